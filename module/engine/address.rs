@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Classes of addresses.
+
+use core::net::{Ipv4Addr, Ipv6Addr};
+
+/// The AFTR's own address inside every tunnel (RFC 6333, section 5.7).
+pub const AFTR_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 1);
+
+/// Whether the address lies in 192.0.0.0/29, which exists only inside a tunnel.
+pub fn is_tunnel_only(address: Ipv4Addr) -> bool {
+    matches!(address.octets(), [192, 0, 0, 0..=7])
+}
+
+/// Whether the address can name one host of another network.
+pub fn is_unicast(address: Ipv4Addr) -> bool {
+    !matches!(address.octets(), [0 | 127 | 224..=239, ..]) && !address.is_broadcast()
+}
+
+/// Whether the address may appear on the Internet side of the AFTR.
+pub fn is_routable(address: Ipv4Addr) -> bool {
+    is_unicast(address) && !is_tunnel_only(address)
+}
+
+/// Whether the address can be an end of a tunnel.
+pub fn is_tunnel_end(address: Ipv6Addr) -> bool {
+    !address.is_multicast() && !address.is_unspecified()
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What is counted.
+
+/// The way that a packet travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// From a subscriber.
+    Upstream,
+    /// To a subscriber.
+    Downstream,
+}
+
+/// An amount of IPv4 traffic. An aggregate counts as the packets that it stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Packets.
+    pub packets: u64,
+    /// Bytes, with the IPv4 header and without the tunnel's.
+    pub bytes: u64,
+}
+
+/// The counters of one row.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RowCounters {
+    /// Forwarded from the subscriber.
+    pub upstream: Traffic,
+    /// Forwarded to the subscriber.
+    pub downstream: Traffic,
+    /// Dropped in either direction.
+    pub drops: u64,
+}
+
+numbered! {
+    /// Why a packet was dropped. `sdaftr stats --explain` describes each.
+    pub enum Reason: u32 {
+        Malformed = 1, "malformed";
+        NoMemory = 2, "no-memory";
+        DeviceDown = 3, "device-down";
+        UnknownB4 = 4, "unknown-b4";
+        WrongAftr = 5, "wrong-aftr";
+        WrongSource = 6, "wrong-source";
+        PortRestricted = 7, "port-restricted";
+        NoPort = 8, "no-port";
+        ForbiddenAddress = 9, "forbidden-address";
+        SourceRoute = 10, "source-route";
+        ForbiddenIcmp = 11, "forbidden-icmp";
+        NoOwner = 12, "no-owner";
+        NotIpv4 = 13, "not-ipv4";
+        NoLocalAddress = 14, "no-local-address";
+        NoRoute = 15, "no-route";
+        OutputFailed = 16, "output-failed";
+        Loop = 17, "loop";
+    }
+}
+
+numbered! {
+    /// What else a device counts. `sdaftr stats --explain` describes each.
+    pub enum Event: u32 {
+        ProbeAnswered = 1, "probe-answered";
+        ErrorSent = 2, "error-sent";
+        AnswerRateLimited = 3, "answer-rate-limited";
+        AnswerFailed = 4, "answer-failed";
+    }
+}

@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Every decision that the AFTR makes.
+//!
+//! These files are compiled twice: into the module, and by Cargo for the tool and the host
+//! tests. Each build supplies `crate::platform`, which provides memory, RCU and locks.
+
+#![forbid(unsafe_code)]
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+#[macro_use]
+mod numbered;
+mod platform_ext;
+
+pub mod address;
+pub mod counters;
+pub mod downstream;
+pub mod netlink;
+pub mod offenders;
+pub mod overlap;
+pub mod packet;
+pub mod ports;
+pub mod rate;
+pub mod row;
+pub mod settings;
+pub mod sort;
+pub mod table;
+pub mod upstream;

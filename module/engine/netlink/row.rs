@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Rows on the wire.
+
+use core::fmt;
+
+use super::attr::{Attrs, Full, ReadError, Writer};
+use super::RowAttr;
+use crate::engine::ports::{Form, FormError, PortSet, Run};
+use crate::engine::row::{Row, RowError, Selector};
+
+/// Why attributes do not make a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// An attribute is missing or unreadable.
+    Read(ReadError),
+    /// The attributes give no port set, or more than one.
+    NotOnePortSet,
+    /// The port set is not valid.
+    Ports(FormError),
+    /// The row is not valid.
+    Row(RowError),
+}
+
+impl From<ReadError> for Error {
+    fn from(error: ReadError) -> Self {
+        Self::Read(error)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Read(error) => error.fmt(f),
+            Self::NotOnePortSet => {
+                f.write_str("give one of all-ports, port-min, psid and port-mask")
+            }
+            Self::Ports(error) => error.fmt(f),
+            Self::Row(error) => error.fmt(f),
+        }
+    }
+}
+
+/// Writes a row, and its label unless that is empty.
+pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Full> {
+    let selector = Selector {
+        b4: row.b4,
+        ipv4: Some(row.ipv4),
+        ports: Some(row.ports),
+    };
+    write_selector(writer, &selector)?;
+    writer.put_some(RowAttr::Aftr, row.aftr)?;
+    writer.put_some(RowAttr::Id, Some(label).filter(|label| !label.is_empty()))
+}
+
+/// Reads and checks a row and its label.
+pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
+    let row = Row {
+        b4: attrs.require(RowAttr::Ipv6)?,
+        ipv4: attrs.require(RowAttr::Ipv4)?,
+        ports: read_ports(attrs)?.ok_or(Error::NotOnePortSet)?,
+        aftr: attrs.get(RowAttr::Aftr)?,
+    };
+    let label = attrs.get(RowAttr::Id)?.unwrap_or_default();
+    row.check(label).map_err(Error::Row)?;
+    Ok((row, label))
+}
+
+/// Writes a selector, which is a row with parts left out.
+pub fn write_selector(writer: &mut Writer<'_>, selector: &Selector) -> Result<(), Full> {
+    writer.put(RowAttr::Ipv6, selector.b4)?;
+    writer.put_some(RowAttr::Ipv4, selector.ipv4)?;
+    selector
+        .ports
+        .map_or(Ok(()), |ports| write_ports(writer, ports))
+}
+
+/// Reads a selector.
+pub fn read_selector(attrs: Attrs<'_>) -> Result<Selector, Error> {
+    Ok(Selector {
+        b4: attrs.require(RowAttr::Ipv6)?,
+        ipv4: attrs.get(RowAttr::Ipv4)?,
+        ports: read_ports(attrs)?,
+    })
+}
+
+fn write_ports(writer: &mut Writer<'_>, ports: PortSet) -> Result<(), Full> {
+    match ports.form() {
+        Form::All => writer.put(RowAttr::AllPorts, ()),
+        Form::Range(run) => {
+            writer.put(RowAttr::PortMin, run.first)?;
+            writer.put(RowAttr::PortMax, run.last)
+        }
+        Form::Psid {
+            psid,
+            length,
+            offset,
+        } => {
+            writer.put(RowAttr::Psid, psid)?;
+            writer.put(RowAttr::PsidLen, length)?;
+            writer.put(RowAttr::PsidOffset, offset)
+        }
+        Form::Mask { mask, value } => {
+            writer.put(RowAttr::PortMask, mask)?;
+            writer.put(RowAttr::PortValue, value)
+        }
+    }
+}
+
+fn read_ports(attrs: Attrs<'_>) -> Result<Option<PortSet>, Error> {
+    use RowAttr::*;
+    // Any attribute of a form stands for the form, so that none is silently ignored.
+    let mut forms = attrs
+        .iter()
+        .filter_map(|(number, _)| match RowAttr::from_number(number)? {
+            AllPorts => Some(AllPorts),
+            PortMin | PortMax => Some(PortMin),
+            Psid | PsidLen | PsidOffset => Some(Psid),
+            PortMask | PortValue => Some(PortMask),
+            _ => None,
+        });
+    let Some(first) = forms.next() else {
+        return Ok(None);
+    };
+    let form = match first {
+        _ if forms.any(|other| other != first) => return Err(Error::NotOnePortSet),
+        PortMin => Form::Range(Run {
+            first: attrs.require(PortMin)?,
+            last: attrs.require(PortMax)?,
+        }),
+        Psid => Form::Psid {
+            psid: attrs.require(Psid)?,
+            length: attrs.require(PsidLen)?,
+            offset: attrs.get(PsidOffset)?.unwrap_or(0),
+        },
+        PortMask => Form::Mask {
+            mask: attrs.require(PortMask)?,
+            value: attrs.require(PortValue)?,
+        },
+        _ => Form::All,
+    };
+    PortSet::new(form).map(Some).map_err(Error::Ports)
+}

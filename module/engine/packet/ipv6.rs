@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The tunnel's IPv6 header and its extensions (RFC 8200, RFC 2473).
+
+use core::net::Ipv6Addr;
+
+use super::{field, ipv4, set_field, Fault, View};
+
+/// The length of the fixed header.
+pub const HEADER_LEN: usize = 40;
+
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const DESTINATION_OPTIONS: u8 = 60;
+
+/// Bounds the work that one packet can ask for (RFC 8504, section 5.3).
+const MAX_EXTENSIONS: usize = 8;
+
+const HOP_LIMIT: u8 = 64;
+
+/// The two ends of a tunnel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tunnel {
+    /// The subscriber's end.
+    pub b4: Ipv6Addr,
+    /// Our end.
+    pub aftr: Ipv6Addr,
+}
+
+/// The fields of the fixed header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// DSCP and ECN.
+    pub traffic_class: u8,
+    /// The flow label, in the low 20 bits.
+    pub flow_label: u32,
+    /// The type of the next header.
+    pub next_header: u8,
+    /// The sender.
+    pub source: Ipv6Addr,
+    /// The receiver.
+    pub destination: Ipv6Addr,
+}
+
+impl Header {
+    /// The header of an IPv4 packet on its way to a B4.
+    pub fn toward(tunnel: Tunnel) -> Self {
+        Self {
+            traffic_class: 0,
+            flow_label: 0,
+            next_header: ipv4::IPIP,
+            source: tunnel.aftr,
+            destination: tunnel.b4,
+        }
+    }
+
+    /// Parses the fixed header.
+    pub fn parse(view: View<'_>) -> Result<Self, Fault> {
+        let bytes = view.array::<HEADER_LEN>()?;
+        let first = u32::from_be_bytes(field::<0, 4, HEADER_LEN>(bytes));
+        if first >> 28 != 6 {
+            return Err(Fault::Malformed);
+        }
+        Ok(Self {
+            traffic_class: (first >> 20) as u8,
+            flow_label: first & 0xf_ffff,
+            next_header: bytes[6],
+            source: field::<8, 16, HEADER_LEN>(bytes).into(),
+            destination: field::<24, 16, HEADER_LEN>(bytes).into(),
+        })
+    }
+
+    /// The tunnel of a packet that came from a B4.
+    pub fn tunnel(&self) -> Tunnel {
+        Tunnel {
+            b4: self.source,
+            aftr: self.destination,
+        }
+    }
+
+    /// Writes the header. The kernel fills in the payload length when it sends the packet.
+    pub fn write(&self, bytes: &mut [u8; HEADER_LEN]) {
+        let first = (6 << 28) | (u32::from(self.traffic_class) << 20) | self.flow_label;
+        set_field::<0, 4, HEADER_LEN>(bytes, first.to_be_bytes());
+        set_field::<4, 4, HEADER_LEN>(bytes, [0, 0, self.next_header, HOP_LIMIT]);
+        set_field::<8, 16, HEADER_LEN>(bytes, self.source.octets());
+        set_field::<24, 16, HEADER_LEN>(bytes, self.destination.octets());
+    }
+}
+
+/// What follows the extension headers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// An IPv4 packet, at this offset.
+    Ipv4(usize),
+    /// A part of what may be a tunnel packet.
+    Fragment,
+    /// The host's own traffic.
+    Other,
+}
+
+impl Content {
+    /// Steps over the extension headers at the start of `view`, the first of type `next`.
+    ///
+    /// Only a packet that is clearly not a tunnel packet is [`Content::Other`]. The kernel's own
+    /// tunnel driver could decapsulate any other, unchecked.
+    pub fn find(mut next: u8, mut view: View<'_>) -> Result<Self, Fault> {
+        let mut acceptable = true;
+        for _ in 0..=MAX_EXTENSIONS {
+            match next {
+                ipv4::IPIP if acceptable => return Ok(Self::Ipv4(view.offset())),
+                ipv4::IPIP => break,
+                FRAGMENT if may_lead_to_ipv4(view.array::<8>()?[0]) => return Ok(Self::Fragment),
+                HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => {}
+                _ => return Ok(Self::Other),
+            }
+            let &[following, units, _, segments_left] = view.array()?;
+            let len = usize::from(units).saturating_add(1) << 3;
+            acceptable &= match next {
+                ROUTING => segments_left == 0,
+                // The kernel has processed these, if they come first as they must.
+                HOP_BY_HOP => view.offset() == HEADER_LEN,
+                _ => options_allow_delivery(view.take(len)?.skip(2)?.bytes()?),
+            };
+            (next, view) = (following, view.skip(len)?);
+        }
+        Err(Fault::Malformed)
+    }
+}
+
+fn may_lead_to_ipv4(next: u8) -> bool {
+    matches!(
+        next,
+        ipv4::IPIP | HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS
+    )
+}
+
+/// Whether every option may be skipped, as padding and the encapsulation limit may.
+fn options_allow_delivery(mut options: &[u8]) -> bool {
+    loop {
+        options = match *options {
+            [] => return true,
+            [0, ref rest @ ..] => rest,
+            // The two highest bits of a type say what a node that does not know it must do.
+            [1..=0x3f, len, ref rest @ ..] => match rest.get(len.into()..) {
+                Some(rest) => rest,
+                None => return false,
+            },
+            _ => return false,
+        };
+    }
+}

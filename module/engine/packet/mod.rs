@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reading and writing packets.
+//!
+//! Parsers check lengths once and return plain values, so nothing borrows from a buffer that
+//! the kernel may move.
+
+pub mod checksum;
+pub mod icmp;
+pub mod ipv4;
+pub mod ipv6;
+pub mod transport;
+
+use super::counters::Traffic;
+use transport::Payload;
+
+/// Why a parser stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The packet may be sound, but this many of its bytes must be contiguous to tell.
+    Short(usize),
+    /// The packet is not sound.
+    Malformed,
+}
+
+/// A part of a packet, of which only the first bytes may be contiguous.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    head: &'a [u8],
+    start: usize,
+    end: usize,
+}
+
+impl<'a> View<'a> {
+    /// A packet of `len` bytes that begins with `head`.
+    pub fn new(head: &'a [u8], len: usize) -> Self {
+        Self {
+            head,
+            start: 0,
+            end: len,
+        }
+    }
+
+    /// The length of this part.
+    pub fn size(self) -> usize {
+        self.end.saturating_sub(self.start)
+    }
+
+    /// Where this part starts in the packet.
+    pub fn offset(self) -> usize {
+        self.start
+    }
+
+    /// What follows the first `len` bytes.
+    pub fn skip(self, len: usize) -> Result<Self, Fault> {
+        let start = self.take(len)?.end;
+        Ok(Self { start, ..self })
+    }
+
+    /// The first `len` bytes.
+    pub fn take(self, len: usize) -> Result<Self, Fault> {
+        let end = self.start.checked_add(len).filter(|&end| end <= self.end);
+        let end = end.ok_or(Fault::Malformed)?;
+        Ok(Self { end, ..self })
+    }
+
+    /// All the bytes of this part.
+    pub fn bytes(self) -> Result<&'a [u8], Fault> {
+        let bytes = self.head.get(self.start..self.end);
+        bytes.ok_or(Fault::Short(self.end))
+    }
+
+    /// The first `N` bytes.
+    pub fn array<const N: usize>(self) -> Result<&'a [u8; N], Fault> {
+        self.take(N)?.bytes()?.first_chunk().ok_or(Fault::Malformed)
+    }
+}
+
+/// The `N` bytes at `AT` of a header. The compiler checks the bounds.
+pub fn field<const AT: usize, const N: usize, const LEN: usize>(header: &[u8; LEN]) -> [u8; N] {
+    let () = Within::<AT, N, LEN>::CHECKED;
+    let bytes = header.get(AT..).and_then(<[u8]>::first_chunk);
+    bytes.copied().unwrap_or([0; N])
+}
+
+/// Sets the `N` bytes at `AT` of a header. The compiler checks the bounds.
+pub fn set_field<const AT: usize, const N: usize, const LEN: usize>(
+    header: &mut [u8; LEN],
+    value: [u8; N],
+) {
+    let () = Within::<AT, N, LEN>::CHECKED;
+    if let Some(bytes) = header.get_mut(AT..).and_then(<[u8]>::first_chunk_mut) {
+        *bytes = value;
+    }
+}
+
+/// The big-endian word at `AT` of a header.
+pub fn word<const AT: usize, const LEN: usize>(header: &[u8; LEN]) -> u16 {
+    u16::from_be_bytes(field::<AT, 2, LEN>(header))
+}
+
+struct Within<const AT: usize, const N: usize, const LEN: usize>;
+
+impl<const AT: usize, const N: usize, const LEN: usize> Within<AT, N, LEN> {
+    const CHECKED: () = assert!(AT + N <= LEN);
+}
+
+/// An IPv4 packet, as far as the AFTR looks into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packet {
+    /// The IPv4 header.
+    pub ip: ipv4::Header,
+    /// What follows it.
+    pub payload: Payload,
+}
+
+impl Packet {
+    /// Parses a packet. An `aggregate` stands for several, and may be too long for its header.
+    pub fn parse(view: View<'_>, aggregate: bool) -> Result<Self, Fault> {
+        let ip = ipv4::Header::parse(view, aggregate)?;
+        let payload = Payload::parse(&ip, view.take(ip.total_len)?.skip(ip.header_len)?)?;
+        Ok(Self { ip, payload })
+    }
+
+    /// What the packet amounts to on the wire, where each segment repeats the headers.
+    pub fn traffic(&self, segments: u16) -> Traffic {
+        let headers = self.ip.header_len.saturating_add(self.payload.header_len());
+        let repeated = headers.saturating_mul(segments.saturating_sub(1).into());
+        Traffic {
+            packets: segments.into(),
+            bytes: self.ip.total_len.saturating_add(repeated) as u64,
+        }
+    }
+
+    /// Whether an ICMP error about this packet is allowed (RFC 1812, section 4.3.2.7).
+    pub fn may_be_answered(&self) -> bool {
+        use super::address::is_unicast;
+        let payload_allows = match self.payload {
+            Payload::Ports { .. } | Payload::Echo { .. } | Payload::Other => true,
+            Payload::Icmp { .. } => false,
+            Payload::Fragment => self.ip.fragment_offset == 0 && self.ip.protocol != ipv4::ICMP,
+        };
+        payload_allows && is_unicast(self.ip.source) && is_unicast(self.ip.destination)
+    }
+}

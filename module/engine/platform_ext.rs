@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Conveniences on top of the platform's types.
+
+use crate::platform::{Arc, NoMemory, RcuArc, RcuSlice, ReadGuard, Vec};
+
+impl<T> Vec<T> {
+    /// A vector of `len` items.
+    pub fn from_fn(len: usize, make: impl FnMut() -> T) -> Result<Self, NoMemory> {
+        Self::collect(core::iter::repeat_with(make).take(len))
+    }
+
+    /// A vector of these items.
+    pub fn collect(items: impl Iterator<Item = T>) -> Result<Self, NoMemory> {
+        let mut vec = Self::default();
+        vec.extend(items).map(|()| vec)
+    }
+
+    /// Appends items.
+    pub fn extend(&mut self, mut items: impl Iterator<Item = T>) -> Result<(), NoMemory> {
+        self.reserve(items.size_hint().0)?;
+        items.try_for_each(|item| self.push(item))
+    }
+
+    /// Appends copies of items.
+    pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), NoMemory>
+    where
+        T: Copy,
+    {
+        self.extend(items.iter().copied())
+    }
+}
+
+impl<T: Copy + Send + Sync> RcuSlice<T> {
+    /// A copy of the items, for a caller that may sleep.
+    pub fn to_vec(&self) -> Result<Vec<T>, NoMemory> {
+        loop {
+            let room = self.get(&ReadGuard::new()).len();
+            let mut copy = Vec::with_capacity(room)?;
+            let guard = ReadGuard::new();
+            let items = self.get(&guard);
+            if items.len() <= room {
+                return copy.extend_from_slice(items).map(|()| copy);
+            }
+        }
+    }
+}
+
+impl<T: Send + Sync> RcuArc<T> {
+    /// The value, which is made first if there is none. For the cell's one writer.
+    pub fn hold_or_insert(
+        &self,
+        make: impl FnOnce() -> Result<Arc<T>, NoMemory>,
+    ) -> Result<Arc<T>, NoMemory> {
+        if let Some(value) = self.hold() {
+            return Ok(value);
+        }
+        let value = make()?;
+        self.replace(Some(value.clone()));
+        Ok(value)
+    }
+}

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Rate limits that fit in one word.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Nanoseconds on a clock that never goes back.
+pub type Instant = u64;
+
+/// One second of an [`Instant`].
+pub const SECOND: u64 = 1_000_000_000;
+
+/// A limit that has rested allows this much time's worth at once.
+const BURST: u64 = 5 * SECOND;
+
+/// Holds the time until which earlier events have used up the allowance.
+#[derive(Default)]
+pub struct Limiter(AtomicU64);
+
+impl Limiter {
+    /// Whether one more event fits in `per_second`. If so, it is booked.
+    pub fn allow(&self, now: Instant, per_second: u32) -> bool {
+        let Some(cost) = SECOND.checked_div(per_second.into()) else {
+            return false;
+        };
+        let book = |used_until: u64| {
+            let used_until = used_until.max(now).saturating_add(cost);
+            (used_until <= now.saturating_add(BURST)).then_some(used_until)
+        };
+        self.0.fetch_update(Relaxed, Relaxed, book).is_ok()
+    }
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One row of the table.
+
+use core::fmt;
+use core::net::{Ipv4Addr, Ipv6Addr};
+
+use super::address;
+use super::ports::PortSet;
+
+/// The most bytes in a row's label.
+pub const MAX_LABEL_LEN: usize = 64;
+
+/// Gives ports of an IPv4 address to a B4.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// The subscriber's end of the tunnel.
+    pub b4: Ipv6Addr,
+    /// The public address.
+    pub ipv4: Ipv4Addr,
+    /// The subscriber's ports of that address.
+    pub ports: PortSet,
+    /// Our end of the tunnel, if it is not the device's `local`.
+    pub aftr: Option<Ipv6Addr>,
+}
+
+/// Why a row is refused, whatever the other rows are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RowError {
+    /// An end of the tunnel is multicast or unspecified.
+    NotUnicast(Ipv6Addr),
+    /// The public address is of a kind that is never routed.
+    NotRoutable(Ipv4Addr),
+    /// The label is longer than [`MAX_LABEL_LEN`].
+    LabelTooLong(usize),
+    /// The label could drive a terminal, or break a line.
+    ControlInLabel,
+}
+
+impl fmt::Display for RowError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::NotUnicast(address) => write!(f, "{address} is not a unicast address"),
+            Self::NotRoutable(address) if address::is_tunnel_only(address) => {
+                write!(
+                    f,
+                    "{address} is in 192.0.0.0/29, which never leaves a tunnel"
+                )
+            }
+            Self::NotRoutable(address) => write!(f, "{address} is not a routable unicast address"),
+            Self::LabelTooLong(len) => {
+                write!(
+                    f,
+                    "the id has {len} bytes, and the limit is {MAX_LABEL_LEN}"
+                )
+            }
+            Self::ControlInLabel => f.write_str("the id holds a control character"),
+        }
+    }
+}
+
+impl Row {
+    /// Checks the row and its label, which is empty if it has none.
+    pub fn check(&self, label: &str) -> Result<(), RowError> {
+        let mut ends = [Some(self.b4), self.aftr].into_iter().flatten();
+        if let Some(end) = ends.find(|&end| !address::is_tunnel_end(end)) {
+            Err(RowError::NotUnicast(end))
+        } else if !address::is_routable(self.ipv4) {
+            Err(RowError::NotRoutable(self.ipv4))
+        } else if label.len() > MAX_LABEL_LEN {
+            Err(RowError::LabelTooLong(label.len()))
+        } else if label.chars().any(char::is_control) {
+            Err(RowError::ControlInLabel)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether the row gives away this port of this address.
+    pub fn holds(&self, ipv4: Ipv4Addr, port: u16) -> bool {
+        self.ipv4 == ipv4 && self.ports.shape().contains(port)
+    }
+}
+
+/// Picks rows of one subscriber.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Selector {
+    /// The subscriber.
+    pub b4: Ipv6Addr,
+    /// Only the rows on this address.
+    pub ipv4: Option<Ipv4Addr>,
+    /// Only the rows with these ports, in any spelling.
+    pub ports: Option<PortSet>,
+}
+
+impl Selector {
+    /// Whether the row is among those picked.
+    pub fn picks(&self, row: &Row) -> bool {
+        self.b4 == row.b4
+            && self.ipv4.map_or(true, |ipv4| ipv4 == row.ipv4)
+            && self
+                .ports
+                .map_or(true, |ports| ports.shape() == row.ports.shape())
+    }
+}

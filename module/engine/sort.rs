@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A sort for the kernel.
+//!
+//! The one in `core` can panic, keeps kilobytes on the stack, and never lets other tasks run.
+//! This is quicksort with random pivots, so no order of the input is a bad case.
+
+use core::cell::Cell;
+
+use crate::platform::{random, relax};
+
+/// Shorter slices are sorted by insertion.
+const SMALL: usize = 16;
+
+/// Longer slices take long enough to give other tasks a turn.
+const LARGE: usize = 4096;
+
+/// Sorts in place. Items with equal keys come in any order. May sleep.
+pub fn sort_by_key<T: Copy, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    let keys = || items.iter().map(&key);
+    if !keys().zip(keys().skip(1)).all(|(a, b)| a <= b) {
+        quicksort(Cell::from_mut(items).as_slice_of_cells(), &key, random());
+    }
+}
+
+fn quicksort<T: Copy, K: Ord>(mut items: &[Cell<T>], key: &impl Fn(&T) -> K, mut seed: u64) {
+    while items.len() > SMALL {
+        if items.len() > LARGE {
+            relax();
+        }
+        let mut sample = || {
+            seed = seed.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+            let position = (seed >> 32).wrapping_mul(items.len() as u64) >> 32;
+            items.get(position as usize).map(|item| key(&item.get()))
+        };
+        let Some(pivot) = median(sample(), sample(), sample()) else {
+            return;
+        };
+        let (below, mut rest) = partition(items, |item| key(item) < pivot);
+        if below.is_empty() {
+            // The pivot is the least key. Its items are done once they come first.
+            (_, rest) = partition(rest, |item| key(item) <= pivot);
+        }
+        // Recursing into the shorter part keeps the depth logarithmic.
+        let (shorter, longer) = match below.len() < rest.len() {
+            true => (below, rest),
+            false => (rest, below),
+        };
+        quicksort(shorter, key, seed);
+        items = longer;
+    }
+    insertion_sort(items, key);
+}
+
+fn median<K: Ord>(a: K, b: K, c: K) -> K {
+    match a < b {
+        true => a.max(b.min(c)),
+        false => b.max(a.min(c)),
+    }
+}
+
+/// Moves the items that `goes_first` picks to the front, without a branch for each.
+fn partition<T: Copy>(
+    items: &[Cell<T>],
+    goes_first: impl Fn(&T) -> bool,
+) -> (&[Cell<T>], &[Cell<T>]) {
+    let mut picked = 0usize;
+    for cell in items {
+        let item = cell.get();
+        if let Some(boundary) = items.get(picked) {
+            cell.set(boundary.get());
+            boundary.set(item);
+        }
+        picked = picked.wrapping_add(goes_first(&item).into());
+    }
+    items.split_at(picked.min(items.len()))
+}
+
+fn insertion_sort<T: Copy, K: Ord>(items: &[Cell<T>], key: &impl Fn(&T) -> K) {
+    for (sorted, mut hole) in items.iter().enumerate() {
+        let item = hole.get();
+        let item_key = key(&item);
+        let earlier = items.iter().take(sorted).rev();
+        for cell in earlier.take_while(|cell| key(&cell.get()) > item_key) {
+            hole.set(cell.get());
+            hole = cell;
+        }
+        hole.set(item);
+    }
+}

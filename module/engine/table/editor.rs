@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Changes the table.
+//!
+//! Each change first does all that can fail, out of the readers' sight, and then publishes.
+
+use core::net::Ipv6Addr;
+
+use super::aftr_set::Tally;
+use super::b4_index::B4Index;
+use super::port_index::{Member, PortIndex};
+use super::slots::Slots;
+use super::store::RowId;
+use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
+use crate::engine::row::{Row, Selector};
+use crate::engine::sort::sort_by_key;
+use crate::platform::{new_arc, relax, ReadGuard, Vec};
+
+/// The right to change one [`Table`], and what only its holder needs to know.
+#[derive(Default)]
+pub struct Editor {
+    slots: Slots,
+    addresses: usize,
+}
+
+impl Editor {
+    /// A row's label, which is empty if it has none.
+    pub fn label(&self, entry: Entry<'_>) -> &[u8] {
+        self.slots.label(entry.id)
+    }
+
+    /// Replaces every row. Calls `on_removed` with the B4 of each row that does not stay.
+    pub fn load(
+        &mut self,
+        table: &Table,
+        batch: &Batch,
+        mut on_removed: impl FnMut(Ipv6Addr),
+    ) -> Result<(), Error> {
+        let old = table.by_b4.hold().map(|index| index.all_ids());
+        let old = old.transpose()?.unwrap_or_default();
+        let mut kept = Vec::from_fn(self.slots.bound(), || false)?;
+        let mut ids = Vec::with_capacity(batch.count())?;
+
+        let result = self
+            .place(table, batch, &mut ids, &mut kept)
+            .and_then(|()| self.publish_whole(table, batch, &ids));
+
+        // Publishing waited for the readers of the old rows, and refused rows never had any.
+        let unused = if result.is_ok() { &old } else { &ids };
+        for &id in unused.iter() {
+            if kept.get(id.0 as usize) != Some(&true) {
+                if let (Ok(()), Some(row)) = (result, table.store.copy(id)) {
+                    on_removed(row.b4);
+                }
+                self.slots.release(id);
+            }
+            relax();
+        }
+        self.slots.trim(&table.store);
+        result
+    }
+
+    /// Adds rows, all or none.
+    pub fn add(&mut self, table: &Table, batch: &Batch) -> Result<(), Error> {
+        if table.rows().saturating_add(batch.count()) > MAX_ROWS {
+            return Err(Error::TooManyRows);
+        }
+        if table.by_port.hold().is_none() {
+            return self.load(table, batch, |_| {});
+        }
+        self.slots.release_rested();
+        let mut added = Vec::with_capacity(batch.count())?;
+        let result = batch
+            .labelled_rows()
+            .try_for_each(|(row, label)| {
+                added.push((self.slots.insert(&table.store, row, label)?, *row))
+            })
+            .map_err(Error::from)
+            .and_then(|()| self.publish_edit(table, &added, &[]));
+        if result.is_err() {
+            added.iter().for_each(|&(id, _)| self.slots.release(id));
+        }
+        result
+    }
+
+    /// Removes the selected rows, all or none. Calls `on_removed` with the B4 of each.
+    pub fn remove(
+        &mut self,
+        table: &Table,
+        selectors: &[Selector],
+        on_removed: impl FnMut(Ipv6Addr),
+    ) -> Result<(), Error> {
+        let removed = select(table, selectors)?;
+        let ids = Vec::collect(removed.iter().map(|&(id, _)| id))?;
+        self.slots.prepare_to_retire(ids.len())?;
+        self.publish_edit(table, &[], &removed)?;
+        self.slots.retire(&ids);
+        removed.iter().map(|(_, row)| row.b4).for_each(on_removed);
+        Ok(())
+    }
+
+    /// Finds a slot for each row: the one it has now if it is unchanged, or else a new one.
+    fn place(
+        &mut self,
+        table: &Table,
+        batch: &Batch,
+        ids: &mut Vec<RowId>,
+        kept: &mut [bool],
+    ) -> Result<(), Error> {
+        for (row, label) in batch.labelled_rows() {
+            let unchanged = table
+                .read(&ReadGuard::new())
+                .owner(row.ipv4, row.ports.shape().first())
+                .filter(|&entry| entry.row() == *row && self.label(entry) == label)
+                .map(|entry| entry.id);
+            if let Some(flag) = unchanged.and_then(|id| kept.get_mut(id.0 as usize)) {
+                *flag = true;
+            }
+            ids.push(match unchanged {
+                Some(id) => id,
+                None => self.slots.insert(&table.store, row, label)?,
+            })?;
+            relax();
+        }
+        Ok(())
+    }
+
+    /// Builds and publishes new indexes, and waits for the readers of the old ones.
+    fn publish_whole(&mut self, table: &Table, batch: &Batch, ids: &[RowId]) -> Result<(), Error> {
+        let rows = || ids.iter().copied().zip(batch.rows());
+
+        let (by_port, addresses) =
+            PortIndex::build(&mut Vec::collect(rows().map(|(id, row)| member(id, row)))?)?;
+        let by_port = new_arc(by_port)?;
+
+        let mut keyed = Vec::collect(rows().map(|(id, row)| (Key::of(row), id)))?;
+        sort_by_key(&mut keyed, |&(key, _)| key);
+        let in_order = Vec::collect(keyed.into_iter().map(|(_, id)| id))?;
+        let by_b4 = new_arc(B4Index::build(&in_order, &table.store)?)?;
+
+        let mut aftrs = Tally::default();
+        batch.rows().try_for_each(|row| aftrs.add(row.aftr, 1))?;
+        table.aftrs.replace(aftrs.finish()?);
+
+        // A packet is forwarded on the word of `by_port` alone, so this is the moment of change.
+        let old_by_port = table.by_port.replace(Some(by_port));
+        let old_by_b4 = table.by_b4.replace(Some(by_b4));
+        drop((old_by_b4, old_by_port));
+        self.slots.release_retired();
+
+        self.addresses = addresses;
+        table.note_change(ids.len());
+        Ok(())
+    }
+
+    /// Replaces the blocks that the rows touch. `removed` is sorted by slot.
+    fn publish_edit(
+        &mut self,
+        table: &Table,
+        added: &[(RowId, Row)],
+        removed: &[(RowId, Row)],
+    ) -> Result<(), Error> {
+        let (Some(by_port), Some(by_b4)) = (table.by_port.hold(), table.by_b4.hold()) else {
+            // The first `add` makes the indexes, and until then nothing can be selected.
+            return Ok(());
+        };
+        let members = |rows: &[(RowId, Row)]| Vec::collect(rows.iter().map(|r| member(r.0, &r.1)));
+        let port_patch = by_port.prepare(&members(added)?, &members(removed)?)?;
+
+        let changes = added.iter().chain(removed);
+        let mut changes = Vec::collect(changes.map(|(id, row)| (Key::of(row), *id)))?;
+        let b4_patch = by_b4.prepare(&mut changes, &table.store)?;
+
+        let mut aftrs = table.aftrs.tally()?;
+        for (rows, change) in [(added, 1), (removed, -1)] {
+            rows.iter()
+                .try_for_each(|(_, row)| aftrs.add(row.aftr, change))?;
+        }
+        table.aftrs.replace(aftrs.finish()?);
+
+        let rows = table
+            .rows()
+            .saturating_add(added.len())
+            .saturating_sub(removed.len());
+        self.addresses = self
+            .addresses
+            .saturating_add_signed(port_patch.added_addresses);
+        let recut = b4_patch.overfills_a_leaf || by_b4.is_sparse(rows);
+        by_b4.apply(b4_patch);
+        by_port.apply(port_patch);
+        table.note_change(rows);
+
+        // Rare upkeep. If it finds no memory, lookups are slower but still right.
+        if by_port.is_crowded(self.addresses, rows) {
+            if let Ok(Ok(index)) = by_port.resized().map(new_arc) {
+                drop(table.by_port.replace(Some(index)));
+            }
+        }
+        if recut {
+            let index = by_b4
+                .all_ids()
+                .and_then(|ids| B4Index::build(&ids, &table.store));
+            if let Ok(index) = index.and_then(new_arc) {
+                drop(table.by_b4.replace(Some(index)));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn member(id: RowId, row: &Row) -> Member {
+    Member {
+        address: row.ipv4,
+        shape: row.ports.shape(),
+        id,
+    }
+}
+
+/// The rows that any selector picks, each once, sorted by slot.
+fn select(table: &Table, selectors: &[Selector]) -> Result<Vec<(RowId, Row)>, Error> {
+    let mut picked = Vec::default();
+    for &selector in selectors {
+        let count = table.read(&ReadGuard::new()).selected(selector).count();
+        if count == 0 {
+            return Err(Error::NoSuchRow(selector.b4));
+        }
+        // Reserving may sleep, which it must not do under the guard.
+        picked.reserve(count)?;
+        let guard = ReadGuard::new();
+        for entry in table.read(&guard).selected(selector).take(count) {
+            picked.push((entry.id, entry.row()))?;
+        }
+    }
+    sort_by_key(&mut picked, |&(id, _)| id);
+    let once = picked.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::first);
+    Ok(Vec::collect(once.copied())?)
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The table of subscribers.
+//!
+//! Rows live in a store, where they never move, so a row that a load leaves unchanged keeps its
+//! counters. Two indexes lead to them: by address and port for every packet, and by B4 for the
+//! packets that fail that lookup. Both are made of small immutable blocks. An edit replaces
+//! the blocks that it touches, and a load replaces the indexes.
+//!
+//! [`Table`] is the side that readers share, with no lock. [`Editor`] is the side of the one
+//! writer.
+
+mod aftr_set;
+mod b4_index;
+mod batch;
+mod editor;
+mod patch;
+mod port_index;
+mod slots;
+mod store;
+
+use core::net::{Ipv4Addr, Ipv6Addr};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use super::ports::{self, Run};
+use super::row::Selector;
+use crate::platform::{NoMemory, RcuArc, ReadGuard};
+use aftr_set::AftrSet;
+use b4_index::B4Index;
+use port_index::PortIndex;
+use store::Store;
+
+pub use b4_index::Key;
+pub use batch::Batch;
+pub use editor::Editor;
+pub use store::Entry;
+
+/// The most rows in a table.
+pub const MAX_ROWS: usize = 1 << 25;
+
+/// Why a change was refused. The table is then as it was before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// An allocation failed.
+    NoMemory,
+    /// The table would exceed [`MAX_ROWS`].
+    TooManyRows,
+    /// Two rows would hold this port of this address.
+    Overlap(Ipv4Addr, u16),
+    /// A selector picked no row of this B4.
+    NoSuchRow(Ipv6Addr),
+}
+
+impl From<NoMemory> for Error {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+/// The rows and their indexes.
+pub struct Table {
+    store: Store,
+    by_port: RcuArc<PortIndex>,
+    by_b4: RcuArc<B4Index>,
+    aftrs: AftrSet,
+    rows: AtomicUsize,
+    generation: AtomicU64,
+}
+
+impl Table {
+    /// An empty table.
+    pub fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            store: Store::new()?,
+            by_port: RcuArc::empty(),
+            by_b4: RcuArc::empty(),
+            aftrs: AftrSet::new(),
+            rows: AtomicUsize::new(0),
+            generation: AtomicU64::new(0),
+        })
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.rows.load(Relaxed)
+    }
+
+    /// The number of changes so far.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Relaxed)
+    }
+
+    fn note_change(&self, rows: usize) {
+        self.rows.store(rows, Relaxed);
+        self.generation.fetch_add(1, Relaxed);
+    }
+
+    /// Reads the table for as long as the guard lives.
+    pub fn read<'a>(&'a self, guard: &'a ReadGuard) -> Reader<'a> {
+        Reader { table: self, guard }
+    }
+}
+
+/// Looks rows up. It takes no lock and allocates nothing.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    table: &'a Table,
+    guard: &'a ReadGuard,
+}
+
+impl<'a> Reader<'a> {
+    /// The row that holds this port of this address.
+    pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<Entry<'a>> {
+        let index = self.table.by_port.get(self.guard)?;
+        let id = index.find(ipv4, port, self.guard)?;
+        self.table.store.get(id, self.guard)
+    }
+
+    /// The row that holds this port, or without a port the row that holds the whole address.
+    pub fn owner_of(self, ipv4: Ipv4Addr, port: Option<u16>) -> Option<Entry<'a>> {
+        self.owner(ipv4, port.unwrap_or(0))
+            .filter(|entry| port.is_some() || entry.ports().is_whole_address())
+    }
+
+    /// Whether any row is on this address.
+    pub fn has_address(self, ipv4: Ipv4Addr) -> bool {
+        let index = self.table.by_port.get(self.guard);
+        index.is_some_and(|index| index.has_address(ipv4, self.guard))
+    }
+
+    /// Whether any row names this address as its `aftr`.
+    pub fn has_aftr(self, address: Ipv6Addr) -> bool {
+        self.table.aftrs.contains(address, self.guard)
+    }
+
+    /// The rows from `start` on, in the order of their keys.
+    pub fn rows_from(self, start: Key) -> impl Iterator<Item = Entry<'a>> {
+        let Self { table, guard } = self;
+        let ids = table.by_b4.get(guard).into_iter();
+        ids.flat_map(move |index| index.ids_from(start, &table.store, guard))
+            .filter_map(move |id| table.store.get(id, guard))
+    }
+
+    /// A subscriber's rows, on one address or on all, lowest address and port first.
+    pub fn rows_of(self, b4: Ipv6Addr, ipv4: Option<Ipv4Addr>) -> impl Iterator<Item = Entry<'a>> {
+        self.rows_from(Key::new(b4, ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED), 0))
+            .take_while(move |entry| entry.b4() == b4 && ipv4.map_or(true, |a| a == entry.ipv4()))
+    }
+
+    /// The widest run of ports that a subscriber holds on an address, across its rows.
+    pub fn widest_run(self, b4: Ipv6Addr, ipv4: Ipv4Addr) -> Option<Run> {
+        let shape = |entry: Entry<'_>| entry.ports().shape();
+        ports::widest_run(self.rows_of(b4, Some(ipv4)).map(shape), |port| {
+            let entry = self.owner(ipv4, port);
+            entry.filter(|entry| entry.b4() == b4).map(shape)
+        })
+    }
+
+    fn selected(self, selector: Selector) -> impl Iterator<Item = Entry<'a>> {
+        self.rows_of(selector.b4, selector.ipv4)
+            .filter(move |entry| selector.picks(&entry.row()))
+    }
+}

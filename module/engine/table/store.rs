@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Where rows live: one cache line each, in chunks that never move.
+
+use core::net::{Ipv4Addr, Ipv6Addr};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::{Key, MAX_ROWS};
+use crate::engine::counters::{Direction, RowCounters, Traffic};
+use crate::engine::ports::{Form, PortSet, Run};
+use crate::engine::row::Row;
+use crate::platform::{new_arc, NoMemory, RcuArc, ReadGuard, Retired, Vec};
+
+pub(super) const CHUNK_ROWS: usize = 4096;
+
+/// During a load, the old rows and the new ones exist side by side.
+const MAX_CHUNKS: usize = 2 * MAX_ROWS / CHUNK_ROWS;
+
+/// A row's place in the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RowId(pub(super) u32);
+
+impl RowId {
+    pub(super) fn chunk(self) -> usize {
+        self.0 as usize / CHUNK_ROWS
+    }
+
+    pub(super) fn slot(self) -> usize {
+        self.0 as usize % CHUNK_ROWS
+    }
+}
+
+/// Two words that change only while no reader can reach them.
+#[derive(Default)]
+struct StoredAddress([AtomicU64; 2]);
+
+impl StoredAddress {
+    fn get(&self) -> Ipv6Addr {
+        let [high, low] = [&self.0[0], &self.0[1]].map(|word| u128::from(word.load(Relaxed)));
+        Ipv6Addr::from((high << 64) | low)
+    }
+
+    fn set(&self, address: Ipv6Addr) {
+        let bits = u128::from(address);
+        self.0[0].store((bits >> 64) as u64, Relaxed);
+        self.0[1].store(bits as u64, Relaxed);
+    }
+}
+
+#[derive(Default)]
+struct StoredTraffic {
+    packets: AtomicU64,
+    bytes: AtomicU64,
+}
+
+/// All that a forwarded packet reads or writes of its row.
+///
+/// The fields are atomic so that safe code can fill a slot of a shared chunk. Publishing the
+/// index block that names the slot orders those writes before any reader.
+#[derive(Default)]
+#[repr(align(64))]
+struct StoredRow {
+    b4: StoredAddress,
+    /// The IPv4 address, then the two numbers of the port set.
+    ipv4_and_ports: AtomicU64,
+    /// A 48-bit count of drops, then the flags.
+    drops_and_flags: AtomicU64,
+    upstream: StoredTraffic,
+    downstream: StoredTraffic,
+}
+
+const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
+
+const FLAG_BITS: u32 = 16;
+const FORM_FLAGS: u64 = 0b11;
+const HAS_AFTR: u64 = 0b100;
+
+fn pack_ports(ports: PortSet) -> (u64, u16, u16) {
+    match ports.form() {
+        Form::All => (0, 0, 0),
+        Form::Range(run) => (1, run.first, run.last),
+        Form::Mask { mask, value } => (2, mask, value),
+        Form::Psid {
+            psid,
+            length,
+            offset,
+        } => (3, psid, u16::from_be_bytes([length, offset])),
+    }
+}
+
+fn unpack_ports(form: u64, a: u16, b: u16) -> PortSet {
+    let [length, offset] = b.to_be_bytes();
+    PortSet::from_checked(match form {
+        0 => Form::All,
+        1 => Form::Range(Run { first: a, last: b }),
+        2 => Form::Mask { mask: a, value: b },
+        _ => Form::Psid {
+            psid: a,
+            length,
+            offset,
+        },
+    })
+}
+
+pub(super) struct Chunk {
+    rows: Vec<StoredRow>,
+    /// Allocated when a row of this chunk first has an `aftr`.
+    aftrs: RcuArc<Vec<StoredAddress>>,
+}
+
+pub(super) struct Store {
+    chunks: Vec<RcuArc<Chunk>>,
+}
+
+impl Store {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        let chunks = Vec::from_fn(MAX_CHUNKS, RcuArc::empty)?;
+        Ok(Self { chunks })
+    }
+
+    pub(super) fn get<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<Entry<'a>> {
+        let chunk = self.chunks.get(id.chunk())?.get(guard)?;
+        let stored = chunk.rows.get(id.slot())?;
+        Some(Entry {
+            id,
+            stored,
+            chunk,
+            guard,
+        })
+    }
+
+    /// A copy of a row, for a caller that sleeps between reads.
+    pub(super) fn copy(&self, id: RowId) -> Option<Row> {
+        self.get(id, &ReadGuard::new()).map(Entry::row)
+    }
+
+    /// Fills a slot that no reader can reach, and zeroes its counters.
+    pub(super) fn write(&self, id: RowId, row: &Row) -> Result<(), NoMemory> {
+        let chunk = self.chunks.get(id.chunk()).ok_or(NoMemory)?;
+        let chunk = chunk.hold_or_insert(|| {
+            let rows = Vec::from_fn(CHUNK_ROWS, StoredRow::default)?;
+            let aftrs = RcuArc::empty();
+            new_arc(Chunk { rows, aftrs })
+        })?;
+        let (mut flags, a, b) = pack_ports(row.ports);
+        if let Some(aftr) = row.aftr {
+            let new_aftrs = || new_arc(Vec::from_fn(CHUNK_ROWS, StoredAddress::default)?);
+            let aftrs = chunk.aftrs.hold_or_insert(new_aftrs)?;
+            aftrs.get(id.slot()).ok_or(NoMemory)?.set(aftr);
+            flags |= HAS_AFTR;
+        }
+
+        let stored = chunk.rows.get(id.slot()).ok_or(NoMemory)?;
+        let packed = (u64::from(u32::from(row.ipv4)) << 32) | (u64::from(a) << 16) | u64::from(b);
+        stored.b4.set(row.b4);
+        stored.ipv4_and_ports.store(packed, Relaxed);
+        stored.drops_and_flags.store(flags, Relaxed);
+        for traffic in [&stored.upstream, &stored.downstream] {
+            traffic.packets.store(0, Relaxed);
+            traffic.bytes.store(0, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Takes out a chunk that holds no row.
+    pub(super) fn remove_chunk(&self, chunk: usize) -> Option<Retired<Chunk>> {
+        self.chunks.get(chunk)?.replace(None)
+    }
+}
+
+/// A row of the live table.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub(super) id: RowId,
+    stored: &'a StoredRow,
+    chunk: &'a Chunk,
+    guard: &'a ReadGuard,
+}
+
+impl<'a> Entry<'a> {
+    /// The subscriber's end of the tunnel.
+    pub fn b4(self) -> Ipv6Addr {
+        self.stored.b4.get()
+    }
+
+    /// The public address.
+    pub fn ipv4(self) -> Ipv4Addr {
+        Ipv4Addr::from((self.stored.ipv4_and_ports.load(Relaxed) >> 32) as u32)
+    }
+
+    /// The subscriber's ports of that address.
+    pub fn ports(self) -> PortSet {
+        let packed = self.stored.ipv4_and_ports.load(Relaxed);
+        let form = self.stored.drops_and_flags.load(Relaxed) & FORM_FLAGS;
+        unpack_ports(form, (packed >> 16) as u16, packed as u16)
+    }
+
+    /// Our end of the tunnel, if it is not the device's `local`.
+    pub fn aftr(self) -> Option<Ipv6Addr> {
+        if self.stored.drops_and_flags.load(Relaxed) & HAS_AFTR == 0 {
+            return None;
+        }
+        let aftrs = self.chunk.aftrs.get(self.guard)?;
+        aftrs.get(self.id.slot()).map(StoredAddress::get)
+    }
+
+    /// The row as it was given.
+    pub fn row(self) -> Row {
+        Row {
+            b4: self.b4(),
+            ipv4: self.ipv4(),
+            ports: self.ports(),
+            aftr: self.aftr(),
+        }
+    }
+
+    /// The row's place in the order of [`super::Reader::rows_from`].
+    pub fn key(self) -> Key {
+        Key::new(self.b4(), self.ipv4(), self.ports().shape().first())
+    }
+
+    /// Counts forwarded packets.
+    pub fn count(self, direction: Direction, traffic: Traffic) {
+        let stored = self.traffic(direction);
+        stored.packets.fetch_add(traffic.packets, Relaxed);
+        stored.bytes.fetch_add(traffic.bytes, Relaxed);
+    }
+
+    /// Counts dropped packets.
+    pub fn count_drops(self, packets: u64) {
+        let drops = packets << FLAG_BITS;
+        self.stored.drops_and_flags.fetch_add(drops, Relaxed);
+    }
+
+    /// The counters so far.
+    pub fn counters(self) -> RowCounters {
+        let read = |direction| Traffic {
+            packets: self.traffic(direction).packets.load(Relaxed),
+            bytes: self.traffic(direction).bytes.load(Relaxed),
+        };
+        RowCounters {
+            upstream: read(Direction::Upstream),
+            downstream: read(Direction::Downstream),
+            drops: self.stored.drops_and_flags.load(Relaxed) >> FLAG_BITS,
+        }
+    }
+
+    fn traffic(self, direction: Direction) -> &'a StoredTraffic {
+        match direction {
+            Direction::Upstream => &self.stored.upstream,
+            Direction::Downstream => &self.stored.downstream,
+        }
+    }
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Allocations that can fail, as the kernel's do.
+
+use std::cell::Cell;
+use std::ops::{Deref, DerefMut};
+
+use super::ReadGuard;
+
+pub use std::sync::Arc;
+
+/// An allocation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NoMemory;
+
+thread_local! {
+    static UNTIL_FAILURE: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+/// For tests: makes one allocation of this thread fail, after `successes` more.
+///
+/// Returns what was left of the previous setting.
+pub fn fail_allocation(successes: Option<usize>) -> Option<usize> {
+    UNTIL_FAILURE.replace(successes)
+}
+
+/// Stands for an allocation that may sleep.
+pub(super) fn allocate() -> Result<(), NoMemory> {
+    debug_assert!(
+        !ReadGuard::is_held(),
+        "the kernel would sleep under RCU here"
+    );
+    let left = UNTIL_FAILURE.get();
+    UNTIL_FAILURE.set(left.and_then(|left| left.checked_sub(1)));
+    match left {
+        Some(0) => Err(NoMemory),
+        _ => Ok(()),
+    }
+}
+
+/// Moves a value to shared memory.
+pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
+    allocate().map(|()| Arc::new(value))
+}
+
+/// A vector. Growing it may sleep or fail.
+pub struct Vec<T>(std::vec::Vec<T>);
+
+impl<T> Vec<T> {
+    /// An empty vector with room for `capacity` items.
+    pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        let mut vec = Self::default();
+        vec.reserve(capacity).map(|()| vec)
+    }
+
+    /// Makes room for `additional` more items.
+    pub fn reserve(&mut self, additional: usize) -> Result<(), NoMemory> {
+        if self.0.capacity() - self.0.len() < additional {
+            allocate()?;
+        }
+        self.0.try_reserve(additional).map_err(|_| NoMemory)
+    }
+
+    /// Appends an item.
+    pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
+        self.reserve(1).map(|()| self.0.push(item))
+    }
+}
+
+impl<T> Default for Vec<T> {
+    fn default() -> Self {
+        Self(std::vec::Vec::new())
+    }
+}
+
+impl<T> Deref for Vec<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Vec<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T> IntoIterator for Vec<T> {
+    type Item = T;
+    type IntoIter = std::vec::IntoIter<T>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Rate limits, on a simulated clock.
+
+use std::net::Ipv6Addr;
+
+use sdaftr_engine::offenders::{Class, Offenders};
+use sdaftr_engine::rate::SECOND;
+use sdaftr_engine::settings::Settings;
+
+const START: u64 = 100 * SECOND;
+
+fn allowed(offenders: &Offenders, subscriber: u128, class: Class, now: u64) -> usize {
+    let allow =
+        |_: &_| offenders.allow(Ipv6Addr::from(subscriber), class, now, &Settings::default());
+    (0..200).filter(allow).count()
+}
+
+#[test]
+fn a_subscriber_gets_a_burst_and_then_its_rate() {
+    let offenders = Offenders::new().unwrap();
+    assert_eq!(allowed(&offenders, 1, Class::Error, START), 50);
+    assert_eq!(allowed(&offenders, 1, Class::Error, START + SECOND), 10);
+    assert_eq!(
+        allowed(&offenders, 1, Class::Error, START + 3600 * SECOND),
+        50
+    );
+}
+
+#[test]
+fn errors_from_everyone_leave_probes_their_allowance() {
+    let offenders = Offenders::new().unwrap();
+    let errors: usize = (0..10_000)
+        .map(|b4| allowed(&offenders, b4, Class::Error, START))
+        .sum();
+    assert_eq!(errors, 5000);
+    assert_eq!(allowed(&offenders, 7, Class::Probe, START), 50);
+}
