@@ -1,0 +1,27 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+
+obj-m := sdaftr.o
+sdaftr-y := module/sdaftr.o module/sys/helpers.o
+
+# The kernel crate has no bindings for most of the network stack, so we generate our own.
+sdaftr-bindings := module/sys/bindings_generated.rs
+targets += $(sdaftr-bindings)
+export SDAFTR_BINDINGS := $(abspath $(obj)/$(sdaftr-bindings))
+
+# Only the flags that shape declarations: libclang does not know all of GCC's others.
+sdaftr-bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h \
+	$(filter -D% -U% -std=% -fms-% -fshort-wchar -funsigned-char,$(c_flags)) \
+	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -w -fno-builtin -D__BINDGEN__ -DMODULE
+
+# The last step gives each helper the name of what it wraps.
+quiet_cmd_sdaftr_bindgen = BINDGEN $@
+      cmd_sdaftr_bindgen = \
+	set -f; $(BINDGEN) $< $$(grep '^--' $(word 2,$^)) -o $@ -- $(sdaftr-bindgen-cflags); \
+	sed -Ei -e 's/pub const SDAFTR_CONST_/pub const /g' \
+		-e 's/pub fn (sdaftr_(\w+))/$(pound)[link_name = "\1"] pub fn \2/g' $@
+
+$(obj)/$(sdaftr-bindings): $(src)/module/sys/helpers.c $(src)/module/sys/bindgen_parameters FORCE
+	$(call if_changed_dep,sdaftr_bindgen)
+
+$(obj)/module/sdaftr.o: $(obj)/$(sdaftr-bindings)

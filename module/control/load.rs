@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `load-begin`, `load-append`, `load-commit` and `load-abort`.
+//!
+//! A load collects rows for one socket, apart from any table. It ends with its commit, its
+//! first refusal, or its socket.
+
+use kernel::prelude::*;
+use kernel::rbtree::{RBTree, RBTreeNode};
+use kernel::sync::{new_mutex, Mutex};
+
+use super::{rows, Call, Outcome, Refusal};
+use crate::engine::netlink::Attr;
+use crate::engine::table::{Batch, MAX_ROWS};
+use crate::sys::genl::SocketId;
+
+pub(super) struct Load {
+    /// The `instance` of the device.
+    device: u32,
+    announced: usize,
+    batch: Batch,
+}
+
+/// The loads that wait for their next message. A command takes its load out to work on it.
+pub(super) struct Loads(Pin<KBox<Mutex<RBTree<SocketId, Load>>>>);
+
+impl Loads {
+    pub(super) fn new() -> Result<Self> {
+        KBox::pin_init(new_mutex!(RBTree::new()), GFP_KERNEL).map(Self)
+    }
+
+    pub(super) fn take(&self, socket: SocketId) -> Option<Load> {
+        self.0.lock().remove(&socket)
+    }
+
+    fn put(&self, socket: SocketId, load: Load) -> Outcome {
+        let node = RBTreeNode::new(socket, load, GFP_KERNEL_ACCOUNT);
+        let _replaced = self.0.lock().insert(node.map_err(|_| Refusal::NoMemory)?);
+        Ok(())
+    }
+}
+
+impl Load {
+    /// Takes out the sender's load, which must be for the device that the request names.
+    fn resume(call: &Call<'_>) -> Outcome<Self> {
+        let load = call.control.loads.take(call.request.socket());
+        let device = call.device()?.instance;
+        load.filter(|load| load.device == device)
+            .ok_or(Refusal::NoLoad)
+    }
+
+    fn wrong_length(&self) -> Refusal {
+        Refusal::LoadLength {
+            announced: self.announced,
+            sent: self.batch.count(),
+        }
+    }
+}
+
+pub(super) fn begin(call: &Call<'_>) -> Outcome {
+    let socket = call.request.socket();
+    call.control.loads.take(socket);
+    let device = call.device()?.instance;
+    let announced = call.attrs.require::<u32>(Attr::RowCount)? as usize;
+    if announced > MAX_ROWS {
+        return Err(Refusal::TooManyRows);
+    }
+    let load = Load {
+        device,
+        announced,
+        batch: Batch::with_capacity(announced)?,
+    };
+    call.control.loads.put(socket, load)
+}
+
+pub(super) fn append(call: &Call<'_>) -> Outcome {
+    let mut load = Load::resume(call)?;
+    rows::append(call, &mut load.batch)?;
+    if load.batch.count() > load.announced {
+        return Err(load.wrong_length());
+    }
+    call.control.loads.put(call.request.socket(), load)
+}
+
+pub(super) fn commit(call: &Call<'_>) -> Outcome {
+    let load = Load::resume(call)?;
+    let (aftr, batch) = (call.device()?, &load.batch);
+    if batch.count() != load.announced {
+        return Err(load.wrong_length());
+    }
+    call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
+    let mut editor = aftr.editor.lock();
+    let loaded = editor.load(&aftr.table, batch, |b4| aftr.offenders.forget(b4));
+    loaded.map_err(|error| rows::explain(error, &aftr, batch))
+}
+
+pub(super) fn abort(call: &Call<'_>) -> Outcome {
+    Load::resume(call).map(drop)
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Every way in which a command is refused, with its error number and its text.
+
+use core::fmt;
+use core::net::{Ipv4Addr, Ipv6Addr};
+
+use kernel::error::{code::*, Error};
+
+use crate::engine::netlink::attr::ReadError;
+use crate::engine::netlink::row;
+use crate::engine::settings::SettingsError;
+use crate::engine::table::MAX_ROWS;
+use crate::platform::NoMemory;
+use crate::sys::{errno, genl};
+
+/// Why a command was refused.
+pub enum Refusal {
+    UnknownCommand,
+    Attribute(ReadError),
+    NoSuchDevice(u32),
+    Settings(SettingsError),
+    AddressInUse(Ipv6Addr),
+    Row(row::Error),
+    TooManyRows,
+    /// Rows of one request or load share a port. They are numbered from 1.
+    Overlap([usize; 2], Ipv4Addr, u16),
+    PortTaken(Ipv4Addr, u16, Ipv6Addr),
+    NoSuchRow(Ipv6Addr),
+    NoOwner(Ipv4Addr, u16),
+    NoLoad,
+    LoadLength {
+        announced: usize,
+        sent: usize,
+    },
+    NoMemory,
+    PageTooSmall,
+    ReplyFailed(Error),
+}
+
+impl genl::Refusal for Refusal {
+    fn errno(&self) -> Error {
+        match self {
+            Self::UnknownCommand => errno::not_supported(),
+            Self::Attribute(_) | Self::Settings(_) | Self::Row(_) => EINVAL,
+            Self::NoLoad | Self::LoadLength { .. } => EINVAL,
+            Self::NoSuchDevice(_) => ENODEV,
+            Self::AddressInUse(_) => errno::address_in_use(),
+            Self::TooManyRows => E2BIG,
+            Self::Overlap(..) | Self::PortTaken(..) => EEXIST,
+            Self::NoSuchRow(_) | Self::NoOwner(..) => ENOENT,
+            Self::NoMemory => ENOMEM,
+            Self::PageTooSmall => errno::message_size(),
+            Self::ReplyFailed(error) => *error,
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::UnknownCommand => f.write_str("unknown command"),
+            Self::Attribute(error) => error.fmt(f),
+            Self::NoSuchDevice(ifindex) => write!(f, "no sdaftr device has index {ifindex}"),
+            Self::Settings(error) => error.fmt(f),
+            Self::AddressInUse(address) => write!(f, "another sdaftr device has {address}"),
+            Self::Row(error) => error.fmt(f),
+            Self::TooManyRows => write!(f, "a table holds at most {MAX_ROWS} rows"),
+            Self::Overlap([first, second], ipv4, port) => {
+                write!(f, "rows {first} and {second} share port {port} of {ipv4}")
+            }
+            Self::PortTaken(ipv4, port, b4) => write!(f, "{ipv4} port {port} belongs to {b4}"),
+            Self::NoSuchRow(b4) => write!(f, "{b4} has no such row"),
+            Self::NoOwner(ipv4, port) => write!(f, "nobody holds port {port} of {ipv4}"),
+            Self::NoLoad => f.write_str("this socket has begun no load on this device"),
+            Self::LoadLength { announced, sent } => {
+                write!(f, "the load announced {announced} rows and sent {sent}")
+            }
+            Self::NoMemory => f.write_str("out of kernel memory; nothing was changed"),
+            Self::PageTooSmall => f.write_str("the receive buffer is too small for one entry"),
+            Self::ReplyFailed(_) => f.write_str("the reply could not be sent"),
+        }
+    }
+}
+
+impl From<ReadError> for Refusal {
+    fn from(error: ReadError) -> Self {
+        Self::Attribute(error)
+    }
+}
+
+impl From<row::Error> for Refusal {
+    fn from(error: row::Error) -> Self {
+        Self::Row(error)
+    }
+}
+
+impl From<NoMemory> for Refusal {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}

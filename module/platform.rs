@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What the engine needs from its surroundings, in the kernel.
+//!
+//! `userspace/engine/src/platform` provides the same items on the host.
+
+use core::ops::{Deref, DerefMut};
+
+use kernel::alloc::allocator::KVmalloc;
+use kernel::alloc::{kvec, Flags};
+use kernel::prelude::{InPlaceInit, KBox, KVVec, Pin, __GFP_NOWARN, GFP_KERNEL_ACCOUNT};
+use kernel::sync::{new_spinlock, SpinLock};
+
+use crate::sys::sched::without_bh;
+
+pub use kernel::alloc::AllocError as NoMemory;
+pub use kernel::sync::Arc;
+
+pub use crate::sys::random::{random, HashKey};
+pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
+pub use crate::sys::sched::cond_resched as relax;
+
+/// Tables are charged to whoever loads them, and a refusal is reported to them, not logged.
+fn flags() -> Flags {
+    GFP_KERNEL_ACCOUNT | __GFP_NOWARN
+}
+
+/// Moves a value to shared memory.
+pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
+    Arc::new(value, flags())
+}
+
+/// A vector. Growing it may sleep or fail.
+pub struct Vec<T>(KVVec<T>);
+
+impl<T> Vec<T> {
+    /// An empty vector with room for `capacity` items.
+    pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        KVVec::with_capacity(capacity, flags()).map(Self)
+    }
+
+    /// Makes room for `additional` more items.
+    pub fn reserve(&mut self, additional: usize) -> Result<(), NoMemory> {
+        self.0.reserve(additional, flags())
+    }
+
+    /// Appends an item.
+    pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
+        self.0.push(item, flags())
+    }
+}
+
+impl<T> Default for Vec<T> {
+    fn default() -> Self {
+        Self(KVVec::new())
+    }
+}
+
+impl<T> Deref for Vec<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Vec<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T> IntoIterator for Vec<T> {
+    type Item = T;
+    type IntoIter = kvec::IntoIter<T, KVmalloc>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}
+
+/// Values that each have a lock, which the packet path may take. The locks never nest.
+pub struct LockArray<T>(Vec<Pin<KBox<SpinLock<T>>>>);
+
+impl<T> LockArray<T> {
+    /// Makes `len` values.
+    pub fn new(len: usize, mut make: impl FnMut() -> T) -> Result<Self, NoMemory> {
+        let mut locks = Vec::with_capacity(len)?;
+        for _ in 0..len {
+            locks.push(KBox::pin_init(new_spinlock!(make()), flags()).map_err(|_| NoMemory)?)?;
+        }
+        Ok(Self(locks))
+    }
+
+    /// Runs `f`, which must not sleep, under the lock of one value.
+    pub fn with<R>(&self, index: usize, f: impl FnOnce(&mut T) -> R) -> Option<R> {
+        let lock = self.0.get(index)?;
+        Some(without_bh(|| f(&mut lock.lock())))
+    }
+}

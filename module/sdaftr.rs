@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A Stateless DS-Lite AFTR.
+//!
+//! [`engine`] decides, [`sys`] talks to the kernel, and neither knows the other. [`datapath`]
+//! joins them for packets, and [`control`] for netlink. `docs/architecture.md` has the picture.
+
+#![deny(unsafe_code)]
+// The engine is also a crate of its own, where its items must be public.
+#![allow(unreachable_pub)]
+
+mod control;
+mod datapath;
+mod device;
+mod engine;
+mod platform;
+mod stats;
+mod sys;
+
+use kernel::prelude::*;
+
+module! {
+    type: Module,
+    name: "sdaftr",
+    description: "Stateless DS-Lite AFTR",
+    license: "Dual MIT/GPL",
+    alias: ["rtnl-link-sdaftr", "net-pf-16-proto-16-family-sdaftr"],
+}
+
+struct Module {
+    _family: sys::genl::Family<control::Control>,
+}
+
+impl kernel::Module for Module {
+    fn init(module: &'static ThisModule) -> Result<Self> {
+        control::register(module).map(|family| Self { _family: family })
+    }
+}

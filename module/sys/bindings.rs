@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The output of bindgen for `helpers.c` and the headers that it includes.
+
+#![allow(
+    clippy::all,
+    clippy::undocumented_unsafe_blocks,
+    dead_code,
+    improper_ctypes,
+    non_camel_case_types,
+    non_snake_case,
+    non_upper_case_globals,
+    unknown_lints,
+    unnecessary_transmutes,
+    unsafe_op_in_unsafe_fn
+)]
+
+include!(env!("SDAFTR_BINDINGS"));
+
+// These two have the layouts that bindgen is most likely to get wrong.
+kernel::static_assert!(core::mem::size_of::<net_device>() == NET_DEVICE_SIZE);
+kernel::static_assert!(core::mem::size_of::<sk_buff>() == SK_BUFF_SIZE);

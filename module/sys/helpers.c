@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+/*
+ * What Rust cannot reach by itself: macros, inline functions, and the fields
+ * that bindgen has no lasting name for. Rust sees these without the prefix.
+ */
+
+#include <linux/if_arp.h>
+#include <linux/inetdevice.h>
+#include <linux/netdevice.h>
+#include <linux/netfilter.h>
+#include <linux/netfilter_ipv6.h>
+#include <linux/random.h>
+#include <linux/siphash.h>
+#include <linux/skbuff.h>
+#include <net/addrconf.h>
+#include <net/genetlink.h>
+#include <net/ip6_route.h>
+#include <net/ip_tunnels.h>
+#include <net/rtnetlink.h>
+
+#define HELPER(type, name, ...) \
+	type sdaftr_##name(__VA_ARGS__); \
+	type sdaftr_##name(__VA_ARGS__)
+
+#ifdef __BINDGEN__
+#define CONSTANT(type, name, value) const type SDAFTR_CONST_##name = value
+
+CONSTANT(size_t, NET_DEVICE_SIZE, sizeof(struct net_device));
+CONSTANT(size_t, SK_BUFF_SIZE, sizeof(struct sk_buff));
+CONSTANT(size_t, LL_MAX_HEADER, LL_MAX_HEADER);
+CONSTANT(netdev_features_t, NETIF_F_FRAGLIST, NETIF_F_FRAGLIST);
+CONSTANT(netdev_features_t, NETIF_F_GSO_SOFTWARE, NETIF_F_GSO_SOFTWARE);
+CONSTANT(netdev_features_t, NETIF_F_HIGHDMA, NETIF_F_HIGHDMA);
+CONSTANT(netdev_features_t, NETIF_F_HW_CSUM, NETIF_F_HW_CSUM);
+CONSTANT(netdev_features_t, NETIF_F_SG, NETIF_F_SG);
+#endif
+
+/* Scheduling, time and RCU */
+
+HELPER(void, cond_resched, void) { cond_resched(); }
+HELPER(void, local_bh_disable, void) { local_bh_disable(); }
+HELPER(void, local_bh_enable, void) { local_bh_enable(); }
+HELPER(u64, ktime_get_coarse_ns, void) { return ktime_get_coarse_ns(); }
+HELPER(void, rcu_read_lock, void) { rcu_read_lock(); }
+HELPER(void, rcu_read_unlock, void) { rcu_read_unlock(); }
+HELPER(unsigned long, start_poll_synchronize_rcu, void) { return start_poll_synchronize_rcu(); }
+HELPER(bool, poll_state_synchronize_rcu, unsigned long cookie) { return poll_state_synchronize_rcu(cookie); }
+HELPER(void, cond_synchronize_rcu, unsigned long cookie) { cond_synchronize_rcu(cookie); }
+
+/* Memory */
+
+HELPER(void *, kvmalloc_account, size_t size) { return kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN); }
+HELPER(void, kvfree_rcu_mightsleep, void *ptr) { kvfree_rcu_mightsleep(ptr); }
+HELPER(u64 __percpu *, alloc_percpu_u64, size_t count) { return __alloc_percpu_gfp(count * sizeof(u64), sizeof(u64), GFP_KERNEL_ACCOUNT); }
+HELPER(void, free_percpu, u64 __percpu *ptr) { free_percpu(ptr); }
+HELPER(void, this_cpu_add, u64 __percpu *ptr, size_t index, u64 value) { this_cpu_add(ptr[index], value); }
+HELPER(u64, per_cpu_read, u64 __percpu *ptr, size_t index, unsigned int cpu) { return READ_ONCE(per_cpu_ptr(ptr, cpu)[index]); }
+HELPER(unsigned int, nr_cpu_ids, void) { return nr_cpu_ids; }
+HELPER(bool, cpu_possible, unsigned int cpu) { return cpu_possible(cpu); }
+
+/* Socket buffers */
+
+HELPER(struct sk_buff *, alloc_skb_atomic, unsigned int size) { return alloc_skb(size, GFP_ATOMIC | __GFP_NOWARN); }
+HELPER(void, kfree_skb, struct sk_buff *skb) { kfree_skb(skb); }
+HELPER(void, consume_skb, struct sk_buff *skb) { consume_skb(skb); }
+HELPER(bool, pskb_may_pull, struct sk_buff *skb, unsigned int len) { return pskb_may_pull(skb, len); }
+HELPER(int, pskb_trim_rcsum, struct sk_buff *skb, unsigned int len) { return pskb_trim_rcsum(skb, len); }
+HELPER(void, skb_clear_hash, struct sk_buff *skb) { skb_clear_hash(skb); }
+HELPER(int, skb_cow_head, struct sk_buff *skb, unsigned int headroom) { return skb_cow_head(skb, headroom); }
+HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set(skb, dst); }
+HELPER(void, skb_reserve, struct sk_buff *skb, int len) { skb_reserve(skb, len); }
+HELPER(void, skb_reset_mac_header, struct sk_buff *skb) { skb_reset_mac_header(skb); }
+HELPER(void, skb_reset_network_header, struct sk_buff *skb) { skb_reset_network_header(skb); }
+HELPER(void, skb_set_inner_ipproto, struct sk_buff *skb, u8 protocol) { skb_set_inner_ipproto(skb, protocol); }
+HELPER(void, skb_set_nfct, struct sk_buff *skb, unsigned long nfct) { skb_set_nfct(skb, nfct); }
+HELPER(void, skb_set_transport_header, struct sk_buff *skb, int offset) { skb_set_transport_header(skb, offset); }
+HELPER(struct skb_shared_info *, skb_shinfo, const struct sk_buff *skb) { return skb_shinfo(skb); }
+HELPER(int, skb_tailroom, const struct sk_buff *skb) { return skb_tailroom(skb); }
+
+HELPER(u32, skb_mark, const struct sk_buff *skb) { return skb->mark; }
+HELPER(__be16, skb_get_protocol, const struct sk_buff *skb) { return skb->protocol; }
+HELPER(void, skb_set_dev, struct sk_buff *skb, struct net_device *dev) { skb->dev = dev; }
+HELPER(void, skb_set_ignore_df, struct sk_buff *skb) { skb->ignore_df = 1; }
+
+/* Devices */
+
+HELPER(struct net *, dev_net, const struct net_device *dev) { return dev_net(dev); }
+HELPER(int, dev_recursion_level, void) { return dev_recursion_level(); }
+HELPER(void *, netdev_priv, const struct net_device *dev) { return netdev_priv(dev); }
+HELPER(bool, netif_running, const struct net_device *dev) { return netif_running(dev); }
+HELPER(struct net_device *, netdev_notifier_info_to_dev, void *info) { return netdev_notifier_info_to_dev(info); }
+HELPER(int, notifier_from_errno, int error) { return notifier_from_errno(error); }
+HELPER(struct net_device *, netdev_find_from, struct net *net, unsigned long ifindex) { return xa_find(&net->dev_by_index, &ifindex, ULONG_MAX, XA_PRESENT); }
+HELPER(struct in_device *, in_dev_get_rtnl, struct net_device *dev) { return __in_dev_get_rtnl(dev); }
+HELPER(struct inet6_dev *, in6_dev_get_rtnl, struct net_device *dev) { return __in6_dev_get(dev); }
+
+HELPER(void, netdev_set_priv_flags, struct net_device *dev, unsigned int flags) { dev->priv_flags = flags; }
+HELPER(void, netdev_set_lltx, struct net_device *dev) { dev->lltx = true; }
+HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRITE_ONCE(idev->cnf.addr_gen_mode, mode); }
+
+/* Routes */
+
+HELPER(struct net_device *, dst_dev, const struct dst_entry *dst) { return READ_ONCE(dst->dev); }
+HELPER(u32, dst_mtu, const struct dst_entry *dst) { return dst_mtu(dst); }
+HELPER(unsigned int, ll_reserved_space, const struct net_device *dev) { return LL_RESERVED_SPACE(dev); }
+HELPER(int, net_xmit_eval, int result) { return net_xmit_eval(result); }
+
+/* Generic netlink */
+
+HELPER(const struct genl_info *, genl_info_dump, struct netlink_callback *cb) { return genl_info_dump(cb); }
+HELPER(struct net *, genl_info_net, const struct genl_info *info) { return genl_info_net(info); }
+HELPER(void, genl_dump_check_consistent, struct netlink_callback *cb, void *header) { genl_dump_check_consistent(cb, header); }
+HELPER(void, genlmsg_cancel, struct sk_buff *skb, void *header) { genlmsg_cancel(skb, header); }
+HELPER(void *, genlmsg_data, const struct genlmsghdr *header) { return genlmsg_data(header); }
+HELPER(void, genlmsg_end, struct sk_buff *skb, void *header) { genlmsg_end(skb, header); }
+HELPER(int, genlmsg_len, const struct genlmsghdr *header) { return genlmsg_len(header); }
+HELPER(struct sk_buff *, genlmsg_new, size_t payload) { return genlmsg_new(payload, GFP_KERNEL); }
+HELPER(int, genlmsg_reply, struct sk_buff *skb, struct genl_info *info) { return genlmsg_reply(skb, info); }

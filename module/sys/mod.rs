@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Safe wrappers for the kernel's networking, netlink, RCU and per-CPU data.
+//!
+//! All the module's `unsafe` code is here, and none of its decisions.
+
+#![allow(unsafe_code)]
+
+mod bindings;
+pub mod genl;
+pub mod link;
+pub mod net;
+pub mod netfilter;
+pub mod percpu;
+pub mod random;
+pub mod rcu;
+pub mod route;
+pub mod sched;
+pub mod skb;
+
+/// The error numbers that the kernel crate lacks.
+pub mod errno {
+    use kernel::error::Error;
+
+    use super::bindings as c;
+
+    /// Address already in use.
+    pub fn address_in_use() -> Error {
+        Error::from_errno(-(c::EADDRINUSE as i32))
+    }
+
+    /// Message too long.
+    pub fn message_size() -> Error {
+        Error::from_errno(-(c::EMSGSIZE as i32))
+    }
+
+    /// Operation not supported.
+    pub fn not_supported() -> Error {
+        Error::from_errno(-(c::EOPNOTSUPP as i32))
+    }
+}

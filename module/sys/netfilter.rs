@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A device's netfilter hook.
+//!
+//! C header: `include/linux/netfilter.h`
+
+use core::ffi::c_void;
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+
+use kernel::alloc::AllocError;
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::types::Opaque;
+
+use super::bindings as c;
+use super::link::{state_of, Link};
+use super::net::Device;
+use super::rcu::ReadGuard;
+use super::skb::{Readable, SkBuff};
+
+/// After the operator's `raw` chains, and before connection tracking.
+const PRIORITY: i32 = -250;
+
+/// An IPv6 packet that goes on through the stack unless it is stolen.
+pub struct Incoming<'a> {
+    skb: ManuallyDrop<SkBuff>,
+    verdict: &'a mut u32,
+}
+
+impl Incoming<'_> {
+    /// Takes the packet away from the stack.
+    pub fn steal(self) -> SkBuff {
+        *self.verdict = c::NF_STOLEN;
+        ManuallyDrop::into_inner(self.skb)
+    }
+}
+
+impl Readable for Incoming<'_> {
+    fn size(&self) -> usize {
+        self.skb.size()
+    }
+
+    fn head(&self) -> &[u8] {
+        self.skb.head()
+    }
+
+    fn pull(&mut self, len: usize) -> Result<(), AllocError> {
+        self.skb.pull(len)
+    }
+}
+
+/// Shows a device the IPv6 packets that enter its namespace, until it is dropped.
+///
+/// # Invariants
+///
+/// `ops` is registered in `net`.
+pub(super) struct Hook {
+    ops: KBox<Opaque<c::nf_hook_ops>>,
+    net: *mut c::net,
+}
+
+impl Hook {
+    /// # Safety
+    ///
+    /// `dev` must be a device of kind `T` that has its state. The hook must be dropped before
+    /// the device loses that state or leaves its namespace.
+    pub(super) unsafe fn register<T: Link>(dev: *mut c::net_device) -> Result<Self> {
+        let ops = c::nf_hook_ops {
+            hook: Some(hook::<T>),
+            priv_: dev.cast(),
+            pf: c::NFPROTO_IPV6 as u8,
+            hooknum: c::NF_INET_PRE_ROUTING,
+            priority: PRIORITY,
+            ..Default::default()
+        };
+        let ops = KBox::new(Opaque::new(ops), GFP_KERNEL_ACCOUNT)?;
+        // SAFETY: By the function's contract.
+        let net = unsafe { c::dev_net(dev) };
+        // SAFETY: The box keeps `ops` in place until `drop` has unregistered it.
+        to_result(unsafe { c::nf_register_net_hooks(net, ops.get(), 1) })?;
+        // INVARIANT: Just registered.
+        Ok(Self { ops, net })
+    }
+}
+
+impl Drop for Hook {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, and the device keeps its namespace valid. Unregistering
+        // does not wait for running hooks, so we do.
+        unsafe {
+            c::nf_unregister_net_hooks(self.net, self.ops.get(), 1);
+            c::synchronize_net();
+        }
+    }
+}
+
+/// # Safety
+///
+/// Only netfilter may call this, for a registered [`Hook`].
+unsafe extern "C" fn hook<T: Link>(
+    dev: *mut c_void,
+    skb: *mut c::sk_buff,
+    _: *const c::nf_hook_state,
+) -> u32 {
+    let guard = ReadGuard::new();
+    let mut verdict = c::NF_ACCEPT;
+    // SAFETY: Netfilter passes a buffer, which `ip6_rcv_core` has unshared. It is ours until we
+    // return, and afterwards only if `Incoming::steal` has changed the verdict.
+    let skb = ManuallyDrop::new(unsafe { SkBuff::from_raw(NonNull::new_unchecked(skb)) });
+    // SAFETY: By the contract of `Hook::register`, the device, its state and its namespace
+    // outlive the hook, whose `drop` waits for this call.
+    let (state, device) = unsafe { (state_of::<T>(dev.cast()), Device::new(dev.cast(), &guard)) };
+    let packet = Incoming {
+        skb,
+        verdict: &mut verdict,
+    };
+    state.intercept(&device, packet);
+    verdict
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! IPv6 routes, and sending tunnel packets along them.
+//!
+//! C header: `include/net/ip6_route.h`
+
+use core::net::Ipv6Addr;
+use core::ptr::{self, addr_of_mut, NonNull};
+
+use kernel::alloc::AllocError;
+use kernel::error::from_err_ptr;
+
+use super::bindings as c;
+use super::net::Device;
+use super::skb::{allocated, Readable, SkBuff};
+
+const IPV6_HEADER_LEN: usize = 40;
+
+/// What selects the route of a tunnel packet.
+pub struct Flow {
+    /// The outer source.
+    pub source: Ipv6Addr,
+    /// The outer destination.
+    pub destination: Ipv6Addr,
+    /// The traffic class and the flow label, as in the header's first word.
+    pub class_and_label: u32,
+    /// The firewall mark.
+    pub mark: u32,
+}
+
+/// Why a packet did not leave.
+pub enum SendError {
+    /// There was no memory for the header.
+    NoMemory,
+    /// The firewall, a queue or the next device refused it.
+    Refused,
+}
+
+impl From<AllocError> for SendError {
+    fn from(_: AllocError) -> Self {
+        Self::NoMemory
+    }
+}
+
+/// A route that a device's packets take.
+///
+/// # Invariants
+///
+/// This value owns a reference to the IPv6 `dst_entry`.
+pub struct Route<'a> {
+    dst: NonNull<c::dst_entry>,
+    from: &'a Device<'a>,
+}
+
+fn in6_addr(address: Ipv6Addr) -> c::in6_addr {
+    let mut raw = c::in6_addr::default();
+    raw.in6_u.u6_addr8 = address.octets();
+    raw
+}
+
+impl<'a> Route<'a> {
+    /// Looks up the route in the device's namespace, with its policy rules and IPsec.
+    pub fn find(from: &'a Device<'a>, flow: &Flow) -> Option<Self> {
+        let mut key = c::flowi6 {
+            saddr: in6_addr(flow.source),
+            daddr: in6_addr(flow.destination),
+            flowlabel: flow.class_and_label.to_be(),
+            ..Default::default()
+        };
+        key.__fl_common.flowic_mark = flow.mark;
+        key.__fl_common.flowic_proto = c::IPPROTO_IPIP as u8;
+        // SAFETY: The namespace and the key are valid, and the other two may be null.
+        let dst = unsafe {
+            c::ip6_dst_lookup_flow(from.net().as_raw(), ptr::null(), &mut key, ptr::null())
+        };
+        // INVARIANT: A successful look-up takes a reference for its caller.
+        let dst = NonNull::new(from_err_ptr(dst).ok()?)?;
+        Some(Self { dst, from })
+    }
+
+    /// The largest IPv6 packet that the route carries.
+    pub fn mtu(&self) -> u32 {
+        // SAFETY: By the invariant.
+        unsafe { c::dst_mtu(self.dst.as_ptr()) }
+    }
+
+    /// Whether the route leads back into the device.
+    pub fn is_circular(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { c::dst_dev(self.dst.as_ptr()) == self.from.as_raw() }
+    }
+
+    /// Puts `header` in front of a packet and sends it, in fragments if it exceeds `mtu`.
+    ///
+    /// `transport_offset` is where the packet's own transport header starts.
+    pub fn send(
+        self,
+        header: &[u8; IPV6_HEADER_LEN],
+        skb: SkBuff,
+        transport_offset: usize,
+        mtu: u16,
+    ) -> Result<(), SendError> {
+        let (raw, dst) = (skb.as_raw(), self.dst.as_ptr());
+        let transport_offset = transport_offset.min(skb.head().len()) as i32;
+        // SAFETY: The buffer is ours, and the offset lies in its head. The route's device stays
+        // valid during the read-side section that `self.from` proves.
+        unsafe {
+            c::skb_reset_network_header(raw);
+            c::skb_set_transport_header(raw, transport_offset);
+            allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6 as i32))?;
+            c::skb_set_inner_ipproto(raw, c::IPPROTO_IPIP as u8);
+            let headroom = IPV6_HEADER_LEN as u32 + c::ll_reserved_space(c::dst_dev(dst));
+            allocated(c::skb_cow_head(raw, headroom))?;
+        }
+        // SAFETY: `skb_cow_head` made the headroom large enough, and ours alone.
+        unsafe {
+            let pushed = c::skb_push(raw, IPV6_HEADER_LEN as u32);
+            pushed.cast::<[u8; IPV6_HEADER_LEN]>().write(*header);
+            c::skb_reset_network_header(raw);
+            c::skb_set_transport_header(raw, IPV6_HEADER_LEN as i32);
+        }
+        // SAFETY: Scrubbing releases the old route and connection, so both can be set. The
+        // control block belongs to the buffer's owner, and IPv6 keeps an `inet6_skb_parm` there.
+        unsafe {
+            c::skb_scrub_packet(raw, false);
+            c::skb_set_nfct(raw, c::IP_CT_UNTRACKED as usize);
+            c::skb_set_dev(raw, self.from.as_raw());
+            c::skb_set_ignore_df(raw);
+            addr_of_mut!((*raw).cb)
+                .cast::<c::inet6_skb_parm>()
+                .write(c::inet6_skb_parm {
+                    frag_max_size: mtu,
+                    ..Default::default()
+                });
+        }
+        let net = self.from.net().as_raw();
+        core::mem::forget(self);
+        // SAFETY: The buffer takes over our reference to the route, and the stack the buffer.
+        let result = unsafe {
+            c::skb_dst_set(raw, dst);
+            c::net_xmit_eval(c::ip6_local_out(net, ptr::null_mut(), skb.into_raw()))
+        };
+        (result == 0).then_some(()).ok_or(SendError::Refused)
+    }
+}
+
+impl Drop for Route<'_> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the reference is ours.
+        unsafe { c::dst_release(self.dst.as_ptr()) }
+    }
+}

@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Time and scheduling.
+
+use super::bindings as c;
+
+/// Lets other tasks run. The caller must be allowed to sleep.
+pub fn cond_resched() {
+    // SAFETY: Has no preconditions.
+    unsafe { c::cond_resched() }
+}
+
+/// Nanoseconds since boot, as of the last tick.
+pub fn coarse_now() -> u64 {
+    // SAFETY: Has no preconditions.
+    unsafe { c::ktime_get_coarse_ns() }
+}
+
+/// Runs `f`, which must not sleep, with softirqs held off on this CPU.
+pub fn without_bh<R>(f: impl FnOnce() -> R) -> R {
+    // SAFETY: The module has no code that runs in, or masks, hard interrupts.
+    unsafe { c::local_bh_disable() };
+    let result = f();
+    // SAFETY: Pairs with the call above.
+    unsafe { c::local_bh_enable() };
+    result
+}

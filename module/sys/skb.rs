@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Socket buffers.
+//!
+//! C header: `include/linux/skbuff.h`
+
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+use core::slice;
+
+use kernel::alloc::AllocError;
+
+use super::bindings as c;
+
+const ETH_P_IP: u16 = (c::ETH_P_IP as u16).to_be();
+
+/// Room for an outer IPv6 header, a fragment header and a link-layer header.
+const HEADROOM: usize = 48 + c::LL_MAX_HEADER;
+
+/// A packet that can be read from its network header on.
+pub trait Readable {
+    /// The length of the packet.
+    fn size(&self) -> usize;
+
+    /// The first bytes, as far as they are contiguous.
+    fn head(&self) -> &[u8];
+
+    /// Makes the first `len` bytes contiguous.
+    fn pull(&mut self, len: usize) -> Result<(), AllocError>;
+}
+
+/// A packet that we own. Dropping it counts as a drop for the kernel's monitors.
+///
+/// # Invariants
+///
+/// The pointer is a valid `sk_buff` to which nobody else has a reference, though its data may
+/// be shared with clones.
+pub struct SkBuff(NonNull<c::sk_buff>);
+
+// SAFETY: A buffer is not tied to a task or a CPU.
+unsafe impl Send for SkBuff {}
+
+/// Turns the status of a call that can only fail to allocate into a result.
+pub(super) fn allocated(status: i32) -> Result<(), AllocError> {
+    match status {
+        0 => Ok(()),
+        _ => Err(AllocError),
+    }
+}
+
+impl SkBuff {
+    /// # Safety
+    ///
+    /// The caller must give up its reference to `raw`, which must be the only one.
+    pub(super) unsafe fn from_raw(raw: NonNull<c::sk_buff>) -> Self {
+        Self(raw)
+    }
+
+    pub(super) fn as_raw(&self) -> *mut c::sk_buff {
+        self.0.as_ptr()
+    }
+
+    pub(super) fn into_raw(self) -> *mut c::sk_buff {
+        ManuallyDrop::new(self).as_raw()
+    }
+
+    /// A contiguous packet of `len` zeros, with room for tunnel headers.
+    pub fn zeroed(len: u16) -> Result<Self, AllocError> {
+        let size = HEADROOM as u32 + u32::from(len);
+        // SAFETY: Has no preconditions.
+        let raw = unsafe { c::alloc_skb_atomic(size) };
+        // INVARIANT: Just allocated.
+        let skb = NonNull::new(raw).map(Self).ok_or(AllocError)?;
+        // SAFETY: The buffer is empty, and has room for both parts.
+        unsafe {
+            c::skb_reserve(raw, HEADROOM as i32);
+            c::skb_put(raw, len.into())
+                .cast::<u8>()
+                .write_bytes(0, len.into());
+        }
+        Ok(skb)
+    }
+
+    /// Frees a packet that has served its purpose.
+    pub fn consume(self) {
+        // SAFETY: The buffer is ours to give away.
+        unsafe { c::consume_skb(self.into_raw()) }
+    }
+
+    /// Whether the stack took the packet for IPv4.
+    pub fn is_ipv4(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_get_protocol(self.as_raw()) == ETH_P_IP }
+    }
+
+    /// The firewall mark.
+    pub fn mark(&self) -> u32 {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_mark(self.as_raw()) }
+    }
+
+    /// Whether GRO or GSO made this buffer stand for several packets.
+    pub fn is_aggregate(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { (*c::skb_shinfo(self.as_raw())).gso_size != 0 }
+    }
+
+    /// The number of packets that the buffer stands for.
+    pub fn segments(&self) -> u16 {
+        // SAFETY: By the invariant.
+        let segments = unsafe { (*c::skb_shinfo(self.as_raw())).gso_segs };
+        // The field is 0 in an aggregate whose sender was not trusted to count.
+        if self.is_aggregate() {
+            segments.max(1)
+        } else {
+            1
+        }
+    }
+
+    /// The first `len` bytes, made contiguous and separated from any clones.
+    pub fn writable(&mut self, len: usize) -> Result<&mut [u8], AllocError> {
+        let wanted = u32::try_from(len).map_err(|_| AllocError)?;
+        // SAFETY: By the invariant, and `&mut self` ends all borrows of the data that may move.
+        allocated(unsafe { c::skb_ensure_writable(self.as_raw(), wanted) })?;
+        // SAFETY: That call succeeds only if these bytes are in the head, and ours alone.
+        Ok(unsafe { slice::from_raw_parts_mut((*self.as_raw()).data, len) })
+    }
+
+    /// Fills `to` with the bytes from `offset` on, wherever they lie.
+    pub fn copy_to(&self, offset: u16, to: &mut [u8]) -> Option<()> {
+        let len = i32::try_from(to.len()).ok()?;
+        // SAFETY: By the invariant. The call checks the packet's bounds, and `len` is `to`'s.
+        let status =
+            unsafe { c::skb_copy_bits(self.as_raw(), offset.into(), to.as_mut_ptr().cast(), len) };
+        (status == 0).then_some(())
+    }
+
+    /// Cuts off what follows the first `len` bytes.
+    pub fn trim(&mut self, len: usize) -> Result<(), AllocError> {
+        if len >= self.size() {
+            return Ok(());
+        }
+        // SAFETY: By the invariant, and `&mut self` ends all borrows of the data.
+        allocated(unsafe { c::pskb_trim_rcsum(self.as_raw(), len as u32) })
+    }
+
+    /// Removes `len` bytes of outer headers from an IPv4 packet, and all that the stack had
+    /// noted about them: route, connection, offloads and flow hash.
+    pub fn decapsulate(&mut self, len: usize) -> Result<(), AllocError> {
+        let len = i32::try_from(len).map_err(|_| AllocError)?;
+        // SAFETY: By the invariant. The call checks the length, and `&mut self` ends all
+        // borrows of the data.
+        allocated(unsafe { c::__iptunnel_pull_header(self.as_raw(), len, ETH_P_IP, true, false) })?;
+        // SAFETY: By the invariant.
+        unsafe { c::skb_clear_hash(self.as_raw()) };
+        Ok(())
+    }
+}
+
+impl Readable for SkBuff {
+    fn size(&self) -> usize {
+        // SAFETY: By the invariant.
+        unsafe { (*self.as_raw()).len as usize }
+    }
+
+    fn head(&self) -> &[u8] {
+        let raw = self.as_raw();
+        // SAFETY: The head holds `len - data_len` bytes. Clones do not write to shared data,
+        // and whatever moves it takes `&mut self`.
+        unsafe { slice::from_raw_parts((*raw).data, ((*raw).len - (*raw).data_len) as usize) }
+    }
+
+    fn pull(&mut self, len: usize) -> Result<(), AllocError> {
+        let len = u32::try_from(len).map_err(|_| AllocError)?;
+        // SAFETY: By the invariant, and `&mut self` ends all borrows of the data that may move.
+        let pulled = unsafe { c::pskb_may_pull(self.as_raw(), len) };
+        pulled.then_some(()).ok_or(AllocError)
+    }
+}
+
+impl Drop for SkBuff {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the reference is ours.
+        unsafe { c::kfree_skb(self.as_raw()) }
+    }
+}
