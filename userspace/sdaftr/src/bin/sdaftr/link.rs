@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `sdaftr link`
+
+use std::io::{self, Write};
+
+use sdaftr::{Client, Device, Options};
+
+use crate::output::{invalid, Outcome, Output, Text};
+use crate::{devices, open};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a device. Addresses, routes and link state are left to `ip`
+    Add(Change),
+    /// Change options of a device
+    Set(Change),
+    /// Show devices and their options
+    #[command(visible_alias = "list")]
+    Show { dev: Option<String> },
+    /// Delete a device and its table
+    #[command(visible_alias = "delete")]
+    Del { dev: String },
+}
+
+impl Default for Command {
+    fn default() -> Self {
+        Self::Show { dev: None }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = format!("Link options:\n{}", Options::help()))]
+pub struct Change {
+    /// The device's name
+    dev: String,
+    /// Link options, each followed by its value
+    #[arg(value_name = "OPTION VALUE", allow_negative_numbers = true)]
+    options: Vec<String>,
+}
+
+#[derive(serde::Serialize)]
+struct Shown<'a> {
+    device: &'a str,
+    ifindex: u32,
+    up: bool,
+    #[serde(flatten)]
+    options: &'a Options,
+    rows: u32,
+    generation: u64,
+}
+
+pub fn run(command: Command, out: &mut Output) -> Outcome {
+    match command {
+        Command::Add(Change { dev, options }) => {
+            let options = Options::parse(&options)?;
+            if options.get("local").is_none() {
+                return Err(invalid(
+                    "a new device needs the AFTR's IPv6 address: add `local ADDR`",
+                ));
+            }
+            Ok(Client::connect()?.add_device(&dev, &options)?)
+        }
+        Command::Set(Change { options, .. }) if options.is_empty() => Err(invalid(
+            "give an option and its value. `sdaftr link set --help` lists them",
+        )),
+        Command::Set(Change { dev, options }) => {
+            let options = Options::parse(&options)?;
+            let (mut client, device) = open(&dev)?;
+            Ok(client.set_options(&device, &options)?)
+        }
+        Command::Show { dev } => {
+            let devices = devices(&mut Client::connect()?, dev.as_deref())?;
+            out.list(&devices.iter().map(Shown::new).collect::<Vec<_>>(), print)
+        }
+        Command::Del { dev } => {
+            let (mut client, device) = open(&dev)?;
+            Ok(client.delete_device(&device)?)
+        }
+    }
+}
+
+impl<'a> Shown<'a> {
+    fn new(device: &'a Device) -> Self {
+        Self {
+            device: &device.name,
+            ifindex: device.ifindex,
+            up: device.up,
+            options: &device.options,
+            rows: device.rows,
+            generation: device.generation,
+        }
+    }
+}
+
+fn print(out: &mut Text, shown: &Shown<'_>) -> io::Result<()> {
+    let state = if shown.up { "up" } else { "down" };
+    writeln!(out, "{}: {state}, rows {}", shown.device, shown.rows)?;
+    shown
+        .options
+        .iter()
+        .try_for_each(|(name, value)| writeln!(out, "    {name} {value}"))
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The operator's command.
+
+mod link;
+mod output;
+mod stats;
+mod subscriber;
+mod table;
+mod who;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use sdaftr::{Client, Device};
+
+use output::{Failure, Outcome, Output};
+
+/// Control the sdaftr Stateless DS-Lite AFTR
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 on success, 1 for bad usage or input, 2 when the kernel refuses."
+)]
+struct Arguments {
+    /// Print JSON
+    #[arg(short, long, global = true)]
+    json: bool,
+
+    /// Work in this network namespace, as named by `ip netns`
+    #[arg(short, long, global = true)]
+    netns: Option<String>,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make, change, show and delete devices
+    Link {
+        #[command(subcommand)]
+        command: Option<link::Command>,
+    },
+    /// Load, check and show whole tables
+    #[command(subcommand)]
+    Table(table::Command),
+    /// Add, delete and show single rows
+    #[command(subcommand)]
+    Subscriber(subscriber::Command),
+    /// Name the subscriber who holds a port
+    Who(who::Arguments),
+    /// Show a device's counters
+    Stats(stats::Arguments),
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(u8::from(error.use_stderr()));
+        }
+    };
+    let (message, status) = match run(arguments) {
+        Ok(()) => return ExitCode::SUCCESS,
+        // The reader has what it wanted.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS
+        }
+        Err(Failure::Output(error)) => (format!("cannot write the output: {error}"), 1),
+        Err(Failure::Command(error)) => (error.to_string(), error.exit_status()),
+    };
+    let _ = writeln!(io::stderr(), "sdaftr: {message}");
+    ExitCode::from(status)
+}
+
+fn run(arguments: Arguments) -> Outcome {
+    if let Some(name) = &arguments.netns {
+        sdaftr::enter_netns(name)?;
+    }
+    let mut out = Output::new(arguments.json);
+    match arguments.command.unwrap_or(Command::Link { command: None }) {
+        Command::Link { command } => link::run(command.unwrap_or_default(), &mut out),
+        Command::Table(command) => table::run(command, &mut out),
+        Command::Subscriber(command) => subscriber::run(command, &mut out),
+        Command::Who(arguments) => who::run(arguments, &mut out),
+        Command::Stats(arguments) => stats::run(arguments, &mut out),
+    }?;
+    Ok(out.flush()?)
+}
+
+/// Connects, and finds a device.
+fn open(name: &str) -> sdaftr::Result<(Client, Device)> {
+    let mut client = Client::connect()?;
+    let device = client.device(name)?;
+    Ok((client, device))
+}
+
+/// The named device, or else all.
+fn devices(client: &mut Client, name: Option<&str>) -> sdaftr::Result<Vec<Device>> {
+    match name {
+        Some(name) => Ok(vec![client.device(name)?]),
+        None => client.devices(),
+    }
+}

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `sdaftr table`
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use sdaftr::table::{self, Findings, Table};
+
+use crate::open;
+use crate::output::{warn, Outcome, Output};
+
+/// Smaller tables load before anyone could read a progress bar.
+const ROWS_WORTH_PROGRESS: usize = 20_000;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Replace a device's table, all or nothing
+    Load {
+        dev: String,
+        /// A CSV file with the columns ipv6,ipv4,ports[,mode,aftr,id], or - for standard input
+        file: PathBuf,
+        /// Load it even if it is empty, or much smaller than the present table
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// Check a file. This needs neither root nor the module
+    Check {
+        /// A CSV file, or - for standard input
+        file: PathBuf,
+    },
+    /// Print a device's table in the form that `load` reads
+    Show { dev: String },
+}
+
+#[derive(serde::Serialize)]
+struct Checked<'a> {
+    file: &'a str,
+    /// `None` if the table has faults.
+    rows: Option<usize>,
+    faults: &'a Findings,
+    warnings: &'a Findings,
+}
+
+pub fn run(command: Command, out: &mut Output) -> Outcome {
+    match command {
+        Command::Load { dev, file, force } => load(&dev, &file, force),
+        Command::Check { file } => check(&file, out),
+        Command::Show { dev } => {
+            let (mut client, device) = open(&dev)?;
+            out.print(client.table(&device)?.as_slice(), table::write)
+        }
+    }
+}
+
+fn load(dev: &str, file: &Path, force: bool) -> Outcome {
+    // Reading can take long, so the device is looked up before it, and again for its size.
+    let (mut client, _) = open(dev)?;
+    let table = Table::read(file)?;
+    let bindings = table.bindings()?;
+    print_warnings(&table);
+    let device = client.device(dev)?;
+
+    let bar = progress_bar(bindings.len());
+    let progress = |sent: usize| {
+        bar.set_position(sent as u64);
+        if sent == bindings.len() {
+            bar.set_message("indexing");
+        }
+    };
+    Ok(client.load(&device, bindings, force, progress)?)
+}
+
+/// The bar draws itself only on a terminal.
+fn progress_bar(rows: usize) -> ProgressBar {
+    if rows < ROWS_WORTH_PROGRESS {
+        return ProgressBar::hidden();
+    }
+    let style = ProgressStyle::with_template("{msg:8} [{bar:30}] {pos}/{len} rows");
+    ProgressBar::new(rows as u64)
+        .with_style(style.expect("the template is valid").progress_chars("=> "))
+        .with_message("loading")
+        .with_finish(ProgressFinish::AndClear)
+}
+
+fn check(file: &Path, out: &mut Output) -> Outcome {
+    let table = Table::read(file)?;
+    let bindings = table.bindings();
+    let checked = Checked {
+        file: table.name(),
+        rows: bindings.as_ref().ok().map(|bindings| bindings.len()),
+        faults: table.faults(),
+        warnings: table.warnings(),
+    };
+    let printed = out.print(&checked, |out, checked| {
+        print_warnings(&table);
+        match checked.rows {
+            Some(0) => writeln!(
+                out,
+                "{}: no rows, so loading it needs --force",
+                checked.file
+            ),
+            Some(1) => writeln!(out, "{}: ok, 1 row", checked.file),
+            Some(rows) => writeln!(out, "{}: ok, {rows} rows", checked.file),
+            None => Ok(()),
+        }
+    });
+    bindings?;
+    printed
+}
+
+fn print_warnings(table: &Table) {
+    if table.warnings().count() > 0 {
+        warn(&table.warnings().report(table.name(), "warning"));
+    }
+}

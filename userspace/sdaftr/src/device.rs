@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A device, as the kernel describes it.
+
+use sdaftr_engine::counters::Direction;
+use sdaftr_engine::netlink::attr::{Attrs, ReadError};
+use sdaftr_engine::netlink::Attr;
+
+use crate::counters::{read_events, Counter, DirectionCounters};
+use crate::Options;
+
+/// A device at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Device {
+    /// Its name.
+    pub name: String,
+    /// Its index.
+    pub ifindex: u32,
+    /// Whether it is administratively up.
+    pub up: bool,
+    /// Its options.
+    pub options: Options,
+    /// The number of rows in its table.
+    pub rows: u32,
+    /// The number of changes that the table has had.
+    pub generation: u64,
+    /// The counters of packets from subscribers.
+    pub upstream: DirectionCounters,
+    /// The counters of packets for subscribers.
+    pub downstream: DirectionCounters,
+    /// The other counters.
+    pub events: Vec<Counter>,
+}
+
+impl Device {
+    /// Reads a reply, which leaves the name and the state to rtnetlink.
+    pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
+        Ok(Self {
+            name: String::new(),
+            ifindex: attrs.require(Attr::Ifindex)?,
+            up: false,
+            options: Options::read(attrs.require(Attr::Settings)?)?,
+            rows: attrs.require(Attr::RowCount)?,
+            generation: attrs.require(Attr::Generation)?,
+            upstream: DirectionCounters::read(attrs.require(Attr::Upstream)?, Direction::Upstream)?,
+            downstream: DirectionCounters::read(
+                attrs.require(Attr::Downstream)?,
+                Direction::Downstream,
+            )?,
+            events: read_events(attrs)?,
+        })
+    }
+}

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Talking to the kernel.
+
+pub(crate) mod family;
+pub(crate) mod route;
+mod socket;

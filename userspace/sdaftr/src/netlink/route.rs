@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What rtnetlink does for us: making, finding and deleting links.
+
+use neli::consts::nl::NlmF;
+use neli::consts::rtnl::{Iff, Ifla, IflaInfo, RtAddrFamily, RtaType, Rtm};
+use neli::consts::socket::NlFamily;
+use neli::rtnl::{Ifinfomsg, IfinfomsgBuilder, Rtattr, RtattrBuilder};
+use neli::types::Buffer;
+use neli::{Size, ToBytes};
+use nix::errno::Errno;
+use sdaftr_engine::netlink::FAMILY_NAME;
+
+use super::socket::{parse, Socket};
+use crate::error::{quoted, Error, Result};
+
+/// The most bytes in a device's name.
+const MAX_NAME_LEN: usize = 15;
+
+pub(crate) struct Link {
+    pub(crate) name: String,
+    pub(crate) ifindex: u32,
+    pub(crate) up: bool,
+}
+
+pub(crate) struct Rtnetlink(Socket);
+
+impl Rtnetlink {
+    pub(crate) fn connect() -> Result<Self> {
+        Socket::connect(NlFamily::Route).map(Self)
+    }
+
+    pub(crate) fn add_link(&mut self, name: &str) -> Result<()> {
+        let kind = attribute(IflaInfo::Kind, FAMILY_NAME)?;
+        let info = attribute(Ifla::Linkinfo, Buffer::new())?.nest(&kind);
+        let request = link_message(0, [name_attribute(name)?, info.map_err(Error::netlink)?])?;
+        let flags = NlmF::CREATE | NlmF::EXCL;
+        match self
+            .0
+            .exchange(Rtm::Newlink.into(), flags, request, |_| Ok(()))
+        {
+            Err(error) if error.is_errno(Errno::EEXIST) => Err(Error::Refused {
+                errno: Errno::EEXIST as i32,
+                message: format!("a device named {name} already exists"),
+            }),
+            result => result,
+        }
+    }
+
+    pub(crate) fn delete_link(&mut self, ifindex: u32) -> Result<()> {
+        let request = link_message(ifindex, [])?;
+        self.0
+            .exchange(Rtm::Dellink.into(), NlmF::empty(), request, |_| Ok(()))
+    }
+
+    pub(crate) fn link_named(&mut self, name: &str) -> Result<Option<Link>> {
+        self.link(link_message(0, [name_attribute(name)?])?)
+    }
+
+    pub(crate) fn link_at(&mut self, ifindex: u32) -> Result<Option<Link>> {
+        self.link(link_message(ifindex, [])?)
+    }
+
+    fn link(&mut self, request: Ifinfomsg) -> Result<Option<Link>> {
+        let mut link = None;
+        let result = self
+            .0
+            .exchange(Rtm::Getlink.into(), NlmF::empty(), request, |reply| {
+                let reply: Ifinfomsg = parse(reply)?;
+                let name = reply
+                    .rtattrs()
+                    .iter()
+                    .find(|attr| *attr.rta_type() == Ifla::Ifname);
+                let name = name.map(|attr| String::from_utf8_lossy(attr.rta_payload().as_ref()));
+                link = Some(Link {
+                    name: name.unwrap_or_default().trim_end_matches('\0').to_owned(),
+                    ifindex: *reply.ifi_index() as u32,
+                    up: reply.ifi_flags().contains(Iff::UP),
+                });
+                Ok(())
+            });
+        match result {
+            Err(error) if error.is_errno(Errno::ENODEV) => Ok(None),
+            result => result.map(|()| link),
+        }
+    }
+}
+
+fn attribute<T: RtaType>(kind: T, payload: impl Size + ToBytes) -> Result<Rtattr<T, Buffer>> {
+    let built = RtattrBuilder::default()
+        .rta_type(kind)
+        .rta_payload(payload)
+        .build();
+    built.map_err(Error::netlink)
+}
+
+fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
+    // The kernel would replace a % with a number.
+    let is_forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
+    if matches!(name, "" | "." | "..") || name.len() > MAX_NAME_LEN || name.contains(is_forbidden) {
+        return Err(Error::Invalid(format!(
+            "{} cannot name a device: use 1 to {MAX_NAME_LEN} bytes, without /, :, % or spaces",
+            quoted(name)
+        )));
+    }
+    attribute(Ifla::Ifname, name)
+}
+
+fn link_message<const N: usize>(
+    ifindex: u32,
+    attrs: [Rtattr<Ifla, Buffer>; N],
+) -> Result<Ifinfomsg> {
+    IfinfomsgBuilder::default()
+        .ifi_family(RtAddrFamily::Unspecified)
+        .ifi_index(ifindex as i32)
+        .rtattrs(attrs.into_iter().collect())
+        .build()
+        .map_err(Error::netlink)
+}

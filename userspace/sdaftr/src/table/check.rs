@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Checks that need more than one row.
+
+use std::convert::Infallible;
+use std::ops::ControlFlow;
+
+use sdaftr_engine::overlap::OverlapFinder;
+use sdaftr_engine::ports::Run;
+
+use super::Findings;
+use crate::error::{Error, Result};
+use crate::Binding;
+
+/// A CPE discards a "port restricted" message whose last port minus its first is less.
+const LEAST_WIDTH: u16 = 64;
+
+/// Finds the rows that share a port, with the code that the kernel uses.
+pub(super) fn overlaps(bindings: &[Binding], lines: &[usize], faults: &mut Findings) -> Result<()> {
+    let keys = bindings
+        .iter()
+        .map(|b| (b.row.ipv4.to_bits(), b.row.ports.shape()));
+    let mut rows: Vec<_> = keys.zip(0..bindings.len() as u32).collect();
+    rows.sort_unstable();
+
+    let mut finder = OverlapFinder::new().map_err(|_| Error::Invalid("out of memory".into()))?;
+    let mut clashes = Vec::new();
+    for address in rows.chunk_by_mut(|a, b| a.0 .0 == b.0 .0) {
+        let shapes = address.iter().map(|row| row.0 .1);
+        if finder
+            .find(shapes, |_, _| ControlFlow::Break(()))
+            .is_continue()
+        {
+            continue;
+        }
+        // In the file's order, so that the later of two lines is the one at fault.
+        address.sort_unstable_by_key(|row| row.1);
+        let address = &*address;
+        let ControlFlow::Continue(()) =
+            finder.find(address.iter().map(|row| row.0 .1), |at, port| {
+                clashes.push((address[at].1 as usize, port, &address[..at]));
+                ControlFlow::<Infallible>::Continue(())
+            });
+    }
+
+    clashes.sort_unstable_by_key(|clash| clash.0);
+    for (row, port, earlier) in clashes {
+        faults.add(lines[row], || {
+            let other = earlier.iter().find(|other| other.0 .1.contains(port));
+            let other = other.map_or(0, |other| lines[other.1 as usize]);
+            let (line, ipv4) = (lines[row], bindings[row].row.ipv4);
+            format!("line {line} overlaps line {other}: both hold port {port} of {ipv4}")
+        });
+    }
+    Ok(())
+}
+
+/// Warns about the rows of subscribers who cannot learn their ports from the AFTR.
+pub(super) fn narrow_sets(bindings: &[Binding], lines: &[usize], warnings: &mut Findings) {
+    let runs_of = |row: usize| bindings[row].row.ports.shape().runs();
+    let is_narrow = |row: usize| {
+        runs_of(row)
+            .next()
+            .is_none_or(|run| run.width() < LEAST_WIDTH)
+    };
+    if !(0..bindings.len()).any(is_narrow) {
+        return;
+    }
+    let keys = bindings
+        .iter()
+        .map(|b| (b.row.b4.to_bits(), b.row.ipv4.to_bits()));
+    let mut rows: Vec<_> = keys.zip(0..bindings.len()).collect();
+    rows.sort_unstable();
+    for subscriber in rows.chunk_by(|a, b| a.0 == b.0) {
+        let width = match subscriber {
+            [only] => widest(runs_of(only.1).take(1).collect()),
+            several => widest(several.iter().flat_map(|row| runs_of(row.1)).collect()),
+        };
+        for &(_, row) in subscriber.iter().filter(|_| width < LEAST_WIDTH) {
+            warnings.add(lines[row], || {
+                format!(
+                    "warning: the longest run of {} is {} of the {} ports that a CPE needs to \
+                     accept \"port restricted\"; give it this set by DHCP or configuration",
+                    bindings[row].ports(),
+                    width + 1,
+                    LEAST_WIDTH + 1,
+                )
+            });
+        }
+    }
+}
+
+/// The width of the widest run, once those that touch are joined.
+fn widest(mut runs: Vec<Run>) -> u16 {
+    runs.sort_unstable();
+    let joined = runs.chunk_by(|a, b| a.last.checked_add(1) == Some(b.first));
+    joined
+        .map(|runs| runs[runs.len() - 1].last - runs[0].first)
+        .max()
+        .unwrap_or(0)
+}

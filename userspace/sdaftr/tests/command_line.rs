@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What the command does without the module.
+
+use std::io::Write;
+use std::process::Command;
+
+fn sdaftr(arguments: &[&str]) -> (i32, String, String) {
+    let output = Command::new(env!("CARGO_BIN_EXE_sdaftr"))
+        .args(arguments)
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (
+        output.status.code().unwrap(),
+        text(output.stdout),
+        text(output.stderr),
+    )
+}
+
+fn check(flags: &[&str], contents: &[u8]) -> (i32, String, String) {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(contents).unwrap();
+    let path = file.path().to_str().unwrap();
+    let (status, out, err) = sdaftr(&[flags, &["table", "check", path]].concat());
+    (status, out.replace(path, "FILE"), err.replace(path, "FILE"))
+}
+
+#[test]
+fn help_and_version_succeed() {
+    assert_eq!(
+        sdaftr(&["--version"]).1,
+        concat!("sdaftr ", env!("CARGO_PKG_VERSION"), "\n")
+    );
+    let (status, help, _) = sdaftr(&["link", "add", "--help"]);
+    assert_eq!(status, 0);
+    assert!(
+        help.contains("icmp-type N") && help.contains("[default: 253]"),
+        "{help}"
+    );
+}
+
+#[test]
+fn bad_usage_gives_status_1_and_the_cause() {
+    for (command, cause) in [
+        ("frobnicate", "unrecognized subcommand"),
+        ("link add sd0", "add `local ADDR`"),
+        ("link add sd0 local", "local needs a value"),
+        (
+            "link add sd0 local ff02::1",
+            "local must be a unicast address",
+        ),
+        ("link add sd0 local ::1 local ::2", "local is given twice"),
+        (
+            "link set sd0 mtu 1500",
+            "unknown option \"mtu\". The options are local, icmp-type",
+        ),
+        ("link set sd0 icmp-type 3", "already has a meaning"),
+        ("link set sd0 icmp-type 256", "at most 255"),
+        (
+            "link set sd0 error-rate 0",
+            "error-rate must be from 1 to 1000000",
+        ),
+        ("link set sd0 error-rate -1", "error-rate cannot be \"-1\""),
+        (
+            "subscriber add sd0 ::1 192.0.2.1 9-1",
+            "ends before it starts",
+        ),
+        (
+            "subscriber add sd0 ::1 192.0.2.1 all colour red",
+            "unknown option \"colour\"",
+        ),
+        ("who 192.0.2.1 65536", "invalid value '65536'"),
+        (
+            "table check /nonexistent.csv",
+            "/nonexistent.csv: No such file",
+        ),
+        ("table check /dev/zero", "not UTF-8 text"),
+        ("-n ../x link", "no network namespace is named"),
+    ] {
+        let (status, out, err) = sdaftr(&command.split(' ').collect::<Vec<_>>());
+        assert!(
+            status == 1 && out.is_empty() && err.contains(cause),
+            "{command}: {status} {err}"
+        );
+    }
+}
+
+#[test]
+fn check_reports_in_text_and_json() {
+    let (status, out, err) = check(&[], b"::1,192.0.2.1,all\n::2,192.0.2.2,1-9\n");
+    assert_eq!((status, out.as_str()), (0, "FILE: ok, 2 rows\n"));
+    assert!(err.contains("FILE:2: warning: "), "{err}");
+
+    let (status, out, err) = check(&["-j"], b"::1,192.0.2.1,all\n::2,192.0.2.1,all\n");
+    let report: serde_json::Value = serde_json::from_str(&out).unwrap();
+    assert_eq!(
+        (status, &report["faults"]["first"][0]["line"]),
+        (1, &2.into())
+    );
+    assert!(err.contains("FILE:2: line 2 overlaps line 1"), "{err}");
+}
+
+#[test]
+fn other_encodings_are_named() {
+    assert!(check(&[], b"\xff\xfe:\0:\0")
+        .2
+        .contains("FILE: the file is UTF-16"));
+    assert!(check(&[], b"\n::1,192.0.2.1,all,,,M\xfcller")
+        .2
+        .contains("FILE:2: this line is not UTF-8"));
+}
