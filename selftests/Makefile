@@ -1,0 +1,9 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+#
+# For a copy of this folder under tools/testing/selftests. Anywhere else, use ./run.
+
+TEST_PROGS := $(wildcard *.py)
+TEST_FILES := settings
+TEST_INCLUDES := $(wildcard lib/*.py)
+
+include ../lib.mk

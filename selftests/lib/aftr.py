@@ -1,0 +1,48 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""A namespace with the device sd0."""
+
+import contextlib
+
+from .ktap import equal
+from .namespace import Namespace
+
+AFTR = "2001:db8:aaaa::1"
+POOL = "192.0.2.0/24"
+
+
+class Aftr(Namespace):
+    def __init__(self, stack, role="aftr"):
+        super().__init__(stack, role)
+        self.sysctl({"ipv4.ip_forward": 1, "ipv6.conf.all.forwarding": 1})
+        # If it is up, the kernel's fallback tunnel decapsulates whatever we let slip.
+        self.ip("link set ip6tnl0 up")
+
+    def make_device(self, table, options=""):
+        if "sd0:" in self.read("dev"):
+            self.ip("link del sd0")
+        self.sdaftr(f"link add sd0 local {AFTR} {options}")
+        self.load(table)
+        self.ip(f"link set sd0 up\naddress add {AFTR}/128 dev sd0\nroute add {POOL} dev sd0")
+
+    def load(self, table, **options):
+        return self.sdaftr("table load --force sd0 -", text=table, **options)
+
+    def set(self, options):
+        self.sdaftr(f"link set sd0 {options}")
+
+    def counters(self, device="sd0"):
+        """The counters that are not zero: "up" for packets, "up.REASON" for drops, and events by name."""
+        [stats] = self.json(f"stats {device}")
+        counters = dict(stats["events"])
+        for way in ("up", "down"):
+            counters[way] = stats[f"{way}stream"]["packets"]
+            counters |= {f"{way}.{reason}": n for reason, n in stats[f"{way}stream"]["drops"].items()}
+        return {name: count for name, count in counters.items() if count}
+
+    @contextlib.contextmanager
+    def counting(self, expected):
+        """Exactly these counters must grow, by these amounts."""
+        before = self.counters()
+        yield
+        grown = {name: count - before.get(name, 0) for name, count in self.counters().items()}
+        equal({name: count for name, count in grown.items() if count}, expected)

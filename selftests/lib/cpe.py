@@ -1,0 +1,116 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""Real hosts behind CPEs made of stock ip6tnl and nftables.
+
+lan --- cpe ---+
+               +--- access (bridge, IPv6 only) --- aftr --- server
+lan --- cpe ---+
+"""
+
+import contextlib
+import hashlib
+import random
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+from .aftr import AFTR, Aftr
+from .ktap import equal, wait_for
+from .namespace import Namespace
+
+SERVER, AFTR_V4, LAN_HOST, CPE_LAN = "203.0.113.9", "203.0.113.1", "10.0.0.2", "10.0.0.1"
+
+
+class Subscriber:
+    """Every LAN has the same private addresses."""
+
+    def __init__(self, stack, network, number, address, ports):
+        self.b4, self.address, self.ports = f"2001:db8:{number}::b4", address, ports
+        self.row = f"{self.b4},{address},{ports[0]}-{ports[-1]}\n"
+        self.cpe, self.lan = Namespace(stack, f"cpe{number}"), Namespace(stack, f"lan{number}")
+        self.port = f"cpe{number}"
+        self.cpe.sysctl({"ipv4.ip_forward": 1, "ipv4.icmp_ratelimit": 0})
+        self.cpe.ip(f"""link add wan up type veth peer {self.port} netns {network.aftr.name}
+            link add lan up type veth peer eth0 netns {self.lan.name}
+            address add {CPE_LAN}/24 dev lan
+            address add {self.b4}/32 dev wan
+            link add b4 up type ip6tnl mode ipip6 local {self.b4} remote {AFTR}
+            address add {address}/32 dev b4
+            route add default dev b4
+            route add {AFTR} via 2001:db8::1""")
+        network.aftr.ip(f"link set {self.port} master access up")
+        self.lan.ip(f"link set eth0 up\naddress add {LAN_HOST}/24 dev eth0\nroute add default via {CPE_LAN}")
+        self.translate_into(ports)
+
+    def translate_into(self, ports):
+        self.cpe.nft(f"""flush ruleset
+            table ip cpe {{
+                chain out {{
+                    type nat hook postrouting priority srcnat
+                    oifname b4 meta l4proto {{ tcp, udp, icmp }} \
+                        snat to {self.address}:{ports[0]}-{ports[-1]}
+                }}
+            }}""")
+
+
+class Network:
+    def __init__(self, stack):
+        self.aftr, self.server = Aftr(stack), Namespace(stack, "server")
+        self.aftr.ip(f"""link add access up type bridge mcast_snooping 0
+            address add 2001:db8::1/32 dev access
+            link add inet up type veth peer eth0 netns {self.server.name}
+            address add {AFTR_V4}/24 dev inet
+            route add default via {SERVER}""")
+        self.server.ip(f"link set eth0 up\naddress add {SERVER}/24 dev eth0\nroute add default via {AFTR_V4}")
+        self.subscribers = self.make_subscribers(stack)
+        for subscriber in self.subscribers:
+            ping = ("ping", "-c1", "-W1", "2001:db8::1")
+            wait_for("IPv6", lambda s=subscriber, ping=ping: s.cpe.run(*ping, status=None).returncode == 0)
+
+    def make_subscribers(self, stack):
+        self.alice = Subscriber(stack, self, 1, "192.0.2.1", range(1024, 2048))
+        self.bob = Subscriber(stack, self, 2, "192.0.2.1", range(2048, 3072))
+        return [self.alice, self.bob]
+
+    def reset(self):
+        self.aftr.make_device("".join(subscriber.row for subscriber in self.subscribers))
+
+    @contextlib.contextmanager
+    def connection(self, host, protocol=0):
+        """A connection to the server: both ends, and the source that the server saw."""
+        with self.server.socket(protocol=protocol) as listener, host.socket(protocol=protocol) as client:
+            listener.bind((SERVER, 0))
+            listener.listen()
+            client.connect(listener.getsockname())
+            accepted, source = listener.accept()
+            with accepted:
+                accepted.settimeout(client.gettimeout())
+                yield client, accepted, source
+
+    def udp_round_trip(self, host, size=100, protocol=0):
+        """Returns the source that the server saw."""
+        data = random.randbytes(size)
+        kind = (socket.AF_INET, socket.SOCK_DGRAM, protocol)
+        with self.server.socket(*kind) as server, host.socket(*kind) as client:
+            server.bind((SERVER, 0))
+            client.sendto(data, server.getsockname())
+            received, source = server.recvfrom(65535)
+            equal(received, data)
+            server.sendto(data[::-1], source)
+            equal(client.recv(65535), data[::-1])
+        return source
+
+
+def transfer(sender, receiver, size, half_way=lambda: None):
+    """Sends `size` bytes over a connection, and compares their hashes."""
+    data = random.randbytes(1 << 16) * (size >> 16)
+    received, left = hashlib.sha1(), len(data)
+    with ThreadPoolExecutor() as pool:
+        sending = pool.submit(sender.sendall, data)
+        while left:
+            piece = receiver.recv(min(left, 1 << 20))
+            assert piece, f"the connection ended with {left} bytes to go"
+            received.update(piece)
+            if left > size // 2 >= left - len(piece):
+                half_way()
+            left -= len(piece)
+        sending.result()
+    equal(received.hexdigest(), hashlib.sha1(data).hexdigest())

@@ -1,0 +1,109 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""The running family, against its spec."""
+
+import errno
+import os
+
+from lib import ktap
+from lib.aftr import AFTR
+from lib.ktap import contains, equal
+from lib.namespace import Namespace
+from lib.netlink import COMMANDS, DUMP, DUMP_INTERRUPTED, Client, decode
+from lib.tables import crowd
+from lib.wire import (
+    BOB,
+    INSIDE,
+    SHARED,
+    STRANGER,
+    Wire,
+)
+
+NOBODY = 65534
+ROW = {"ipv6": STRANGER, "ipv4": "192.0.2.9", "all_ports": True}
+
+
+def test_the_spec_is_enough_to_add_and_dump_rows(wire):
+    client = Client(wire.cleanup, wire.aftr)
+    rows = [
+        {**ROW, "aftr": "2001:db8::a", "id": "x" * 64},
+        {"ipv6": STRANGER, "ipv4": "192.0.2.10", "port_min": 1, "port_max": 2},
+        {"ipv6": STRANGER, "ipv4": "192.0.2.11", "psid": 52, "psid_len": 8, "psid_offset": 6},
+        {"ipv6": STRANGER, "ipv4": "192.0.2.12", "port_mask": 0x4AA0, "port_value": 0x4220},
+    ]
+    client.call("row-add", row=rows)
+    equal(client.call("row-get", DUMP, ipv6=STRANGER), [{"ifindex": client.ifindex, "row": rows}])
+    equal(client.call("row-get", ipv4=SHARED, port=2000)[0]["row"][0]["ipv6"], BOB)
+    [device] = client.call("device-get", DUMP, ifindex=None)
+    equal((device["settings"]["local"], device["row_count"], device["generation"]), (AFTR, 7, 2))
+
+
+def test_every_refusal_says_why(wire):
+    client = Client(wire.cleanup, wire.aftr)
+    bare = {"ipv6": STRANGER, "ipv4": "192.0.2.9"}
+    for command, values, number, text in [
+        ("device-get", {"ifindex": None}, errno.EINVAL, "ifindex is missing"),
+        ("device-get", {"ifindex": 1}, errno.ENODEV, "no sdaftr device has index 1"),
+        ("device-get", {"ifindex": 0xFFFFFFFF}, errno.ENODEV, "no sdaftr device"),
+        ("device-get", {"port": 1}, errno.EINVAL, "attribute"),
+        ("device-set", {}, errno.EINVAL, "settings is missing"),
+        ("device-set", {"settings": {"local": "ff02::1"}}, errno.EINVAL, "unicast"),
+        ("device-set", {"settings": {"local": bytes(15)}}, errno.ERANGE, "out of range"),
+        ("device-set", {"settings": {"local": "::2", "icmp_type": 3}}, errno.EINVAL, "already has a meaning"),
+        ("device-set", {"settings": {"error_rate": 0}}, errno.EINVAL, "error-rate must be"),
+        ("row-get", {"ipv4": SHARED, "port": 9}, errno.ENOENT, "nobody holds port 9"),
+        ("row-get", {"flags": DUMP, "ifindex": 1}, errno.ENODEV, "no sdaftr device"),
+        ("row-add", {}, errno.EINVAL, "row is missing"),
+        ("row-add", {"row": bare}, errno.EINVAL, "give one of"),
+        ("row-add", {"row": {**ROW, "psid_len": 1}}, errno.EINVAL, "give one of"),
+        ("row-add", {"row": {**bare, "port_min": 1}}, errno.EINVAL, "port-max is missing"),
+        ("row-add", {"row": {**bare, "psid": 1, "psid_len": 200}}, errno.EINVAL, "exceed 16 bits"),
+        ("row-add", {"row": {**bare, "port_mask": 1, "port_value": 3}}, errno.EINVAL, "mask=0x0001/0x0001"),
+        ("row-add", {"row": {**ROW, "ipv6": "::"}}, errno.EINVAL, "not a unicast"),
+        ("row-add", {"row": {**ROW, "ipv4": INSIDE}}, errno.EINVAL, "192.0.0.0/29"),
+        ("row-add", {"row": {**ROW, "id": b"\xff\0"}}, errno.EINVAL, "id has an invalid value"),
+        ("row-add", {"row": {**ROW, "id": b"a\0b\0"}}, errno.EINVAL, "control character"),
+        ("row-add", {"row": {**ROW, "id": "x" * 65}}, errno.EINVAL, "policy"),
+        ("row-del", {"row": {"ipv4": SHARED}}, errno.EINVAL, "ipv6 is missing"),
+        ("load-begin", {"row_count": 2**25 + 1}, errno.E2BIG, "at most 33554432 rows"),
+        ("load-append", {"row": ROW}, errno.EINVAL, "no load"),
+        ("load-abort", {}, errno.EINVAL, "no load"),
+    ]:
+        refused = client.refusal(command, **values)
+        assert refused.errno == number and text in refused.text, f"{command} {values}: {refused}"
+    [device] = client.call("device-get")
+    equal((device["settings"]["local"], device["generation"]), (AFTR, 1))
+
+
+def test_every_command_needs_the_capability(wire):
+    client = Client(wire.cleanup, wire.aftr)
+    os.seteuid(NOBODY)
+    wire.cleanup.callback(os.seteuid, 0)
+    refusals = [client.refusal(command) for command in COMMANDS]
+    refusals += [client.refusal("row-get", DUMP), client.refusal("device-get", DUMP, ifindex=None)]
+    equal({refused.errno for refused in refusals}, {errno.EPERM})
+
+
+def test_root_of_a_user_namespace_reaches_only_its_own_devices(wire):
+    outside = wire.aftr.run("unshare", "--map-root-user", "sdaftr", "table", "show", "sd0", status=2)
+    contains(outside.stderr, "not permitted")
+    own = "sdaftr link add own local ::1 && sdaftr subscriber add own ::2 192.0.2.1 all && sdaftr"
+    inside = wire.aftr.run("unshare", "--map-root-user", "--net", "sh", "-c", own).stdout
+    assert inside.startswith("own: down, rows 1") and "sd0" not in inside, inside
+    equal(Namespace(wire.cleanup, "other").json("link show"), [])
+
+
+def test_a_dump_is_paged_and_notices_a_change(wire):
+    wire.aftr.load(crowd(5000))
+    reader, writer = Client(wire.cleanup, wire.aftr), Client(wire.cleanup, wire.aftr)
+    pages = list(reader.start("row-get", DUMP))
+    assert len(pages) > 5 and not any(flags & DUMP_INTERRUPTED for flags, _ in pages)
+    equal(len({row["ipv6"] for _, page in pages for row in decode(page)["row"]}), 5000)
+
+    pages = reader.start("row-get", DUMP)
+    next(pages)
+    writer.call("row-add", row=ROW)
+    assert any(flags & DUMP_INTERRUPTED for flags, _ in list(pages))
+
+
+ktap.main(Wire)
