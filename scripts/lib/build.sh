@@ -1,0 +1,46 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# shellcheck shell=bash
+# Builds the module and the tools, under target/.
+
+export CARGO_TARGET_DIR=$ROOT/target
+readonly TOOLS=$CARGO_TARGET_DIR/release
+
+# module_make FOLDER [VARIABLE=VALUE]...
+#
+# Linux 6.12 puts a module's objects beside its sources, so each build gets a copy of those.
+module_make() {
+	local folder=$1
+	shift
+	mkdir -p "$folder"
+	rsync --recursive --checksum --delete \
+		--exclude '*.o' --exclude '.*' --exclude '*_generated.rs' \
+		"$ROOT"/{Kbuild,Makefile,module} "$folder" &&
+		make -C "$folder" -j"$(nproc)" KDIR="$KERNEL_BUILD" "${KERNEL_TOOLCHAIN[@]}" "$@"
+}
+
+# build_module: sets MODULE.
+build_module() {
+	local folder=$CARGO_TARGET_DIR/${KERNEL_BUILD##*/}
+	MODULE=$folder/sdaftr.ko
+	rebuild_if_stale "$MODULE" Kbuild module -- module_make "$folder"
+}
+
+build_tools() {
+	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace -- \
+		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml"
+}
+
+# rebuild_if_stale PRODUCT SOURCE... -- COMMAND...
+#
+# Kbuild needs seconds to find that nothing has changed, and every boot would pay for that.
+rebuild_if_stale() {
+	local product=$1 stamp=$1.sources sources=() hash
+	while shift && [[ $1 != -- ]]; do
+		sources+=("$1")
+	done
+	shift
+	hash=$(cd "$ROOT" && find "${sources[@]}" -type f -printf '%p %s %T@\n' | sort | short_hash)
+	[[ ! -e $product || ! -e $stamp || $(<"$stamp") != "$hash" ]] || return 0
+	long_step "Building ${product#"$ROOT"/}" "$@"
+	echo "$hash" >"$stamp"
+}

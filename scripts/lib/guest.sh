@@ -1,0 +1,45 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+#
+# guest.sh JOB TOOLS FOLDER COMMAND...: the half of scripts/vm that runs inside the guest.
+set -u
+
+job=$1 tools=$2 folder=$3
+shift 3
+
+# An out-of-tree module, and a slow emulator, are no fault of ours.
+readonly HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: '
+
+# The root is mounted without a cache, which makes every program slow to start.
+cache_usr() {
+	mkdir -p /run/usr/{host,changes,work} &&
+		mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=loose,ro usr /run/usr/host &&
+		mount -t overlay -o lowerdir=/run/usr/host,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr
+}
+
+# Follows the file into which the host copies its standard input.
+follow_input() {
+	local ended=false
+	until $ended; do
+		[[ ! -e $job/input-ended ]] || ended=true
+		cat || return
+		$ended || sleep 0.2
+	done <"$job/input"
+}
+
+run() {
+	cache_usr && install -D -t /run/bin "$tools/sdaftr" && cd "$folder" && insmod "$SDAFTR_MODULE" || return
+	if [[ -e $job/input ]]; then
+		"$@" < <(follow_input 2>/dev/null)
+	else
+		"$@"
+	fi
+}
+
+export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin
+dmesg --console-level warn
+dmesg --clear
+(run "$@")
+status=$?
+dmesg --level emerg,alert,crit,err,warn | grep -vE "$HARMLESS" >"$job/warnings"
+echo "$status" >"$job/status"

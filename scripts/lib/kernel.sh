@@ -1,0 +1,66 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# shellcheck shell=bash
+# The test kernel, built once for each source, compiler and configuration.
+
+readonly KERNEL_PACKAGE=linux-source-6.12
+
+# The module must be built by the rustc that built the kernel, so neither uses rustup's.
+readonly KERNEL_TOOLCHAIN=(
+	LLVM=/usr/lib/llvm-19/bin/
+	RUSTC=/usr/bin/rustc
+	HOSTRUSTC=/usr/bin/rustc
+	CLIPPY_DRIVER=/usr/bin/clippy-driver
+	"BINDGEN=$CACHE/tools/bin/bindgen"
+)
+export LIBCLANG_PATH=/usr/lib/llvm-19/lib
+
+# ensure_kernel plain|debug: sets KERNEL_SOURCE and KERNEL_BUILD.
+ensure_kernel() {
+	local flavour=$1 version key
+	local fragments=("$ROOT/selftests/config" "$ROOT"/scripts/kernel/{base,qemu}.config)
+	[[ $flavour == plain ]] || fragments+=("$ROOT/scripts/kernel/$flavour.config")
+
+	version=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
+	key=$({ echo "$version"; /usr/bin/rustc --version; config_settings "${fragments[@]}"; } | short_hash)
+	KERNEL_SOURCE=$CACHE/linux-${version//[^0-9a-z.]/-}
+	KERNEL_BUILD=$CACHE/kernel-$flavour-$key
+
+	locked source unpack_kernel
+	locked "${KERNEL_BUILD##*/}" build_kernel "${fragments[@]}"
+}
+
+config_settings() {
+	grep -hE '^(CONFIG_|# CONFIG_.* is not set)' "$@" | LC_ALL=C sort -u
+}
+
+unpack_kernel() {
+	[[ ! -d $KERNEL_SOURCE ]] || return 0
+	mkdir -p "$KERNEL_SOURCE.partial"
+	long_step "Unpacking $KERNEL_PACKAGE" \
+		tar -xvf "/usr/src/$KERNEL_PACKAGE.tar.xz" -C "$KERNEL_SOURCE.partial" --strip-components 1
+	mv "$KERNEL_SOURCE.partial" "$KERNEL_SOURCE"
+}
+
+kernel_make() {
+	make -C "$KERNEL_SOURCE" O="$KERNEL_BUILD" "${KERNEL_TOOLCHAIN[@]}" "$@"
+}
+
+build_kernel() {
+	[[ ! -e $KERNEL_BUILD/.built ]] || return 0
+	[[ -e $KERNEL_BUILD/.configured ]] || configure_kernel "$@"
+	long_step "Building the kernel in $KERNEL_BUILD (10 to 20 minutes on two cores; resumes if interrupted)" \
+		kernel_make -j"$(nproc)" bzImage modules
+	touch "$KERNEL_BUILD/.built"
+}
+
+configure_kernel() {
+	local wanted=$KERNEL_BUILD/wanted.config dropped
+	mkdir -p "$KERNEL_BUILD"
+	config_settings "$@" >"$wanted"
+	long_step "Configuring the kernel" kernel_make KCONFIG_ALLCONFIG="$wanted" allnoconfig
+
+	# Kconfig silently drops an option whose dependencies are missing.
+	dropped=$(grep '^CONFIG_' "$wanted" | grep -vxFf "$KERNEL_BUILD/.config" || true)
+	[[ -z $dropped ]] || die "the kernel's configuration lost these options: ${dropped//$'\n'/ }"
+	touch "$KERNEL_BUILD/.configured"
+}

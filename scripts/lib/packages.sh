@@ -1,0 +1,74 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# shellcheck shell=bash
+# Installs what the scripts need and the machine lacks.
+
+readonly BINDGEN_VERSION=0.71.1
+readonly PYTHON_TOOLS=(virtme-ng==1.42 ruff==0.17.8 mypy==2.5.0)
+
+readonly COMMON_PACKAGES=(
+	# Building the kernel
+	"$KERNEL_PACKAGE" bc bison build-essential ca-certificates clang-19 cpio flex kmod
+	libclang-19-dev libelf-dev libssl-dev lld-19 llvm-19 rsync xz-utils zstd
+	# Booting it
+	busybox-static file python3-venv qemu-system-x86 udev
+	# The demo and the tests
+	curl ethtool iproute2 iputils-ping iputils-tracepath nftables procps python3-jsonschema
+	python3-yaml shellcheck tcpdump traceroute
+)
+
+# The distribution's compiler, cargo and Python come before any that a user has installed.
+export PATH=$CACHE/venv/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
+
+ensure_packages() {
+	locked packages install_debian_packages
+	locked bindgen install_bindgen
+	locked venv install_python_tools
+}
+
+rust_packages() {
+	local release
+	release=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
+	case $release in
+	bookworm) echo cargo-web rustc-web rust-web-clippy rust-web-src rustfmt-web ;;
+	trixie) echo cargo rustc rust-clippy rust-src rustfmt ;;
+	*) die "this script needs Debian 12 or 13. On other systems, follow docs/building.md" ;;
+	esac
+}
+
+install_debian_packages() {
+	local rust missing as_root=()
+	rust=$(rust_packages)
+	mapfile -t missing < <(
+		printf '%s\n' "${COMMON_PACKAGES[@]}" "${rust// /$'\n'}" | grep -vxFf <(installed_packages)
+	)
+	((${#missing[@]} > 0)) || return 0
+
+	say "These Debian packages are missing, and will be installed: ${missing[*]}"
+	if ((EUID != 0)); then
+		command -v sudo >/dev/null || die "sudo is not installed: install those packages as root"
+		sudo --validate || die "sudo refused: install those packages as root"
+		as_root=(sudo)
+	fi
+	# One unreachable third-party source must not stop us. A missing package fails below.
+	(long_step "Updating the package lists" "${as_root[@]}" apt-get update) || true
+	long_step "Installing packages" "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+		apt-get install --yes --no-install-recommends "${missing[@]}"
+}
+
+installed_packages() {
+	dpkg-query --show --showformat '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p'
+}
+
+install_bindgen() {
+	[[ $("$CACHE/tools/bin/bindgen" --version 2>/dev/null) != "bindgen $BINDGEN_VERSION" ]] || return 0
+	long_step "Building bindgen $BINDGEN_VERSION in $CACHE/tools" \
+		cargo install --locked --root "$CACHE/tools" --version "$BINDGEN_VERSION" bindgen-cli
+}
+
+install_python_tools() {
+	local stamp=$CACHE/venv/installed
+	[[ $(cat "$stamp" 2>/dev/null) != "${PYTHON_TOOLS[*]}" ]] || return 0
+	long_step "Making a Python environment in $CACHE/venv" /usr/bin/python3 -m venv --clear "$CACHE/venv"
+	long_step "Installing ${PYTHON_TOOLS[*]} there" "$CACHE/venv/bin/pip" install "${PYTHON_TOOLS[@]}"
+	echo "${PYTHON_TOOLS[*]}" >"$stamp"
+}

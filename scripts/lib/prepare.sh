@@ -1,0 +1,22 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# shellcheck shell=bash
+# What the scripts source.
+
+# shellcheck source=scripts/lib/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+# shellcheck source=scripts/lib/kernel.sh
+source "$ROOT/scripts/lib/kernel.sh"
+# shellcheck source=scripts/lib/packages.sh
+source "$ROOT/scripts/lib/packages.sh"
+# shellcheck source=scripts/lib/build.sh
+source "$ROOT/scripts/lib/build.sh"
+
+# prepare plain|debug: installs and builds everything that a boot needs.
+prepare() {
+	local checkout
+	checkout=$(short_hash <<<"$ROOT")
+	ensure_packages
+	ensure_kernel "$1"
+	locked "build-$checkout" build_module
+	locked "build-$checkout" build_tools
+}
