@@ -7,8 +7,8 @@ set -u
 job=$1 tools=$2 folder=$3
 shift 3
 
-# An out-of-tree module, and a slow emulator, are no fault of ours.
-readonly HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: '
+# An out-of-tree module, a slow emulator and a deprecated protocol are no fault of ours.
+readonly HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: |is deprecated and scheduled'
 
 # The root is mounted without a cache, which makes every program slow to start.
 cache_usr() {
