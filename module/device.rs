@@ -9,11 +9,16 @@ use core::net::Ipv6Addr;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::identifiers::Identifiers;
 use crate::engine::offenders::Offenders;
+use crate::engine::reassembly::{Loss, Reassembler, Sender};
 use crate::engine::settings::Settings;
-use crate::engine::table::{Editor, Table};
+use crate::engine::table::{Editor, Entry, Reader, Table};
 use crate::platform::{new_arc, random, RcuArc, ReadGuard};
 use crate::stats::Stats;
+use crate::sys::sched::coarse_now;
+use crate::sys::skb::Detached;
 
 /// One AFTR.
 #[pin_data]
@@ -30,8 +35,16 @@ pub struct Aftr {
     /// The right to change `settings`.
     #[pin]
     pub settings_writer: Mutex<()>,
-    /// Rate limits for each subscriber.
+    /// Rate limits and recent drops for each subscriber.
     pub offenders: Offenders,
+    /// Incomplete datagrams from subscribers.
+    pub upstream_fragments: Reassembler<Detached>,
+    /// Incomplete datagrams for subscribers.
+    pub downstream_fragments: Reassembler<Detached>,
+    /// Identifiers for packets from shared addresses.
+    pub identifiers: Identifiers,
+    /// The secret behind flow labels.
+    pub flow_key: u64,
     /// The device's counters.
     pub stats: Stats,
 }
@@ -48,6 +61,10 @@ impl Aftr {
             settings,
             settings_writer <- new_mutex!(()),
             offenders: Offenders::new()?,
+            upstream_fragments: Reassembler::new()?,
+            downstream_fragments: Reassembler::new()?,
+            identifiers: Identifiers::new()?,
+            flow_key: random(),
             stats: Stats::new()?,
         });
         Arc::pin_init(init, GFP_KERNEL_ACCOUNT)
@@ -59,9 +76,49 @@ impl Aftr {
         self.settings.get(&guard).copied().unwrap_or_default()
     }
 
+    /// The incomplete datagrams of a direction.
+    pub fn reassembler(&self, direction: Direction) -> &Reassembler<Detached> {
+        match direction {
+            Direction::Upstream => &self.upstream_fragments,
+            Direction::Downstream => &self.downstream_fragments,
+        }
+    }
+
+    /// Counts dropped packets for the device, and for the row and its subscriber if there is one.
+    #[cold]
+    pub fn count_drops(
+        &self,
+        direction: Direction,
+        reason: Reason,
+        row: Option<Entry<'_>>,
+        packets: u64,
+    ) {
+        self.stats.count_drops(direction, reason, packets);
+        if let Some(row) = row {
+            row.count_drops(packets);
+            self.offenders.note(row.b4(), coarse_now(), |record| {
+                record.count(reason, packets)
+            });
+        }
+    }
+
+    /// Counts dropped fragments.
+    pub fn count_loss(&self, table: Reader<'_>, direction: Direction, loss: Loss) {
+        let row = match loss.sender {
+            Sender::B4(b4) => table.rows_of(b4, None).next(),
+            Sender::Remote(_) => None,
+        };
+        self.count_drops(direction, loss.reason, row, loss.fragments as u64);
+    }
+
+    /// Changes with the table, and differs from that of an earlier device with the same index.
+    pub fn table_version(&self) -> u32 {
+        self.instance.wrapping_add(self.table.generation() as u32)
+    }
+
     /// Whether tunnels of this device end at the address.
     pub fn terminates(&self, address: Ipv6Addr, guard: &ReadGuard) -> bool {
         let local = self.settings.get(guard).and_then(|settings| settings.local);
-        local == Some(address) || self.table.read(guard).has_aftr(address)
+        self.table.read(guard).terminates(address, local)
     }
 }

@@ -8,7 +8,9 @@ use core::ops::{Deref, DerefMut};
 
 use kernel::alloc::allocator::KVmalloc;
 use kernel::alloc::{kvec, Flags};
-use kernel::prelude::{InPlaceInit, KBox, KVVec, Pin, __GFP_NOWARN, GFP_KERNEL_ACCOUNT};
+use kernel::prelude::{
+    InPlaceInit, KBox, KVVec, KVec, Pin, __GFP_NOWARN, GFP_ATOMIC, GFP_KERNEL_ACCOUNT,
+};
 use kernel::sync::{new_spinlock, SpinLock};
 
 use crate::sys::sched::without_bh;
@@ -50,25 +52,32 @@ impl<T> Vec<T> {
     }
 }
 
-impl<T> Default for Vec<T> {
-    fn default() -> Self {
-        Self(KVVec::new())
-    }
+/// Makes a wrapper of a vector start empty, and lend its items.
+macro_rules! slice_wrapper {
+    ($wrapper:ident) => {
+        impl<T> Default for $wrapper<T> {
+            fn default() -> Self {
+                Self(kernel::alloc::Vec::new())
+            }
+        }
+
+        impl<T> Deref for $wrapper<T> {
+            type Target = [T];
+
+            fn deref(&self) -> &[T] {
+                &self.0
+            }
+        }
+
+        impl<T> DerefMut for $wrapper<T> {
+            fn deref_mut(&mut self) -> &mut [T] {
+                &mut self.0
+            }
+        }
+    };
 }
 
-impl<T> Deref for Vec<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        &self.0
-    }
-}
-
-impl<T> DerefMut for Vec<T> {
-    fn deref_mut(&mut self) -> &mut [T] {
-        &mut self.0
-    }
-}
+slice_wrapper!(Vec);
 
 impl<T> IntoIterator for Vec<T> {
     type Item = T;
@@ -78,6 +87,18 @@ impl<T> IntoIterator for Vec<T> {
         self.0.into_iter()
     }
 }
+
+/// A vector that the packet path may grow. Growing it never sleeps, and may fail.
+pub struct AtomicVec<T>(KVec<T>);
+
+impl<T> AtomicVec<T> {
+    /// Appends an item.
+    pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
+        self.0.push(item, GFP_ATOMIC | __GFP_NOWARN)
+    }
+}
+
+slice_wrapper!(AtomicVec);
 
 /// Values that each have a lock, which the packet path may take. The locks never nest.
 pub struct LockArray<T>(Vec<Pin<KBox<SpinLock<T>>>>);

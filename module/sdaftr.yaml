@@ -31,6 +31,18 @@ definitions:
       - no-route
       - output-failed
       - loop
+      - bad-checksum
+      - foreign-quote
+      - ttl-expired
+      - no-service
+      - hairpin-off
+      - congestion
+      - too-big
+      - stray-tunnel-error
+      - fragment-timeout
+      - fragment-evicted
+      - fragment-overlap
+      - fragment-duplicate
   -
     name: event-kind
     doc: What else a device counts.
@@ -41,6 +53,12 @@ definitions:
       - error-sent
       - answer-rate-limited
       - answer-failed
+      - echo-answered
+      - tunnel-error
+      - fragment-joined
+      - datagram-reassembled
+      - packet-fragmented
+      - mss-clamped
 
 attribute-sets:
   -
@@ -97,6 +115,19 @@ attribute-sets:
       -
         name: with-counters
         type: flag
+      -
+        name: table-ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+        multi-attr: true
+      -
+        name: table-aftr
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+        multi-attr: true
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -109,12 +140,36 @@ attribute-sets:
           exact-len: 16
       -
         name: icmp-type
+        doc: 0 stands for none.
         type: u8
       -
         name: error-rate
         type: u32
       -
         name: device-error-rate
+        type: u32
+      -
+        name: path-mtu
+        type: u32
+      -
+        name: df
+        doc: 0 is fragment, and 1 is reject.
+        type: u8
+      -
+        name: mss-clamp
+        doc: 0 is off, and 0xffffffff is auto.
+        type: u32
+      -
+        name: hairpin
+        doc: 0 or 1.
+        type: u8
+      -
+        name: reassembly-memory
+        doc: In MiB.
+        type: u32
+      -
+        name: reassembly-timeout
+        doc: In seconds.
         type: u32
   -
     name: row
@@ -188,6 +243,39 @@ attribute-sets:
         nested-attributes: traffic
       -
         name: drops
+        type: uint
+      -
+        name: recent-drop
+        doc: For all the subscriber's rows, if it is among the recent offenders.
+        type: nest
+        nested-attributes: drop
+        multi-attr: true
+      -
+        name: last-refused
+        type: nest
+        nested-attributes: refused
+  -
+    name: refused
+    doc: A source that a subscriber may not use.
+    attributes:
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: protocol
+        type: u8
+      -
+        name: reason
+        type: u32
+        enum: reason
+      -
+        name: age
+        doc: In seconds.
         type: uint
   -
     name: traffic
@@ -318,3 +406,13 @@ operations:
       do:
         request:
           attributes: [ifindex]
+    -
+      name: address-get
+      doc: Dumps each IPv4 address and each aftr address of the table once.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex]
+        reply:
+          attributes: [ifindex, table-ipv4, table-aftr]

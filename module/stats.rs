@@ -47,7 +47,12 @@ impl Stats {
 
     /// Counts an event.
     pub fn count_event(&self, event: Event) {
-        self.events.add(event as usize, 1);
+        self.count_events(event, 1);
+    }
+
+    /// Counts events of one kind.
+    pub fn count_events(&self, event: Event, count: u64) {
+        self.events.add(event as usize, count);
     }
 
     /// The forwarded packets.

@@ -10,6 +10,7 @@
     clippy::unwrap_used
 )]
 
+mod addresses;
 mod device;
 mod load;
 mod operations;
@@ -59,6 +60,7 @@ pub struct Control {
 pub struct Cursor {
     next_ifindex: u32,
     next_row: Key,
+    next_address: addresses::Cursor,
 }
 
 impl Handler for Control {
@@ -78,6 +80,7 @@ impl Handler for Control {
             Command::LoadAppend => load::append(&call),
             Command::LoadCommit => load::commit(&call),
             Command::LoadAbort => load::abort(&call),
+            Command::AddressGet => Err(Refusal::UnknownCommand),
         }
     }
 
@@ -91,6 +94,7 @@ impl Handler for Control {
         match Command::from_number(request.command()) {
             Some(Command::DeviceGet) => device::dump(&call, page, &mut cursor.next_ifindex),
             Some(Command::RowGet) => rows::dump(&call, page, &mut cursor.next_row),
+            Some(Command::AddressGet) => addresses::dump(&call, page, &mut cursor.next_address),
             _ => Err(Refusal::UnknownCommand),
         }
     }

@@ -11,10 +11,7 @@ use crate::sys::genl::{Operation, Policy, Rule};
 pub(super) fn all() -> Result<KVec<Operation>> {
     let mut operations = KVec::new();
     for &command in Command::ALL {
-        for (is_dump, attrs) in [
-            (false, Some(command.request())),
-            (true, command.dump_request()),
-        ] {
+        for (is_dump, attrs) in [(false, command.request()), (true, command.dump_request())] {
             let Some(attrs) = attrs else { continue };
             let is_taken = |spec: &&Spec| attrs.iter().any(|attr| attr.number() == spec.number);
             let operation = Operation {

@@ -11,6 +11,7 @@ use crate::engine::netlink::{counters, row, Attr, RowAttr};
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
 use crate::platform::{ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
+use crate::sys::sched::coarse_now;
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let (ifindex, aftr) = (call.ifindex()?, call.device()?);
@@ -32,7 +33,9 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
         writer.put(Attr::Ifindex, ifindex)?;
         let guard = ReadGuard::new();
         let owner = aftr.table.read(&guard).owner(ipv4, port);
-        owner.map_or(Ok(()), |entry| describe(writer, &editor, entry, true))
+        owner.map_or(Ok(()), |entry| {
+            describe(writer, &aftr, &editor, entry, true)
+        })
     })
 }
 
@@ -45,7 +48,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
     });
 
     let editor = aftr.editor.lock();
-    page.set_generation(aftr.instance.wrapping_add(aftr.table.generation() as u32));
+    page.set_generation(aftr.table_version());
     let guard = ReadGuard::new();
     let mut rows = aftr
         .table
@@ -58,9 +61,9 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
     };
     let fill = |writer: &mut Writer<'_>| {
         writer.put(Attr::Ifindex, ifindex)?;
-        describe(writer, &editor, first, with_counters)?;
+        describe(writer, &aftr, &editor, first, with_counters)?;
         while rows
-            .next_if(|&entry| describe(writer, &editor, entry, with_counters).is_ok())
+            .next_if(|&entry| describe(writer, &aftr, &editor, entry, with_counters).is_ok())
             .is_some()
         {}
         Ok(())
@@ -133,6 +136,7 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
 
 fn describe(
     writer: &mut Writer<'_>,
+    aftr: &Aftr,
     editor: &Editor,
     entry: Entry<'_>,
     with_counters: bool,
@@ -141,7 +145,11 @@ fn describe(
         row::write(writer, &entry.row(), editor.label(entry))?;
         if with_counters {
             writer.nest(RowAttr::Counters, |writer| {
-                counters::write_row(writer, &entry.counters())
+                counters::write_row(writer, &entry.counters())?;
+                let record = aftr.offenders.record(entry.b4());
+                record.map_or(Ok(()), |record| {
+                    counters::write_record(writer, &record, coarse_now())
+                })
             })?;
         }
         Ok(())

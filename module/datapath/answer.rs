@@ -5,51 +5,186 @@
 //! The kernel could not route them to the right B4, and would make all the subscribers of an
 //! address share one rate limit.
 
-use super::{tunnel, Path};
-use crate::engine::address::AFTR_IPV4;
-use crate::engine::counters::Event;
+use core::net::{Ipv4Addr, Ipv6Addr};
+
+use super::tunnel::Exit;
+use super::{verify_icmp, Path};
+use crate::engine::address::{self, AFTR_IPV4};
+use crate::engine::answer::Answer;
+use crate::engine::counters::{Event, Reason};
 use crate::engine::offenders::Class;
 use crate::engine::packet::ipv6::{self, Tunnel};
-use crate::engine::packet::{icmp, ipv4, Packet};
+use crate::engine::packet::{icmp, icmpv6, ipv4, Packet};
 use crate::engine::table::Entry;
-use crate::engine::upstream::Answer;
+use crate::sys::route4;
 use crate::sys::sched::coarse_now;
-use crate::sys::skb::SkBuff;
+use crate::sys::skb::{Readable, SkBuff};
 
-/// Answers a packet through the tunnel that it came from, if the rate limits allow.
+/// The IPv4 packet that an error is about, of which the buffer may hold only the start.
+pub(super) struct Quoted<'a> {
+    pub(super) skb: &'a SkBuff,
+    pub(super) offset: usize,
+    pub(super) ip: &'a ipv4::Header,
+}
+
+impl<'a> Quoted<'a> {
+    pub(super) fn whole(skb: &'a SkBuff, packet: &'a Packet) -> Self {
+        let (offset, ip) = (0, &packet.ip);
+        Self { skb, offset, ip }
+    }
+
+    /// A message that holds up to `most` bytes of the packet, after `headers` zeros.
+    fn copy_after(&self, headers: usize, most: usize) -> Option<SkBuff> {
+        let len = self
+            .skb
+            .size()
+            .checked_sub(self.offset)?
+            .min(most)
+            .checked_add(headers)?;
+        let mut message = SkBuff::zeroed(len.try_into().ok()?).ok()?;
+        let quote = message.writable(len).ok()?.get_mut(headers..)?;
+        self.skb.copy_to(self.offset.try_into().ok()?, quote)?;
+        Some(message)
+    }
+
+    fn icmp_error(&self, error: icmp::Error, source: Ipv4Addr) -> Option<SkBuff> {
+        let mut message = self.copy_after(icmp::QUOTE_OFFSET, error.quote_len(self.ip))?;
+        error.write(self.ip, source, message.writable(message.size()).ok()?)?;
+        Some(message)
+    }
+}
+
+/// Answers a packet through the tunnel that it came from, with the header `outer`.
 #[cold]
 pub(super) fn to_subscriber(
     path: &Path<'_>,
     answer: Answer,
     class: Class,
-    ends: Tunnel,
+    outer: &ipv6::Header,
     row: Entry<'_>,
     skb: &SkBuff,
     packet: &Packet,
 ) {
-    if !path
-        .aftr
-        .offenders
-        .allow(ends.b4, class, coarse_now(), path.settings)
-    {
-        return path.aftr.stats.count_event(Event::AnswerRateLimited);
-    }
-    let sent = answer
-        .error(path.table, path.settings, row)
-        .and_then(|error| build(error, skb, &packet.ip))
-        .map(|message| tunnel::send(path, &ipv6::Header::toward(ends), message, ipv4::HEADER_LEN));
-    path.aftr.stats.count_event(match (sent, class) {
-        (Some(Ok(())), Class::Probe) => Event::ProbeAnswered,
-        (Some(Ok(())), Class::Error) => Event::ErrorSent,
-        _ => Event::AnswerFailed,
+    let about = Quoted::whole(skb, packet);
+    limited(path, row.b4(), class, || {
+        match answer.icmp_error(path.table, row) {
+            Some(error) => send_in_tunnel(path, error, outer.tunnel(), &about),
+            None if answer == Answer::Policy => send_policy_error(path, outer, &about),
+            None => None,
+        }
     });
 }
 
-fn build(error: icmp::Error, about: &SkBuff, header: &ipv4::Header) -> Option<SkBuff> {
-    let len = error.quote_len(header).checked_add(icmp::QUOTE_OFFSET)?;
-    let mut message = SkBuff::zeroed(len.try_into().ok()?).ok()?;
-    let bytes = message.writable(len).ok()?;
-    about.copy_to(0, bytes.get_mut(icmp::QUOTE_OFFSET..)?)?;
-    error.write(header, AFTR_IPV4, bytes)?;
-    Some(message)
+/// Tells whoever sent a packet from `port` to the subscriber of `row` of an error.
+#[cold]
+pub(super) fn to_sender(
+    path: &Path<'_>,
+    error: icmp::Error,
+    row: Entry<'_>,
+    about: &Quoted<'_>,
+    port: Option<u16>,
+) {
+    limited(path, row.b4(), Class::Remote, || {
+        match path.table.owner_of(about.ip.source, port) {
+            Some(sender) => send_in_tunnel(path, error, sender.tunnel(path.settings.local)?, about),
+            None => {
+                let route = route4::Route::find(path.device, about.ip.source)?;
+                let source = address::error_source(route.source());
+                route.send(about.icmp_error(error, source)?)
+            }
+        }
+    });
+}
+
+/// Turns a ping to the AFTR into its reply. That is no larger, so it needs no rate limit.
+#[cold]
+pub(super) fn echo(
+    path: &Path<'_>,
+    mut skb: SkBuff,
+    packet: &Packet,
+    ends: Tunnel,
+    row: Entry<'_>,
+) {
+    let headers = packet.ip.header_len.saturating_add(icmp::HEADER_LEN);
+    let turned = verify_icmp(&skb, packet).and_then(|()| {
+        icmp::reply_to_echo(&packet.ip, skb.writable(headers)?).ok_or(Reason::Malformed)
+    });
+    match turned {
+        Ok(reply) => {
+            let sent = send(
+                path,
+                &ipv6::Header::toward(ends, reply.tos),
+                skb,
+                reply.header_len,
+            );
+            path.aftr
+                .stats
+                .count_event(sent.map_or(Event::AnswerFailed, |()| Event::EchoAnswered));
+        }
+        Err(reason) => path.discard(skb, reason, Some(row)),
+    }
+}
+
+fn limited(path: &Path<'_>, b4: Ipv6Addr, class: Class, send: impl FnOnce() -> Option<()>) {
+    let event = match path
+        .aftr
+        .offenders
+        .allow(b4, class, coarse_now(), path.settings)
+        .then(send)
+    {
+        None => Event::AnswerRateLimited,
+        Some(None) => Event::AnswerFailed,
+        Some(Some(())) if class == Class::Probe => Event::ProbeAnswered,
+        Some(Some(())) => Event::ErrorSent,
+    };
+    path.aftr.stats.count_event(event);
+}
+
+fn send_in_tunnel(
+    path: &Path<'_>,
+    error: icmp::Error,
+    ends: Tunnel,
+    about: &Quoted<'_>,
+) -> Option<()> {
+    let outer = ipv6::Header::toward(ends, icmp::INTERNETWORK_CONTROL);
+    send(
+        path,
+        &outer,
+        about.icmp_error(error, AFTR_IPV4)?,
+        ipv4::HEADER_LEN,
+    )
+}
+
+/// Quotes the tunnel packet, without any extension headers that it had.
+fn send_policy_error(
+    path: &Path<'_>,
+    about_outer: &ipv6::Header,
+    about: &Quoted<'_>,
+) -> Option<()> {
+    const HEADERS: usize = icmpv6::HEADER_LEN + ipv6::HEADER_LEN;
+    let outer = ipv6::Header {
+        next_header: ipv6::ICMPV6,
+        ..ipv6::Header::toward(about_outer.tunnel(), icmp::INTERNETWORK_CONTROL)
+    };
+    let quoted_outer = ipv6::Header {
+        next_header: ipv4::IPIP,
+        ..*about_outer
+    };
+    let mut message = about.copy_after(HEADERS, icmpv6::MAX_QUOTE_LEN - ipv6::HEADER_LEN)?;
+    let bytes = message.writable(message.size()).ok()?;
+    *bytes.get_mut(icmpv6::HEADER_LEN..)?.first_chunk_mut()? =
+        quoted_outer.to_bytes(about.skb.size());
+    icmpv6::write_policy_error(&outer, bytes)?;
+    send(path, &outer, message, 0)
+}
+
+fn send(
+    path: &Path<'_>,
+    outer: &ipv6::Header,
+    message: SkBuff,
+    transport_offset: usize,
+) -> Option<()> {
+    Exit::find(path, outer, 0)
+        .and_then(|exit| exit.send(message, transport_offset))
+        .ok()
 }

@@ -14,7 +14,10 @@
 
 mod answer;
 mod downstream;
+mod fragments;
+mod path;
 mod tunnel;
+mod tunnel_error;
 mod upstream;
 
 use core::ffi::CStr;
@@ -24,14 +27,17 @@ use kernel::sync::Arc;
 
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason, Traffic};
-use crate::engine::packet::{Fault, Packet, View};
-use crate::engine::settings::Settings;
-use crate::engine::table::{Entry, Reader};
-use crate::platform::NoMemory;
+use crate::engine::packet::{ipv4, Fault, Packet, View};
+use crate::platform::{NoMemory, ReadGuard};
 use crate::sys::link::{Link, LinkStats};
 use crate::sys::net::Device;
 use crate::sys::netfilter::Incoming;
+use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
+use crate::sys::ticker::Tick;
+use path::Path;
+
+const DIRECTIONS: [Direction; 2] = [Direction::Upstream, Direction::Downstream];
 
 impl Link for Aftr {
     const KIND: &'static CStr = c"sdaftr";
@@ -52,8 +58,15 @@ impl Link for Aftr {
         }
     }
 
+    fn preview(&self, device: &Device<'_>, mut packet: Incoming<'_>) {
+        let path = Path::new(self, device, Direction::Upstream);
+        if path.is_some_and(|path| upstream::reassembles(&path, &mut packet)) {
+            packet.untrack();
+        }
+    }
+
     fn stats(&self) -> [LinkStats; 2] {
-        [Direction::Upstream, Direction::Downstream].map(|direction| {
+        DIRECTIONS.map(|direction| {
             let Traffic { packets, bytes } = self.stats.traffic(direction);
             let drops = self.stats.drops(direction).map(|(_, count)| count);
             LinkStats {
@@ -65,43 +78,17 @@ impl Link for Aftr {
     }
 }
 
-/// What one packet is handled with.
-struct Path<'a> {
-    aftr: &'a Aftr,
-    device: &'a Device<'a>,
-    settings: &'a Settings,
-    table: Reader<'a>,
-    direction: Direction,
-}
+impl Tick for Aftr {
+    const PAUSE: u32 = 500;
 
-impl<'a> Path<'a> {
-    fn new(aftr: &'a Aftr, device: &'a Device<'a>, direction: Direction) -> Option<Self> {
-        Some(Self {
-            aftr,
-            device,
-            settings: aftr.settings.get(device.guard())?,
-            table: aftr.table.read(device.guard()),
-            direction,
-        })
-    }
-
-    fn count_forwarded(&self, row: Entry<'_>, traffic: Traffic) {
-        self.aftr.stats.count(self.direction, traffic);
-        row.count(self.direction, traffic);
-    }
-
-    #[cold]
-    fn count_drops(&self, reason: Reason, row: Option<Entry<'_>>, packets: u64) {
-        self.aftr.stats.count_drops(self.direction, reason, packets);
-        if let Some(row) = row {
-            row.count_drops(packets);
+    fn tick(&self) {
+        let settings = self.current_settings();
+        for direction in DIRECTIONS {
+            self.reassembler(direction)
+                .expire(coarse_now(), &settings, |loss| {
+                    self.count_loss(self.table.read(&ReadGuard::new()), direction, loss);
+                });
         }
-    }
-
-    /// Drops a packet, and charges it to the row if there is one.
-    #[cold]
-    fn discard(&self, skb: SkBuff, reason: Reason, row: Option<Entry<'_>>) {
-        self.count_drops(reason, row, skb.segments().into());
     }
 }
 
@@ -132,4 +119,13 @@ fn parse_ipv4(skb: &mut SkBuff) -> Result<Packet, Reason> {
     let packet = parse(skb, |view| Packet::parse(view, aggregate))?;
     skb.trim(packet.ip.total_len)?;
     Ok(packet)
+}
+
+/// Checks the checksum of an ICMP message, whose content we are about to trust.
+fn verify_icmp(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
+    let sum = (packet.ip.protocol == ipv4::ICMP).then(|| skb.sum_from(packet.ip.header_len));
+    match sum.flatten() {
+        None | Some(0xffff) => Ok(()),
+        Some(_) => Err(Reason::BadChecksum),
+    }
 }

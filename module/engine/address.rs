@@ -26,3 +26,14 @@ pub fn is_routable(address: Ipv4Addr) -> bool {
 pub fn is_tunnel_end(address: Ipv6Addr) -> bool {
     !address.is_multicast() && !address.is_unspecified()
 }
+
+/// The source of an error to the Internet, given the host's address on the route to its receiver.
+pub fn error_source(host: Ipv4Addr) -> Ipv4Addr {
+    // The address for a host that has none (RFC 7600, section 4.8).
+    const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+    if is_routable(host) {
+        host
+    } else {
+        DUMMY
+    }
+}

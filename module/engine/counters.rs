@@ -51,6 +51,18 @@ numbered! {
         NoRoute = 15, "no-route";
         OutputFailed = 16, "output-failed";
         Loop = 17, "loop";
+        BadChecksum = 18, "bad-checksum";
+        ForeignQuote = 19, "foreign-quote";
+        TtlExpired = 20, "ttl-expired";
+        NoService = 21, "no-service";
+        HairpinOff = 22, "hairpin-off";
+        Congestion = 23, "congestion";
+        TooBig = 24, "too-big";
+        StrayTunnelError = 25, "stray-tunnel-error";
+        FragmentTimeout = 26, "fragment-timeout";
+        FragmentEvicted = 27, "fragment-evicted";
+        FragmentOverlap = 28, "fragment-overlap";
+        FragmentDuplicate = 29, "fragment-duplicate";
     }
 }
 
@@ -61,5 +73,11 @@ numbered! {
         ErrorSent = 2, "error-sent";
         AnswerRateLimited = 3, "answer-rate-limited";
         AnswerFailed = 4, "answer-failed";
+        EchoAnswered = 5, "echo-answered";
+        TunnelError = 6, "tunnel-error";
+        FragmentJoined = 7, "fragment-joined";
+        DatagramReassembled = 8, "datagram-reassembled";
+        PacketFragmented = 9, "packet-fragmented";
+        MssClamped = 10, "mss-clamped";
     }
 }

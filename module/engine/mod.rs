@@ -19,14 +19,17 @@ mod numbered;
 mod platform_ext;
 
 pub mod address;
+pub mod answer;
 pub mod counters;
 pub mod downstream;
+pub mod identifiers;
 pub mod netlink;
 pub mod offenders;
 pub mod overlap;
 pub mod packet;
 pub mod ports;
 pub mod rate;
+pub mod reassembly;
 pub mod row;
 pub mod settings;
 pub mod sort;

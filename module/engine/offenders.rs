@@ -5,8 +5,10 @@
 //! It holds what would be too large to keep for every row. Its size is fixed, and the entry
 //! that was used longest ago makes room for a new one.
 
-use core::net::Ipv6Addr;
+use core::net::{Ipv4Addr, Ipv6Addr};
 
+use super::counters::Reason;
+use super::packet::Packet;
 use super::rate::{Instant, Limiter};
 use super::settings::Settings;
 use crate::platform::{HashKey, LockArray, NoMemory};
@@ -24,12 +26,15 @@ pub enum Class {
     Error,
     /// The answer to a probe.
     Probe,
+    /// An error to someone who sent a packet to a subscriber.
+    Remote,
 }
 
 #[derive(Default)]
 struct Limiters {
     errors: Limiter,
     probes: Limiter,
+    remote: Limiter,
 }
 
 impl Limiters {
@@ -37,6 +42,73 @@ impl Limiters {
         match class {
             Class::Error => &self.errors,
             Class::Probe => &self.probes,
+            Class::Remote => &self.remote,
+        }
+    }
+}
+
+/// A source that a subscriber may not use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refused {
+    /// The address.
+    pub ipv4: Ipv4Addr,
+    /// The port, if the packet had one.
+    pub port: Option<u16>,
+    /// The packet's protocol.
+    pub protocol: u8,
+    /// Why it was refused.
+    pub reason: Reason,
+    /// When.
+    pub at: Instant,
+}
+
+impl Refused {
+    /// The source of a packet from a subscriber, if that is what `reason` objects to.
+    pub fn of(packet: &Packet, reason: Reason, at: Instant) -> Option<Self> {
+        let is_about_source = matches!(
+            reason,
+            Reason::WrongSource | Reason::PortRestricted | Reason::NoPort
+        );
+        is_about_source.then(|| Self {
+            ipv4: packet.ip.source,
+            port: packet.payload.source_port(),
+            protocol: packet.ip.protocol,
+            reason,
+            at,
+        })
+    }
+}
+
+/// What has gone wrong for a subscriber since it entered the cache.
+#[derive(Clone, Copy)]
+pub struct Record {
+    drops: [u32; Reason::ALL.len()],
+    /// The last source that was refused.
+    pub last_refused: Option<Refused>,
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        Self {
+            drops: [0; Reason::ALL.len()],
+            last_refused: None,
+        }
+    }
+}
+
+impl Record {
+    /// The drops in both directions, for each reason that has occurred.
+    pub fn drops(&self) -> impl Iterator<Item = (Reason, u64)> + '_ {
+        let counts = Reason::ALL.iter().zip(&self.drops);
+        counts
+            .filter(|(_, &count)| count != 0)
+            .map(|(&reason, &count)| (reason, count.into()))
+    }
+
+    /// Counts dropped packets.
+    pub fn count(&mut self, reason: Reason, packets: u64) {
+        if let Some(count) = self.drops.get_mut((reason as usize).wrapping_sub(1)) {
+            *count = count.saturating_add(packets as u32);
         }
     }
 }
@@ -46,6 +118,7 @@ struct Offender {
     b4: Option<Ipv6Addr>,
     last_seen: Instant,
     limiters: Limiters,
+    record: Record,
 }
 
 /// The cache, and the device's own limits.
@@ -65,13 +138,13 @@ impl Offenders {
         })
     }
 
-    /// Whether this subscriber may have one more answer now.
+    /// Whether there may be one more answer to, or about, this subscriber now.
     pub fn allow(&self, b4: Ipv6Addr, class: Class, now: Instant, settings: &Settings) -> bool {
         let device_rate = match class {
             Class::Probe => settings
                 .device_error_rate
                 .saturating_mul(DEVICE_PROBES_PER_ERROR),
-            Class::Error => settings.device_error_rate,
+            Class::Error | Class::Remote => settings.device_error_rate,
         };
         // The subscriber's limit comes first, so that its excess costs the others nothing.
         let allowed = self.update(b4, now, |offender| {
@@ -80,18 +153,36 @@ impl Offenders {
         allowed == Some(true) && self.device.of(class).allow(now, device_rate)
     }
 
-    /// Drops what is known of a B4, whose next owner must inherit nothing.
-    pub fn forget(&self, b4: Ipv6Addr) {
-        self.with_set(b4, |set| {
-            if let Some(offender) = set.iter_mut().find(|offender| offender.b4 == Some(b4)) {
-                *offender = Offender::default();
-            }
-        });
+    /// Adds to a subscriber's record.
+    pub fn note(&self, b4: Ipv6Addr, now: Instant, change: impl FnOnce(&mut Record)) {
+        self.update(b4, now, |offender| change(&mut offender.record));
     }
 
-    fn with_set<R>(&self, b4: Ipv6Addr, f: impl FnOnce(&mut [Offender; WAYS]) -> R) -> Option<R> {
+    /// A subscriber's record, if it is in the cache.
+    pub fn record(&self, b4: Ipv6Addr) -> Option<Record> {
+        self.if_cached(b4, |offender| offender.record)
+    }
+
+    /// Drops what is known of a B4, whose next owner must inherit nothing.
+    pub fn forget(&self, b4: Ipv6Addr) {
+        self.if_cached(b4, |offender| *offender = Offender::default());
+    }
+
+    fn with_set<R>(
+        &self,
+        b4: Ipv6Addr,
+        f: impl FnOnce(&mut [Offender; WAYS]) -> Option<R>,
+    ) -> Option<R> {
         self.sets
-            .with(self.key.hash(&b4.octets()) as usize % SETS, f)
+            .with(self.key.hash(&b4.octets()) as usize % SETS, f)?
+    }
+
+    fn if_cached<R>(&self, b4: Ipv6Addr, f: impl FnOnce(&mut Offender) -> R) -> Option<R> {
+        self.with_set(b4, |set| {
+            set.iter_mut()
+                .find(|offender| offender.b4 == Some(b4))
+                .map(f)
+        })
     }
 
     fn update<R>(
@@ -109,6 +200,6 @@ impl Offenders {
             }
             offender.last_seen = now;
             Some(f(offender))
-        })?
+        })
     }
 }

@@ -203,6 +203,35 @@ impl Shape {
         }
     }
 
+    /// The number of members.
+    pub fn size(self) -> u32 {
+        match self {
+            Self::Span(run) => u32::from(run.width()).saturating_add(1),
+            Self::Comb { mask, floor, .. } => {
+                (1u32 << mask.count_zeros()).saturating_sub(members_below(mask, floor))
+            }
+        }
+    }
+
+    /// The member at a position, counted from 0 and going round.
+    pub fn nth(self, position: u32) -> u16 {
+        let position = position.checked_rem(self.size()).unwrap_or(0);
+        match self {
+            Self::Span(run) => run.first.wrapping_add(position as u16),
+            Self::Comb { mask, floor, value } => {
+                // The position's bits go into the places that the mask leaves free.
+                let position = position.wrapping_add(members_below(mask, floor));
+                let free = (0..16)
+                    .map(|place| 1 << place)
+                    .filter(|bit| mask & bit == 0);
+                let set = free
+                    .zip(0..16)
+                    .filter(|(_, place)| (position >> place) & 1 != 0);
+                set.fold(value, |port, (bit, _)| port | bit)
+            }
+        }
+    }
+
     /// The run that holds `member`.
     pub fn run_around(self, member: u16) -> Run {
         match self {
@@ -227,6 +256,11 @@ impl Shape {
                 .map(|next| self.run_around((next & !mask) | value)),
         })
     }
+}
+
+/// How many ports that fit the mask lie below a comb's floor.
+fn members_below(mask: u16, floor: u16) -> u32 {
+    u32::from(floor) >> mask.count_ones()
 }
 
 /// The widest run in a union of disjoint sets, and the lowest of those that tie.

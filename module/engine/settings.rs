@@ -7,31 +7,58 @@ use core::net::Ipv6Addr;
 
 use super::address;
 use super::netlink::SettingsAttr;
-use super::packet::icmp;
+use super::packet::transport::Payload;
+use super::packet::{icmp, ipv4, ipv6, tcp};
 
-/// The highest rate of errors that can be set.
-pub const MAX_ERROR_RATE: u32 = 1_000_000;
+const MAX_ERROR_RATE: u32 = 1_000_000;
+
+/// The least MSS that every host takes (RFC 9293, section 3.7.1).
+const MIN_MSS: u32 = 536;
+
+/// The value of `mss_clamp` that leaves the MSS alone.
+pub const MSS_CLAMP_OFF: u32 = 0;
+
+/// The value of `mss_clamp` that fits segments to `path_mtu`.
+pub const MSS_CLAMP_AUTO: u32 = u32::MAX;
 
 /// The options of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// Our end of the tunnels. A device made by `ip link add` has none at first.
     pub local: Option<Ipv6Addr>,
-    /// The ICMP type of "port restricted".
-    pub icmp_type: u8,
+    /// The ICMP type of "port restricted", or `None` to send ICMPv6 instead.
+    pub icmp_type: Option<u8>,
     /// Errors a second for one subscriber.
     pub error_rate: u32,
     /// Errors a second for the device.
     pub device_error_rate: u32,
+    /// The IPv6 MTU of the access network.
+    pub path_mtu: u32,
+    /// Whether an oversize packet with DF is refused, rather than sent in IPv6 fragments.
+    pub reject_df: bool,
+    /// The highest MSS that a SYN may carry, or one of the two constants.
+    pub mss_clamp: u32,
+    /// Whether subscribers can reach each other.
+    pub hairpin: bool,
+    /// Mebibytes for the fragments of each direction.
+    pub reassembly_memory: u32,
+    /// Seconds that a datagram has to become complete.
+    pub reassembly_timeout: u32,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
             local: None,
-            icmp_type: 253,
+            icmp_type: Some(253),
             error_rate: 10,
             device_error_rate: 1000,
+            path_mtu: 1500,
+            reject_df: false,
+            mss_clamp: MSS_CLAMP_AUTO,
+            hairpin: true,
+            reassembly_memory: 64,
+            reassembly_timeout: 5,
         }
     }
 }
@@ -67,15 +94,51 @@ impl Settings {
         if self.local.is_some_and(|end| !address::is_tunnel_end(end)) {
             return Err(SettingsError::LocalNotUnicast);
         }
-        if icmp::is_in_use(self.icmp_type) {
-            return Err(SettingsError::IcmpTypeInUse(self.icmp_type));
+        if let Some(kind) = self.icmp_type.filter(|&kind| icmp::is_in_use(kind)) {
+            return Err(SettingsError::IcmpTypeInUse(kind));
         }
         let within = |option, value: u32, min, max| match (min..=max).contains(&value) {
             true => Ok(()),
             false => Err(SettingsError::OutOfRange(option, min, max)),
         };
         use SettingsAttr::*;
+        if !matches!(self.mss_clamp, MSS_CLAMP_OFF | MSS_CLAMP_AUTO) {
+            within(MssClamp, self.mss_clamp, MIN_MSS, u16::MAX.into())?;
+        }
         within(ErrorRate, self.error_rate, 1, MAX_ERROR_RATE)?;
-        within(DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE)
+        within(DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE)?;
+        within(
+            PathMtu,
+            self.path_mtu,
+            ipv6::MIN_MTU.into(),
+            u16::MAX.into(),
+        )?;
+        within(ReassemblyMemory, self.reassembly_memory, 1, 4095)?;
+        // RFC 8200, section 4.5
+        within(ReassemblyTimeout, self.reassembly_timeout, 1, 60)
+    }
+
+    /// The MTU of the tunnels, along a route with this MTU.
+    pub fn mtu_along(&self, route_mtu: u32) -> u16 {
+        self.path_mtu.min(route_mtu) as u16
+    }
+
+    /// The highest MSS that this payload may announce, if it is a SYN that is to be clamped.
+    pub fn mss_limit(&self, payload: &Payload) -> Option<u16> {
+        const HEADERS: u32 = (ipv6::HEADER_LEN + ipv4::HEADER_LEN + tcp::HEADER_LEN) as u32;
+        if !matches!(payload, Payload::Transport { tcp_flags, .. } if tcp_flags & tcp::SYN != 0) {
+            return None;
+        }
+        match self.mss_clamp {
+            MSS_CLAMP_OFF => None,
+            MSS_CLAMP_AUTO => Some(self.path_mtu.saturating_sub(HEADERS) as u16),
+            limit => Some(limit as u16),
+        }
+    }
+
+    /// Whether this is ICMP that must not cross the AFTR. Only we may tell a CPE its ports, and a
+    /// tunnel has no other router to redirect to.
+    pub fn forbids(&self, payload: &Payload) -> bool {
+        matches!(*payload, Payload::Icmp { kind } if Some(kind) == self.icmp_type || kind == icmp::REDIRECT)
     }
 }

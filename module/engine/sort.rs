@@ -88,3 +88,20 @@ fn insertion_sort<T: Copy, K: Ord>(items: &[Cell<T>], key: &impl Fn(&T) -> K) {
         hole.set(item);
     }
 }
+
+/// Sorts a short slice, in linear time if it is in order. Never sleeps.
+pub fn sort_few_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    for end in 2..=items.len() {
+        let mut front = items.get_mut(..end).unwrap_or_default();
+        while let [.., earlier, later] = front {
+            if key(earlier) <= key(later) {
+                break;
+            }
+            core::mem::swap(earlier, later);
+            front = front
+                .split_last_mut()
+                .map(|(_, rest)| rest)
+                .unwrap_or_default();
+        }
+    }
+}

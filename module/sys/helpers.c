@@ -14,8 +14,11 @@
 #include <linux/skbuff.h>
 #include <net/addrconf.h>
 #include <net/genetlink.h>
+#include <net/gso.h>
+#include <net/ip.h>
 #include <net/ip6_route.h>
 #include <net/ip_tunnels.h>
+#include <net/route.h>
 #include <net/rtnetlink.h>
 
 #define HELPER(type, name, ...) \
@@ -41,6 +44,8 @@ HELPER(void, cond_resched, void) { cond_resched(); }
 HELPER(void, local_bh_disable, void) { local_bh_disable(); }
 HELPER(void, local_bh_enable, void) { local_bh_enable(); }
 HELPER(u64, ktime_get_coarse_ns, void) { return ktime_get_coarse_ns(); }
+HELPER(void, init_delayed_work, struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
+HELPER(void, queue_unbound_work, struct delayed_work *work, unsigned long delay) { queue_delayed_work(system_unbound_wq, work, delay); }
 HELPER(void, rcu_read_lock, void) { rcu_read_lock(); }
 HELPER(void, rcu_read_unlock, void) { rcu_read_unlock(); }
 HELPER(unsigned long, start_poll_synchronize_rcu, void) { return start_poll_synchronize_rcu(); }
@@ -63,11 +68,15 @@ HELPER(bool, cpu_possible, unsigned int cpu) { return cpu_possible(cpu); }
 HELPER(struct sk_buff *, alloc_skb_atomic, unsigned int size) { return alloc_skb(size, GFP_ATOMIC | __GFP_NOWARN); }
 HELPER(void, kfree_skb, struct sk_buff *skb) { kfree_skb(skb); }
 HELPER(void, consume_skb, struct sk_buff *skb) { consume_skb(skb); }
+HELPER(__sum16, csum_fold, __wsum sum) { return csum_fold(sum); }
 HELPER(bool, pskb_may_pull, struct sk_buff *skb, unsigned int len) { return pskb_may_pull(skb, len); }
 HELPER(int, pskb_trim_rcsum, struct sk_buff *skb, unsigned int len) { return pskb_trim_rcsum(skb, len); }
 HELPER(void, skb_clear_hash, struct sk_buff *skb) { skb_clear_hash(skb); }
 HELPER(int, skb_cow_head, struct sk_buff *skb, unsigned int headroom) { return skb_cow_head(skb, headroom); }
 HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set(skb, dst); }
+HELPER(struct sk_buff *, skb_gso_segment, struct sk_buff *skb, netdev_features_t features) { return skb_gso_segment(skb, features); }
+HELPER(void, skb_orphan, struct sk_buff *skb) { skb_orphan(skb); }
+HELPER(unsigned int, skb_pagelen, const struct sk_buff *skb) { return skb_pagelen(skb); }
 HELPER(void, skb_reserve, struct sk_buff *skb, int len) { skb_reserve(skb, len); }
 HELPER(void, skb_reset_mac_header, struct sk_buff *skb) { skb_reset_mac_header(skb); }
 HELPER(void, skb_reset_network_header, struct sk_buff *skb) { skb_reset_network_header(skb); }
@@ -76,11 +85,16 @@ HELPER(void, skb_set_nfct, struct sk_buff *skb, unsigned long nfct) { skb_set_nf
 HELPER(void, skb_set_transport_header, struct sk_buff *skb, int offset) { skb_set_transport_header(skb, offset); }
 HELPER(struct skb_shared_info *, skb_shinfo, const struct sk_buff *skb) { return skb_shinfo(skb); }
 HELPER(int, skb_tailroom, const struct sk_buff *skb) { return skb_tailroom(skb); }
+HELPER(int, skb_unclone, struct sk_buff *skb) { return skb_unclone(skb, GFP_ATOMIC); }
+HELPER(void, nf_reset_ct, struct sk_buff *skb) { nf_reset_ct(skb); }
 
 HELPER(u32, skb_mark, const struct sk_buff *skb) { return skb->mark; }
 HELPER(__be16, skb_get_protocol, const struct sk_buff *skb) { return skb->protocol; }
 HELPER(void, skb_set_dev, struct sk_buff *skb, struct net_device *dev) { skb->dev = dev; }
 HELPER(void, skb_set_ignore_df, struct sk_buff *skb) { skb->ignore_df = 1; }
+HELPER(u8, skb_ip_summed, const struct sk_buff *skb) { return skb->ip_summed; }
+HELPER(void, skb_set_checksum_none, struct sk_buff *skb) { skb->ip_summed = CHECKSUM_NONE; }
+HELPER(struct sk_buff **, skb_next_link, struct sk_buff *skb) { return &skb->next; }
 
 /* Devices */
 
@@ -93,6 +107,8 @@ HELPER(int, notifier_from_errno, int error) { return notifier_from_errno(error);
 HELPER(struct net_device *, netdev_find_from, struct net *net, unsigned long ifindex) { return xa_find(&net->dev_by_index, &ifindex, ULONG_MAX, XA_PRESENT); }
 HELPER(struct in_device *, in_dev_get_rtnl, struct net_device *dev) { return __in_dev_get_rtnl(dev); }
 HELPER(struct inet6_dev *, in6_dev_get_rtnl, struct net_device *dev) { return __in6_dev_get(dev); }
+HELPER(void, in_dev_set_send_redirects, struct in_device *in_dev, int on) { IN_DEV_CONF_SET(in_dev, SEND_REDIRECTS, on); }
+HELPER(void, all_set_send_redirects, struct net *net, int on) { IPV4_DEVCONF_ALL(net, SEND_REDIRECTS) = on; }
 
 HELPER(void, netdev_set_priv_flags, struct net_device *dev, unsigned int flags) { dev->priv_flags = flags; }
 HELPER(void, netdev_set_lltx, struct net_device *dev) { dev->lltx = true; }
@@ -101,9 +117,11 @@ HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRIT
 /* Routes */
 
 HELPER(struct net_device *, dst_dev, const struct dst_entry *dst) { return READ_ONCE(dst->dev); }
+HELPER(void, dst_hold, struct dst_entry *dst) { dst_hold(dst); }
 HELPER(u32, dst_mtu, const struct dst_entry *dst) { return dst_mtu(dst); }
 HELPER(unsigned int, ll_reserved_space, const struct net_device *dev) { return LL_RESERVED_SPACE(dev); }
 HELPER(int, net_xmit_eval, int result) { return net_xmit_eval(result); }
+HELPER(kuid_t, sock_net_uid, const struct net *net) { return sock_net_uid(net, NULL); }
 
 /* Generic netlink */
 

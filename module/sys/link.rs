@@ -19,6 +19,7 @@ use super::net::{Device, Net};
 use super::netfilter::{Hook, Incoming};
 use super::rcu::ReadGuard;
 use super::skb::SkBuff;
+use super::ticker::{Tick, Ticker};
 
 /// The stack must not fragment or refuse a packet before we have seen it.
 const MTU: u32 = u16::MAX as u32;
@@ -44,7 +45,7 @@ pub struct LinkStats {
 }
 
 /// The state and behaviour of one device.
-pub trait Link: Send + Sync + Sized + 'static {
+pub trait Link: Tick + Sized {
     /// The name after `ip link add type`.
     const KIND: &'static CStr;
 
@@ -57,6 +58,9 @@ pub trait Link: Send + Sync + Sized + 'static {
     /// Sees each IPv6 packet that enters the namespace, even while the device is down.
     fn intercept(&self, device: &Device<'_>, packet: Incoming<'_>);
 
+    /// Sees each of those packets earlier, before connection tracking can reassemble it.
+    fn preview(&self, device: &Device<'_>, packet: Incoming<'_>);
+
     /// What was received, and what was transmitted.
     fn stats(&self) -> [LinkStats; 2];
 }
@@ -65,17 +69,18 @@ pub trait Link: Send + Sync + Sized + 'static {
 ///
 /// # Invariants
 ///
-/// `state` is set from `ndo_init` to `priv_destructor`, and does not change in between.
+/// `state` and `ticker` are set from `ndo_init` to `priv_destructor`, and do not change meanwhile.
 /// `hook` is used only under RTNL, and set only while the device is registered in a namespace.
-struct Private<T> {
+struct Private<T: Link> {
     state: MaybeUninit<Arc<T>>,
+    ticker: MaybeUninit<Ticker<T>>,
     hook: Option<Hook>,
 }
 
 /// # Safety
 ///
 /// `dev` must be a valid device of kind `T`.
-unsafe fn private<T>(dev: *mut c::net_device) -> *mut Private<T> {
+unsafe fn private<T: Link>(dev: *mut c::net_device) -> *mut Private<T> {
     // SAFETY: By the function's contract.
     unsafe { c::netdev_priv(dev) }.cast()
 }
@@ -83,7 +88,7 @@ unsafe fn private<T>(dev: *mut c::net_device) -> *mut Private<T> {
 /// # Safety
 ///
 /// `dev` must be a device of kind `T` that stays between `ndo_init` and its destructor for `'a`.
-pub(super) unsafe fn state_of<'a, T>(dev: *mut c::net_device) -> &'a Arc<T> {
+pub(super) unsafe fn state_of<'a, T: Link>(dev: *mut c::net_device) -> &'a Arc<T> {
     // SAFETY: By the function's contract and the invariant of `Private`.
     unsafe { (*private::<T>(dev)).state.assume_init_ref() }
 }
@@ -206,9 +211,13 @@ impl<T: Link> Callbacks<T> {
     unsafe extern "C" fn init(dev: *mut c::net_device) -> c_int {
         from_result(|| {
             let state = T::new()?;
+            let ticker = Ticker::start(state.clone())?;
             // INVARIANT: The destructor runs if and only if this function succeeds.
             // SAFETY: By the function's contract, nobody else can reach the device yet.
-            unsafe { (*private::<T>(dev)).state.write(state) };
+            unsafe {
+                (*private::<T>(dev)).state.write(state);
+                (*private::<T>(dev)).ticker.write(ticker);
+            }
             Ok(0)
         })
     }
@@ -218,7 +227,10 @@ impl<T: Link> Callbacks<T> {
     /// Only the core may call this, once, when nothing uses the device any more.
     unsafe extern "C" fn destroy(dev: *mut c::net_device) {
         // SAFETY: By the function's contract and the invariant of `Private`.
-        unsafe { (*private::<T>(dev)).state.assume_init_drop() }
+        unsafe {
+            (*private::<T>(dev)).ticker.assume_init_drop();
+            (*private::<T>(dev)).state.assume_init_drop();
+        }
     }
 
     /// # Safety
@@ -230,6 +242,12 @@ impl<T: Link> Callbacks<T> {
             // A link-local address would only make the device solicit routers.
             if let Some(ipv6) = NonNull::new(c::in6_dev_get_rtnl(dev)) {
                 c::in6_dev_set_addr_gen_mode(ipv6.as_ptr(), c::IN6_ADDR_GEN_MODE_NONE);
+            }
+            // Traffic between subscribers leaves by the device that it came from. Either of
+            // these two settings would have the stack answer it with redirects.
+            if let Some(ipv4) = NonNull::new(c::in_dev_get_rtnl(dev)) {
+                c::in_dev_set_send_redirects(ipv4.as_ptr(), 0);
+                c::all_set_send_redirects(c::dev_net(dev), 0);
             }
             // A move to another namespace cannot fail, so it may have left us without a hook.
             from_result(|| Self::attach(dev).map(|()| 0))

@@ -14,9 +14,11 @@ pub mod netfilter;
 pub mod percpu;
 pub mod random;
 pub mod rcu;
-pub mod route;
+pub mod route4;
+pub mod route6;
 pub mod sched;
 pub mod skb;
+pub mod ticker;
 
 /// The error numbers that the kernel crate lacks.
 pub mod errno {

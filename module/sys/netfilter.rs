@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A device's netfilter hook.
+//! A device's netfilter hooks.
 //!
 //! C header: `include/linux/netfilter.h`
 
@@ -22,6 +22,9 @@ use super::skb::{Readable, SkBuff};
 /// After the operator's `raw` chains, and before connection tracking.
 const PRIORITY: i32 = -250;
 
+/// Before connection tracking reassembles, which it would do for anyone and within one limit.
+const EARLY_PRIORITY: i32 = c::NF_IP6_PRI_CONNTRACK_DEFRAG - 1;
+
 /// An IPv6 packet that goes on through the stack unless it is stolen.
 pub struct Incoming<'a> {
     skb: ManuallyDrop<SkBuff>,
@@ -33,6 +36,15 @@ impl Incoming<'_> {
     pub fn steal(self) -> SkBuff {
         *self.verdict = c::NF_STOLEN;
         ManuallyDrop::into_inner(self.skb)
+    }
+
+    /// Hides the packet from connection tracking.
+    pub fn untrack(self) {
+        // SAFETY: The buffer is ours for now, and has no connection once that is reset.
+        unsafe {
+            c::nf_reset_ct(self.skb.as_raw());
+            c::skb_set_nfct(self.skb.as_raw(), c::IP_CT_UNTRACKED as usize);
+        }
     }
 }
 
@@ -56,7 +68,7 @@ impl Readable for Incoming<'_> {
 ///
 /// `ops` is registered in `net`.
 pub(super) struct Hook {
-    ops: KBox<Opaque<c::nf_hook_ops>>,
+    ops: KBox<Opaque<[c::nf_hook_ops; 2]>>,
     net: *mut c::net,
 }
 
@@ -66,19 +78,23 @@ impl Hook {
     /// `dev` must be a device of kind `T` that has its state. The hook must be dropped before
     /// the device loses that state or leaves its namespace.
     pub(super) unsafe fn register<T: Link>(dev: *mut c::net_device) -> Result<Self> {
-        let ops = c::nf_hook_ops {
-            hook: Some(hook::<T>),
+        let at = |priority, hook| c::nf_hook_ops {
+            hook,
             priv_: dev.cast(),
             pf: c::NFPROTO_IPV6 as u8,
             hooknum: c::NF_INET_PRE_ROUTING,
-            priority: PRIORITY,
+            priority,
             ..Default::default()
         };
+        let ops = [
+            at(EARLY_PRIORITY, Some(hook::<T, true>)),
+            at(PRIORITY, Some(hook::<T, false>)),
+        ];
         let ops = KBox::new(Opaque::new(ops), GFP_KERNEL_ACCOUNT)?;
         // SAFETY: By the function's contract.
         let net = unsafe { c::dev_net(dev) };
         // SAFETY: The box keeps `ops` in place until `drop` has unregistered it.
-        to_result(unsafe { c::nf_register_net_hooks(net, ops.get(), 1) })?;
+        to_result(unsafe { c::nf_register_net_hooks(net, ops.get().cast(), 2) })?;
         // INVARIANT: Just registered.
         Ok(Self { ops, net })
     }
@@ -89,7 +105,7 @@ impl Drop for Hook {
         // SAFETY: By the invariant, and the device keeps its namespace valid. Unregistering
         // does not wait for running hooks, so we do.
         unsafe {
-            c::nf_unregister_net_hooks(self.net, self.ops.get(), 1);
+            c::nf_unregister_net_hooks(self.net, self.ops.get().cast(), 2);
             c::synchronize_net();
         }
     }
@@ -98,7 +114,7 @@ impl Drop for Hook {
 /// # Safety
 ///
 /// Only netfilter may call this, for a registered [`Hook`].
-unsafe extern "C" fn hook<T: Link>(
+unsafe extern "C" fn hook<T: Link, const EARLY: bool>(
     dev: *mut c_void,
     skb: *mut c::sk_buff,
     _: *const c::nf_hook_state,
@@ -115,6 +131,10 @@ unsafe extern "C" fn hook<T: Link>(
         skb,
         verdict: &mut verdict,
     };
-    state.intercept(&device, packet);
+    if EARLY {
+        state.preview(&device, packet);
+    } else {
+        state.intercept(&device, packet);
+    }
     verdict
 }

@@ -2,22 +2,16 @@
 
 //! Counters on the wire.
 
-use super::attr::{Attrs, Full, ReadError, Writer};
-use super::{DropAttr, RowCountersAttr, TrafficAttr};
+use super::attr::{Full, Writer};
+use super::{DropAttr, RefusedAttr, RowCountersAttr, TrafficAttr};
 use crate::engine::counters::{Reason, RowCounters, Traffic};
+use crate::engine::offenders::Record;
+use crate::engine::rate::{Instant, SECOND};
 
 /// Writes packets and bytes.
 pub fn write_traffic(writer: &mut Writer<'_>, traffic: Traffic) -> Result<(), Full> {
     writer.put(TrafficAttr::Packets, traffic.packets)?;
     writer.put(TrafficAttr::Bytes, traffic.bytes)
-}
-
-/// Reads packets and bytes.
-pub fn read_traffic(attrs: Attrs<'_>) -> Result<Traffic, ReadError> {
-    Ok(Traffic {
-        packets: attrs.require(TrafficAttr::Packets)?,
-        bytes: attrs.require(TrafficAttr::Bytes)?,
-    })
 }
 
 /// Writes the drops for one reason.
@@ -36,12 +30,21 @@ pub fn write_row(writer: &mut Writer<'_>, counters: &RowCounters) -> Result<(), 
     writer.put(Drops, counters.drops)
 }
 
-/// Reads the counters of a row.
-pub fn read_row(attrs: Attrs<'_>) -> Result<RowCounters, ReadError> {
-    use RowCountersAttr::*;
-    Ok(RowCounters {
-        upstream: read_traffic(attrs.require(Upstream)?)?,
-        downstream: read_traffic(attrs.require(Downstream)?)?,
-        drops: attrs.require(Drops)?,
+/// Writes a subscriber's record, among the counters of one of its rows.
+pub fn write_record(writer: &mut Writer<'_>, record: &Record, now: Instant) -> Result<(), Full> {
+    for (reason, count) in record.drops() {
+        writer.nest(RowCountersAttr::RecentDrop, |writer| {
+            write_drop(writer, reason, count)
+        })?;
+    }
+    let Some(refused) = record.last_refused else {
+        return Ok(());
+    };
+    writer.nest(RowCountersAttr::LastRefused, |writer| {
+        writer.put(RefusedAttr::Ipv4, refused.ipv4)?;
+        writer.put_some(RefusedAttr::Port, refused.port)?;
+        writer.put(RefusedAttr::Protocol, refused.protocol)?;
+        writer.put(RefusedAttr::Reason, refused.reason.number())?;
+        writer.put(RefusedAttr::Age, now.saturating_sub(refused.at) / SECOND)
     })
 }

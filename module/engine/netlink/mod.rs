@@ -36,6 +36,7 @@ numbered! {
         LoadAppend = 7, "load-append";
         LoadCommit = 8, "load-commit";
         LoadAbort = 9, "load-abort";
+        AddressGet = 10, "address-get";
     }
 }
 
@@ -54,6 +55,8 @@ attributes! {
         Ipv4 = 10, "ipv4", U32;
         Port = 11, "port", U16;
         WithCounters = 12, "with-counters", Flag;
+        TableIpv4 = 13, "table-ipv4", U32;
+        TableAftr = 14, "table-aftr", Address6;
     }
 }
 
@@ -64,6 +67,12 @@ attributes! {
         IcmpType = 2, "icmp-type", U8;
         ErrorRate = 3, "error-rate", U32;
         DeviceErrorRate = 4, "device-error-rate", U32;
+        PathMtu = 5, "path-mtu", U32;
+        Df = 6, "df", U8;
+        MssClamp = 7, "mss-clamp", U32;
+        Hairpin = 8, "hairpin", U8;
+        ReassemblyMemory = 9, "reassembly-memory", U32;
+        ReassemblyTimeout = 10, "reassembly-timeout", U32;
     }
 }
 
@@ -92,6 +101,19 @@ attributes! {
         Upstream = 1, "upstream", Nest(TrafficAttr::SPECS);
         Downstream = 2, "downstream", Nest(TrafficAttr::SPECS);
         Drops = 3, "drops", Uint;
+        RecentDrop = 4, "recent-drop", Nest(DropAttr::SPECS);
+        LastRefused = 5, "last-refused", Nest(RefusedAttr::SPECS);
+    }
+}
+
+attributes! {
+    /// A source that a subscriber was refused.
+    pub enum RefusedAttr {
+        Ipv4 = 1, "ipv4", U32;
+        Port = 2, "port", U16;
+        Protocol = 3, "protocol", U8;
+        Reason = 4, "reason", U32;
+        Age = 5, "age", Uint;
     }
 }
 
@@ -121,16 +143,17 @@ attributes! {
 }
 
 impl Command {
-    /// The attributes that the command takes.
-    pub const fn request(self) -> &'static [Attr] {
+    /// The attributes that the command takes, or `None` if it can only be dumped.
+    pub const fn request(self) -> Option<&'static [Attr]> {
         use Attr::*;
-        match self {
+        Some(match self {
+            Self::AddressGet => return None,
             Self::DeviceGet | Self::LoadCommit | Self::LoadAbort => &[Ifindex],
             Self::DeviceSet => &[Ifindex, Settings],
             Self::RowGet => &[Ifindex, Ipv4, Port],
             Self::RowAdd | Self::RowDel | Self::LoadAppend => &[Ifindex, Row],
             Self::LoadBegin => &[Ifindex, RowCount],
-        }
+        })
     }
 
     /// The attributes that a dump takes, or `None` if the command has none.
@@ -139,6 +162,7 @@ impl Command {
         match self {
             Self::DeviceGet => Some(&[]),
             Self::RowGet => Some(&[Ifindex, Ipv6, WithCounters]),
+            Self::AddressGet => Some(&[Ifindex]),
             _ => None,
         }
     }

@@ -25,10 +25,21 @@ impl Sum {
         }))
     }
 
+    /// Adds a word.
+    pub fn and_word(self, word: u16) -> Self {
+        Self(self.0.wrapping_add(word.into()))
+    }
+
     /// The value for a checksum field. It is 0 if the bytes held a right checksum.
     pub fn finish(self) -> u16 {
         let fold = |sum: u64, bits: u32, low: u64| (sum >> bits).wrapping_add(sum & low);
         let sum = fold(fold(self.0, 32, 0xffff_ffff), 16, 0xffff);
         !(fold(fold(sum, 16, 0xffff), 16, 0xffff) as u16)
     }
+}
+
+/// A checksum after bytes with the sum `old` were replaced by bytes with the sum `new`
+/// (RFC 1624).
+pub fn adjust(checksum: u16, old: Sum, new: Sum) -> u16 {
+    new.and_word(!checksum).and_word(old.finish()).finish()
 }

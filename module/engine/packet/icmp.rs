@@ -4,8 +4,8 @@
 
 use core::net::Ipv4Addr;
 
-use super::checksum::Sum;
-use super::{ipv4, set_field};
+use super::checksum::{self, Sum};
+use super::{ipv4, set_field, word};
 use crate::engine::ports::Run;
 
 /// The length of an ICMP header.
@@ -18,7 +18,7 @@ pub const QUOTE_OFFSET: usize = ipv4::HEADER_LEN + HEADER_LEN;
 const MAX_ERROR_LEN: usize = 576;
 
 /// The precedence of errors (RFC 1812, section 4.3.2.5).
-const INTERNETWORK_CONTROL: u8 = 0xc0;
+pub const INTERNETWORK_CONTROL: u8 = 0xc0;
 
 /// Type of an echo reply.
 pub const ECHO_REPLY: u8 = 0;
@@ -28,6 +28,43 @@ pub const UNREACHABLE: u8 = 3;
 pub const REDIRECT: u8 = 5;
 /// Type of an echo request.
 pub const ECHO_REQUEST: u8 = 8;
+
+const SOURCE_QUENCH: u8 = 4;
+const TIME_EXCEEDED: u8 = 11;
+const PARAMETER_PROBLEM: u8 = 12;
+
+/// Whether a message of this type reports on a packet, which it quotes.
+pub fn is_error(kind: u8) -> bool {
+    matches!(
+        kind,
+        UNREACHABLE | SOURCE_QUENCH | TIME_EXCEEDED | PARAMETER_PROBLEM
+    )
+}
+
+/// Turns an echo request into its reply, and returns the reply's IPv4 header.
+pub fn reply_to_echo(request: &ipv4::Header, packet: &mut [u8]) -> Option<ipv4::Header> {
+    let reply = ipv4::Header {
+        header_len: request.header_len,
+        tos: request.tos,
+        ..ipv4::Header::new(
+            request.destination,
+            request.source,
+            ipv4::ICMP,
+            request.total_len,
+        )
+    };
+    reply.write(packet)?;
+    let header = packet
+        .get_mut(request.header_len..)?
+        .first_chunk_mut::<HEADER_LEN>()?;
+    let (old, new) = (Sum::of(&[header[0]]), Sum::of(&[ECHO_REPLY]));
+    let checksum = checksum::adjust(word::<2, HEADER_LEN>(header), old, new);
+    header[0] = ECHO_REPLY;
+    // The adjustment gives 0 for a message of zeros, whose only valid checksum is 0xffff.
+    let checksum = if checksum == 0 { 0xffff } else { checksum };
+    set_field::<2, 2, HEADER_LEN>(header, checksum.to_be_bytes());
+    Some(reply)
+}
 
 /// Whether hosts give this type a meaning, so that it cannot serve for "port restricted".
 pub fn is_in_use(kind: u8) -> bool {
@@ -39,6 +76,14 @@ pub fn is_in_use(kind: u8) -> bool {
 pub enum Error {
     /// "Communication administratively prohibited".
     Prohibited,
+    /// "Host unreachable".
+    HostUnreachable,
+    /// "Port unreachable".
+    PortUnreachable,
+    /// "Fragmentation needed", with the MTU.
+    FragmentationNeeded(u16),
+    /// "Time to live exceeded in transit".
+    TimeExceeded,
     /// Tells a CPE its ports (draft-penno-softwire-sdnat, section 5.2).
     PortRestricted {
         /// The ICMP type in use for it.
@@ -67,6 +112,10 @@ impl Error {
 
         let (kind, code, words) = match self {
             Self::Prohibited => (UNREACHABLE, 13, [0, 0]),
+            Self::HostUnreachable => (UNREACHABLE, 1, [0, 0]),
+            Self::PortUnreachable => (UNREACHABLE, 3, [0, 0]),
+            Self::FragmentationNeeded(mtu) => (UNREACHABLE, 4, [0, mtu]),
+            Self::TimeExceeded => (TIME_EXCEEDED, 0, [0, 0]),
             Self::PortRestricted { kind, ports } => {
                 (kind, about.protocol, [ports.first, ports.last])
             }

@@ -96,7 +96,8 @@ impl Header {
         Ok(header)
     }
 
-    fn parse_fields(view: View<'_>) -> Result<Self, Fault> {
+    /// Parses the fixed part of a header, and checks only its version and length field.
+    pub fn parse_fields(view: View<'_>) -> Result<Self, Fault> {
         let bytes = view.array::<HEADER_LEN>()?;
         if !(0x45..=0x4f).contains(&bytes[0]) {
             return Err(Fault::Malformed);
@@ -121,6 +122,20 @@ impl Header {
     /// Whether the packet is only a part of its datagram.
     pub fn is_fragment(&self) -> bool {
         self.more_fragments || self.fragment_offset != 0
+    }
+
+    /// The header of the whole datagram, given that of its first fragment.
+    ///
+    /// DF is cleared: the sender never tried a packet of this size on the path.
+    pub fn of_whole(self, total_len: usize, tos: u8) -> Option<Self> {
+        (total_len <= u16::MAX.into()).then_some(Self {
+            total_len,
+            tos,
+            dont_fragment: false,
+            more_fragments: false,
+            fragment_offset: 0,
+            ..self
+        })
     }
 
     /// Writes the fields and the checksum at the start of `packet`. Options stay as they are.

@@ -4,20 +4,32 @@
 
 use core::net::Ipv6Addr;
 
-use super::{field, ipv4, set_field, Fault, View};
+use super::{field, ipv4, set_field, word, Fault, View};
 
 /// The length of the fixed header.
 pub const HEADER_LEN: usize = 40;
 
+/// The least MTU of any IPv6 link.
+pub const MIN_MTU: u16 = 1280;
+
+/// Type of the fragment header.
+pub const FRAGMENT: u8 = 44;
+/// Protocol number of ICMPv6.
+pub const ICMPV6: u8 = 58;
+
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
 
 /// Bounds the work that one packet can ask for (RFC 8504, section 5.3).
 const MAX_EXTENSIONS: usize = 8;
 
 const HOP_LIMIT: u8 = 64;
+
+/// The largest IPv4 packet that a tunnel with this MTU carries in one piece.
+pub fn inner_mtu(mtu: u16) -> u16 {
+    mtu.saturating_sub(HEADER_LEN as u16)
+}
 
 /// The two ends of a tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,10 +56,10 @@ pub struct Header {
 }
 
 impl Header {
-    /// The header of an IPv4 packet on its way to a B4.
-    pub fn toward(tunnel: Tunnel) -> Self {
+    /// The header of an IPv4 packet with this TOS, on its way to a B4.
+    pub fn toward(tunnel: Tunnel, tos: u8) -> Self {
         Self {
-            traffic_class: 0,
+            traffic_class: tos,
             flow_label: 0,
             next_header: ipv4::IPIP,
             source: tunnel.aftr,
@@ -79,13 +91,47 @@ impl Header {
         }
     }
 
-    /// Writes the header. The kernel fills in the payload length when it sends the packet.
-    pub fn write(&self, bytes: &mut [u8; HEADER_LEN]) {
+    /// The header of a packet with this much payload.
+    pub fn to_bytes(self, payload_len: usize) -> [u8; HEADER_LEN] {
+        let mut header = [0; HEADER_LEN];
+        let bytes = &mut header;
+        let [len_high, len_low] = u16::try_from(payload_len).unwrap_or(0).to_be_bytes();
         let first = (6 << 28) | (u32::from(self.traffic_class) << 20) | self.flow_label;
         set_field::<0, 4, HEADER_LEN>(bytes, first.to_be_bytes());
-        set_field::<4, 4, HEADER_LEN>(bytes, [0, 0, self.next_header, HOP_LIMIT]);
+        set_field::<4, 4, HEADER_LEN>(bytes, [len_high, len_low, self.next_header, HOP_LIMIT]);
         set_field::<8, 16, HEADER_LEN>(bytes, self.source.octets());
         set_field::<24, 16, HEADER_LEN>(bytes, self.destination.octets());
+        header
+    }
+}
+
+/// The fields of a fragment header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FragmentHeader {
+    /// The type of the first header of the fragmented part.
+    pub next_header: u8,
+    /// Where the payload belongs in that part, in bytes.
+    pub offset: u16,
+    /// Whether more payload follows.
+    pub more: bool,
+    /// The identifier that the fragments of a packet share.
+    pub id: u32,
+}
+
+impl FragmentHeader {
+    /// The length of the header.
+    pub const LEN: usize = 8;
+
+    /// Parses the header.
+    pub fn parse(view: View<'_>) -> Result<Self, Fault> {
+        let bytes = view.array::<8>()?;
+        let position = word::<2, 8>(bytes);
+        Ok(Self {
+            next_header: bytes[0],
+            offset: position & !7,
+            more: position & 1 != 0,
+            id: u32::from_be_bytes(field::<4, 4, 8>(bytes)),
+        })
     }
 }
 
@@ -94,8 +140,10 @@ impl Header {
 pub enum Content {
     /// An IPv4 packet, at this offset.
     Ipv4(usize),
-    /// A part of what may be a tunnel packet.
-    Fragment,
+    /// A part of what may be a tunnel packet, with its fragment header at this offset.
+    Fragment(usize, FragmentHeader),
+    /// An ICMPv6 message, at this offset.
+    Icmpv6(usize),
     /// The host's own traffic.
     Other,
 }
@@ -111,7 +159,17 @@ impl Content {
             match next {
                 ipv4::IPIP if acceptable => return Ok(Self::Ipv4(view.offset())),
                 ipv4::IPIP => break,
-                FRAGMENT if may_lead_to_ipv4(view.array::<8>()?[0]) => return Ok(Self::Fragment),
+                ICMPV6 => return Ok(Self::Icmpv6(view.offset())),
+                FRAGMENT => match FragmentHeader::parse(view)? {
+                    header if !may_lead_to_ipv4(header.next_header) => return Ok(Self::Other),
+                    // A fragment that is the whole packet meets no others (RFC 6946).
+                    header if header.offset == 0 && !header.more => {
+                        (next, view) = (header.next_header, view.skip(FragmentHeader::LEN)?);
+                        continue;
+                    }
+                    header if acceptable => return Ok(Self::Fragment(view.offset(), header)),
+                    _ => break,
+                },
                 HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => {}
                 _ => return Ok(Self::Other),
             }

@@ -6,9 +6,12 @@
 //! the kernel may move.
 
 pub mod checksum;
+pub mod ecn;
 pub mod icmp;
+pub mod icmpv6;
 pub mod ipv4;
 pub mod ipv6;
+pub mod tcp;
 pub mod transport;
 
 use super::counters::Traffic;
@@ -119,7 +122,30 @@ impl Packet {
     pub fn parse(view: View<'_>, aggregate: bool) -> Result<Self, Fault> {
         let ip = ipv4::Header::parse(view, aggregate)?;
         let payload = Payload::parse(&ip, view.take(ip.total_len)?.skip(ip.header_len)?)?;
+        if aggregate && ip.protocol == ipv4::ICMP {
+            return Err(Fault::Malformed);
+        }
         Ok(Self { ip, payload })
+    }
+
+    /// Whether the protocol is TCP or UDP.
+    pub fn is_tcp_or_udp(&self) -> bool {
+        matches!(self.ip.protocol, ipv4::TCP | ipv4::UDP)
+    }
+
+    /// A flow label for the packet's flow: never 0, and unpredictable without `key` (RFC 6437).
+    pub fn flow_label(&self, key: u64) -> u32 {
+        let ends = (u64::from(u32::from(self.ip.source)) << 32)
+            | u64::from(u32::from(self.ip.destination));
+        let ports = self.payload.ports().map_or(0, |p| {
+            (u64::from(p.source) << 16) | u64::from(p.destination)
+        });
+        let mix = |state: u64, word: u64| {
+            let product = (state ^ word).wrapping_mul(key | 1);
+            product ^ (product >> 32)
+        };
+        let hash = mix(mix(key, ends), (ports << 8) | u64::from(self.ip.protocol));
+        ((hash >> 44) as u32).max(1)
     }
 
     /// What the packet amounts to on the wire, where each segment repeats the headers.
@@ -136,8 +162,8 @@ impl Packet {
     pub fn may_be_answered(&self) -> bool {
         use super::address::is_unicast;
         let payload_allows = match self.payload {
-            Payload::Ports { .. } | Payload::Echo { .. } | Payload::Other => true,
-            Payload::Icmp { .. } => false,
+            Payload::Transport { .. } | Payload::Echo { .. } | Payload::Other => true,
+            Payload::Error(_) | Payload::Icmp { .. } => false,
             Payload::Fragment => self.ip.fragment_offset == 0 && self.ip.protocol != ipv4::ICMP,
         };
         payload_allows && is_unicast(self.ip.source) && is_unicast(self.ip.destination)

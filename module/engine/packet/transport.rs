@@ -2,26 +2,58 @@
 
 //! What an IPv4 packet carries, as far as it tells whose packet it is.
 
+use core::net::Ipv4Addr;
+
 use super::ipv4::{self, Header};
-use super::{icmp, word, Fault, View};
+use super::{icmp, tcp, word, Fault, View};
+
+/// The ports of a packet. An ICMP echo's identifier serves as both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    /// The sender's.
+    pub source: u16,
+    /// The receiver's.
+    pub destination: u16,
+}
+
+impl Ports {
+    fn read(view: View<'_>) -> Result<Self, Fault> {
+        let ports = view.array::<4>()?;
+        Ok(Self {
+            source: word::<0, 4>(ports),
+            destination: word::<2, 4>(ports),
+        })
+    }
+
+    fn both(id: u16) -> Self {
+        Self {
+            source: id,
+            destination: id,
+        }
+    }
+}
 
 /// The payload of an IPv4 packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Payload {
     /// TCP, UDP, UDP-Lite, SCTP or DCCP.
-    Ports {
-        /// The sender's port.
-        source: u16,
-        /// The receiver's port.
-        destination: u16,
-        /// The length of the transport header.
+    Transport {
+        /// The ports.
+        ports: Ports,
+        /// The length of the header.
         header_len: u8,
+        /// TCP's flags, and otherwise 0.
+        tcp_flags: u8,
     },
-    /// An ICMP echo request or reply, whose identifier serves as both ports.
+    /// An ICMP echo request or reply.
     Echo {
         /// The identifier.
         id: u16,
+        /// Which of the two it is.
+        is_request: bool,
     },
+    /// An ICMP error about this packet.
+    Error(Quote),
     /// Any other ICMP message.
     Icmp {
         /// Its type.
@@ -38,60 +70,102 @@ impl Payload {
         if ip.is_fragment() {
             return Ok(Self::Fragment);
         }
-        let header_len = match ip.protocol {
-            ipv4::TCP => tcp_header_len(view)?,
-            ipv4::UDP | ipv4::UDP_LITE => 8,
-            ipv4::SCTP | ipv4::DCCP => 12,
+        let (header_len, tcp_flags) = match ip.protocol {
+            ipv4::TCP => tcp::parse(view)?,
+            ipv4::UDP | ipv4::UDP_LITE => (8, 0),
+            ipv4::SCTP | ipv4::DCCP => (12, 0),
             ipv4::ICMP => return Self::parse_icmp(view),
             _ => return Ok(Self::Other),
         };
-        let ports = view.take(header_len.into())?.array::<4>()?;
-        Ok(Self::Ports {
-            source: word::<0, 4>(ports),
-            destination: word::<2, 4>(ports),
+        Ok(Self::Transport {
+            ports: Ports::read(view.take(header_len.into())?)?,
             header_len,
+            tcp_flags,
         })
     }
 
+    #[inline(never)]
     fn parse_icmp(view: View<'_>) -> Result<Self, Fault> {
         let header = view.array::<{ icmp::HEADER_LEN }>()?;
         Ok(match header[0] {
-            icmp::ECHO_REQUEST | icmp::ECHO_REPLY => Self::Echo {
+            kind @ (icmp::ECHO_REQUEST | icmp::ECHO_REPLY) => Self::Echo {
                 id: word::<4, { icmp::HEADER_LEN }>(header),
+                is_request: kind == icmp::ECHO_REQUEST,
             },
+            kind if icmp::is_error(kind) => {
+                Self::Error(Quote::parse(view.skip(icmp::HEADER_LEN)?)?.1)
+            }
             kind => Self::Icmp { kind },
         })
     }
 
-    /// The port that must belong to the sender.
-    pub fn source_port(&self) -> Option<u16> {
+    /// The ports that decide whose packet this is. An error goes against the packet it quotes.
+    pub fn ports(&self) -> Option<Ports> {
         match *self {
-            Self::Ports { source, .. } => Some(source),
-            Self::Echo { id } => Some(id),
+            Self::Transport { ports, .. } => Some(ports),
+            Self::Echo { id, .. } => Some(Ports::both(id)),
+            Self::Error(quote) => quote.ports.map(|ports| Ports {
+                source: ports.destination,
+                destination: ports.source,
+            }),
             _ => None,
         }
+    }
+
+    /// The port that must belong to the sender.
+    pub fn source_port(&self) -> Option<u16> {
+        self.ports().map(|ports| ports.source)
     }
 
     /// The port that picks the receiver.
     pub fn destination_port(&self) -> Option<u16> {
-        match *self {
-            Self::Ports { destination, .. } => Some(destination),
-            Self::Echo { id } => Some(id),
-            _ => None,
-        }
+        self.ports().map(|ports| ports.destination)
     }
 
-    pub(super) fn header_len(&self) -> usize {
+    /// The length of the transport header, if there are ports in it.
+    pub fn header_len(&self) -> usize {
         match *self {
-            Self::Ports { header_len, .. } => header_len.into(),
+            Self::Transport { header_len, .. } => header_len.into(),
             _ => 0,
         }
     }
 }
 
-fn tcp_header_len(view: View<'_>) -> Result<u8, Fault> {
-    match (view.array::<20>()?[12] >> 4) << 2 {
-        0..=19 => Err(Fault::Malformed),
-        len => Ok(len),
+/// The start of a packet, as an error quotes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quote {
+    /// Its sender.
+    pub source: Ipv4Addr,
+    /// Its receiver.
+    pub destination: Ipv4Addr,
+    /// Its ports, if it has any and the quote is long enough.
+    pub ports: Option<Ports>,
+}
+
+impl Quote {
+    /// Parses a quote, which needs a whole IPv4 header and may end anywhere after it.
+    pub fn parse(view: View<'_>) -> Result<(Header, Self), Fault> {
+        let ip = Header::parse_fields(view)?;
+        let rest = view.skip(ip.header_len)?;
+        let ports = match ip.protocol {
+            _ if ip.fragment_offset != 0 => None,
+            ipv4::TCP | ipv4::UDP | ipv4::UDP_LITE | ipv4::SCTP | ipv4::DCCP
+                if rest.size() >= 4 =>
+            {
+                Some(Ports::read(rest)?)
+            }
+            ipv4::ICMP if rest.size() >= 6 => {
+                let header = rest.array::<6>()?;
+                let is_echo = matches!(header[0], icmp::ECHO_REQUEST | icmp::ECHO_REPLY);
+                is_echo.then(|| Ports::both(word::<4, 6>(header)))
+            }
+            _ => None,
+        };
+        let quote = Self {
+            source: ip.source,
+            destination: ip.destination,
+            ports,
+        };
+        Ok((ip, quote))
     }
 }

@@ -52,6 +52,15 @@ impl AftrSet {
         found.is_ok()
     }
 
+    pub(super) fn addresses_from<'a>(
+        &'a self,
+        start: usize,
+        guard: &'a ReadGuard,
+    ) -> impl Iterator<Item = Ipv6Addr> + 'a {
+        let usages = self.0.get(guard).get(start..).unwrap_or_default();
+        usages.iter().map(|&(address, _)| address.into())
+    }
+
     /// A tally that starts from the present set.
     pub(super) fn tally(&self) -> Result<Tally, NoMemory> {
         self.0.to_vec().map(Tally)

@@ -33,6 +33,7 @@ use store::Store;
 pub use b4_index::Key;
 pub use batch::Batch;
 pub use editor::Editor;
+pub use port_index::Place;
 pub use store::Entry;
 
 /// The most rows in a table.
@@ -128,9 +129,20 @@ impl<'a> Reader<'a> {
         index.is_some_and(|index| index.has_address(ipv4, self.guard))
     }
 
-    /// Whether any row names this address as its `aftr`.
-    pub fn has_aftr(self, address: Ipv6Addr) -> bool {
-        self.table.aftrs.contains(address, self.guard)
+    /// Whether tunnels end at this address, on a device with this `local`.
+    pub fn terminates(self, address: Ipv6Addr, local: Option<Ipv6Addr>) -> bool {
+        local == Some(address) || self.table.aftrs.contains(address, self.guard)
+    }
+
+    /// The addresses that rows name as their `aftr`, from a position on.
+    pub fn aftrs_from(self, start: usize) -> impl Iterator<Item = Ipv6Addr> + 'a {
+        self.table.aftrs.addresses_from(start, self.guard)
+    }
+
+    /// The IPv4 addresses from a place on, each once and with its place, in no useful order.
+    pub fn addresses_from(self, start: Place) -> impl Iterator<Item = (Place, Ipv4Addr)> + 'a {
+        let index = self.table.by_port.get(self.guard).into_iter();
+        index.flat_map(move |index| index.addresses_from(start, self.guard))
     }
 
     /// The rows from `start` on, in the order of their keys.

@@ -110,6 +110,13 @@ impl<'a> Group<'a> {
     }
 }
 
+/// A position in a listing of the addresses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    bucket: u32,
+    address: u32,
+}
+
 /// A prepared change, and what it does to the number of addresses.
 pub(super) struct PortPatch {
     blocks: Patch<u64>,
@@ -143,6 +150,31 @@ impl PortIndex {
 
     pub(super) fn has_address(&self, address: Ipv4Addr, guard: &ReadGuard) -> bool {
         self.groups(address, guard).next().is_some()
+    }
+
+    pub(super) fn addresses_from<'a>(
+        &'a self,
+        start: Place,
+        guard: &'a ReadGuard,
+    ) -> impl Iterator<Item = (Place, Ipv4Addr)> + 'a {
+        let buckets = self
+            .buckets
+            .get(start.bucket as usize..)
+            .unwrap_or_default();
+        let places = buckets
+            .iter()
+            .zip(start.bucket..)
+            .flat_map(|(block, bucket)| {
+                Group::all_in(block.get(guard)).map(move |group| Place {
+                    bucket,
+                    address: group.address.into(),
+                })
+            });
+        // The groups of an address are next to each other.
+        let mut previous = None;
+        places
+            .filter(move |&place| place >= start && previous.replace(place) != Some(place))
+            .map(|place| (place, place.address.into()))
     }
 
     /// Whether edits have added so many addresses that lookups would gain from more buckets.

@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
+use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::row::Row;
 use crate::platform::{new_arc, NoMemory, RcuArc, ReadGuard, Retired, Vec};
@@ -202,6 +203,12 @@ impl<'a> Entry<'a> {
         }
         let aftrs = self.chunk.aftrs.get(self.guard)?;
         aftrs.get(self.id.slot()).map(StoredAddress::get)
+    }
+
+    /// The ends of the row's tunnel, on a device with this `local`.
+    pub fn tunnel(self, local: Option<Ipv6Addr>) -> Option<Tunnel> {
+        let (b4, aftr) = (self.b4(), self.aftr().or(local)?);
+        Some(Tunnel { b4, aftr })
     }
 
     /// The row as it was given.

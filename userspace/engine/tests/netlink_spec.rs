@@ -88,7 +88,7 @@ fn commands_agree() {
             (theirs["name"].clone(), number)
         );
         assert_eq!(
-            Some(names(ours.request())),
+            ours.request().map(names),
             request(&theirs["do"]),
             "{ours:?}"
         );

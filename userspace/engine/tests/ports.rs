@@ -25,6 +25,12 @@ fn membership_and_runs_match_the_model() {
             model::runs(&members),
             "{set:?}"
         );
+        let position = rng.u32(..);
+        assert_eq!(
+            shape.nth(position),
+            members[position as usize % members.len()],
+            "{set:?}"
+        );
         assert_eq!(set.is_whole_address(), members.len() == 65536, "{set:?}");
     }
 }

@@ -4,7 +4,7 @@
 
 mod model;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
@@ -135,9 +135,18 @@ impl Subject {
                 Some(row.b4)
             );
         }
+        let mut addresses: Vec<_> = reader.addresses_from(Default::default()).collect();
+        if let Some(&(place, _)) = addresses.get(addresses.len() / 2) {
+            assert!(reader
+                .addresses_from(place)
+                .eq(addresses[addresses.len() / 2..].iter().copied()));
+        }
+        addresses.sort_by_key(|found| found.1);
+        let wanted: BTreeSet<_> = rows.iter().map(|(row, _)| row.ipv4).collect();
+        assert!(addresses.iter().map(|found| found.1).eq(wanted));
         for aftr in (100..104).map(b4) {
             assert_eq!(
-                reader.has_aftr(aftr),
+                reader.terminates(aftr, None),
                 rows.iter().any(|(row, _)| row.aftr == Some(aftr))
             );
         }

@@ -2,14 +2,15 @@
 
 //! The module's commands.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use neli::consts::nl::NlmF;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{counters, row, Attr, Command, RowAttr};
+use sdaftr_engine::netlink::{row, Attr, Command, RowAttr};
 
 use crate::error::{Error, Result};
+use crate::health::{self, Addresses, Warning};
 use crate::netlink::family::Family;
 use crate::netlink::route::{Link, Rtnetlink};
 use crate::{Binding, Device, Options, RowCounters, Selector};
@@ -146,13 +147,8 @@ impl Client {
             writer.put(Attr::WithCounters, ())
         };
         let mut rows = self.dump_rows(device, select, |attrs| {
-            let counted = attrs
-                .require(RowAttr::Counters)
-                .and_then(counters::read_row);
-            Ok((
-                read_binding(attrs)?,
-                counted.map_err(Error::netlink)?.into(),
-            ))
+            let counted = attrs.require(RowAttr::Counters).and_then(RowCounters::read);
+            Ok((read_binding(attrs)?, counted.map_err(Error::netlink)?))
         })?;
         rows.retain(|(binding, _)| only.is_none_or(|selector| selector.0.picks(&binding.row)));
         Ok(rows)
@@ -169,6 +165,28 @@ impl Client {
             Err(error) if error.is_errno(Errno::ENOENT) => Ok(None),
             found => Ok(found?.pop()),
         }
+    }
+
+    /// What would keep traffic from passing the device.
+    ///
+    /// The thread must be in the connection's namespace, since this reads `/proc/sys/net`.
+    pub fn warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
+        let addresses = until_whole(|| {
+            let mut found = Addresses::default();
+            let select = |writer: &mut Writer<'_>| writer.put(Attr::Ifindex, device.ifindex);
+            self.family
+                .query(Command::AddressGet, NlmF::DUMP, select, |attrs| {
+                    found
+                        .ipv4
+                        .extend(attrs.all::<Ipv4Addr>(Attr::TableIpv4).flatten());
+                    found
+                        .aftr
+                        .extend(attrs.all::<Ipv6Addr>(Attr::TableAftr).flatten());
+                    Ok(())
+                })?;
+            Ok(found)
+        })?;
+        health::check(&mut self.rtnetlink, device, addresses)
     }
 
     fn command(
@@ -207,9 +225,7 @@ impl Client {
             writer.put(Attr::Ifindex, device.ifindex)?;
             select(writer)
         };
-        let mut attempts = (0..DUMP_ATTEMPTS).map(|_| self.read_rows(NlmF::DUMP, select, &read));
-        let finished = attempts.find(|result| !matches!(result, Err(Error::Interrupted)));
-        finished.unwrap_or(Err(Error::Interrupted))
+        until_whole(|| self.read_rows(NlmF::DUMP, select, &read))
     }
 
     fn read_rows<T>(
@@ -227,6 +243,13 @@ impl Client {
         })?;
         Ok(rows)
     }
+}
+
+/// Repeats a dump that a change has interrupted.
+fn until_whole<T>(dump: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut attempts = std::iter::repeat_with(dump).take(DUMP_ATTEMPTS);
+    let finished = attempts.find(|result| !matches!(result, Err(Error::Interrupted)));
+    finished.unwrap_or(Err(Error::Interrupted))
 }
 
 fn named(device: Device, link: Link) -> Device {

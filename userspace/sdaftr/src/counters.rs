@@ -1,12 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Counters, and what each means.
+//! Counters, as the kernel reports them.
 
-use sdaftr_engine::counters::{self, Direction, Event, Reason};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use sdaftr_engine::counters::{Direction, Event, Reason};
 use sdaftr_engine::netlink::attr::{Attribute, Attrs, ReadError};
-use sdaftr_engine::netlink::counters::read_traffic;
-use sdaftr_engine::netlink::{Attr, DropAttr, EventAttr, TrafficAttr};
+use sdaftr_engine::netlink::{
+    Attr, DropAttr, EventAttr, RefusedAttr, RowCountersAttr, TrafficAttr,
+};
 use serde::{Serialize, Serializer};
+
+use crate::meanings::{explain_event, explain_reason};
 
 /// An amount of forwarded IPv4 traffic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -18,14 +24,15 @@ pub struct Traffic {
     pub bytes: u64,
 }
 
-impl From<counters::Traffic> for Traffic {
-    fn from(counters::Traffic { packets, bytes }: counters::Traffic) -> Self {
-        Self { packets, bytes }
-    }
+fn read_traffic(attrs: Attrs<'_>) -> Result<Traffic, ReadError> {
+    Ok(Traffic {
+        packets: attrs.require(TrafficAttr::Packets)?,
+        bytes: attrs.require(TrafficAttr::Bytes)?,
+    })
 }
 
-/// The counters of one row.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+/// The counters of one row, and what is known of its subscriber's recent trouble.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct RowCounters {
     /// Forwarded from the subscriber.
@@ -34,15 +41,51 @@ pub struct RowCounters {
     pub downstream: Traffic,
     /// Packets dropped in either direction.
     pub drops: u64,
+    /// The drops of all the subscriber's rows by reason, if it is among the recent offenders.
+    #[serde(serialize_with = "by_name")]
+    pub recent_drops: Vec<Counter>,
+    /// The last source that the subscriber was refused, on the same condition.
+    pub last_refused: Option<Refused>,
 }
 
-impl From<counters::RowCounters> for RowCounters {
-    fn from(counters: counters::RowCounters) -> Self {
-        Self {
-            upstream: counters.upstream.into(),
-            downstream: counters.downstream.into(),
-            drops: counters.drops,
-        }
+impl RowCounters {
+    pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
+        use RowCountersAttr::*;
+        Ok(Self {
+            upstream: read_traffic(attrs.require(Upstream)?)?,
+            downstream: read_traffic(attrs.require(Downstream)?)?,
+            drops: attrs.require(Drops)?,
+            recent_drops: read_drops([].into_iter(), attrs.all(RecentDrop))?,
+            last_refused: attrs.get(LastRefused)?.map(Refused::read).transpose()?,
+        })
+    }
+}
+
+/// A source that a subscriber may not use.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Refused {
+    /// The address.
+    pub ipv4: Ipv4Addr,
+    /// The port or ping identifier, if the packet had one.
+    pub port: Option<u16>,
+    /// The number of the packet's protocol.
+    pub protocol: u8,
+    /// The name of the reason.
+    pub reason: String,
+    /// How long ago it was.
+    pub age_seconds: u64,
+}
+
+impl Refused {
+    fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
+        Ok(Self {
+            ipv4: attrs.require(RefusedAttr::Ipv4)?,
+            port: attrs.get(RefusedAttr::Port)?,
+            protocol: attrs.require(RefusedAttr::Protocol)?,
+            reason: Counter::new(attrs.require(RefusedAttr::Reason)?, 0, describe_reason).name,
+            age_seconds: attrs.require(RefusedAttr::Age)?,
+        })
     }
 }
 
@@ -86,46 +129,18 @@ impl DirectionCounters {
             .iter()
             .filter(occurs)
             .map(|reason| reason.number());
-        let counts = read_counts(
-            attrs.all(TrafficAttr::Drop),
-            DropAttr::Reason,
-            DropAttr::Count,
-        )?;
-        let describe =
-            |number| Reason::from_number(number).map(|r| (r.name(), explain_reason(r).1));
         Ok(Self {
-            forwarded: read_traffic(attrs)?.into(),
-            drops: name_counts(listed, &counts, describe),
+            forwarded: read_traffic(attrs)?,
+            drops: read_drops(listed, attrs.all(TrafficAttr::Drop))?,
         })
     }
 }
 
-pub(crate) fn read_events(attrs: Attrs<'_>) -> Result<Vec<Counter>, ReadError> {
-    let listed = Event::ALL.iter().map(|event| event.number());
-    let counts = read_counts(attrs.all(Attr::Event), EventAttr::Kind, EventAttr::Count)?;
-    let describe = |number| Event::from_number(number).map(|e| (e.name(), explain_event(e)));
-    Ok(name_counts(listed, &counts, describe))
-}
+/// The name and the meaning of a counter with a number, if we know them.
+type Describe = fn(u32) -> Option<(&'static str, &'static str)>;
 
-fn read_counts<'a, A: Attribute + 'a>(
-    nests: impl Iterator<Item = Result<Attrs<'a>, ReadError>>,
-    number: A,
-    count: A,
-) -> Result<Vec<(u32, u64)>, ReadError> {
-    nests
-        .map(|nest| Ok((nest?.require(number)?, nest?.require(count)?)))
-        .collect()
-}
-
-/// The `listed` counters, and any other that the kernel reports, since it may be newer than we.
-fn name_counts(
-    listed: impl Iterator<Item = u32>,
-    counts: &[(u32, u64)],
-    describe: impl Fn(u32) -> Option<(&'static str, &'static str)>,
-) -> Vec<Counter> {
-    let zeros = listed.map(|number| (number, 0));
-    let all: std::collections::BTreeMap<_, _> = zeros.chain(counts.iter().copied()).collect();
-    let counters = all.into_iter().map(|(number, value)| {
+impl Counter {
+    fn new(number: u32, value: u64, describe: Describe) -> Self {
         let (name, meaning) = match describe(number) {
             Some((name, meaning)) => (name.to_owned(), meaning),
             None => (
@@ -133,65 +148,54 @@ fn name_counts(
                 "The module is newer than this program.",
             ),
         };
-        Counter {
+        Self {
             name,
             meaning,
             value,
         }
-    });
-    counters.collect()
-}
-
-/// The one direction in which the reason occurs, if it is only one, and its meaning.
-fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str) {
-    const UP: Option<Direction> = Some(Direction::Upstream);
-    const DOWN: Option<Direction> = Some(Direction::Downstream);
-    use Reason::*;
-    match reason {
-        Malformed => (
-            None,
-            "A header is cut short, inconsistent or has a bad checksum.",
-        ),
-        NoMemory => (None, "The kernel had no memory to go on with the packet."),
-        DeviceDown => (UP, "The device is down. Use `ip link set DEV up`."),
-        UnknownB4 => (UP, "No row has the tunnel's IPv6 source."),
-        WrongAftr => (UP, "The B4 sent to an AFTR address other than its row's."),
-        WrongSource => (UP, "The IPv4 source is not an address of that subscriber."),
-        PortRestricted => (
-            UP,
-            "The source port, or ping identifier, is outside the subscriber's set.",
-        ),
-        NoPort => (None, "The packet has no port, and its address is shared."),
-        ForbiddenAddress => (
-            None,
-            "The far end is multicast, broadcast, loopback, 0.0.0.0/8 or 192.0.0.0/29.",
-        ),
-        SourceRoute => (UP, "The packet has a source route option."),
-        ForbiddenIcmp => (
-            DOWN,
-            "A redirect, or \"port restricted\" from someone other than the AFTR.",
-        ),
-        NoOwner => (DOWN, "No row has the destination address and port."),
-        NotIpv4 => (DOWN, "Something other than IPv4 was routed to the device."),
-        NoLocalAddress => (
-            DOWN,
-            "Neither the row nor the device has an AFTR address. Set `local`.",
-        ),
-        NoRoute => (DOWN, "There is no IPv6 route to the B4."),
-        OutputFailed => (
-            DOWN,
-            "The firewall, a full queue or the next device refused the tunnel packet.",
-        ),
-        Loop => (DOWN, "The route to the B4 leads back into the device."),
     }
 }
 
-fn explain_event(event: Event) -> &'static str {
-    use Event::*;
-    match event {
-        ProbeAnswered => "A CPE asked for its ports, and was told.",
-        ErrorSent => "The AFTR sent an ICMP error.",
-        AnswerRateLimited => "An error, or a probe's answer, was held back by a rate limit.",
-        AnswerFailed => "An answer could not be sent, for lack of a route or of memory.",
+fn describe_reason(number: u32) -> Option<(&'static str, &'static str)> {
+    Reason::from_number(number).map(|reason| (reason.name(), explain_reason(reason).1))
+}
+
+fn read_drops<'a>(
+    listed: impl Iterator<Item = u32>,
+    nests: impl Iterator<Item = Result<Attrs<'a>, ReadError>>,
+) -> Result<Vec<Counter>, ReadError> {
+    read_counters(
+        listed,
+        nests,
+        [DropAttr::Reason, DropAttr::Count],
+        describe_reason,
+    )
+}
+
+pub(crate) fn read_events(attrs: Attrs<'_>) -> Result<Vec<Counter>, ReadError> {
+    let listed = Event::ALL.iter().map(|event| event.number());
+    let describe = |number| Event::from_number(number).map(|e| (e.name(), explain_event(e)));
+    read_counters(
+        listed,
+        attrs.all(Attr::Event),
+        [EventAttr::Kind, EventAttr::Count],
+        describe,
+    )
+}
+
+/// The `listed` counters, and any other that the kernel reports.
+fn read_counters<'a, A: Attribute + 'a>(
+    listed: impl Iterator<Item = u32>,
+    nests: impl Iterator<Item = Result<Attrs<'a>, ReadError>>,
+    [number, count]: [A; 2],
+    describe: Describe,
+) -> Result<Vec<Counter>, ReadError> {
+    let mut counts: BTreeMap<u32, u64> = listed.map(|number| (number, 0)).collect();
+    for nest in nests {
+        counts.insert(nest?.require(number)?, nest?.require(count)?);
     }
+    let counters = counts
+        .into_iter()
+        .map(|(number, value)| Counter::new(number, value, describe));
+    Ok(counters.collect())
 }

@@ -7,7 +7,7 @@ use std::net::Ipv6Addr;
 
 use sdaftr_engine::netlink::attr::{Attrs, Full, Kind, ReadError, Writer};
 use sdaftr_engine::netlink::{settings, SettingsAttr};
-use sdaftr_engine::settings::Settings;
+use sdaftr_engine::settings::{Settings, MSS_CLAMP_AUTO, MSS_CLAMP_OFF};
 use serde::ser::SerializeMap;
 
 use crate::binding::parse_ipv6;
@@ -49,7 +49,33 @@ fn syntax(option: SettingsAttr) -> Syntax {
     use SettingsAttr::*;
     let (words, other, help): (&[_], _, _) = match option {
         Local => (&[], Some("ADDR"), "The AFTR's IPv6 address"),
-        IcmpType => (&[], Some("N"), "The ICMP type of \"port restricted\""),
+        IcmpType => (
+            &[("none", settings::ICMP_TYPE_NONE as u32)],
+            Some("N"),
+            "The ICMP type of \"port restricted\"; none sends ICMPv6",
+        ),
+        PathMtu => (&[], Some("N"), "The IPv6 MTU of the access network"),
+        Df => (
+            &[("fragment", 0), ("reject", 1)],
+            None,
+            "What an oversize packet with DF gets",
+        ),
+        MssClamp => (
+            &[("auto", MSS_CLAMP_AUTO), ("off", MSS_CLAMP_OFF)],
+            Some("N"),
+            "The highest TCP MSS; auto is path-mtu - 80",
+        ),
+        Hairpin => (
+            &[("on", 1), ("off", 0)],
+            None,
+            "Traffic between subscribers",
+        ),
+        ReassemblyMemory => (
+            &[],
+            Some("MIB"),
+            "Memory for the fragments of each direction",
+        ),
+        ReassemblyTimeout => (&[], Some("SECONDS"), "How long fragments wait"),
         ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
         DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
     };

@@ -35,7 +35,7 @@ fn help_and_version_succeed() {
     let (status, help, _) = sdaftr(&["link", "add", "--help"]);
     assert_eq!(status, 0);
     assert!(
-        help.contains("icmp-type N") && help.contains("[default: 253]"),
+        help.contains("icmp-type none|N") && help.contains("[default: 253]"),
         "{help}"
     );
 }
@@ -57,6 +57,17 @@ fn bad_usage_gives_status_1_and_the_cause() {
         ),
         ("link set sd0 icmp-type 3", "already has a meaning"),
         ("link set sd0 icmp-type 256", "at most 255"),
+        ("link set sd0 icmp-type 0", "write icmp-type none|N"),
+        (
+            "link set sd0 path-mtu 1279",
+            "path-mtu must be from 1280 to 65535",
+        ),
+        (
+            "link set sd0 mss-clamp 100",
+            "mss-clamp must be from 536 to 65535",
+        ),
+        ("link set sd0 df 1", "write df fragment|reject"),
+        ("link set sd0 hairpin yes", "write hairpin on|off"),
         (
             "link set sd0 error-rate 0",
             "error-rate must be from 1 to 1000000",

@@ -30,6 +30,10 @@ pub(super) fn allocate() -> Result<(), NoMemory> {
         !ReadGuard::is_held(),
         "the kernel would sleep under RCU here"
     );
+    allocate_atomically()
+}
+
+fn allocate_atomically() -> Result<(), NoMemory> {
     let left = UNTIL_FAILURE.get();
     UNTIL_FAILURE.set(left.and_then(|left| left.checked_sub(1)));
     match left {
@@ -43,10 +47,16 @@ pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
     allocate().map(|()| Arc::new(value))
 }
 
-/// A vector. Growing it may sleep or fail.
-pub struct Vec<T>(std::vec::Vec<T>);
+/// A vector. Growing it may fail, and may sleep unless it is atomic.
+pub struct FallibleVec<T, const ATOMIC: bool>(std::vec::Vec<T>);
 
-impl<T> Vec<T> {
+/// A vector that the packet path may grow.
+pub type AtomicVec<T> = FallibleVec<T, true>;
+
+/// A vector for code that may sleep.
+pub type Vec<T> = FallibleVec<T, false>;
+
+impl<T, const ATOMIC: bool> FallibleVec<T, ATOMIC> {
     /// An empty vector with room for `capacity` items.
     pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
         let mut vec = Self::default();
@@ -56,7 +66,11 @@ impl<T> Vec<T> {
     /// Makes room for `additional` more items.
     pub fn reserve(&mut self, additional: usize) -> Result<(), NoMemory> {
         if self.0.capacity() - self.0.len() < additional {
-            allocate()?;
+            if ATOMIC {
+                allocate_atomically()
+            } else {
+                allocate()
+            }?;
         }
         self.0.try_reserve(additional).map_err(|_| NoMemory)
     }
@@ -67,13 +81,13 @@ impl<T> Vec<T> {
     }
 }
 
-impl<T> Default for Vec<T> {
+impl<T, const ATOMIC: bool> Default for FallibleVec<T, ATOMIC> {
     fn default() -> Self {
         Self(std::vec::Vec::new())
     }
 }
 
-impl<T> Deref for Vec<T> {
+impl<T, const ATOMIC: bool> Deref for FallibleVec<T, ATOMIC> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -81,7 +95,7 @@ impl<T> Deref for Vec<T> {
     }
 }
 
-impl<T> DerefMut for Vec<T> {
+impl<T, const ATOMIC: bool> DerefMut for FallibleVec<T, ATOMIC> {
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.0
     }

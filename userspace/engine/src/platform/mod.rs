@@ -10,7 +10,7 @@ mod rcu;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError};
 
-pub use memory::{fail_allocation, new_arc, Arc, NoMemory, Vec};
+pub use memory::{fail_allocation, new_arc, Arc, AtomicVec, NoMemory, Vec};
 pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 
 /// Lets other tasks run. The host preempts by itself.

@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What rtnetlink does for us: making, finding and deleting links.
+//! What rtnetlink does for us: making, finding and deleting links, and looking up routes.
+
+use std::net::IpAddr;
 
 use neli::consts::nl::NlmF;
-use neli::consts::rtnl::{Iff, Ifla, IflaInfo, RtAddrFamily, RtaType, Rtm};
+use neli::consts::rtnl::{
+    Iff, Ifla, IflaInfo, RtAddrFamily, RtScope, RtTable, Rta, RtaType, Rtm, Rtn, Rtprot,
+};
 use neli::consts::socket::NlFamily;
-use neli::rtnl::{Ifinfomsg, IfinfomsgBuilder, Rtattr, RtattrBuilder};
+use neli::rtnl::{Ifinfomsg, IfinfomsgBuilder, Rtattr, RtattrBuilder, Rtmsg, RtmsgBuilder};
 use neli::types::Buffer;
 use neli::{Size, ToBytes};
 use nix::errno::Errno;
@@ -21,6 +25,14 @@ pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) ifindex: u32,
     pub(crate) up: bool,
+}
+
+/// Where the route to an address leads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Destination {
+    Local,
+    Device(u32),
+    Nowhere,
 }
 
 pub(crate) struct Rtnetlink(Socket);
@@ -59,6 +71,50 @@ impl Rtnetlink {
 
     pub(crate) fn link_at(&mut self, ifindex: u32) -> Result<Option<Link>> {
         self.link(link_message(ifindex, [])?)
+    }
+
+    pub(crate) fn destination_of(&mut self, address: IpAddr) -> Result<Destination> {
+        let (family, octets) = match address {
+            IpAddr::V4(address) => (RtAddrFamily::Inet, address.octets().to_vec()),
+            IpAddr::V6(address) => (RtAddrFamily::Inet6, address.octets().to_vec()),
+        };
+        let request = RtmsgBuilder::default()
+            .rtm_family(family)
+            .rtm_dst_len(octets.len() as u8 * 8)
+            .rtm_src_len(0)
+            .rtm_tos(0)
+            .rtm_table(RtTable::Unspec)
+            .rtm_protocol(Rtprot::Unspec)
+            .rtm_scope(RtScope::Universe)
+            .rtm_type(Rtn::Unspec)
+            .rtattrs(
+                [attribute(Rta::Dst, Buffer::from(octets))?]
+                    .into_iter()
+                    .collect(),
+            )
+            .build()
+            .map_err(Error::netlink)?;
+        let mut destination = Destination::Nowhere;
+        let result = self
+            .0
+            .exchange(Rtm::Getroute.into(), NlmF::empty(), request, |reply| {
+                let reply: Rtmsg = parse(reply)?;
+                let device = reply
+                    .rtattrs()
+                    .get_attr_handle()
+                    .get_attr_payload_as(Rta::Oif);
+                destination = match (reply.rtm_type(), device) {
+                    (Rtn::Local | Rtn::Anycast, _) => Destination::Local,
+                    (Rtn::Unicast, Ok(ifindex)) => Destination::Device(ifindex),
+                    _ => Destination::Nowhere,
+                };
+                Ok(())
+            });
+        match result {
+            // This is how the kernel says that there is no route, or one that rejects.
+            Ok(()) | Err(Error::Refused { .. }) => Ok(destination),
+            Err(error) => Err(error),
+        }
     }
 
     fn link(&mut self, request: Ifinfomsg) -> Result<Option<Link>> {

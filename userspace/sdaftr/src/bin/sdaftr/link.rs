@@ -4,7 +4,7 @@
 
 use std::io::{self, Write};
 
-use sdaftr::{Client, Device, Options};
+use sdaftr::{Client, Device, Options, Warning};
 
 use crate::output::{invalid, Outcome, Output, Text};
 use crate::{devices, open};
@@ -15,7 +15,7 @@ pub enum Command {
     Add(Change),
     /// Change options of a device
     Set(Change),
-    /// Show devices and their options
+    /// Show devices, their options, and what would stop their traffic
     #[command(visible_alias = "list")]
     Show { dev: Option<String> },
     /// Delete a device and its table
@@ -48,6 +48,7 @@ struct Shown<'a> {
     options: &'a Options,
     rows: u32,
     generation: u64,
+    warnings: Vec<Warning>,
 }
 
 pub fn run(command: Command, out: &mut Output) -> Outcome {
@@ -70,8 +71,12 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
             Ok(client.set_options(&device, &options)?)
         }
         Command::Show { dev } => {
-            let devices = devices(&mut Client::connect()?, dev.as_deref())?;
-            out.list(&devices.iter().map(Shown::new).collect::<Vec<_>>(), print)
+            let mut client = Client::connect()?;
+            let devices = devices(&mut client, dev.as_deref())?;
+            let shown = devices
+                .iter()
+                .map(|device| Ok(Shown::new(device, client.warnings(device)?)));
+            out.list(&shown.collect::<sdaftr::Result<Vec<_>>>()?, print)
         }
         Command::Del { dev } => {
             let (mut client, device) = open(&dev)?;
@@ -81,7 +86,7 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
 }
 
 impl<'a> Shown<'a> {
-    fn new(device: &'a Device) -> Self {
+    fn new(device: &'a Device, warnings: Vec<Warning>) -> Self {
         Self {
             device: &device.name,
             ifindex: device.ifindex,
@@ -89,6 +94,7 @@ impl<'a> Shown<'a> {
             options: &device.options,
             rows: device.rows,
             generation: device.generation,
+            warnings,
         }
     }
 }
@@ -99,5 +105,9 @@ fn print(out: &mut Text, shown: &Shown<'_>) -> io::Result<()> {
     shown
         .options
         .iter()
-        .try_for_each(|(name, value)| writeln!(out, "    {name} {value}"))
+        .try_for_each(|(name, value)| writeln!(out, "    {name} {value}"))?;
+    shown
+        .warnings
+        .iter()
+        .try_for_each(|warning| writeln!(out, "    warning: {}", warning.message))
 }

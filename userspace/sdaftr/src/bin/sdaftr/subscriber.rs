@@ -4,7 +4,7 @@
 
 use std::io::{self, Write};
 
-use sdaftr::{Binding, RowCounters, Selector};
+use sdaftr::{Binding, Refused, RowCounters, Selector};
 
 use crate::open;
 use crate::output::{invalid, Outcome, Output, Text};
@@ -105,10 +105,16 @@ fn show(dev: &str, ipv6: Option<&str>, out: &mut Output) -> Outcome {
     let rows = rows
         .into_iter()
         .map(|(binding, counters)| Shown { binding, counters });
-    out.list(&rows.collect::<Vec<_>>(), print)
+    out.print(&rows.collect::<Vec<_>>(), |out, rows| {
+        let mut subscribers = rows.chunk_by(|a, b| a.binding.ipv6() == b.binding.ipv6());
+        subscribers.try_for_each(|rows| {
+            rows.iter().try_for_each(|row| print_row(out, row))?;
+            print_trouble(out, &rows[0].counters)
+        })
+    })
 }
 
-fn print(out: &mut Text, Shown { binding, counters }: &Shown) -> io::Result<()> {
+fn print_row(out: &mut Text, Shown { binding, counters }: &Shown) -> io::Result<()> {
     print_binding(out, binding)?;
     writeln!(out)?;
     for (name, traffic) in [
@@ -122,6 +128,42 @@ fn print(out: &mut Text, Shown { binding, counters }: &Shown) -> io::Result<()> 
         )?;
     }
     writeln!(out, "    dropped    {} packets", counters.drops)
+}
+
+fn print_trouble(out: &mut Text, counters: &RowCounters) -> io::Result<()> {
+    if !counters.recent_drops.is_empty() {
+        let drops = counters
+            .recent_drops
+            .iter()
+            .map(|drop| format!("{} {}", drop.name, drop.value));
+        writeln!(
+            out,
+            "    recent drops: {}",
+            drops.collect::<Vec<_>>().join(", ")
+        )?;
+    }
+    let Some(Refused {
+        ipv4,
+        port,
+        protocol,
+        reason,
+        age_seconds,
+        ..
+    }) = &counters.last_refused
+    else {
+        return Ok(());
+    };
+    let what = match (protocol, port) {
+        (1, Some(id)) => format!("ICMP identifier {id}"),
+        (6, Some(port)) => format!("TCP port {port}"),
+        (17, Some(port)) => format!("UDP port {port}"),
+        (_, Some(port)) => format!("protocol {protocol} port {port}"),
+        (_, None) => format!("protocol {protocol}"),
+    };
+    writeln!(
+        out,
+        "    last refused: {ipv4} {what} ({reason}), {age_seconds} s ago"
+    )
 }
 
 /// Prints a row in the words that `subscriber add` takes.

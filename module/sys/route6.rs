@@ -96,17 +96,15 @@ impl<'a> Route<'a> {
     pub fn send(
         self,
         header: &[u8; IPV6_HEADER_LEN],
-        skb: SkBuff,
+        mut skb: SkBuff,
         transport_offset: usize,
         mtu: u16,
     ) -> Result<(), SendError> {
         let (raw, dst) = (skb.as_raw(), self.dst.as_ptr());
-        let transport_offset = transport_offset.min(skb.head().len()) as i32;
-        // SAFETY: The buffer is ours, and the offset lies in its head. The route's device stays
-        // valid during the read-side section that `self.from` proves.
+        skb.set_headers(transport_offset);
+        // SAFETY: The buffer is ours. The route's device stays valid during the read-side section
+        // that `self.from` proves.
         unsafe {
-            c::skb_reset_network_header(raw);
-            c::skb_set_transport_header(raw, transport_offset);
             allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6 as i32))?;
             c::skb_set_inner_ipproto(raw, c::IPPROTO_IPIP as u8);
             let headroom = IPV6_HEADER_LEN as u32 + c::ll_reserved_space(c::dst_dev(dst));
@@ -144,9 +142,33 @@ impl<'a> Route<'a> {
     }
 }
 
+impl Clone for Route<'_> {
+    fn clone(&self) -> Self {
+        // INVARIANT: This takes another reference.
+        // SAFETY: By the invariant, we hold one.
+        unsafe { c::dst_hold(self.dst.as_ptr()) };
+        Self { ..*self }
+    }
+}
+
 impl Drop for Route<'_> {
     fn drop(&mut self) {
         // SAFETY: By the invariant, the reference is ours.
         unsafe { c::dst_release(self.dst.as_ptr()) }
+    }
+}
+
+/// Lowers the MTU toward the destination of the IPv6 header at `offset`, for a while.
+pub fn learn_mtu(device: &Device<'_>, skb: &mut SkBuff, offset: usize, mtu: u16) {
+    if skb.head().len().saturating_sub(offset) < IPV6_HEADER_LEN {
+        return;
+    }
+    let (raw, net) = (skb.as_raw(), device.net().as_raw());
+    // SAFETY: The call reads an IPv6 header at the start of the data, where we put the one that
+    // is in the head. Afterwards the data is as it was.
+    unsafe {
+        c::skb_pull(raw, offset as u32);
+        c::ip6_update_pmtu(raw, net, u32::from(mtu).to_be(), 0, 0, c::sock_net_uid(net));
+        c::skb_push(raw, offset as u32);
     }
 }

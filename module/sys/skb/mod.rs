@@ -4,6 +4,9 @@
 //!
 //! C header: `include/linux/skbuff.h`
 
+mod aggregate;
+mod fragments;
+
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 use core::slice;
@@ -11,6 +14,8 @@ use core::slice;
 use kernel::alloc::AllocError;
 
 use super::bindings as c;
+
+pub use fragments::Detached;
 
 const ETH_P_IP: u16 = (c::ETH_P_IP as u16).to_be();
 
@@ -99,21 +104,27 @@ impl SkBuff {
         unsafe { c::skb_mark(self.as_raw()) }
     }
 
-    /// Whether GRO or GSO made this buffer stand for several packets.
-    pub fn is_aggregate(&self) -> bool {
+    /// Whether the transport checksum has been computed, and is not left to a later device.
+    pub fn has_finished_checksum(&self) -> bool {
         // SAFETY: By the invariant.
-        unsafe { (*c::skb_shinfo(self.as_raw())).gso_size != 0 }
+        unsafe { c::skb_ip_summed(self.as_raw()) != c::CHECKSUM_PARTIAL as u8 }
     }
 
-    /// The number of packets that the buffer stands for.
-    pub fn segments(&self) -> u16 {
-        // SAFETY: By the invariant.
-        let segments = unsafe { (*c::skb_shinfo(self.as_raw())).gso_segs };
-        // The field is 0 in an aggregate whose sender was not trusted to count.
-        if self.is_aggregate() {
-            segments.max(1)
-        } else {
-            1
+    /// The one's complement sum from `offset` to the end, unless the checksum is unfinished.
+    pub fn sum_from(&self, offset: usize) -> Option<u16> {
+        let len = i32::try_from(self.size().checked_sub(offset)?).ok()?;
+        // SAFETY: By the invariant, and the bytes lie inside the packet.
+        let sum = || unsafe { c::csum_fold(c::skb_checksum(self.as_raw(), offset as i32, len, 0)) };
+        self.has_finished_checksum().then(|| !u16::from_be(sum()))
+    }
+
+    /// Tells the stack that the data starts with the network header, and where the next one is.
+    pub(super) fn set_headers(&mut self, transport_offset: usize) {
+        let transport_offset = transport_offset.min(self.head().len()) as i32;
+        // SAFETY: By the invariant, and the offset lies in the head.
+        unsafe {
+            c::skb_reset_network_header(self.as_raw());
+            c::skb_set_transport_header(self.as_raw(), transport_offset);
         }
     }
 

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Passes fragments to the reassemblers, and makes one packet of a complete datagram.
+
+use core::net::Ipv6Addr;
+
+use super::{parse, Path};
+use crate::engine::counters::{Event, Reason};
+use crate::engine::packet::ipv4;
+use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
+use crate::engine::reassembly::{Fragment, Identity, Loss, Sender};
+use crate::sys::sched::coarse_now;
+use crate::sys::skb::{Detached, Readable, SkBuff};
+
+/// Takes a fragment of a tunnel packet, whose fragment header is at `offset`.
+///
+/// A complete packet comes back with its outer header, and the offset of the IPv4 packet.
+#[inline(never)]
+pub(super) fn gather_ipv6(
+    path: &Path<'_>,
+    skb: SkBuff,
+    outer: &ipv6::Header,
+    offset: usize,
+    header: FragmentHeader,
+) -> Option<(SkBuff, ipv6::Header, usize)> {
+    if path.table.rows_of(outer.source, None).next().is_none() {
+        path.discard(skb, Reason::UnknownB4, None);
+        return None;
+    }
+    let payload = offset.saturating_add(FragmentHeader::LEN);
+    let fragment = Fragment {
+        sender: Sender::B4(outer.source),
+        identity: Identity::Ipv6(outer.destination, header.id),
+        offset: header.offset.into(),
+        len: skb.size().saturating_sub(payload),
+        more: header.more,
+        tos: outer.traffic_class,
+    };
+    // The first fragment keeps its fragment header, which says what the payload is.
+    let unwanted = if header.offset == 0 { offset } else { payload };
+    let (mut whole, traffic_class) = gather(path, skb, &fragment, unwanted)?;
+    let content = parse(&mut whole, |view| {
+        Content::find(
+            FragmentHeader::parse(view)?.next_header,
+            view.skip(FragmentHeader::LEN)?,
+        )
+    });
+    match content {
+        Ok(Content::Ipv4(offset)) => Some((
+            whole,
+            ipv6::Header {
+                traffic_class,
+                ..*outer
+            },
+            offset,
+        )),
+        _ => {
+            path.discard_from(
+                outer.source,
+                whole,
+                content.err().unwrap_or(Reason::Malformed),
+            );
+            None
+        }
+    }
+}
+
+/// Takes an IPv4 fragment from a B4 or from the Internet, and returns the datagram if it is complete.
+#[inline(never)]
+pub(super) fn gather_ipv4(
+    path: &Path<'_>,
+    skb: SkBuff,
+    ip: &ipv4::Header,
+    b4: Option<Ipv6Addr>,
+) -> Option<SkBuff> {
+    let fragment = Fragment::of_ipv4(ip, b4);
+    let unwanted = if ip.fragment_offset == 0 {
+        0
+    } else {
+        ip.header_len
+    };
+    let (mut whole, tos) = gather(path, skb, &fragment, unwanted)?;
+    let total_len = whole.size();
+    let rewritten = parse(&mut whole, ipv4::Header::parse_fields).and_then(|first| {
+        let ip = first.of_whole(total_len, tos).ok_or(Reason::Malformed)?;
+        ip.write(whole.writable(ip.header_len)?)
+            .ok_or(Reason::Malformed)
+    });
+    match rewritten {
+        Ok(()) => Some(whole),
+        Err(reason) => lose(path, fragment.sender, reason, 1),
+    }
+}
+
+/// Holds a fragment without its first `unwanted` bytes. A complete datagram comes with its TOS.
+fn gather(
+    path: &Path<'_>,
+    skb: SkBuff,
+    fragment: &Fragment,
+    unwanted: usize,
+) -> Option<(SkBuff, u8)> {
+    let sender = fragment.sender;
+    if skb.is_aggregate() {
+        return lose(path, sender, Reason::Malformed, 1);
+    }
+    let Ok(part) = skb.detach(unwanted) else {
+        return lose(path, sender, Reason::NoMemory, 1);
+    };
+    let memory = part.memory();
+    let mut datagram = path.aftr.reassembler(path.direction).insert(
+        fragment,
+        (part, memory),
+        coarse_now(),
+        path.settings,
+        |loss| path.count_loss(loss),
+    )?;
+    let fragments = datagram.fragments();
+    let Some(tos) = datagram.tos() else {
+        return lose(path, sender, Reason::Congestion, fragments);
+    };
+    let Ok(whole) = Detached::join(datagram.take_packets()) else {
+        return lose(path, sender, Reason::NoMemory, fragments);
+    };
+    path.aftr
+        .stats
+        .count_events(Event::FragmentJoined, fragments as u64);
+    path.aftr.stats.count_event(Event::DatagramReassembled);
+    Some((whole, tos))
+}
+
+fn lose<T>(path: &Path<'_>, sender: Sender, reason: Reason, fragments: usize) -> Option<T> {
+    path.count_loss(Loss {
+        sender,
+        reason,
+        fragments,
+    });
+    None
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What a packet is handled with, and the steps that both directions share.
+
+use core::net::Ipv6Addr;
+
+use super::parse_ipv4;
+use crate::device::Aftr;
+use crate::engine::counters::{Direction, Event, Reason, Traffic};
+use crate::engine::packet::{tcp, Packet};
+use crate::engine::reassembly::Loss;
+use crate::engine::settings::Settings;
+use crate::engine::table::{Entry, Reader};
+use crate::sys::net::Device;
+use crate::sys::skb::SkBuff;
+
+pub(super) struct Path<'a> {
+    pub(super) aftr: &'a Aftr,
+    pub(super) device: &'a Device<'a>,
+    pub(super) settings: &'a Settings,
+    pub(super) table: Reader<'a>,
+    pub(super) direction: Direction,
+}
+
+impl<'a> Path<'a> {
+    pub(super) fn new(
+        aftr: &'a Aftr,
+        device: &'a Device<'a>,
+        direction: Direction,
+    ) -> Option<Self> {
+        Some(Self {
+            aftr,
+            device,
+            settings: aftr.settings.get(device.guard())?,
+            table: aftr.table.read(device.guard()),
+            direction,
+        })
+    }
+
+    pub(super) fn count_forwarded(&self, row: Entry<'_>, traffic: Traffic) {
+        self.aftr.stats.count(self.direction, traffic);
+        row.count(self.direction, traffic);
+    }
+
+    pub(super) fn count_drops(&self, reason: Reason, row: Option<Entry<'_>>, packets: u64) {
+        self.aftr.count_drops(self.direction, reason, row, packets);
+    }
+
+    pub(super) fn count_loss(&self, loss: Loss) {
+        self.aftr.count_loss(self.table, self.direction, loss);
+    }
+
+    /// Drops a packet, and charges it to the row if there is one.
+    #[cold]
+    pub(super) fn discard(&self, skb: SkBuff, reason: Reason, row: Option<Entry<'_>>) {
+        self.count_drops(reason, row, skb.segments().into());
+    }
+
+    /// Drops a packet, and charges it to the B4's first row if it has one.
+    #[cold]
+    pub(super) fn discard_from(&self, b4: Ipv6Addr, skb: SkBuff, reason: Reason) {
+        self.discard(skb, reason, self.table.rows_of(b4, None).next());
+    }
+
+    /// Lowers the MSS of a SYN, if the options ask for that.
+    pub(super) fn clamp_mss(&self, skb: &mut SkBuff, packet: &Packet) -> Result<(), Reason> {
+        let Some(limit) = self.settings.mss_limit(&packet.payload) else {
+            return Ok(());
+        };
+        let finished = skb.has_finished_checksum();
+        let headers = skb.writable(
+            packet
+                .ip
+                .header_len
+                .saturating_add(packet.payload.header_len()),
+        )?;
+        let header = headers.get_mut(packet.ip.header_len..).unwrap_or_default();
+        if tcp::clamp_mss(header, limit, finished) {
+            self.aftr.stats.count_event(Event::MssClamped);
+        }
+        Ok(())
+    }
+
+    /// Splits an aggregate of `row`, and handles each of its packets.
+    #[cold]
+    pub(super) fn for_each_segment(
+        &self,
+        skb: SkBuff,
+        packet: &Packet,
+        row: Entry<'_>,
+        mut handle: impl FnMut(SkBuff, &Packet),
+    ) {
+        let packets = skb.segments().into();
+        let Ok(segments) = skb.into_segments(packet.ip.header_len) else {
+            return self.count_drops(Reason::NoMemory, Some(row), packets);
+        };
+        for mut segment in segments {
+            match parse_ipv4(&mut segment) {
+                Ok(packet) => handle(segment, &packet),
+                Err(reason) => self.discard(segment, reason, Some(row)),
+            }
+        }
+    }
+}

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! ICMPv6 errors about our tunnel packets.
+
+use super::answer::{self, Quoted};
+use super::{parse, Path};
+use crate::engine::counters::{Event, Reason};
+use crate::engine::downstream::{relayed, row_behind};
+use crate::engine::packet::icmpv6::{self, Problem, TunnelError};
+use crate::engine::packet::ipv6;
+use crate::engine::packet::transport::Quote;
+use crate::sys::netfilter::Incoming;
+use crate::sys::route6;
+use crate::sys::skb::{Readable, SkBuff};
+
+/// Takes the ICMPv6 message at `offset` if it is about a tunnel packet.
+#[cold]
+pub(super) fn intercept(
+    path: &Path<'_>,
+    mut incoming: Incoming<'_>,
+    outer: &ipv6::Header,
+    offset: usize,
+) {
+    match parse(&mut incoming, |view| TunnelError::parse(view.skip(offset)?)) {
+        Ok(Some(error)) if error.tunnel.aftr == outer.destination => {
+            let mut skb = incoming.steal();
+            match relay(path, &mut skb, outer, &error) {
+                Ok(()) => skb.consume(),
+                Err(reason) => path.discard(skb, reason, None),
+            }
+        }
+        Ok(_) => {}
+        Err(reason) => path.discard(incoming.steal(), reason, None),
+    }
+}
+
+fn relay(
+    path: &Path<'_>,
+    skb: &mut SkBuff,
+    outer: &ipv6::Header,
+    error: &TunnelError,
+) -> Result<(), Reason> {
+    if !path.device.is_running() {
+        return Err(Reason::DeviceDown);
+    }
+    let len = skb.size().saturating_sub(error.message_offset);
+    let sum = skb.sum_from(error.message_offset);
+    let pseudo_header = icmpv6::pseudo_header(outer, len);
+    if sum.is_some_and(|sum| pseudo_header.and_word(sum).finish() != 0) {
+        return Err(Reason::BadChecksum);
+    }
+
+    let offset = error.inner_offset.ok_or(Reason::StrayTunnelError)?;
+    let (ip, quote) = parse(skb, |view| Quote::parse(view.skip(offset)?))?;
+    let row =
+        row_behind(path.table, path.settings, error, &quote).ok_or(Reason::StrayTunnelError)?;
+    path.aftr.stats.count_event(Event::TunnelError);
+
+    if let Problem::TooBig(mtu) = error.problem {
+        let quote_offset = error.message_offset.saturating_add(icmpv6::HEADER_LEN);
+        route6::learn_mtu(path.device, skb, quote_offset, mtu);
+    }
+    if let Some(relayed) = relayed(error.problem, &ip, &quote) {
+        let about = Quoted {
+            skb,
+            offset,
+            ip: &ip,
+        };
+        answer::to_sender(
+            path,
+            relayed,
+            row,
+            &about,
+            quote.ports.map(|ports| ports.source),
+        );
+    }
+    Ok(())
+}

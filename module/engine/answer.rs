@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Which error a refused packet gets.
+
+use super::counters::Reason;
+use super::packet::{icmp, Packet};
+use super::settings::Settings;
+use super::table::{Entry, Reader};
+
+/// An error for a subscriber.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// An ICMP error inside the tunnel.
+    Icmp(icmp::Error),
+    /// "Port restricted" of this type. Its ports are costly to find, so that waits until the
+    /// rate limit has passed it.
+    Ports(u8),
+    /// ICMPv6 "source address failed policy", as lw4o6 has it (RFC 7596, section 6.2).
+    Policy,
+}
+
+impl Answer {
+    /// The answer to a probe.
+    pub fn to_probe(settings: &Settings) -> Self {
+        settings.icmp_type.map_or(Self::Policy, Self::Ports)
+    }
+
+    /// The answer to a refused packet, if it gets one.
+    pub fn to_refused(packet: &Packet, reason: Reason, settings: &Settings) -> Option<Self> {
+        let answer = match reason {
+            // The draft defines its message for TCP and UDP alone (section 5.1).
+            Reason::PortRestricted if packet.is_tcp_or_udp() || settings.icmp_type.is_none() => {
+                Self::to_probe(settings)
+            }
+            Reason::PortRestricted | Reason::NoPort | Reason::WrongSource | Reason::HairpinOff => {
+                Self::Icmp(icmp::Error::Prohibited)
+            }
+            Reason::TtlExpired => Self::Icmp(icmp::Error::TimeExceeded),
+            Reason::NoService => Self::Icmp(icmp::Error::PortUnreachable),
+            _ => return None,
+        };
+        packet.may_be_answered().then_some(answer)
+    }
+
+    /// The ICMP error for the subscriber of `row`, unless the answer is ICMPv6.
+    pub fn icmp_error(self, table: Reader<'_>, row: Entry<'_>) -> Option<icmp::Error> {
+        match self {
+            Self::Icmp(error) => Some(error),
+            Self::Ports(kind) => {
+                let ports = table.widest_run(row.b4(), row.ipv4())?;
+                Some(icmp::Error::PortRestricted { kind, ports })
+            }
+            Self::Policy => None,
+        }
+    }
+}

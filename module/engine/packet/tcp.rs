@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The TCP header (RFC 9293).
+
+use super::checksum::{self, Sum};
+use super::{set_field, word, Fault, View};
+
+/// The length of a header without options.
+pub const HEADER_LEN: usize = 20;
+
+/// The SYN flag.
+pub const SYN: u8 = 0x02;
+
+const END_OF_OPTIONS: u8 = 0;
+const NO_OPERATION: u8 = 1;
+const MAXIMUM_SEGMENT_SIZE: u8 = 2;
+const AUTHENTICATION: u8 = 29;
+
+/// The length of the header with its options, and the flags.
+pub(super) fn parse(view: View<'_>) -> Result<(u8, u8), Fault> {
+    let header = view.array::<HEADER_LEN>()?;
+    match (header[12] >> 4) << 2 {
+        0..=19 => Err(Fault::Malformed),
+        len => Ok((len, header[13])),
+    }
+}
+
+/// Lowers the MSS in a header to `limit`, and tells whether it did.
+///
+/// If the checksum is not `finished`, its field holds only the sum of the pseudo-header.
+pub fn clamp_mss(header: &mut [u8], limit: u16, finished: bool) -> bool {
+    let Some((fixed, bytes)) = header.split_first_chunk_mut::<HEADER_LEN>() else {
+        return false;
+    };
+    // TCP-AO signs the options.
+    if options(bytes).any(|option| matches!(option, [AUTHENTICATION, ..])) {
+        return false;
+    }
+    // Summing all the options spares us the case of an MSS at an odd offset.
+    let before = Sum::of(bytes);
+    let mut lowered = false;
+    for option in options(bytes) {
+        if let [MAXIMUM_SEGMENT_SIZE, 4, high, low] = option {
+            if u16::from_be_bytes([*high, *low]) > limit {
+                [*high, *low] = limit.to_be_bytes();
+                lowered = true;
+            }
+        }
+    }
+    if lowered && finished {
+        let sum = checksum::adjust(word::<16, HEADER_LEN>(fixed), before, Sum::of(bytes));
+        set_field::<16, 2, HEADER_LEN>(fixed, sum.to_be_bytes());
+    }
+    lowered
+}
+
+/// The options, up to the end or to the first that is malformed.
+fn options(mut rest: &mut [u8]) -> impl Iterator<Item = &mut [u8]> {
+    core::iter::from_fn(move || {
+        let len = match *rest {
+            [END_OF_OPTIONS, ..] => return None,
+            [NO_OPERATION, ..] => 1,
+            [_, len @ 2..=u8::MAX, ..] if usize::from(len) <= rest.len() => len.into(),
+            _ => return None,
+        };
+        let (option, after) = core::mem::take(&mut rest).split_at_mut(len);
+        rest = after;
+        Some(option)
+    })
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What each counter means.
+
+use sdaftr_engine::counters::{Direction, Event, Reason};
+
+/// The one direction in which the reason occurs, if it is only one, and its meaning.
+pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str) {
+    const UP: Option<Direction> = Some(Direction::Upstream);
+    const DOWN: Option<Direction> = Some(Direction::Downstream);
+    use Reason::*;
+    match reason {
+        Malformed => (
+            None,
+            "A header is cut short, inconsistent or has a bad checksum.",
+        ),
+        NoMemory => (None, "The kernel had no memory to go on with the packet."),
+        DeviceDown => (UP, "The device is down. Use `ip link set DEV up`."),
+        UnknownB4 => (UP, "No row has the tunnel's IPv6 source."),
+        WrongAftr => (UP, "The B4 sent to an AFTR address other than its row's."),
+        WrongSource => (UP, "The IPv4 source is not an address of that subscriber."),
+        PortRestricted => (
+            UP,
+            "The source port, or ping identifier, is outside the subscriber's set.",
+        ),
+        NoPort => (None, "The packet has no port, and its address is shared."),
+        ForbiddenAddress => (
+            None,
+            "The far end is multicast, broadcast, loopback, 0.0.0.0/8 or 192.0.0.0/29.",
+        ),
+        SourceRoute => (UP, "The packet has a source route option."),
+        ForbiddenIcmp => (
+            None,
+            "A redirect, or \"port restricted\" from someone other than the AFTR.",
+        ),
+        NoOwner => (DOWN, "No row has the destination address and port."),
+        NotIpv4 => (DOWN, "Something other than IPv4 was routed to the device."),
+        NoLocalAddress => (
+            DOWN,
+            "Neither the row nor the device has an AFTR address. Set `local`.",
+        ),
+        NoRoute => (DOWN, "There is no IPv6 route to the B4."),
+        OutputFailed => (
+            DOWN,
+            "The firewall, a full queue or the next device refused the tunnel packet.",
+        ),
+        Loop => (
+            DOWN,
+            "The B4 is the AFTR itself, or its route leads back into the device.",
+        ),
+        BadChecksum => (None, "An ICMP or ICMPv6 message has a wrong checksum."),
+        ForeignQuote => (None, "An ICMP error quotes a packet of another address."),
+        TtlExpired => (UP, "The TTL ran out, as it does in a traceroute."),
+        NoService => (
+            UP,
+            "The packet is for 192.0.0.1, and is neither a ping nor a probe.",
+        ),
+        HairpinOff => (
+            UP,
+            "The packet is for another subscriber, and `hairpin` is off.",
+        ),
+        Congestion => (
+            None,
+            "The network marked congestion on a packet that cannot carry the mark.",
+        ),
+        TooBig => (
+            DOWN,
+            "The packet has DF and does not fit the tunnel, and `df` is reject.",
+        ),
+        StrayTunnelError => (
+            UP,
+            "An ICMPv6 error quotes a tunnel packet that matches no row.",
+        ),
+        FragmentTimeout => (
+            None,
+            "The rest of the datagram did not come within `reassembly-timeout`.",
+        ),
+        FragmentEvicted => (
+            None,
+            "The datagram gave way to newer ones: a flood, or too little `reassembly-memory`.",
+        ),
+        FragmentOverlap => (
+            None,
+            "Fragments of the datagram overlap, or disagree about its length.",
+        ),
+        FragmentDuplicate => (None, "The fragment had already come."),
+    }
+}
+
+pub(crate) fn explain_event(event: Event) -> &'static str {
+    use Event::*;
+    match event {
+        ProbeAnswered => "A CPE asked for its ports, and was told.",
+        EchoAnswered => "The AFTR replied to a ping.",
+        TunnelError => "An ICMPv6 error about one of our tunnel packets was acted on.",
+        FragmentJoined => "A fragment became part of a complete datagram.",
+        DatagramReassembled => "A datagram became complete, and was then handled as one packet.",
+        PacketFragmented => "A packet did not fit the tunnel, and left in IPv6 fragments.",
+        MssClamped => "The MSS of a TCP SYN was lowered.",
+        ErrorSent => "The AFTR sent an ICMP error.",
+        AnswerRateLimited => "An error, or a probe's answer, was held back by a rate limit.",
+        AnswerFailed => "An answer could not be sent, for lack of a route or of memory.",
+    }
+}
