@@ -9,7 +9,7 @@ from lib import ktap
 from lib.aftr import AFTR
 from lib.ktap import contains, equal
 from lib.namespace import Namespace
-from lib.netlink import COMMANDS, DUMP, DUMP_INTERRUPTED, Client, decode
+from lib.netlink import DUMP, DUMP_INTERRUPTED, SPEC, Client, decode
 from lib.tables import crowd
 from lib.wire import (
     BOB,
@@ -51,6 +51,7 @@ def test_every_refusal_says_why(wire):
         ("device-set", {"settings": {"local": bytes(15)}}, errno.ERANGE, "out of range"),
         ("device-set", {"settings": {"local": "::2", "icmp_type": 3}}, errno.EINVAL, "already has a meaning"),
         ("device-set", {"settings": {"error_rate": 0}}, errno.EINVAL, "error-rate must be"),
+        ("device-set", {"settings": {"hairpin": 2}}, errno.EINVAL, "hairpin has an invalid value"),
         ("row-get", {"ipv4": SHARED, "port": 9}, errno.ENOENT, "nobody holds port 9"),
         ("row-get", {"flags": DUMP, "ifindex": 1}, errno.ENODEV, "no sdaftr device"),
         ("row-add", {}, errno.EINVAL, "row is missing"),
@@ -79,8 +80,12 @@ def test_every_command_needs_the_capability(wire):
     client = Client(wire.cleanup, wire.aftr)
     os.seteuid(NOBODY)
     wire.cleanup.callback(os.seteuid, 0)
-    refusals = [client.refusal(command) for command in COMMANDS]
-    refusals += [client.refusal("row-get", DUMP), client.refusal("device-get", DUMP, ifindex=None)]
+    refusals = [
+        client.refusal(operation["name"], flags, ifindex=None)
+        for operation in SPEC["operations"]["list"]
+        for kind, flags in (("do", 0), ("dump", DUMP))
+        if kind in operation
+    ]
     equal({refused.errno for refused in refusals}, {errno.EPERM})
 
 

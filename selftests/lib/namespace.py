@@ -53,6 +53,9 @@ class Namespace:
         with self.entered():
             return run(*command, **options)
 
+    def run_with_sysfs(self, script):
+        return run("ip", "netns", "exec", self.name, "sh", "-c", script)
+
     def start(self, stack, *command, **options):
         """Starts a program, which ends with the stack at the latest."""
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 ICMP, IPIP, TCP, UDP, DCCP, GRE, ICMPV6, SCTP, UDP_LITE = 1, 4, 6, 17, 33, 47, 58, 132, 136
 HOP_BY_HOP, ROUTING, FRAGMENT, DESTINATION_OPTIONS = 0, 43, 44, 60
 DF, MF = 0x4000, 0x2000
-SYN, ACK = 0x02, 0x10
+FIN, SYN, RST, PSH, ACK = 0x01, 0x02, 0x04, 0x08, 0x10
 
 
 def packed(address):

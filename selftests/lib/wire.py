@@ -129,10 +129,10 @@ class Wire:
         self.expect(tunnel(b4, packet, aftr), inet=[forwarded(packet)])
 
     def passes_down(self, packet, b4, aftr=AFTR):
-        self.expect(packet, access=[Tunnelled(aftr, b4, forwarded(packet))])
+        self.expect(packet, access=[Tunnelled(aftr, b4, forwarded(packet), traffic_class=packet[1])])
 
     def answers(self, b4, packet, answer, aftr=AFTR):
-        self.expect(tunnel(b4, packet, aftr), access=[Tunnelled(aftr, b4, answer)])
+        self.expect(tunnel(b4, packet, aftr), access=[Tunnelled(aftr, b4, answer, traffic_class=answer[1])])
 
     def drops(self, counter, *sent):
         """The packets must be dropped in silence, for this reason."""

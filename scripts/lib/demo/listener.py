@@ -17,7 +17,8 @@ def main() -> None:
         packet, (sender, _) = icmp.recvfrom(65535)
         if packet[20] == PORT_RESTRICTED:
             protocol, first, last, refused = struct.unpack_from("!xBxxHH20xH", packet, 20)
-            print(f"{sender} says: port restricted. {PROTOCOLS[protocol]} port {refused} is not in {first}-{last}.")
+            name = PROTOCOLS[protocol]
+            print(f"{sender} says: port restricted. {name} port {refused} is not in {first}-{last}.")
             return
 
 

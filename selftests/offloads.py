@@ -1,0 +1,201 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""Aggregates, unfinished checksums, and paged and cloned buffers."""
+
+import random
+import socket
+import struct
+
+from lib import ktap
+from lib.aftr import AFTR
+from lib.fragments import (
+    identifier,
+    ipv6_fragments,
+    joined_ipv6,
+)
+from lib.ktap import equal
+from lib.packets import (
+    ACK,
+    PSH,
+    SYN,
+    TCP,
+    Tunnelled,
+    changed,
+    checksum,
+    echo,
+    forwarded,
+    payload_of,
+    tcp,
+    udp,
+)
+from lib.wire import (
+    ALICE,
+    CAROL,
+    INSIDE,
+    SERVER,
+    SHARED,
+    STRANGER,
+    WHOLE,
+    Wire,
+    tunnel,
+)
+
+OWN = (SHARED, 1500)
+DATA = random.Random(2).randbytes(7000)
+SOL_PACKET, PACKET_VNET_HDR, ETH_P_ALL = 263, 15, 3
+NEEDS_CHECKSUM, GSO_TCPV4, GSO_UDP_L4 = 1, 1, 5
+
+
+class OffloadWire(Wire):
+    """The AFTR's outgoing devices finish every packet in software, so that the wire shows the result."""
+
+    def __init__(self, stack):
+        super().__init__(stack)
+        self.raw = stack.enter_context(self.wire.socket(socket.AF_PACKET, socket.SOCK_RAW))
+        self.raw.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
+        for device in ("v4", "v6"):
+            self.aftr.run("ethtool", "-K", device, "tx", "off")
+
+    def inject(self, packet, head, unfinished=False, segment_size=0):
+        """Sends a packet of which only `head` bytes are contiguous, if it is larger than a page."""
+        outer = 40 if packet[0] >> 4 == 6 else 0
+        start, protocol = outer + 20, packet[outer + 9]
+        field = start + (16 if protocol == TCP else 6)
+        if unfinished:
+            pseudo_header = packet[start - 8 : start] + struct.pack("!HH", protocol, len(packet) - start)
+            packet = packet[:field] + (0xFFFF - checksum(pseudo_header)).to_bytes(2) + packet[field + 2 :]
+        kind = segment_size and (GSO_TCPV4 if protocol == TCP else GSO_UDP_L4)
+        offloads = struct.pack(
+            "=BBHHHH", NEEDS_CHECKSUM * unfinished, kind, 14 + head, segment_size, 14 + start, field - start
+        )
+        device, ethertype, *_, mac = (self.access if outer else self.inet).peer
+        self.raw.sendto(offloads + mac + bytes(6) + ethertype.to_bytes(2) + packet, (device, ethertype))
+        return self.exchange()
+
+    def gro(self):
+        """Makes the AFTR merge what arrives until it is flushed."""
+        for device in ("v4", "v6"):
+            self.aftr.run("ethtool", "-K", device, "gro", "on")
+            self.cleanup.callback(self.aftr.run, "ethtool", "-K", device, "gro", "off")
+            self.aftr.run_with_sysfs(f"echo 500000000 >/sys/class/net/{device}/gro_flush_timeout")
+        for device in ("inet", "access"):
+            self.wire.run("ethtool", "-K", device, "tso", "off")
+            self.cleanup.callback(self.wire.run, "ethtool", "-K", device, "tso", "on")
+
+    def capture(self, device):
+        """A capture makes the AFTR's buffers clones."""
+        tap = self.cleanup.enter_context(self.aftr.socket(socket.AF_PACKET, socket.SOCK_DGRAM))
+        tap.bind((device, ETH_P_ALL))
+        return tap
+
+
+def segments(source, destination, size, **header):
+    """A burst of TCP, as GSO would cut it. The last segment has PSH, which makes GRO let go."""
+    starts = range(0, len(DATA), size)
+    flags = [ACK | PSH * (at == starts[-1]) for at in starts]
+    return [
+        tcp(source, destination, DATA[at : at + size], flags[n], sequence=1 + at, ident=n, **header)
+        for n, at in enumerate(starts)
+    ]
+
+
+def to_alice(packets):
+    return [Tunnelled(AFTR, ALICE, forwarded(packet), traffic_class=packet[1]) for packet in packets]
+
+
+def test_an_aggregate_is_not_oversize(wire):
+    wire.aftr.set("df reject")
+    expected = segments(SERVER, OWN, 1420, tos=0xB8)
+    with wire.aftr.counting({"down": 5}):
+        seen = wire.inject(tcp(SERVER, OWN, DATA, ACK | PSH, tos=0xB8), 40, True, 1420)
+    equal(seen, ([], to_alice(expected)))
+    equal(wire.aftr.json("stats")[0]["downstream"]["bytes"], sum(map(len, expected)))
+
+
+def test_an_aggregate_stays_whole_and_paged(wire):
+    wire.aftr.run("ethtool", "-K", "v6", "tx", "on")
+    wire.cleanup.callback(wire.aftr.run, "ethtool", "-K", "v6", "tx", "off")
+    [seen] = wire.inject(tcp(SERVER, OWN, DATA), 40, True, 1420).access
+    equal(seen.payload[40:], DATA)
+
+
+def test_oversize_segments_are_fragmented_or_refused(wire):
+    aggregate = tcp(SERVER, OWN, DATA, ACK | PSH)
+    seen = wire.inject(aggregate, 40, True, 1421).access
+    assert max(40 + len(piece.payload) for piece in seen) <= 1500
+    equal(joined_ipv6(seen), to_alice(segments(SERVER, OWN, 1421)))
+    wire.aftr.set("df reject")
+    [answer], access = wire.inject(aggregate, 40, True, 1421)
+    equal((answer[20:22], answer[26:28], access), (b"\3\4", (1460).to_bytes(2), []))
+
+
+def test_a_udp_aggregate(wire):
+    expected = [udp(SERVER, OWN, DATA[at : at + 1000], ident=n) for n, at in enumerate(range(0, 7000, 1000))]
+    equal(wire.inject(udp(SERVER, OWN, DATA), 28, True, 1000).access, to_alice(expected))
+
+
+def test_gro_in_both_directions(wire):
+    wire.gro()
+    tap = wire.capture("sd0")
+    up, down = segments(OWN, SERVER, 1400, tos=2), segments(SERVER, OWN, 1400)
+    with wire.aftr.counting({"up": 5, "down": 5}):
+        marked = [changed(forwarded(packet), 1, b"\3") for packet in up]
+        wire.expect(*(tunnel(ALICE, packet, traffic_class=3) for packet in up), inet=marked)
+        wire.expect(*down, access=to_alice(down))
+    assert len(tap.recv(65535)) > 2000, "GRO merged nothing"
+
+
+def test_an_aggregate_without_df_gets_identifiers_of_its_set(wire):
+    wire.gro()
+    wire.aftr.load(f"{ALICE},{SHARED},mask=0x0003/0")
+    sent = segments(OWN, SERVER, 1400, flags=0)
+    seen = wire.exchange(*(tunnel(ALICE, packet) for packet in sent)).inet
+    equal([payload_of(packet) for packet in seen], [payload_of(packet) for packet in sent])
+    equal(len({identifier(packet) for packet in seen if identifier(packet) % 4 == 0}), 5)
+
+
+def test_a_refused_aggregate_counts_in_full(wire):
+    wire.gro()
+    wire.drops("up.unknown-b4", *(tunnel(STRANGER, packet) for packet in segments(OWN, SERVER, 1400)))
+
+
+def test_headers_can_lie_in_pages(wire):
+    wire.aftr.set("path-mtu 9000")
+    up, down = tcp(OWN, SERVER, DATA, options=b"\1" * 40), tcp(SERVER, OWN, DATA)
+    for head in (0, 41, 60, 101):
+        equal(wire.inject(tunnel(ALICE, up), head), ([forwarded(up)], []))
+    for head in (0, 21, 39):
+        equal(wire.inject(down, head), ([], to_alice([down])))
+
+
+def test_unfinished_checksums_survive_the_clamp_and_fragmentation(wire):
+    def syn(source, destination, mss):
+        return tcp(source, destination, b"", SYN, b"\1\2\4" + mss.to_bytes(2) + b"\1\1\1")
+
+    equal(
+        wire.inject(tunnel(ALICE, syn(OWN, SERVER, 1460)), 0, True).inet, [forwarded(syn(OWN, SERVER, 1420))]
+    )
+    equal(wire.inject(syn(SERVER, OWN, 1460), 0, True).access, to_alice([syn(SERVER, OWN, 1420)]))
+    large = udp(SERVER, OWN, DATA)
+    equal(joined_ipv6(wire.inject(large, 28, True).access), to_alice([large]))
+
+
+def test_a_capture_keeps_its_copy(wire):
+    syn = tcp(OWN, SERVER, b"", SYN, b"\2\4\x23\x28")
+    outer_tap, inner_tap = wire.capture("v6"), wire.capture("sd0")
+    sent = [tunnel(ALICE, syn, traffic_class=0xB8), tunnel(ALICE, echo(SHARED, INSIDE, 1))]
+    sent += ipv6_fragments(tunnel(CAROL, udp((WHOLE, 1), SERVER, DATA)), 4000)
+    seen = wire.exchange(*sent)
+    equal(
+        seen.inet,
+        [
+            tcp(OWN, SERVER, b"", SYN, b"\2\4\x05\x8c", tos=0xB8, ttl=63),
+            udp((WHOLE, 1), SERVER, DATA, ttl=63),
+        ],
+    )
+    captured = [outer_tap.recv(9000) for _ in range(len(sent) + 1)]
+    equal([packet for packet in captured if packet in sent], sent)
+    equal(forwarded(inner_tap.recv(9000)), seen.inet[0])
+
+
+ktap.main(OffloadWire)
