@@ -128,7 +128,8 @@ def test_the_aftr_answers_ping(wire):
 
 
 def test_the_aftr_answers_a_ping_in_fragments(wire):
-    request, reply = echo(SHARED, INSIDE, 1500, data=bytes(4000)), echo(INSIDE, SHARED, 1500, 0, bytes(4000))
+    request = echo(SHARED, INSIDE, 1500, data=bytes(4000), ident=7)
+    reply = echo(INSIDE, SHARED, 1500, 0, bytes(4000), ident=7, flags=0)
     seen = wire.exchange(*(tunnel(ALICE, piece) for piece in ipv4_fragments(request, 1200)))
     equal(joined_ipv6(seen.access), [Tunnelled(AFTR, ALICE, reply)])
 

@@ -152,13 +152,11 @@ def test_fragmentation_without_the_clamp_under_tcpdump(network):
 def test_neighbours_talk_through_the_hairpin(network):
     network.prepare(1500)
     alice, bob = network.alice, network.bob
-    alice.cpe.ip(
-        f"address del {alice.address}/32 dev b4\naddress add 192.0.0.2/29 dev b4\nroute add 0/0 dev b4"
-    )
-    network.cleanup.callback(
-        alice.cpe.ip, f"address add {alice.address}/32 dev b4\naddress del 192.0.0.2/29 dev b4"
-    )
-    bob.cpe.sysctl({"ipv4.conf.b4.accept_local": 1})
+    # A CPE that has the shared address as its own would keep its neighbours' packets.
+    own, inside = f"{alice.address}/32 dev b4", "192.0.0.2/29 dev b4"
+    for cpe in (alice.cpe, bob.cpe):
+        cpe.ip(f"address add {inside}\naddress del {own}")
+        network.cleanup.callback(cpe.ip, f"address add {own}\naddress del {inside}")
     bob.cpe.nft(
         "add chain ip cpe in { type nat hook prerouting priority dstnat; tcp dport 2500 dnat to 10.0.0.2; }"
     )

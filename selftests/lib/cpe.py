@@ -101,10 +101,12 @@ class Network:
 
 def transfer(sender, receiver, size, half_way=lambda: None):
     """Sends `size` bytes over a connection, and compares their hashes."""
-    data = random.randbytes(1 << 16) * (size >> 16)
+    # SCTP refuses a message that is larger than the socket's buffer.
+    pieces = [random.randbytes(1 << 16)] * (size >> 16)
+    data = b"".join(pieces)
     received, left = hashlib.sha1(), len(data)
     with ThreadPoolExecutor() as pool:
-        sending = pool.submit(sender.sendall, data)
+        sending = pool.submit(lambda: [sender.sendall(piece) for piece in pieces])
         while left:
             piece = receiver.recv(min(left, 1 << 20))
             assert piece, f"the connection ended with {left} bytes to go"

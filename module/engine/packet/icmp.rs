@@ -46,6 +46,9 @@ pub fn reply_to_echo(request: &ipv4::Header, packet: &mut [u8]) -> Option<ipv4::
     let reply = ipv4::Header {
         header_len: request.header_len,
         tos: request.tos,
+        // If the CPE had to fragment the request, it may have to fragment the reply.
+        id: request.id,
+        dont_fragment: request.dont_fragment,
         ..ipv4::Header::new(
             request.destination,
             request.source,
