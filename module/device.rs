@@ -9,12 +9,14 @@ use core::net::Ipv6Addr;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::identifiers::Identifiers;
+use crate::engine::nat::Nat;
 use crate::engine::offenders::Offenders;
 use crate::engine::reassembly::{Loss, Reassembler, Sender};
 use crate::engine::settings::Settings;
-use crate::engine::table::{Editor, Entry, Reader, Table};
+use crate::engine::table::{Editor, Reader, Table};
 use crate::platform::{new_arc, random, RcuArc, ReadGuard};
 use crate::stats::Stats;
 use crate::sys::sched::coarse_now;
@@ -27,7 +29,9 @@ pub struct Aftr {
     pub instance: u32,
     /// The subscribers.
     pub table: Table,
-    /// The right to change `table`.
+    /// All that is not stateless.
+    pub nat: Nat,
+    /// The right to change `table`, and the lists of `nat`.
     #[pin]
     pub editor: Mutex<Editor>,
     /// The options. The cell is never empty.
@@ -53,10 +57,11 @@ impl Aftr {
     /// An AFTR with the default options and no rows.
     pub fn create() -> Result<Arc<Self>> {
         let settings = RcuArc::empty();
-        settings.replace(Some(new_arc(Settings::default())?));
+        settings.replace(Some(new_arc(Settings::DEFAULT)?));
         let init = try_pin_init!(Self {
             instance: random() as u32,
             table: Table::new()?,
+            nat: Nat::new()?,
             editor <- new_mutex!(Editor::default()),
             settings,
             settings_writer <- new_mutex!(()),
@@ -70,10 +75,14 @@ impl Aftr {
         Arc::pin_init(init, GFP_KERNEL_ACCOUNT)
     }
 
+    /// The options.
+    pub fn settings<'a>(&'a self, guard: &'a ReadGuard) -> &'a Settings {
+        self.settings.get(guard).unwrap_or(&Settings::DEFAULT)
+    }
+
     /// A copy of the options.
     pub fn current_settings(&self) -> Settings {
-        let guard = ReadGuard::new();
-        self.settings.get(&guard).copied().unwrap_or_default()
+        *self.settings(&ReadGuard::new())
     }
 
     /// The incomplete datagrams of a direction.
@@ -84,31 +93,39 @@ impl Aftr {
         }
     }
 
-    /// Counts dropped packets for the device, and for the row and its subscriber if there is one.
+    /// Counts dropped packets for the device, and for the subscriber and its row if there is one.
     #[cold]
     pub fn count_drops(
         &self,
         direction: Direction,
         reason: Reason,
-        row: Option<Entry<'_>>,
+        holder: Option<Holder<'_>>,
         packets: u64,
     ) {
         self.stats.count_drops(direction, reason, packets);
-        if let Some(row) = row {
+        if let Some(row) = holder.and_then(Holder::row) {
             row.count_drops(packets);
-            self.offenders.note(row.b4(), coarse_now(), |record| {
-                record.count(reason, packets)
-            });
+        }
+        if let Some(holder) = holder {
+            self.offenders
+                .note(holder.subscriber(), coarse_now(), |record| {
+                    record.count(reason, packets)
+                });
         }
     }
 
     /// Counts dropped fragments.
     pub fn count_loss(&self, table: Reader<'_>, direction: Direction, loss: Loss) {
-        let row = match loss.sender {
-            Sender::B4(b4) => table.rows_of(b4, None).next(),
+        let holder = match loss.sender {
+            Sender::Subscriber(prefix) => Some(
+                table
+                    .rows_of(prefix, None)
+                    .next()
+                    .map_or(Holder::Pool(prefix), Holder::Row),
+            ),
             Sender::Remote(_) => None,
         };
-        self.count_drops(direction, loss.reason, row, loss.fragments as u64);
+        self.count_drops(direction, loss.reason, holder, loss.fragments as u64);
     }
 
     /// Changes with the table, and differs from that of an earlier device with the same index.
@@ -118,7 +135,8 @@ impl Aftr {
 
     /// Whether tunnels of this device end at the address.
     pub fn terminates(&self, address: Ipv6Addr, guard: &ReadGuard) -> bool {
-        let local = self.settings.get(guard).and_then(|settings| settings.local);
-        self.table.read(guard).terminates(address, local)
+        self.table
+            .read(guard)
+            .terminates(address, self.settings(guard).local)
     }
 }

@@ -92,6 +92,11 @@ impl<T> IntoIterator for Vec<T> {
 pub struct AtomicVec<T>(KVec<T>);
 
 impl<T> AtomicVec<T> {
+    /// An empty vector with room for `capacity` items.
+    pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
+        KVec::with_capacity(capacity, GFP_ATOMIC | __GFP_NOWARN).map(Self)
+    }
+
     /// Appends an item.
     pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
         self.0.push(item, GFP_ATOMIC | __GFP_NOWARN)
@@ -100,15 +105,26 @@ impl<T> AtomicVec<T> {
 
 slice_wrapper!(AtomicVec);
 
-/// Values that each have a lock, which the packet path may take. The locks never nest.
-pub struct LockArray<T>(Vec<Pin<KBox<SpinLock<T>>>>);
+/// Values that each have a lock, which the packet path may take. Only inner ones nest in others.
+pub struct Locks<T, const INNER: bool>(Vec<Pin<KBox<SpinLock<T>>>>);
 
-impl<T> LockArray<T> {
+/// Locks that are taken under no other.
+pub type LockArray<T> = Locks<T, false>;
+
+/// Locks that may be taken under those of a [`LockArray`].
+pub type InnerLockArray<T> = Locks<T, true>;
+
+impl<T, const INNER: bool> Locks<T, INNER> {
     /// Makes `len` values.
     pub fn new(len: usize, mut make: impl FnMut() -> T) -> Result<Self, NoMemory> {
         let mut locks = Vec::with_capacity(len)?;
         for _ in 0..len {
-            locks.push(KBox::pin_init(new_spinlock!(make()), flags()).map_err(|_| NoMemory)?)?;
+            // Lockdep has a class for each use of the macro.
+            let lock = match INNER {
+                false => KBox::pin_init(new_spinlock!(make(), "sdaftr outer"), flags()),
+                true => KBox::pin_init(new_spinlock!(make(), "sdaftr inner"), flags()),
+            };
+            locks.push(lock.map_err(|_| NoMemory)?)?;
         }
         Ok(Self(locks))
     }

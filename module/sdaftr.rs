@@ -13,6 +13,7 @@ mod control;
 mod datapath;
 mod device;
 mod engine;
+mod environment;
 mod platform;
 mod stats;
 mod sys;

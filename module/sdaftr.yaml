@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 ---
 name: sdaftr
-protocol: genetlink
+# Only this level of the schema has uns-admin-perm. Nothing else here needs it.
+protocol: genetlink-legacy
 
 doc: |
   Configures devices of the link kind sdaftr, a Stateless DS-Lite AFTR.
@@ -43,6 +44,17 @@ definitions:
       - fragment-evicted
       - fragment-overlap
       - fragment-duplicate
+      - blocked
+      - softwire-limit
+      - no-b4-address
+      - untranslatable
+      - no-mapping
+      - filtered
+      - mapping-quota
+      - mapping-rate
+      - device-full
+      - no-free-port
+      - no-free-block
   -
     name: event-kind
     doc: What else a device counts.
@@ -59,6 +71,27 @@ definitions:
       - datagram-reassembled
       - packet-fragmented
       - mss-clamped
+      - mapping-created
+      - block-assigned
+      - block-released
+      - b4-changed
+  -
+    name: mode
+    doc: What a row does with a source that is not among its ports.
+    type: enum
+    entries: [strict, compat]
+  -
+    name: list
+    doc: The lists of prefixes. The first two are IPv6, and the others IPv4.
+    type: enum
+    value-start: 1
+    entries: [allowed, blocked, exempt, pool]
+  -
+    name: mapping-kind
+    doc: How a mapping came to be.
+    type: enum
+    value-start: 1
+    entries: [translated, claimed, reserved]
 
 attribute-sets:
   -
@@ -128,6 +161,43 @@ attribute-sets:
         checks:
           exact-len: 16
         multi-attr: true
+      -
+        name: mapping-count
+        doc: Without reservations.
+        type: u32
+      -
+        name: block-count
+        type: u32
+      -
+        name: list
+        type: u32
+        enum: list
+      -
+        name: prefix
+        type: nest
+        nested-attributes: prefix
+        multi-attr: true
+      -
+        name: force
+        type: flag
+      -
+        name: block
+        type: nest
+        nested-attributes: block
+        multi-attr: true
+      -
+        name: mapping
+        type: nest
+        nested-attributes: mapping
+        multi-attr: true
+      -
+        name: move
+        type: nest
+        nested-attributes: move
+      -
+        name: time
+        doc: Nanoseconds since 1970, in UTC.
+        type: uint
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -169,6 +239,63 @@ attribute-sets:
         type: u32
       -
         name: reassembly-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: mode
+        type: u8
+        enum: mode
+      -
+        name: subscriber-mask
+        type: u8
+      -
+        name: max-softwires
+        type: u32
+      -
+        name: migrate-interval
+        doc: In seconds.
+        type: u32
+      -
+        name: filtering
+        doc: 0 is endpoint-independent, and 1 is address-dependent.
+        type: u8
+      -
+        name: udp-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: icmp-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: tcp-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: tcp-opening-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: tcp-closing-timeout
+        doc: In seconds.
+        type: u32
+      -
+        name: max-mappings
+        type: u32
+      -
+        name: mapping-rate
+        type: u32
+      -
+        name: device-max-mappings
+        type: u32
+      -
+        name: block-size
+        type: u32
+      -
+        name: max-blocks
+        type: u32
+      -
+        name: block-rest
         doc: In seconds.
         type: u32
   -
@@ -230,6 +357,176 @@ attribute-sets:
         doc: Ignored in requests.
         type: nest
         nested-attributes: row-counters
+      -
+        name: prefix-len
+        doc: The bits of ipv6 that identify the subscriber. 128 if left out.
+        type: u8
+      -
+        name: mode
+        doc: The device's if left out.
+        type: u8
+        enum: mode
+      -
+        name: state
+        doc: Comes with the counters. Ignored in requests.
+        type: nest
+        nested-attributes: row-state
+  -
+    name: row-state
+    doc: The state behind a row.
+    attributes:
+      -
+        name: b4
+        doc: The subscriber's addresses now, the latest first.
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+        multi-attr: true
+      -
+        name: stateful
+        doc: The number of each protocol for which the row is stateful.
+        type: u8
+        multi-attr: true
+      -
+        name: mappings
+        type: u32
+      -
+        name: blocked
+        type: flag
+  -
+    name: prefix
+    doc: One address without host bits, and len. The others describe a prefix of the pool.
+    attributes:
+      -
+        name: ipv6
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: len
+        type: u8
+      -
+        name: draining
+        type: flag
+      -
+        name: blocks
+        doc: The blocks that are lent.
+        type: uint
+      -
+        name: ports
+        doc: Their ports.
+        type: uint
+  -
+    name: block
+    doc: Ports of the pool that are lent. Notifications end with port-max.
+    attributes:
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port-min
+        type: u16
+      -
+        name: port-max
+        type: u16
+      -
+        name: mappings
+        type: u32
+      -
+        name: blocked
+        type: flag
+      -
+        name: recent-drop
+        type: nest
+        nested-attributes: drop
+        multi-attr: true
+  -
+    name: mapping
+    doc: |
+      As a filter, it picks the mappings that agree with each attribute, and cannot have
+      b4, idle or peers. Its subscriber picks those whose prefixes overlap it.
+    attributes:
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: protocol
+        doc: 1, 6 or 17.
+        type: u8
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: inside-ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: inside-port
+        type: u16
+      -
+        name: kind
+        type: u32
+        enum: mapping-kind
+      -
+        name: idle
+        doc: In seconds.
+        type: u32
+      -
+        name: peers
+        doc: TCP connections, and addresses that filtering lets in.
+        type: u32
+  -
+    name: move
+    doc: A new B4 address inside a subscriber's prefix.
+    attributes:
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: old-b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
   -
     name: row-counters
     attributes:
@@ -324,7 +621,8 @@ operations:
         request:
           attributes: [ifindex]
         reply: &device
-          attributes: [ifindex, settings, row-count, generation, upstream, downstream, event]
+          attributes: [ifindex, settings, row-count, generation, mapping-count, block-count,
+                       upstream, downstream, event]
       dump:
         reply: *device
     -
@@ -338,7 +636,8 @@ operations:
     -
       name: row-get
       doc: |
-        Gets the row that holds a port, or dumps the rows of one B4 or of all.
+        Gets the row that holds a port, or dumps the rows of all subscribers or of
+        the one whose prefix holds ipv6.
         A message of a dump holds many rows, ordered by ipv6, ipv4 and lowest port.
         NLM_F_DUMP_INTR says that the table changed during the dump.
       attribute-set: sdaftr
@@ -363,8 +662,9 @@ operations:
     -
       name: row-del
       doc: |
-        Removes rows, all or none. Each row attribute selects the rows of its ipv6,
-        narrowed by its ipv4 and its port set if it has them, and must select one at least.
+        Removes rows, all or none. Each row attribute selects the rows of the subscriber whose
+        prefix holds its ipv6, narrowed by its prefix-len, ipv4 and port set if it has them,
+        and must select one at least.
       attribute-set: sdaftr
       flags: [uns-admin-perm]
       do:
@@ -416,3 +716,130 @@ operations:
           attributes: [ifindex]
         reply:
           attributes: [ifindex, table-ipv4, table-aftr]
+    -
+      name: prefix-get
+      doc: Dumps a list.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex, list]
+        reply:
+          attributes: [ifindex, prefix]
+    -
+      name: prefix-add
+      doc: Adds one prefix to a list, or stops draining one of the pool.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, list, prefix]
+    -
+      name: prefix-del
+      doc: Removes one prefix. Without force, one of the pool stays until its blocks are back.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, list, prefix, force]
+    -
+      name: block-get
+      doc: |
+        Gets the block that holds a port, or dumps those of the subscribers that overlap a prefix.
+        A dump has each block that exists throughout, and may repeat some.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, ipv4, port]
+        reply:
+          attributes: [ifindex, block]
+      dump:
+        request:
+          attributes: [ifindex, prefix]
+        reply:
+          attributes: [ifindex, block]
+    -
+      name: mapping-get
+      doc: |
+        Dumps the mappings that a filter picks.
+        A dump has each mapping that exists throughout, and may repeat some.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex, mapping]
+        reply:
+          attributes: [ifindex, mapping]
+    -
+      name: mapping-flush
+      doc: Ends the mappings that a filter picks, but no reservation.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, mapping]
+        reply:
+          attributes: [ifindex, mapping-count]
+    -
+      name: reservation-add
+      doc: |
+        Reserves the protocol, ipv4 and port of the subscriber whose prefix holds b4.
+        Without inside-ipv4 and inside-port, its packets pass untranslated.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, mapping]
+    -
+      name: reservation-del
+      doc: Removes the reservation with this b4, protocol, ipv4 and port.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, mapping]
+    -
+      name: subscriber-forget
+      doc: |
+        Ends a subscriber's mappings, reservations and learned addresses, and retires its blocks.
+        The prefix is the subscriber's own, or one of its addresses.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, prefix]
+    -
+      name: block-assigned-ntf
+      doc: A subscriber got a block.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, block]
+      mcgrp: monitor
+    -
+      name: block-released-ntf
+      doc: A block went back.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, block]
+      mcgrp: monitor
+    -
+      name: b4-changed-ntf
+      doc: A subscriber's traffic goes to a new address.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, move]
+      mcgrp: monitor
+    -
+      name: b4-refused-ntf
+      doc: A new address came too soon. At most one a second for each subscriber.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, move]
+      mcgrp: monitor
+
+mcast-groups:
+  list:
+    # Joining needs CAP_NET_ADMIN. A listener that has missed a message gets ENOBUFS.
+    -
+      name: monitor

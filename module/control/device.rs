@@ -2,9 +2,10 @@
 
 //! `device-get` and `device-set`.
 
-use super::{write_into, Call, Outcome, Refusal};
+use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
 use crate::engine::counters::Direction;
+use crate::engine::nat::Walk;
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{counters, settings, Attr, EventAttr, TrafficAttr};
 use crate::platform::new_arc;
@@ -19,7 +20,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut u32) -> Outc
     for (on_page, (ifindex, aftr)) in call.devices_from(*next).enumerate() {
         *next = ifindex;
         let fill =
-            |buffer: &mut [u8]| write_into(buffer, |writer| describe(writer, ifindex, &aftr));
+            |buffer: &mut [u8]| Writer::fill(buffer, |writer| describe(writer, ifindex, &aftr));
         match page.put(call.request, fill) {
             None if on_page == 0 => return Err(Refusal::PageTooSmall),
             None => return Ok(Progress::More),
@@ -38,7 +39,11 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     if new.local != old.local {
         call.check_unclaimed(new.local.into_iter())?;
     }
-    aftr.settings.replace(Some(new_arc(new)?));
+    let site = call.site(&aftr)?;
+    // Nobody may check state against the old options once the change is noted.
+    drop(aftr.settings.replace(Some(new_arc(new)?)));
+    aftr.nat.note_change();
+    site.walk(Walk::reconcile);
     Ok(())
 }
 
@@ -49,6 +54,8 @@ fn describe(writer: &mut Writer<'_>, ifindex: u32, aftr: &Aftr) -> Result<(), Fu
     })?;
     writer.put(Attr::RowCount, aftr.table.rows() as u32)?;
     writer.put(Attr::Generation, aftr.table.generation())?;
+    writer.put(Attr::MappingCount, aftr.nat.mappings())?;
+    writer.put(Attr::BlockCount, aftr.nat.pool.blocks())?;
     writer.nest(Attr::Upstream, |writer| {
         describe_direction(writer, aftr, Direction::Upstream)
     })?;

@@ -10,6 +10,7 @@ use kernel::rbtree::{RBTree, RBTreeNode};
 use kernel::sync::{new_mutex, Mutex};
 
 use super::{rows, Call, Outcome, Refusal};
+use crate::engine::nat::Walk;
 use crate::engine::netlink::Attr;
 use crate::engine::table::{Batch, MAX_ROWS};
 use crate::sys::genl::SocketId;
@@ -89,9 +90,15 @@ pub(super) fn commit(call: &Call<'_>) -> Outcome {
         return Err(load.wrong_length());
     }
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
+    let site = call.site(&aftr)?;
     let mut editor = aftr.editor.lock();
-    let loaded = editor.load(&aftr.table, batch, |b4| aftr.offenders.forget(b4));
-    loaded.map_err(|error| rows::explain(error, &aftr, batch))
+    rows::check_not_pooled(&aftr, batch)?;
+    let loaded = editor.load(&aftr.table, batch, |subscriber| {
+        aftr.offenders.forget(subscriber)
+    });
+    loaded.map_err(|error| rows::explain(error, &aftr, batch))?;
+    site.walk(Walk::reconcile);
+    Ok(())
 }
 
 pub(super) fn abort(call: &Call<'_>) -> Outcome {

@@ -11,11 +11,14 @@
 )]
 
 mod addresses;
+mod cursor;
 mod device;
 mod load;
 mod operations;
+mod prefixes;
 mod refusal;
 mod rows;
+mod state;
 
 use core::net::Ipv6Addr;
 
@@ -23,12 +26,15 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use crate::device::Aftr;
+use crate::engine::nat::Reservation;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
-use crate::engine::netlink::{Attr, Command, FAMILY_NAME, FAMILY_VERSION};
-use crate::engine::table::Key;
+use crate::engine::netlink::{Attr, Command, FAMILY_NAME, FAMILY_VERSION, MONITOR_GROUP};
+use crate::environment::Site;
 use crate::platform::ReadGuard;
 use crate::sys::genl::{Family, Handler, Page, Progress, Request, SocketId};
 use crate::sys::link::LinkKind;
+use crate::sys::net::Origin;
+use cursor::Cursor;
 use load::Loads;
 use refusal::Refusal;
 
@@ -44,6 +50,7 @@ pub fn register(module: &'static ThisModule) -> Result<Family<Control>> {
         module,
         FAMILY_NAME,
         FAMILY_VERSION,
+        MONITOR_GROUP,
         operations::all()?,
         control,
     )
@@ -53,14 +60,6 @@ pub fn register(module: &'static ThisModule) -> Result<Family<Control>> {
 pub struct Control {
     links: LinkKind<Aftr>,
     loads: Loads,
-}
-
-/// Where a dump goes on.
-#[derive(Clone, Copy, Default)]
-pub struct Cursor {
-    next_ifindex: u32,
-    next_row: Key,
-    next_address: addresses::Cursor,
 }
 
 impl Handler for Control {
@@ -80,7 +79,14 @@ impl Handler for Control {
             Command::LoadAppend => load::append(&call),
             Command::LoadCommit => load::commit(&call),
             Command::LoadAbort => load::abort(&call),
-            Command::AddressGet => Err(Refusal::UnknownCommand),
+            Command::PrefixAdd => prefixes::add(&call),
+            Command::PrefixDel => prefixes::del(&call),
+            Command::BlockGet => state::get_block(&call),
+            Command::MappingFlush => state::flush(&call),
+            Command::ReservationAdd => state::change_reservation(&call, Reservation::add),
+            Command::ReservationDel => state::change_reservation(&call, Reservation::remove),
+            Command::SubscriberForget => state::forget(&call),
+            _ => Err(Refusal::UnknownCommand),
         }
     }
 
@@ -92,9 +98,14 @@ impl Handler for Control {
     ) -> Outcome<Progress> {
         let call = Call::new(self, request);
         match Command::from_number(request.command()) {
-            Some(Command::DeviceGet) => device::dump(&call, page, &mut cursor.next_ifindex),
-            Some(Command::RowGet) => rows::dump(&call, page, &mut cursor.next_row),
-            Some(Command::AddressGet) => addresses::dump(&call, page, &mut cursor.next_address),
+            Some(Command::DeviceGet) => cursor.in_devices(|at| device::dump(&call, page, at)),
+            Some(Command::RowGet) => cursor.in_rows(|at| rows::dump(&call, page, at)),
+            Some(Command::AddressGet) => cursor.in_addresses(|at| addresses::dump(&call, page, at)),
+            Some(Command::PrefixGet) => cursor.in_prefixes(|at| prefixes::dump(&call, page, at)),
+            Some(Command::BlockGet) => cursor.in_state(|at| state::dump_blocks(&call, page, at)),
+            Some(Command::MappingGet) => {
+                cursor.in_state(|at| state::dump_mappings(&call, page, at))
+            }
             _ => Err(Refusal::UnknownCommand),
         }
     }
@@ -144,6 +155,13 @@ impl<'a> Call<'a> {
         }
     }
 
+    /// That device, and where it is.
+    fn site<'s>(&'s self, aftr: &'s Aftr) -> Outcome<Site<'s>> {
+        let (net, ifindex) = (self.request.net(), self.ifindex()?);
+        let origin = Origin { net, ifindex };
+        Ok(Site { aftr, origin })
+    }
+
     /// Refuses tunnel addresses that another device has, since only one could get their packets.
     fn check_unclaimed(&self, addresses: impl Iterator<Item = Ipv6Addr> + Clone) -> Outcome {
         let own = self.ifindex()?;
@@ -159,16 +177,30 @@ impl<'a> Call<'a> {
     }
 
     fn reply(&self, fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>) -> Outcome {
-        let sent = self.request.reply(|buffer| write_into(buffer, fill));
+        let sent = self.request.reply(|buffer| Writer::fill(buffer, fill));
         sent.map_err(Refusal::ReplyFailed)
     }
-}
 
-/// The length of the attributes that `fill` writes, if they fit.
-fn write_into(
-    buffer: &mut [u8],
-    fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
-) -> Option<usize> {
-    let mut writer = Writer::new(buffer);
-    fill(&mut writer).ok().map(|()| writer.written())
+    /// Puts one message on a page, and calls `step` until that is full or the dump is done.
+    fn fill_page(
+        &self,
+        page: &mut Page<'_>,
+        mut step: impl FnMut(&mut Writer<'_>) -> Result<Progress, Full>,
+    ) -> Outcome<Progress> {
+        let (ifindex, mut progress) = (self.ifindex()?, Progress::More);
+        let fill = |writer: &mut Writer<'_>| {
+            writer.put(Attr::Ifindex, ifindex)?;
+            let start = writer.written();
+            while let Progress::More = progress {
+                match step(writer) {
+                    Ok(made) => progress = made,
+                    Err(Full) if writer.written() == start => return Err(Full),
+                    Err(Full) => break,
+                }
+            }
+            Ok(())
+        };
+        let put = page.put(self.request, |buffer| Writer::fill(buffer, fill));
+        put.map(|()| progress).ok_or(Refusal::PageTooSmall)
+    }
 }

@@ -7,8 +7,10 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 
 use kernel::error::{code::*, Error};
 
+use crate::engine::nat::{ListError, ReservationError};
 use crate::engine::netlink::attr::ReadError;
 use crate::engine::netlink::row;
+use crate::engine::prefix::Prefix;
 use crate::engine::settings::SettingsError;
 use crate::engine::table::MAX_ROWS;
 use crate::platform::NoMemory;
@@ -25,7 +27,12 @@ pub enum Refusal {
     TooManyRows,
     /// Rows of one request or load share a port. They are numbered from 1.
     Overlap([usize; 2], Ipv4Addr, u16),
-    PortTaken(Ipv4Addr, u16, Ipv6Addr),
+    PortTaken(Ipv4Addr, u16, Prefix),
+    Nested(Prefix, Ipv6Addr),
+    InPool(Ipv4Addr),
+    List(ListError),
+    Reservation(ReservationError),
+    NoState(Prefix),
     NoSuchRow(Ipv6Addr),
     NoOwner(Ipv4Addr, u16),
     NoLoad,
@@ -49,6 +56,17 @@ impl genl::Refusal for Refusal {
             Self::TooManyRows => E2BIG,
             Self::Overlap(..) | Self::PortTaken(..) => EEXIST,
             Self::NoSuchRow(_) | Self::NoOwner(..) => ENOENT,
+            Self::Nested(..) | Self::InPool(_) => EEXIST,
+            Self::NoState(_) => ENOENT,
+            Self::List(ListError::Exists(_) | ListError::InTable(_)) => EEXIST,
+            Self::List(ListError::NotFound(_) | ListError::OnlyWhole(_)) => ENOENT,
+            Self::List(ListError::Full(_)) => E2BIG,
+            Self::List(ListError::NoMemory) | Self::Reservation(ReservationError::NoMemory) => {
+                ENOMEM
+            }
+            Self::Reservation(ReservationError::Taken(_)) => EEXIST,
+            Self::Reservation(ReservationError::NotFound(_)) => ENOENT,
+            Self::List(_) | Self::Reservation(_) => EINVAL,
             Self::NoMemory => ENOMEM,
             Self::PageTooSmall => errno::message_size(),
             Self::ReplyFailed(error) => *error,
@@ -70,6 +88,11 @@ impl fmt::Display for Refusal {
                 write!(f, "rows {first} and {second} share port {port} of {ipv4}")
             }
             Self::PortTaken(ipv4, port, b4) => write!(f, "{ipv4} port {port} belongs to {b4}"),
+            Self::Nested(outer, inner) => write!(f, "{outer} holds another subscriber, {inner}"),
+            Self::InPool(ipv4) => write!(f, "{ipv4} is an address of the pool"),
+            Self::List(error) => error.fmt(f),
+            Self::Reservation(error) => error.fmt(f),
+            Self::NoState(prefix) => write!(f, "no subscriber with state is {prefix}"),
             Self::NoSuchRow(b4) => write!(f, "{b4} has no such row"),
             Self::NoOwner(ipv4, port) => write!(f, "nobody holds port {port} of {ipv4}"),
             Self::NoLoad => f.write_str("this socket has begun no load on this device"),
@@ -92,6 +115,12 @@ impl From<ReadError> for Refusal {
 impl From<row::Error> for Refusal {
     fn from(error: row::Error) -> Self {
         Self::Row(error)
+    }
+}
+
+impl From<ListError> for Refusal {
+    fn from(error: ListError) -> Self {
+        Self::List(error)
     }
 }
 

@@ -2,104 +2,103 @@
 
 //! `row-get`, `row-add` and `row-del`.
 
-use core::net::{Ipv4Addr, Ipv6Addr};
+use core::net::Ipv6Addr;
 
-use super::{write_into, Call, Outcome, Refusal};
+use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
+use crate::engine::context::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
-use crate::engine::netlink::{counters, row, Attr, RowAttr};
+use crate::engine::netlink::{counters, nat, row, Attr, RowAttr};
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
-use crate::platform::{ReadGuard, Vec};
+use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::sched::coarse_now;
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
-    let (ifindex, aftr) = (call.ifindex()?, call.device()?);
+    let aftr = call.device()?;
+    let site = call.site(&aftr)?;
     let (ipv4, port) = (
         call.attrs.require(Attr::Ipv4)?,
         call.attrs.require(Attr::Port)?,
     );
     // The lock protects the label, and keeps the row in place between the two look-ups.
     let editor = aftr.editor.lock();
-    if aftr
-        .table
-        .read(&ReadGuard::new())
-        .owner(ipv4, port)
-        .is_none()
-    {
+    if site.with_context(|cx| cx.table.owner(ipv4, port).is_none()) {
         return Err(Refusal::NoOwner(ipv4, port));
     }
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, ifindex)?;
-        let guard = ReadGuard::new();
-        let owner = aftr.table.read(&guard).owner(ipv4, port);
-        owner.map_or(Ok(()), |entry| {
-            describe(writer, &aftr, &editor, entry, true)
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        site.with_context(|cx| match cx.table.owner(ipv4, port) {
+            Some(entry) => describe(writer, &aftr, cx, &editor, entry, true),
+            None => Ok(()),
         })
     })
 }
 
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outcome<Progress> {
-    let (ifindex, aftr) = (call.ifindex()?, call.device()?);
+    let aftr = call.device()?;
     let only: Option<Ipv6Addr> = call.attrs.get(Attr::Ipv6)?;
     let with_counters = call.attrs.has(Attr::WithCounters);
-    let start = only.map_or(*next, |b4| {
-        Key::new(b4, Ipv4Addr::UNSPECIFIED, 0).max(*next)
-    });
 
     let editor = aftr.editor.lock();
     page.set_generation(aftr.table_version());
-    let guard = ReadGuard::new();
-    let mut rows = aftr
-        .table
-        .read(&guard)
-        .rows_from(start)
-        .take_while(|entry| only.map_or(true, |b4| b4 == entry.b4()))
-        .peekable();
-    let Some(first) = rows.next() else {
-        return Ok(Progress::Done);
-    };
-    let fill = |writer: &mut Writer<'_>| {
-        writer.put(Attr::Ifindex, ifindex)?;
-        describe(writer, &aftr, &editor, first, with_counters)?;
-        while rows
-            .next_if(|&entry| describe(writer, &aftr, &editor, entry, with_counters).is_ok())
-            .is_some()
-        {}
-        Ok(())
-    };
-    page.put(call.request, |buffer| write_into(buffer, fill))
-        .ok_or(Refusal::PageTooSmall)?;
-    Ok(match rows.next() {
-        Some(left_over) => {
-            *next = left_over.key();
-            Progress::More
-        }
-        None => Progress::Done,
+    call.site(&aftr)?.with_context(|cx| {
+        let start = match only.map(|b4| cx.table.locate(b4)) {
+            Some(None) => return Ok(Progress::Done),
+            Some(Some(first)) => first.key().max(*next),
+            None => *next,
+        };
+        let is_wanted = |entry: &Entry<'_>| only.map_or(true, |b4| entry.subscriber().contains(b4));
+        let mut rows = cx.table.rows_from(start).take_while(is_wanted);
+        call.fill_page(page, |writer| {
+            let Some(entry) = rows.next() else {
+                return Ok(Progress::Done);
+            };
+            let described = describe(writer, &aftr, cx, &editor, entry, with_counters);
+            described
+                .map(|()| Progress::More)
+                .inspect_err(|_| *next = entry.key())
+        })
     })
 }
 
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
+    let site = call.site(&aftr)?;
     let mut batch = Batch::default();
     append(call, &mut batch)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
-    editor
-        .add(&aftr.table, &batch)
-        .map_err(|error| explain(error, &aftr, &batch))
+    check_not_pooled(&aftr, &batch)?;
+    let added = editor.add(&aftr.table, &batch);
+    added.map_err(|error| explain(error, &aftr, &batch))?;
+    for row in batch.rows() {
+        site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
+    }
+    Ok(())
 }
 
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
+    let site = call.site(&aftr)?;
     call.attrs.require::<Attrs<'_>>(Attr::Row)?;
     let mut selectors = Vec::default();
     for attrs in call.attrs.all(Attr::Row) {
         selectors.push(row::read_selector(attrs?)?)?;
     }
     let mut editor = aftr.editor.lock();
-    let removed = editor.remove(&aftr.table, &selectors, |b4| aftr.offenders.forget(b4));
+    let removed = editor.remove(&aftr.table, &selectors, |subscriber| {
+        aftr.offenders.forget(subscriber);
+        site.with_context(|cx| aftr.nat.refresh(cx, subscriber));
+        relax();
+    });
     removed.map_err(|error| explain(error, &aftr, &Batch::default()))
+}
+
+/// Refuses rows on addresses of the pool. For the holder of the editor.
+pub(super) fn check_not_pooled(aftr: &Aftr, batch: &Batch) -> Outcome {
+    let pooled = aftr.nat.first_in_pool(batch.rows().map(|row| row.ipv4))?;
+    pooled.map_or(Ok(()), |address| Err(Refusal::InPool(address)))
 }
 
 /// Checks the request's rows, of which there must be one at least, and appends them.
@@ -118,6 +117,7 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
         table::Error::NoMemory => Refusal::NoMemory,
         table::Error::TooManyRows => Refusal::TooManyRows,
         table::Error::NoSuchRow(b4) => Refusal::NoSuchRow(b4),
+        table::Error::Nested(outer, inner) => Refusal::Nested(outer, inner),
         table::Error::Overlap(ipv4, port) => {
             let numbered = batch.rows().zip(1..);
             let mut holders = numbered.filter(|(row, _)| row.holds(ipv4, port));
@@ -128,17 +128,18 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
                 .table
                 .read(&ReadGuard::new())
                 .owner(ipv4, port)
-                .map(Entry::b4);
-            Refusal::PortTaken(ipv4, port, owner.unwrap_or(Ipv6Addr::UNSPECIFIED))
+                .map(Entry::subscriber);
+            Refusal::PortTaken(ipv4, port, owner.unwrap_or_default())
         }
     }
 }
 
-fn describe(
+fn describe<'a>(
     writer: &mut Writer<'_>,
     aftr: &Aftr,
+    cx: &Context<'a>,
     editor: &Editor,
-    entry: Entry<'_>,
+    entry: Entry<'a>,
     with_counters: bool,
 ) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
@@ -146,10 +147,15 @@ fn describe(
         if with_counters {
             writer.nest(RowAttr::Counters, |writer| {
                 counters::write_row(writer, &entry.counters())?;
-                let record = aftr.offenders.record(entry.b4());
+                let record = aftr.offenders.record(entry.subscriber());
                 record.map_or(Ok(()), |record| {
                     counters::write_record(writer, &record, coarse_now())
                 })
+            })?;
+            let state = aftr.nat.report_row(cx, entry);
+            let is_blocked = cx.is_blocked(state.b4s[0].unwrap_or(entry.subscriber().address()));
+            writer.nest(RowAttr::State, |writer| {
+                nat::write_row_state(writer, &state, is_blocked)
             })?;
         }
         Ok(())

@@ -5,17 +5,19 @@
 //! The kernel could not route them to the right B4, and would make all the subscribers of an
 //! address share one rate limit.
 
-use core::net::{Ipv4Addr, Ipv6Addr};
+use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::tunnel::Exit;
-use super::{verify_icmp, Path};
+use super::{parse_ipv4, translate, verify_icmp, Path};
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::answer::Answer;
+use crate::engine::context::Holder;
 use crate::engine::counters::{Event, Reason};
+use crate::engine::downstream::route_error;
 use crate::engine::offenders::Class;
 use crate::engine::packet::ipv6::{self, Tunnel};
+use crate::engine::packet::rewrite::{translate_quote, End};
 use crate::engine::packet::{icmp, icmpv6, ipv4, Packet};
-use crate::engine::table::Entry;
 use crate::sys::route4;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
@@ -25,12 +27,18 @@ pub(super) struct Quoted<'a> {
     pub(super) skb: &'a SkBuff,
     pub(super) offset: usize,
     pub(super) ip: &'a ipv4::Header,
+    /// The destination that its sender gave it, if we have changed that.
+    pub(super) public: Option<SocketAddrV4>,
 }
 
 impl<'a> Quoted<'a> {
     pub(super) fn whole(skb: &'a SkBuff, packet: &'a Packet) -> Self {
-        let (offset, ip) = (0, &packet.ip);
-        Self { skb, offset, ip }
+        Self {
+            skb,
+            offset: 0,
+            ip: &packet.ip,
+            public: None,
+        }
     }
 
     /// A message that holds up to `most` bytes of the packet, after `headers` zeros.
@@ -49,7 +57,17 @@ impl<'a> Quoted<'a> {
 
     fn icmp_error(&self, error: icmp::Error, source: Ipv4Addr) -> Option<SkBuff> {
         let mut message = self.copy_after(icmp::QUOTE_OFFSET, error.quote_len(self.ip))?;
-        error.write(self.ip, source, message.writable(message.size()).ok()?)?;
+        let bytes = message.writable(message.size()).ok()?;
+        if let Some(public) = self.public {
+            translate_quote(
+                bytes.get_mut(ipv4::HEADER_LEN..)?,
+                End::Destination,
+                public,
+                false,
+            )
+            .ok()?;
+        }
+        error.write(self.ip, source, bytes)?;
         Some(message)
     }
 }
@@ -61,38 +79,42 @@ pub(super) fn to_subscriber(
     answer: Answer,
     class: Class,
     outer: &ipv6::Header,
-    row: Entry<'_>,
+    holder: Holder<'_>,
     skb: &SkBuff,
     packet: &Packet,
 ) {
     let about = Quoted::whole(skb, packet);
-    limited(path, row.b4(), class, || {
-        match answer.icmp_error(path.table, row) {
-            Some(error) => send_in_tunnel(path, error, outer.tunnel(), &about),
+    limited(path, holder, class, || {
+        match answer.icmp_error(path.table, holder.row()) {
+            Some(error) => send_error(path, outer.tunnel(), about.icmp_error(error, AFTR_IPV4)?),
             None if answer == Answer::Policy => send_policy_error(path, outer, &about),
             None => None,
         }
     });
 }
 
-/// Tells whoever sent a packet from `port` to the subscriber of `row` of an error.
+/// Tells whoever sent a packet to the subscriber of `holder` of an error.
 #[cold]
 pub(super) fn to_sender(
     path: &Path<'_>,
     error: icmp::Error,
-    row: Entry<'_>,
+    holder: Holder<'_>,
     about: &Quoted<'_>,
-    port: Option<u16>,
 ) {
-    limited(path, row.b4(), Class::Remote, || {
-        match path.table.owner_of(about.ip.source, port) {
-            Some(sender) => send_in_tunnel(path, error, sender.tunnel(path.settings.local)?, about),
-            None => {
-                let route = route4::Route::find(path.device, about.ip.source)?;
-                let source = address::error_source(route.source());
-                route.send(about.icmp_error(error, source)?)
-            }
+    limited(path, holder, Class::Remote, || {
+        let cx = path.context();
+        if !cx.is_shared_out(about.ip.source) {
+            let route = route4::Route::find(path.device, about.ip.source)?;
+            let source = address::error_source(route.source());
+            return route.send(about.icmp_error(error, source)?);
         }
+        let mut message = about.icmp_error(error, AFTR_IPV4)?;
+        let mut packet = parse_ipv4(&mut message).ok()?;
+        let delivery = route_error(&cx, &packet)?;
+        if let Some(inside) = delivery.inside {
+            translate(&mut message, &mut packet, End::Destination, inside).ok()?;
+        }
+        send_error(path, delivery.tunnel, message)
     });
 }
 
@@ -103,7 +125,7 @@ pub(super) fn echo(
     mut skb: SkBuff,
     packet: &Packet,
     ends: Tunnel,
-    row: Entry<'_>,
+    holder: Holder<'_>,
 ) {
     let headers = packet.ip.header_len.saturating_add(icmp::HEADER_LEN);
     let turned = verify_icmp(&skb, packet).and_then(|()| {
@@ -121,15 +143,15 @@ pub(super) fn echo(
                 .stats
                 .count_event(sent.map_or(Event::AnswerFailed, |()| Event::EchoAnswered));
         }
-        Err(reason) => path.discard(skb, reason, Some(row)),
+        Err(reason) => path.discard(skb, reason, Some(holder)),
     }
 }
 
-fn limited(path: &Path<'_>, b4: Ipv6Addr, class: Class, send: impl FnOnce() -> Option<()>) {
+fn limited(path: &Path<'_>, holder: Holder<'_>, class: Class, send: impl FnOnce() -> Option<()>) {
     let event = match path
         .aftr
         .offenders
-        .allow(b4, class, coarse_now(), path.settings)
+        .allow(holder.subscriber(), class, coarse_now(), path.settings)
         .then(send)
     {
         None => Event::AnswerRateLimited,
@@ -140,19 +162,9 @@ fn limited(path: &Path<'_>, b4: Ipv6Addr, class: Class, send: impl FnOnce() -> O
     path.aftr.stats.count_event(event);
 }
 
-fn send_in_tunnel(
-    path: &Path<'_>,
-    error: icmp::Error,
-    ends: Tunnel,
-    about: &Quoted<'_>,
-) -> Option<()> {
+fn send_error(path: &Path<'_>, ends: Tunnel, message: SkBuff) -> Option<()> {
     let outer = ipv6::Header::toward(ends, icmp::INTERNETWORK_CONTROL);
-    send(
-        path,
-        &outer,
-        about.icmp_error(error, AFTR_IPV4)?,
-        ipv4::HEADER_LEN,
-    )
+    send(path, &outer, message, ipv4::HEADER_LEN)
 }
 
 /// Quotes the tunnel packet, without any extension headers that it had.

@@ -8,6 +8,7 @@ use super::{parse, Path};
 use crate::engine::counters::{Event, Reason};
 use crate::engine::packet::ipv4;
 use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
+use crate::engine::prefix::Prefix;
 use crate::engine::reassembly::{Fragment, Identity, Loss, Sender};
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Detached, Readable, SkBuff};
@@ -23,14 +24,22 @@ pub(super) fn gather_ipv6(
     offset: usize,
     header: FragmentHeader,
 ) -> Option<(SkBuff, ipv6::Header, usize)> {
-    if path.table.rows_of(outer.source, None).next().is_none() {
-        path.discard(skb, Reason::UnknownB4, None);
-        return None;
-    }
+    let cx = path.context();
+    let subscriber = match cx.identify(outer.source) {
+        Some(holder) if !cx.is_blocked(outer.source) => holder.subscriber(),
+        holder => {
+            path.discard(
+                skb,
+                holder.map_or(Reason::UnknownB4, |_| Reason::Blocked),
+                holder,
+            );
+            return None;
+        }
+    };
     let payload = offset.saturating_add(FragmentHeader::LEN);
     let fragment = Fragment {
-        sender: Sender::B4(outer.source),
-        identity: Identity::Ipv6(outer.destination, header.id),
+        sender: Sender::Subscriber(subscriber),
+        identity: Identity::Ipv6(outer.source.into(), outer.destination, header.id),
         offset: header.offset.into(),
         len: skb.size().saturating_sub(payload),
         more: header.more,
@@ -65,15 +74,17 @@ pub(super) fn gather_ipv6(
     }
 }
 
-/// Takes an IPv4 fragment from a B4 or from the Internet, and returns the datagram if it is complete.
+/// Takes an IPv4 fragment from a subscriber's B4 or from the Internet.
+///
+/// A complete datagram comes back.
 #[inline(never)]
 pub(super) fn gather_ipv4(
     path: &Path<'_>,
     skb: SkBuff,
     ip: &ipv4::Header,
-    b4: Option<Ipv6Addr>,
+    from: Option<(Prefix, Ipv6Addr)>,
 ) -> Option<SkBuff> {
-    let fragment = Fragment::of_ipv4(ip, b4);
+    let fragment = Fragment::of_ipv4(ip, from);
     let unwanted = if ip.fragment_offset == 0 {
         0
     } else {

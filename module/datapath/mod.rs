@@ -2,7 +2,7 @@
 
 //! Carries out the engine's verdicts on packets.
 //!
-//! Everything here runs in a read-side section, and never sleeps.
+//! All that handles a packet runs in a read-side section, and never sleeps.
 
 #![deny(
     clippy::arithmetic_side_effects,
@@ -18,23 +18,25 @@ mod fragments;
 mod path;
 mod tunnel;
 mod tunnel_error;
+mod upkeep;
 mod upstream;
 
 use core::ffi::CStr;
+use core::net::SocketAddrV4;
 
 use kernel::error::Result;
 use kernel::sync::Arc;
 
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason, Traffic};
+use crate::engine::nat::Walk;
+use crate::engine::packet::rewrite::{self, End};
 use crate::engine::packet::{ipv4, Fault, Packet, View};
-use crate::platform::{NoMemory, ReadGuard};
+use crate::environment::Site;
 use crate::sys::link::{Link, LinkStats};
-use crate::sys::net::Device;
+use crate::sys::net::{Device, Origin};
 use crate::sys::netfilter::Incoming;
-use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
-use crate::sys::ticker::Tick;
 use path::Path;
 
 const DIRECTIONS: [Direction; 2] = [Direction::Upstream, Direction::Downstream];
@@ -47,21 +49,23 @@ impl Link for Aftr {
     }
 
     fn transmit(&self, device: &Device<'_>, skb: SkBuff) {
-        if let Some(path) = Path::new(self, device, Direction::Downstream) {
-            downstream::transmit(&path, skb);
-        }
+        downstream::transmit(&Path::new(self, device, Direction::Downstream), skb);
     }
 
     fn intercept(&self, device: &Device<'_>, packet: Incoming<'_>) {
-        if let Some(path) = Path::new(self, device, Direction::Upstream) {
-            upstream::intercept(&path, packet);
-        }
+        upstream::intercept(&Path::new(self, device, Direction::Upstream), packet);
     }
 
     fn preview(&self, device: &Device<'_>, mut packet: Incoming<'_>) {
-        let path = Path::new(self, device, Direction::Upstream);
-        if path.is_some_and(|path| upstream::reassembles(&path, &mut packet)) {
+        if upstream::reassembles(&Path::new(self, device, Direction::Upstream), &mut packet) {
             packet.untrack();
+        }
+    }
+
+    fn leave(&self, origin: Origin<'_>) {
+        // The namespace's log must not have blocks that never end.
+        if self.nat.pool.blocks() != 0 {
+            Site { aftr: self, origin }.walk(Walk::release_blocks);
         }
     }
 
@@ -75,26 +79,6 @@ impl Link for Aftr {
                 dropped: drops.fold(0, u64::wrapping_add),
             }
         })
-    }
-}
-
-impl Tick for Aftr {
-    const PAUSE: u32 = 500;
-
-    fn tick(&self) {
-        let settings = self.current_settings();
-        for direction in DIRECTIONS {
-            self.reassembler(direction)
-                .expire(coarse_now(), &settings, |loss| {
-                    self.count_loss(self.table.read(&ReadGuard::new()), direction, loss);
-                });
-        }
-    }
-}
-
-impl From<NoMemory> for Reason {
-    fn from(_: NoMemory) -> Self {
-        Self::NoMemory
     }
 }
 
@@ -128,4 +112,22 @@ fn verify_icmp(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
         None | Some(0xffff) => Ok(()),
         Some(_) => Err(Reason::BadChecksum),
     }
+}
+
+/// Gives an end of the packet another address and port. Of `packet`, only `ip` follows.
+fn translate(
+    skb: &mut SkBuff,
+    packet: &mut Packet,
+    end: End,
+    to: SocketAddrV4,
+) -> Result<(), Reason> {
+    let finished = skb.has_finished_checksum_at(packet.ip.header_len);
+    skb.forget_sum();
+    rewrite::translate(
+        skb.writable(rewrite::reach(packet))?,
+        packet,
+        end,
+        to,
+        finished,
+    )
 }

@@ -6,12 +6,17 @@ use core::net::Ipv6Addr;
 
 use super::parse_ipv4;
 use crate::device::Aftr;
+use crate::engine::context::{Context, Environment, Holder};
 use crate::engine::counters::{Direction, Event, Reason, Traffic};
+use crate::engine::notice::Notice;
 use crate::engine::packet::{tcp, Packet};
+use crate::engine::rate::Instant;
 use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
-use crate::engine::table::{Entry, Reader};
+use crate::engine::table::Reader;
+use crate::environment::Site;
 use crate::sys::net::Device;
+use crate::sys::sched::coarse_now;
 use crate::sys::skb::SkBuff;
 
 pub(super) struct Path<'a> {
@@ -23,43 +28,51 @@ pub(super) struct Path<'a> {
 }
 
 impl<'a> Path<'a> {
-    pub(super) fn new(
-        aftr: &'a Aftr,
-        device: &'a Device<'a>,
-        direction: Direction,
-    ) -> Option<Self> {
-        Some(Self {
+    pub(super) fn new(aftr: &'a Aftr, device: &'a Device<'a>, direction: Direction) -> Self {
+        Self {
             aftr,
             device,
-            settings: aftr.settings.get(device.guard())?,
+            settings: aftr.settings(device.guard()),
             table: aftr.table.read(device.guard()),
             direction,
-        })
+        }
     }
 
-    pub(super) fn count_forwarded(&self, row: Entry<'_>, traffic: Traffic) {
+    pub(super) fn context(&self) -> Context<'_> {
+        Context {
+            table: self.table,
+            settings: self.settings,
+            nat: &self.aftr.nat,
+            environment: self,
+        }
+    }
+
+    pub(super) fn count_forwarded(&self, holder: Holder<'_>, traffic: Traffic) {
         self.aftr.stats.count(self.direction, traffic);
-        row.count(self.direction, traffic);
+        if let Holder::Row(row) = holder {
+            row.count(self.direction, traffic);
+        }
     }
 
-    pub(super) fn count_drops(&self, reason: Reason, row: Option<Entry<'_>>, packets: u64) {
-        self.aftr.count_drops(self.direction, reason, row, packets);
+    pub(super) fn count_drops(&self, reason: Reason, holder: Option<Holder<'_>>, packets: u64) {
+        self.aftr
+            .count_drops(self.direction, reason, holder, packets);
     }
 
     pub(super) fn count_loss(&self, loss: Loss) {
         self.aftr.count_loss(self.table, self.direction, loss);
     }
 
-    /// Drops a packet, and charges it to the row if there is one.
+    /// Drops a packet, and charges it to the subscriber if there is one.
     #[cold]
-    pub(super) fn discard(&self, skb: SkBuff, reason: Reason, row: Option<Entry<'_>>) {
-        self.count_drops(reason, row, skb.segments().into());
+    pub(super) fn discard(&self, skb: SkBuff, reason: Reason, holder: Option<Holder<'_>>) {
+        self.count_drops(reason, holder, skb.segments().into());
     }
 
-    /// Drops a packet, and charges it to the B4's first row if it has one.
+    /// Drops a packet, and charges it to the B4's subscriber if it has one.
     #[cold]
     pub(super) fn discard_from(&self, b4: Ipv6Addr, skb: SkBuff, reason: Reason) {
-        self.discard(skb, reason, self.table.rows_of(b4, None).next());
+        self.discard(skb, reason, self.context().identify(b4));
     }
 
     /// Lowers the MSS of a SYN, if the options ask for that.
@@ -81,24 +94,39 @@ impl<'a> Path<'a> {
         Ok(())
     }
 
-    /// Splits an aggregate of `row`, and handles each of its packets.
+    /// Splits an aggregate of `holder`, and handles each of its packets.
     #[cold]
     pub(super) fn for_each_segment(
         &self,
         skb: SkBuff,
         packet: &Packet,
-        row: Entry<'_>,
+        holder: Holder<'_>,
         mut handle: impl FnMut(SkBuff, &Packet),
     ) {
         let packets = skb.segments().into();
         let Ok(segments) = skb.into_segments(packet.ip.header_len) else {
-            return self.count_drops(Reason::NoMemory, Some(row), packets);
+            return self.count_drops(Reason::NoMemory, Some(holder), packets);
         };
         for mut segment in segments {
             match parse_ipv4(&mut segment) {
                 Ok(packet) => handle(segment, &packet),
-                Err(reason) => self.discard(segment, reason, Some(row)),
+                Err(reason) => self.discard(segment, reason, Some(holder)),
             }
         }
+    }
+}
+
+impl Environment for Path<'_> {
+    fn now(&self) -> Instant {
+        coarse_now()
+    }
+
+    fn count(&self, event: Event) {
+        self.aftr.stats.count_event(event);
+    }
+
+    fn notify(&self, notice: &Notice) {
+        let (aftr, origin) = (self.aftr, self.device.origin());
+        Site { aftr, origin }.notify(notice);
     }
 }

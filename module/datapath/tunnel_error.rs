@@ -5,7 +5,7 @@
 use super::answer::{self, Quoted};
 use super::{parse, Path};
 use crate::engine::counters::{Event, Reason};
-use crate::engine::downstream::{relayed, row_behind};
+use crate::engine::downstream::{holder_behind, relayed};
 use crate::engine::packet::icmpv6::{self, Problem, TunnelError};
 use crate::engine::packet::ipv6;
 use crate::engine::packet::transport::Quote;
@@ -52,8 +52,8 @@ fn relay(
 
     let offset = error.inner_offset.ok_or(Reason::StrayTunnelError)?;
     let (ip, quote) = parse(skb, |view| Quote::parse(view.skip(offset)?))?;
-    let row =
-        row_behind(path.table, path.settings, error, &quote).ok_or(Reason::StrayTunnelError)?;
+    let (holder, public) =
+        holder_behind(&path.context(), error, &quote).ok_or(Reason::StrayTunnelError)?;
     path.aftr.stats.count_event(Event::TunnelError);
 
     if let Problem::TooBig(mtu) = error.problem {
@@ -65,14 +65,9 @@ fn relay(
             skb,
             offset,
             ip: &ip,
+            public,
         };
-        answer::to_sender(
-            path,
-            relayed,
-            row,
-            &about,
-            quote.ports.map(|ports| ports.source),
-        );
+        answer::to_sender(path, relayed, holder, &about);
     }
     Ok(())
 }

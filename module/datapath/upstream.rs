@@ -2,14 +2,17 @@
 
 //! From the tunnel to IPv4 routing.
 
-use super::{answer, fragments, parse, parse_ipv4, tunnel_error, Path};
+use super::{answer, fragments, parse, parse_ipv4, translate, tunnel_error, verify_icmp, Path};
 use crate::engine::answer::Answer;
+use crate::engine::context::Holder;
 use crate::engine::counters::Reason;
 use crate::engine::identifiers::{may_collide, SAFE_SIZE};
+use crate::engine::nat::Translation;
 use crate::engine::offenders::{Class, Refused};
 use crate::engine::packet::ipv6::{self, Content};
+use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ecn, Packet, View};
-use crate::engine::table::Entry;
+use crate::engine::ports::PortSet;
 use crate::engine::upstream::{judge, Verdict};
 use crate::sys::netfilter::Incoming;
 use crate::sys::sched::coarse_now;
@@ -71,19 +74,22 @@ fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: &ipv6::Header, offset: u
             Err(reason) => return path.discard_from(outer.source, skb, reason),
         };
         let tos = ecn::decapsulated(outer.traffic_class, packet.ip.tos);
-        match (
-            judge(path.table, path.settings, outer.tunnel(), &packet),
-            tos,
-        ) {
+        match (judge(&path.context(), outer.tunnel(), &packet), tos) {
             (Verdict::UnknownB4, _) => return path.discard(skb, Reason::UnknownB4, None),
             (_, None) => return path.discard_from(outer.source, skb, Reason::Congestion),
             (Verdict::Forward(row), Some(tos)) => {
-                return forward(path, skb, &packet, row, tos, was_reassembled)
+                let at_risk = may_collide(&packet.ip, row.ports())
+                    && (was_reassembled || !skb.fits(packet.ip.header_len, SAFE_SIZE));
+                let identifiers = at_risk.then(|| row.ports());
+                return forward(path, skb, &packet, Holder::Row(row), tos, identifiers);
             }
-            (Verdict::Reassemble, Some(tos)) => {
+            (Verdict::Translate(to), Some(tos)) => {
+                return forward_translated(path, skb, &mut packet, &to, tos)
+            }
+            (Verdict::Reassemble(holder), Some(tos)) => {
+                let from = Some((holder.subscriber(), outer.source));
                 packet.ip.tos = tos;
-                let Some(whole) = fragments::gather_ipv4(path, skb, &packet.ip, Some(outer.source))
-                else {
+                let Some(whole) = fragments::gather_ipv4(path, skb, &packet.ip, from) else {
                     return;
                 };
                 (skb, stripped, was_reassembled) = (whole, Ok(()), true);
@@ -91,14 +97,22 @@ fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: &ipv6::Header, offset: u
             }
             (Verdict::Probe(row), _) => {
                 let answer = Answer::to_probe(path.settings);
-                answer::to_subscriber(path, answer, Class::Probe, &outer, row, &skb, &packet);
+                answer::to_subscriber(
+                    path,
+                    answer,
+                    Class::Probe,
+                    &outer,
+                    Holder::Row(row),
+                    &skb,
+                    &packet,
+                );
                 return skb.consume();
             }
-            (Verdict::Echo(row), _) => {
-                return answer::echo(path, skb, &packet, outer.tunnel(), row)
+            (Verdict::Echo(holder), _) => {
+                return answer::echo(path, skb, &packet, outer.tunnel(), holder)
             }
-            (Verdict::Refuse(reason, row), _) => {
-                return refuse(path, skb, &packet, &outer, row, reason)
+            (Verdict::Refuse(reason, holder), _) => {
+                return refuse(path, skb, &packet, &outer, holder, reason)
             }
         }
     }
@@ -110,38 +124,58 @@ fn refuse(
     skb: SkBuff,
     packet: &Packet,
     outer: &ipv6::Header,
-    row: Entry<'_>,
+    holder: Holder<'_>,
     reason: Reason,
 ) {
     let now = coarse_now();
     if let Some(refused) = Refused::of(packet, reason, now) {
         path.aftr
             .offenders
-            .note(row.b4(), now, |record| record.last_refused = Some(refused));
+            .note(holder.subscriber(), now, |record| {
+                record.last_refused = Some(refused)
+            });
     }
     if let Some(answer) = Answer::to_refused(packet, reason, path.settings) {
-        answer::to_subscriber(path, answer, Class::Error, outer, row, &skb, packet);
+        answer::to_subscriber(path, answer, Class::Error, outer, holder, &skb, packet);
     }
-    path.discard(skb, reason, Some(row));
+    path.discard(skb, reason, Some(holder));
 }
 
-fn forward(
+fn forward_translated(
     path: &Path<'_>,
     mut skb: SkBuff,
-    packet: &Packet,
-    row: Entry<'_>,
+    packet: &mut Packet,
+    to: &Translation<'_>,
     tos: u8,
-    was_reassembled: bool,
 ) {
-    let new_id = may_collide(&packet.ip, row.ports())
-        && (was_reassembled || !skb.fits(packet.ip.header_len, SAFE_SIZE));
-    if new_id && skb.is_aggregate() {
+    match verify_icmp(&skb, packet)
+        .and_then(|()| translate(&mut skb, packet, End::Source, to.source))
+    {
+        Ok(()) => {
+            // The hosts behind a NAT pick their identifiers apart (RFC 6864, section 5.3.1).
+            let identifiers = (!packet.ip.dont_fragment).then_some(to.ports);
+            forward(path, skb, packet, to.holder, tos, identifiers);
+        }
+        Err(reason) => path.discard(skb, reason, Some(to.holder)),
+    }
+}
+
+/// `identifiers` is the set from which the packet gets a new identifier, if it needs one.
+fn forward(
+    path: &Path<'_>,
+    skb: SkBuff,
+    packet: &Packet,
+    holder: Holder<'_>,
+    tos: u8,
+    identifiers: Option<PortSet>,
+) {
+    let deliver =
+        |skb: SkBuff, packet: &Packet| deliver(path, skb, packet, holder, tos, identifiers);
+    if identifiers.is_some() && skb.is_aggregate() {
         // The kernel would number the segments on, out of the subscriber's set.
-        path.for_each_segment(skb, packet, row, |skb, packet| {
-            deliver(path, skb, packet, row, tos, true)
-        });
+        path.for_each_segment(skb, packet, holder, deliver);
     } else {
-        deliver(path, skb, packet, row, tos, new_id);
+        deliver(skb, packet);
     }
 }
 
@@ -149,14 +183,14 @@ fn deliver(
     path: &Path<'_>,
     mut skb: SkBuff,
     packet: &Packet,
-    row: Entry<'_>,
+    holder: Holder<'_>,
     tos: u8,
-    new_id: bool,
+    identifiers: Option<PortSet>,
 ) {
     let mut ip = packet.ip;
     ip.tos = tos;
-    if new_id {
-        ip.id = path.aftr.identifiers.next(&ip, row.ports());
+    if let Some(set) = identifiers {
+        ip.id = path.aftr.identifiers.next(&ip, set);
     }
     let mut edit = || {
         if (ip.tos, ip.id) != (packet.ip.tos, packet.ip.id) {
@@ -167,9 +201,9 @@ fn deliver(
     };
     match edit() {
         Ok(()) => {
-            path.count_forwarded(row, packet.traffic(skb.segments()));
+            path.count_forwarded(holder, packet.traffic(skb.segments()));
             path.device.receive(skb);
         }
-        Err(reason) => path.discard(skb, reason, Some(row)),
+        Err(reason) => path.discard(skb, reason, Some(holder)),
     }
 }

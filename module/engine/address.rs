@@ -12,6 +12,11 @@ pub fn is_tunnel_only(address: Ipv4Addr) -> bool {
     matches!(address.octets(), [192, 0, 0, 0..=7])
 }
 
+/// Whether the address may be translated: RFC 1918, or a B4's own (RFC 6333, section 11).
+pub fn is_private(address: Ipv4Addr) -> bool {
+    address.is_private() || (is_tunnel_only(address) && address != AFTR_IPV4)
+}
+
 /// Whether the address can name one host of another network.
 pub fn is_unicast(address: Ipv4Addr) -> bool {
     !matches!(address.octets(), [0 | 127 | 224..=239, ..]) && !address.is_broadcast()

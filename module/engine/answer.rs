@@ -32,9 +32,17 @@ impl Answer {
             Reason::PortRestricted if packet.is_tcp_or_udp() || settings.icmp_type.is_none() => {
                 Self::to_probe(settings)
             }
-            Reason::PortRestricted | Reason::NoPort | Reason::WrongSource | Reason::HairpinOff => {
-                Self::Icmp(icmp::Error::Prohibited)
-            }
+            Reason::PortRestricted
+            | Reason::NoPort
+            | Reason::WrongSource
+            | Reason::HairpinOff
+            | Reason::Untranslatable => Self::Icmp(icmp::Error::Prohibited),
+            // RFC 6888, REQ-11
+            Reason::MappingQuota
+            | Reason::MappingRate
+            | Reason::DeviceFull
+            | Reason::NoFreePort
+            | Reason::NoFreeBlock => Self::Icmp(icmp::Error::HostUnreachable),
             Reason::TtlExpired => Self::Icmp(icmp::Error::TimeExceeded),
             Reason::NoService => Self::Icmp(icmp::Error::PortUnreachable),
             _ => return None,
@@ -42,12 +50,12 @@ impl Answer {
         packet.may_be_answered().then_some(answer)
     }
 
-    /// The ICMP error for the subscriber of `row`, unless the answer is ICMPv6.
-    pub fn icmp_error(self, table: Reader<'_>, row: Entry<'_>) -> Option<icmp::Error> {
+    /// The ICMP error for a subscriber, unless the answer is ICMPv6.
+    pub fn icmp_error(self, table: Reader<'_>, row: Option<Entry<'_>>) -> Option<icmp::Error> {
         match self {
             Self::Icmp(error) => Some(error),
             Self::Ports(kind) => {
-                let ports = table.widest_run(row.b4(), row.ipv4())?;
+                let ports = table.widest_run(row?.subscriber(), row?.ipv4())?;
                 Some(icmp::Error::PortRestricted { kind, ports })
             }
             Self::Policy => None,

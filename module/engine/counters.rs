@@ -2,6 +2,8 @@
 
 //! What is counted.
 
+use crate::platform::NoMemory;
+
 /// The way that a packet travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -63,6 +65,23 @@ numbered! {
         FragmentEvicted = 27, "fragment-evicted";
         FragmentOverlap = 28, "fragment-overlap";
         FragmentDuplicate = 29, "fragment-duplicate";
+        Blocked = 30, "blocked";
+        SoftwireLimit = 31, "softwire-limit";
+        NoB4Address = 32, "no-b4-address";
+        Untranslatable = 33, "untranslatable";
+        NoMapping = 34, "no-mapping";
+        Filtered = 35, "filtered";
+        MappingQuota = 36, "mapping-quota";
+        MappingRate = 37, "mapping-rate";
+        DeviceFull = 38, "device-full";
+        NoFreePort = 39, "no-free-port";
+        NoFreeBlock = 40, "no-free-block";
+    }
+}
+
+impl From<NoMemory> for Reason {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
     }
 }
 
@@ -79,5 +98,9 @@ numbered! {
         DatagramReassembled = 8, "datagram-reassembled";
         PacketFragmented = 9, "packet-fragmented";
         MssClamped = 10, "mss-clamped";
+        MappingCreated = 11, "mapping-created";
+        BlockAssigned = 12, "block-assigned";
+        BlockReleased = 13, "block-released";
+        B4Changed = 14, "b4-changed";
     }
 }

@@ -3,54 +3,110 @@
 //! Judges packets for subscribers (draft-penno-softwire-sdnat, section 3.5), and the ICMPv6
 //! errors that they meet on their way (RFC 2473, section 8).
 
+use core::net::SocketAddrV4;
+
 use super::address;
+use super::context::{Context, Holder};
 use super::counters::Reason;
+use super::nat::inbound;
 use super::packet::icmpv6::{Problem, TunnelError};
 use super::packet::ipv6::{self, Tunnel};
 use super::packet::transport::{Payload, Quote};
 use super::packet::{icmp, ipv4, Packet};
 use super::settings::Settings;
-use super::table::{Entry, Reader};
+use super::table::Entry;
+
+/// The way to a subscriber.
+#[derive(Clone, Copy)]
+pub struct Delivery<'a> {
+    /// What gives the subscriber the packet's port.
+    pub holder: Holder<'a>,
+    /// The tunnel.
+    pub tunnel: Tunnel,
+    /// The packet's new destination, if it needs one.
+    pub inside: Option<SocketAddrV4>,
+}
 
 /// What to do with a packet that was routed to the device.
 #[derive(Clone, Copy)]
 pub enum Verdict<'a> {
-    /// Send it through this row's tunnel.
-    Forward(Entry<'a>, Tunnel),
+    /// Send it.
+    Forward(Delivery<'a>),
     /// Hold it until its datagram is complete, and judge that.
     Reassemble,
-    /// Drop it, and charge it to the row if there is one.
-    Refuse(Reason, Option<Entry<'a>>),
+    /// Drop it, and charge it to the subscriber if there is one.
+    Refuse(Reason, Option<Holder<'a>>),
 }
 
 /// Judges a packet.
-pub fn judge<'a>(table: Reader<'a>, settings: &Settings, packet: &Packet) -> Verdict<'a> {
+#[inline]
+pub fn judge<'a>(cx: &Context<'a>, packet: &Packet) -> Verdict<'a> {
     let (ip, payload) = (&packet.ip, &packet.payload);
-    let port = payload.destination_port();
-    let owner = table.owner_of(ip.destination, port);
-    let refuse = |reason| Verdict::Refuse(reason, owner);
+    let holder = holder_of(cx, packet);
+    let refuse = |reason| Verdict::Refuse(reason, holder);
 
     if !address::is_routable(ip.source) {
         return refuse(Reason::ForbiddenAddress);
-    } else if settings.forbids(payload) {
+    } else if cx.settings.forbids(payload) {
         return refuse(Reason::ForbiddenIcmp);
     } else if matches!(payload, Payload::Error(quote) if quote.source != ip.destination) {
         return Verdict::Refuse(Reason::ForeignQuote, None);
     }
-    let row = match owner {
-        // A whole address needs no port, so only ICMP has to be seen whole.
-        Some(row) if !(ip.is_fragment() && ip.protocol == ipv4::ICMP) => row,
-        _ if port.is_some() || !table.has_address(ip.destination) => {
-            return refuse(Reason::NoOwner)
-        }
-        _ if ip.is_fragment() => return Verdict::Reassemble,
-        _ => return refuse(Reason::NoPort),
+    // A whole address needs no port, so it has to see only ICMP whole, unless it has state.
+    let takes_fragments = |holder: Holder<'_>| {
+        ip.protocol != ipv4::ICMP && !holder.row().is_some_and(Entry::is_tracked)
     };
-    match row.tunnel(settings.local) {
-        None => refuse(Reason::NoLocalAddress),
-        Some(Tunnel { b4, .. }) if table.terminates(b4, settings.local) => refuse(Reason::Loop),
-        Some(tunnel) => Verdict::Forward(row, tunnel),
+    match holder {
+        Some(holder) if !ip.is_fragment() || takes_fragments(holder) => {
+            deliver(cx, holder, packet).map_or_else(refuse, Verdict::Forward)
+        }
+        _ if payload.ports().is_some() || !cx.is_shared_out(ip.destination) => {
+            refuse(Reason::NoOwner)
+        }
+        _ if ip.is_fragment() => Verdict::Reassemble,
+        _ => refuse(Reason::NoPort),
     }
+}
+
+/// The way for an error of the AFTR's own, which no check has to pass.
+pub fn route_error<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Delivery<'a>> {
+    deliver(cx, holder_of(cx, packet)?, packet).ok()
+}
+
+#[inline]
+fn holder_of<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
+    let (address, port) = (packet.ip.destination, packet.payload.destination_port());
+    match cx.table.owner_of(address, port) {
+        Some(row) => Some(Holder::Row(row)),
+        None if cx.is_pooled(address) => {
+            let end = SocketAddrV4::new(address, port?);
+            cx.nat.pool.holder(end).map(Holder::Pool)
+        }
+        None => None,
+    }
+}
+
+#[inline]
+fn deliver<'a>(
+    cx: &Context<'a>,
+    holder: Holder<'a>,
+    packet: &Packet,
+) -> Result<Delivery<'a>, Reason> {
+    let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
+    let (b4, inside) = match holder.row().and_then(Entry::fixed_b4) {
+        Some(b4) => (b4, None),
+        None => inbound::pass(cx, holder, packet)?,
+    };
+    if cx.is_blocked(b4) {
+        return Err(Reason::Blocked);
+    } else if cx.table.terminates(b4, cx.settings.local) {
+        return Err(Reason::Loop);
+    }
+    Ok(Delivery {
+        holder,
+        tunnel: Tunnel { b4, aftr },
+        inside,
+    })
 }
 
 /// The error for the sender of a packet that does not fit a path of this MTU, if the packet is
@@ -60,18 +116,16 @@ pub fn too_big(ip: &ipv4::Header, mtu: u16, settings: &Settings) -> Option<icmp:
     (ip.dont_fragment && settings.reject_df).then_some(error)
 }
 
-/// The row whose packet an ICMPv6 error quotes, if the table would have sent that packet so.
-pub fn row_behind<'a>(
-    table: Reader<'a>,
-    settings: &Settings,
+/// Whose packet an ICMPv6 error quotes, if we would have sent that packet so.
+///
+/// If the packet was translated, its destination before that comes too.
+pub fn holder_behind<'a>(
+    cx: &Context<'a>,
     error: &TunnelError,
     quote: &Quote,
-) -> Option<Entry<'a>> {
-    let row = table.owner_of(
-        quote.destination,
-        quote.ports.map(|ports| ports.destination),
-    )?;
-    (row.tunnel(settings.local) == Some(error.tunnel)).then_some(row)
+) -> Option<(Holder<'a>, Option<SocketAddrV4>)> {
+    inbound::trace_back(cx, error.tunnel.b4, quote)
+        .filter(|(holder, _)| holder.aftr(cx.settings) == Some(error.tunnel.aftr))
 }
 
 /// The error that tells the IPv4 sender of a problem in the tunnel, if it should be told.

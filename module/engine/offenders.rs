@@ -5,13 +5,14 @@
 //! It holds what would be too large to keep for every row. Its size is fixed, and the entry
 //! that was used longest ago makes room for a new one.
 
-use core::net::{Ipv4Addr, Ipv6Addr};
+use core::net::Ipv4Addr;
 
 use super::counters::Reason;
 use super::packet::Packet;
+use super::prefix::Prefix;
 use super::rate::{Instant, Limiter};
 use super::settings::Settings;
-use crate::platform::{HashKey, LockArray, NoMemory};
+use crate::platform::{HashKey, InnerLockArray, NoMemory};
 
 const SETS: usize = 1024;
 const WAYS: usize = 4;
@@ -115,7 +116,7 @@ impl Record {
 
 #[derive(Default)]
 struct Offender {
-    b4: Option<Ipv6Addr>,
+    subscriber: Option<Prefix>,
     last_seen: Instant,
     limiters: Limiters,
     record: Record,
@@ -123,7 +124,7 @@ struct Offender {
 
 /// The cache, and the device's own limits.
 pub struct Offenders {
-    sets: LockArray<[Offender; WAYS]>,
+    sets: InnerLockArray<[Offender; WAYS]>,
     key: HashKey,
     device: Limiters,
 }
@@ -132,14 +133,20 @@ impl Offenders {
     /// An empty cache.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            sets: LockArray::new(SETS, Default::default)?,
+            sets: InnerLockArray::new(SETS, Default::default)?,
             key: HashKey::random(),
             device: Limiters::default(),
         })
     }
 
     /// Whether there may be one more answer to, or about, this subscriber now.
-    pub fn allow(&self, b4: Ipv6Addr, class: Class, now: Instant, settings: &Settings) -> bool {
+    pub fn allow(
+        &self,
+        subscriber: Prefix,
+        class: Class,
+        now: Instant,
+        settings: &Settings,
+    ) -> bool {
         let device_rate = match class {
             Class::Probe => settings
                 .device_error_rate
@@ -147,56 +154,60 @@ impl Offenders {
             Class::Error | Class::Remote => settings.device_error_rate,
         };
         // The subscriber's limit comes first, so that its excess costs the others nothing.
-        let allowed = self.update(b4, now, |offender| {
+        let allowed = self.update(subscriber, now, |offender| {
             offender.limiters.of(class).allow(now, settings.error_rate)
         });
         allowed == Some(true) && self.device.of(class).allow(now, device_rate)
     }
 
     /// Adds to a subscriber's record.
-    pub fn note(&self, b4: Ipv6Addr, now: Instant, change: impl FnOnce(&mut Record)) {
-        self.update(b4, now, |offender| change(&mut offender.record));
+    pub fn note(&self, subscriber: Prefix, now: Instant, change: impl FnOnce(&mut Record)) {
+        self.update(subscriber, now, |offender| change(&mut offender.record));
     }
 
     /// A subscriber's record, if it is in the cache.
-    pub fn record(&self, b4: Ipv6Addr) -> Option<Record> {
-        self.if_cached(b4, |offender| offender.record)
+    pub fn record(&self, subscriber: Prefix) -> Option<Record> {
+        self.if_cached(subscriber, |offender| offender.record)
     }
 
-    /// Drops what is known of a B4, whose next owner must inherit nothing.
-    pub fn forget(&self, b4: Ipv6Addr) {
-        self.if_cached(b4, |offender| *offender = Offender::default());
+    /// Drops what is known of a prefix, whose next owner must inherit nothing.
+    pub fn forget(&self, subscriber: Prefix) {
+        self.if_cached(subscriber, |offender| *offender = Offender::default());
     }
 
     fn with_set<R>(
         &self,
-        b4: Ipv6Addr,
+        subscriber: Prefix,
         f: impl FnOnce(&mut [Offender; WAYS]) -> Option<R>,
     ) -> Option<R> {
-        self.sets
-            .with(self.key.hash(&b4.octets()) as usize % SETS, f)?
+        self.sets.with(
+            self.key.hash(&subscriber.address().octets()) as usize % SETS,
+            f,
+        )?
     }
 
-    fn if_cached<R>(&self, b4: Ipv6Addr, f: impl FnOnce(&mut Offender) -> R) -> Option<R> {
-        self.with_set(b4, |set| {
+    fn if_cached<R>(&self, subscriber: Prefix, f: impl FnOnce(&mut Offender) -> R) -> Option<R> {
+        self.with_set(subscriber, |set| {
             set.iter_mut()
-                .find(|offender| offender.b4 == Some(b4))
+                .find(|offender| offender.subscriber == Some(subscriber))
                 .map(f)
         })
     }
 
     fn update<R>(
         &self,
-        b4: Ipv6Addr,
+        subscriber: Prefix,
         now: Instant,
         f: impl FnOnce(&mut Offender) -> R,
     ) -> Option<R> {
-        self.with_set(b4, |set| {
-            let rank = |offender: &&mut Offender| (offender.b4 != Some(b4), offender.last_seen);
+        self.with_set(subscriber, |set| {
+            let rank = |offender: &&mut Offender| {
+                (offender.subscriber != Some(subscriber), offender.last_seen)
+            };
             let offender = set.iter_mut().min_by_key(rank)?;
-            if offender.b4 != Some(b4) {
+            if offender.subscriber != Some(subscriber) {
                 *offender = Offender::default();
-                offender.b4 = Some(b4);
+                offender.subscriber = Some(subscriber);
             }
             offender.last_seen = now;
             Some(f(offender))

@@ -4,12 +4,10 @@
 
 use core::ops::ControlFlow;
 
-use super::ports::{Run, Shape};
+use super::ports::{Shape, Word};
 use crate::platform::{NoMemory, Vec};
 
-const WORD_BITS: u16 = 64;
-const BIT_IN_WORD: u16 = WORD_BITS - 1;
-const WORDS: usize = (u16::MAX / WORD_BITS) as usize + 1;
+const WORDS: usize = (u16::MAX / Word::PORTS) as usize + 1;
 
 /// Scratch space for the search: one bit for each port.
 pub struct OverlapFinder {
@@ -46,15 +44,15 @@ impl OverlapFinder {
     }
 
     fn first_taken(&self, set: Shape) -> Option<u16> {
-        words(set).find_map(|(first_port, members)| {
-            let shared = self.taken.get(usize::from(first_port / WORD_BITS))? & members;
-            (shared != 0).then(|| first_port | shared.trailing_zeros() as u16)
+        set.words().find_map(|Word { first, members }| {
+            let shared = self.taken.get(usize::from(first / Word::PORTS))? & members;
+            (shared != 0).then(|| first | shared.trailing_zeros() as u16)
         })
     }
 
     fn take(&mut self, set: Shape) {
-        for (first_port, members) in words(set) {
-            if let Some(word) = self.taken.get_mut(usize::from(first_port / WORD_BITS)) {
+        for Word { first, members } in set.words() {
+            if let Some(word) = self.taken.get_mut(usize::from(first / Word::PORTS)) {
                 *word |= members;
             }
         }
@@ -73,45 +71,4 @@ fn in_sequence(pair: (Shape, Shape)) -> bool {
         ) => mask == m && value < v,
         _ => false,
     }
-}
-
-/// The set in pieces of 64 ports: each piece's first port, and a bit for each member.
-fn words(set: Shape) -> impl Iterator<Item = (u16, u64)> {
-    let (mask, value, bounds) = match set {
-        Shape::Span(run) => (0, 0, run),
-        Shape::Comb { mask, value, .. } => {
-            let (first, last) = (set.first(), value | !mask);
-            (mask, value, Run { first, last })
-        }
-    };
-    let pattern = low_bits_pattern(mask, value);
-    let next_word = move |port: &u16| {
-        let carried = (port | mask | BIT_IN_WORD).checked_add(1)?;
-        Some((carried & !mask) | (value & !BIT_IN_WORD))
-    };
-    core::iter::successors(Some(bounds.first & !BIT_IN_WORD), next_word)
-        .take_while(move |&port| port <= bounds.last)
-        .map(move |port| {
-            let below = bounds.first.saturating_sub(port);
-            let above = (port | BIT_IN_WORD).saturating_sub(bounds.last);
-            let inside = u64::MAX.wrapping_shl(below.into()) & u64::MAX.wrapping_shr(above.into());
-            (port, pattern & inside)
-        })
-}
-
-/// The ports of a word whose six lowest bits fit the mask and value.
-fn low_bits_pattern(mask: u16, value: u16) -> u64 {
-    const PORTS_WITH_BIT: [(u16, u64); 6] = [
-        (1, 0xaaaa_aaaa_aaaa_aaaa),
-        (2, 0xcccc_cccc_cccc_cccc),
-        (4, 0xf0f0_f0f0_f0f0_f0f0),
-        (8, 0xff00_ff00_ff00_ff00),
-        (16, 0xffff_0000_ffff_0000),
-        (32, 0xffff_ffff_0000_0000),
-    ];
-    PORTS_WITH_BIT
-        .iter()
-        .filter(|(bit, _)| mask & bit != 0)
-        .map(|&(bit, ports)| if value & bit != 0 { ports } else { !ports })
-        .fold(u64::MAX, |pattern, ports| pattern & ports)
 }

@@ -11,6 +11,7 @@ use core::net::Ipv6Addr;
 
 use super::counters::Reason;
 use super::packet::{ecn, ipv4};
+use super::prefix::{bits_of, Prefix};
 use super::rate::{Instant, SECOND};
 use super::settings::Settings;
 use super::sort::sort_few_by_key;
@@ -26,18 +27,29 @@ const MAX_PIECES: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
     /// A subscriber.
-    B4(Ipv6Addr),
+    Subscriber(Prefix),
     /// A host of the Internet, toward one of our addresses.
     Remote([u8; 8]),
+}
+
+/// Tells the B4s of one subscriber apart, as far as they do not collide on purpose.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Softwire(u64);
+
+impl From<Ipv6Addr> for Softwire {
+    fn from(b4: Ipv6Addr) -> Self {
+        let [high, low] = bits_of(b4);
+        Self(high.rotate_left(32) ^ low)
+    }
 }
 
 /// Tells a sender's datagrams apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// A tunnel packet to this AFTR address, with this identifier.
-    Ipv6(Ipv6Addr, u32),
+    Ipv6(Softwire, Ipv6Addr, u32),
     /// An IPv4 packet with these addresses, this protocol and this identifier.
-    Ipv4([u8; 8], u8, u16),
+    Ipv4(Softwire, [u8; 8], u8, u16),
 }
 
 /// Describes a fragment.
@@ -58,12 +70,19 @@ pub struct Fragment {
 }
 
 impl Fragment {
-    /// An IPv4 fragment, from this B4 or from the Internet.
-    pub fn of_ipv4(ip: &ipv4::Header, b4: Option<Ipv6Addr>) -> Self {
+    /// An IPv4 fragment, from this subscriber and B4 or from the Internet.
+    pub fn of_ipv4(ip: &ipv4::Header, from: Option<(Prefix, Ipv6Addr)>) -> Self {
         let ends = (u64::from(u32::from(ip.source)) << 32) | u64::from(u32::from(ip.destination));
         Self {
-            sender: b4.map_or(Sender::Remote(ends.to_be_bytes()), Sender::B4),
-            identity: Identity::Ipv4(ends.to_be_bytes(), ip.protocol, ip.id),
+            sender: from.map_or(Sender::Remote(ends.to_be_bytes()), |(subscriber, _)| {
+                Sender::Subscriber(subscriber)
+            }),
+            identity: Identity::Ipv4(
+                from.map(|(_, b4)| b4.into()).unwrap_or_default(),
+                ends.to_be_bytes(),
+                ip.protocol,
+                ip.id,
+            ),
             offset: ip.fragment_offset.into(),
             len: ip.total_len.saturating_sub(ip.header_len),
             more: ip.more_fragments,
@@ -271,7 +290,7 @@ impl<P> Reassembler<P> {
     ) -> Option<Datagram<P>> {
         let sender = fragment.sender;
         let shard = match sender {
-            Sender::B4(b4) => self.key.hash(&b4.octets()),
+            Sender::Subscriber(prefix) => self.key.hash(&prefix.address().octets()),
             Sender::Remote(ends) => self.key.hash(&ends),
         } as usize
             % SHARDS;

@@ -6,11 +6,16 @@ use core::fmt;
 use core::net::Ipv6Addr;
 
 use super::address;
+use super::nat::{MAX_SOFTWIRES, PORTS_PER_ADDRESS};
 use super::netlink::SettingsAttr;
 use super::packet::transport::Payload;
 use super::packet::{icmp, ipv4, ipv6, tcp};
+use super::prefix::HOST_LEN;
 
 const MAX_ERROR_RATE: u32 = 1_000_000;
+
+/// Thirty days.
+const MAX_SECONDS: u32 = 30 * 86_400;
 
 /// The least MSS that every host takes (RFC 9293, section 3.7.1).
 const MIN_MSS: u32 = 536;
@@ -20,6 +25,16 @@ pub const MSS_CLAMP_OFF: u32 = 0;
 
 /// The value of `mss_clamp` that fits segments to `path_mtu`.
 pub const MSS_CLAMP_AUTO: u32 = u32::MAX;
+
+numbered! {
+    /// What a row does with a source that is not among its ports.
+    pub enum Mode: u8 {
+        /// It refuses the packet.
+        Strict = 0, "strict";
+        /// It translates the packet into its ports.
+        Compat = 1, "compat";
+    }
+}
 
 /// The options of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,23 +59,76 @@ pub struct Settings {
     pub reassembly_memory: u32,
     /// Seconds that a datagram has to become complete.
     pub reassembly_timeout: u32,
+    /// The mode of rows that name none.
+    pub mode: Mode,
+    /// Whether a mapping lets in only the addresses that it has sent to.
+    pub filter_by_address: bool,
+    /// The prefix length that identifies a subscriber without a row.
+    pub subscriber_mask: u8,
+    /// B4 addresses at a time for one subscriber.
+    pub max_softwires: u32,
+    /// The least seconds between two changes of a subscriber's B4 address.
+    pub migrate_interval: u32,
+    /// Seconds that a UDP mapping outlives its last outbound packet.
+    pub udp_timeout: u32,
+    /// The same for ICMP echo.
+    pub icmp_timeout: u32,
+    /// Seconds that an established TCP connection may be idle.
+    pub tcp_timeout: u32,
+    /// The same before the handshake is complete.
+    pub tcp_opening_timeout: u32,
+    /// The same after a FIN from each side, or a reset.
+    pub tcp_closing_timeout: u32,
+    /// Mappings for one subscriber.
+    pub max_mappings: u32,
+    /// New mappings a second for one subscriber.
+    pub mapping_rate: u32,
+    /// Mappings for the device.
+    pub device_max_mappings: u32,
+    /// The ports in a block of the pool.
+    pub block_size: u32,
+    /// Blocks for one subscriber.
+    pub max_blocks: u32,
+    /// Seconds that a block is idle before it goes back.
+    pub block_rest: u32,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            local: None,
-            icmp_type: Some(253),
-            error_rate: 10,
-            device_error_rate: 1000,
-            path_mtu: 1500,
-            reject_df: false,
-            mss_clamp: MSS_CLAMP_AUTO,
-            hairpin: true,
-            reassembly_memory: 64,
-            reassembly_timeout: 5,
-        }
+        Self::DEFAULT
     }
+}
+
+impl Settings {
+    /// The options of a new device.
+    pub const DEFAULT: Self = Self {
+        local: None,
+        icmp_type: Some(253),
+        error_rate: 10,
+        device_error_rate: 1000,
+        path_mtu: 1500,
+        reject_df: false,
+        mss_clamp: MSS_CLAMP_AUTO,
+        hairpin: true,
+        reassembly_memory: 64,
+        reassembly_timeout: 5,
+        mode: Mode::Strict,
+        filter_by_address: false,
+        subscriber_mask: 56,
+        max_softwires: 1,
+        migrate_interval: 1800,
+        udp_timeout: 300,
+        icmp_timeout: 60,
+        tcp_timeout: 7440,
+        tcp_opening_timeout: 240,
+        tcp_closing_timeout: 240,
+        max_mappings: 4096,
+        mapping_rate: 500,
+        device_max_mappings: 1 << 20,
+        block_size: 512,
+        max_blocks: 4,
+        block_rest: 120,
+    };
 }
 
 /// Why settings are refused.
@@ -105,17 +173,36 @@ impl Settings {
         if !matches!(self.mss_clamp, MSS_CLAMP_OFF | MSS_CLAMP_AUTO) {
             within(MssClamp, self.mss_clamp, MIN_MSS, u16::MAX.into())?;
         }
-        within(ErrorRate, self.error_rate, 1, MAX_ERROR_RATE)?;
-        within(DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE)?;
-        within(
-            PathMtu,
-            self.path_mtu,
-            ipv6::MIN_MTU.into(),
-            u16::MAX.into(),
-        )?;
-        within(ReassemblyMemory, self.reassembly_memory, 1, 4095)?;
-        // RFC 8200, section 4.5
-        within(ReassemblyTimeout, self.reassembly_timeout, 1, 60)
+        let rules = [
+            (ErrorRate, self.error_rate, 1, MAX_ERROR_RATE),
+            (DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE),
+            (PathMtu, self.path_mtu, ipv6::MIN_MTU.into(), 0xffff),
+            (ReassemblyMemory, self.reassembly_memory, 1, 4095),
+            // RFC 8200, section 4.5
+            (ReassemblyTimeout, self.reassembly_timeout, 1, 60),
+            (
+                SubscriberMask,
+                self.subscriber_mask.into(),
+                1,
+                HOST_LEN.into(),
+            ),
+            (MaxSoftwires, self.max_softwires, 1, MAX_SOFTWIRES),
+            (MigrateInterval, self.migrate_interval, 0, MAX_SECONDS),
+            (UdpTimeout, self.udp_timeout, 1, MAX_SECONDS),
+            (IcmpTimeout, self.icmp_timeout, 1, MAX_SECONDS),
+            (TcpTimeout, self.tcp_timeout, 1, MAX_SECONDS),
+            (TcpOpeningTimeout, self.tcp_opening_timeout, 1, MAX_SECONDS),
+            (TcpClosingTimeout, self.tcp_closing_timeout, 1, MAX_SECONDS),
+            (MaxMappings, self.max_mappings, 1, 3 << 16),
+            (MappingRate, self.mapping_rate, 1, 100_000_000),
+            (DeviceMaxMappings, self.device_max_mappings, 1, 1 << 29),
+            (BlockSize, self.block_size, 8, PORTS_PER_ADDRESS),
+            (MaxBlocks, self.max_blocks, 1, 128),
+            (BlockRest, self.block_rest, 0, MAX_SECONDS),
+        ];
+        rules
+            .iter()
+            .try_for_each(|&(option, value, min, max)| within(option, value, min, max))
     }
 
     /// The MTU of the tunnels, along a route with this MTU.
@@ -126,7 +213,7 @@ impl Settings {
     /// The highest MSS that this payload may announce, if it is a SYN that is to be clamped.
     pub fn mss_limit(&self, payload: &Payload) -> Option<u16> {
         const HEADERS: u32 = (ipv6::HEADER_LEN + ipv4::HEADER_LEN + tcp::HEADER_LEN) as u32;
-        if !matches!(payload, Payload::Transport { tcp_flags, .. } if tcp_flags & tcp::SYN != 0) {
+        if !matches!(payload, Payload::Transport { tcp, .. } if tcp.has(tcp::SYN)) {
             return None;
         }
         match self.mss_clamp {

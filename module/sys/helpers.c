@@ -31,7 +31,9 @@
 CONSTANT(size_t, NET_DEVICE_SIZE, sizeof(struct net_device));
 CONSTANT(size_t, SK_BUFF_SIZE, sizeof(struct sk_buff));
 CONSTANT(size_t, LL_MAX_HEADER, LL_MAX_HEADER);
+CONSTANT(u8, GENL_MCAST_CAP_NET_ADMIN, GENL_MCAST_CAP_NET_ADMIN);
 CONSTANT(netdev_features_t, NETIF_F_FRAGLIST, NETIF_F_FRAGLIST);
+CONSTANT(netdev_features_t, NETIF_F_GSO_FRAGLIST, NETIF_F_GSO_FRAGLIST);
 CONSTANT(netdev_features_t, NETIF_F_GSO_SOFTWARE, NETIF_F_GSO_SOFTWARE);
 CONSTANT(netdev_features_t, NETIF_F_HIGHDMA, NETIF_F_HIGHDMA);
 CONSTANT(netdev_features_t, NETIF_F_HW_CSUM, NETIF_F_HW_CSUM);
@@ -44,6 +46,7 @@ HELPER(void, cond_resched, void) { cond_resched(); }
 HELPER(void, local_bh_disable, void) { local_bh_disable(); }
 HELPER(void, local_bh_enable, void) { local_bh_enable(); }
 HELPER(u64, ktime_get_coarse_ns, void) { return ktime_get_coarse_ns(); }
+HELPER(u64, ktime_get_real_ns, void) { return ktime_get_real_ns(); }
 HELPER(void, init_delayed_work, struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
 HELPER(void, queue_unbound_work, struct delayed_work *work, unsigned long delay) { queue_delayed_work(system_unbound_wq, work, delay); }
 HELPER(void, rcu_read_lock, void) { rcu_read_lock(); }
@@ -71,7 +74,10 @@ HELPER(void, consume_skb, struct sk_buff *skb) { consume_skb(skb); }
 HELPER(__sum16, csum_fold, __wsum sum) { return csum_fold(sum); }
 HELPER(bool, pskb_may_pull, struct sk_buff *skb, unsigned int len) { return pskb_may_pull(skb, len); }
 HELPER(int, pskb_trim_rcsum, struct sk_buff *skb, unsigned int len) { return pskb_trim_rcsum(skb, len); }
+HELPER(int, skb_checksum_start_offset, const struct sk_buff *skb) { return skb_checksum_start_offset(skb); }
+HELPER(void, skb_checksum_complete_unset, struct sk_buff *skb) { skb_checksum_complete_unset(skb); }
 HELPER(void, skb_clear_hash, struct sk_buff *skb) { skb_clear_hash(skb); }
+HELPER(void, skb_clear_tstamp, struct sk_buff *skb) { skb_clear_tstamp(skb); }
 HELPER(int, skb_cow_head, struct sk_buff *skb, unsigned int headroom) { return skb_cow_head(skb, headroom); }
 HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set(skb, dst); }
 HELPER(struct sk_buff *, skb_gso_segment, struct sk_buff *skb, netdev_features_t features) { return skb_gso_segment(skb, features); }
@@ -128,9 +134,13 @@ HELPER(kuid_t, sock_net_uid, const struct net *net) { return sock_net_uid(net, N
 HELPER(const struct genl_info *, genl_info_dump, struct netlink_callback *cb) { return genl_info_dump(cb); }
 HELPER(struct net *, genl_info_net, const struct genl_info *info) { return genl_info_net(info); }
 HELPER(void, genl_dump_check_consistent, struct netlink_callback *cb, void *header) { genl_dump_check_consistent(cb, header); }
+HELPER(int, genl_has_listeners, const struct genl_family *family, struct net *net, unsigned int group) { return genl_has_listeners(family, net, group); }
+HELPER(void, genl_set_overrun, const struct genl_family *family, struct net *net, unsigned int group) { genl_set_err(family, net, 0, group, -ENOBUFS); }
 HELPER(void, genlmsg_cancel, struct sk_buff *skb, void *header) { genlmsg_cancel(skb, header); }
 HELPER(void *, genlmsg_data, const struct genlmsghdr *header) { return genlmsg_data(header); }
 HELPER(void, genlmsg_end, struct sk_buff *skb, void *header) { genlmsg_end(skb, header); }
 HELPER(int, genlmsg_len, const struct genlmsghdr *header) { return genlmsg_len(header); }
 HELPER(struct sk_buff *, genlmsg_new, size_t payload) { return genlmsg_new(payload, GFP_KERNEL); }
+HELPER(struct sk_buff *, genlmsg_new_atomic, size_t payload) { return genlmsg_new(payload, GFP_ATOMIC | __GFP_NOWARN); }
+HELPER(void, genlmsg_multicast_atomic, const struct genl_family *family, struct net *net, struct sk_buff *skb, unsigned int group) { genlmsg_multicast_netns(family, net, skb, 0, group, GFP_ATOMIC); }
 HELPER(int, genlmsg_reply, struct sk_buff *skb, struct genl_info *info) { return genlmsg_reply(skb, info); }

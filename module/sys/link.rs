@@ -15,7 +15,7 @@ use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 use super::bindings as c;
-use super::net::{Device, Net};
+use super::net::{Device, Net, Origin};
 use super::netfilter::{Hook, Incoming};
 use super::rcu::ReadGuard;
 use super::skb::SkBuff;
@@ -27,12 +27,13 @@ const MTU: u32 = u16::MAX as u32;
 /// The least MTU with which the device can hold an IPv6 address.
 const MIN_MTU: u32 = 1280;
 
-/// With these, aggregates and unfinished checksums reach us as they are.
+/// With these, aggregates and unfinished checksums reach us as they are. Not so a list of
+/// whole packets: the kernel would later push our header into members that have no room for it.
 const FEATURES: c::netdev_features_t = c::NETIF_F_SG
     | c::NETIF_F_FRAGLIST
     | c::NETIF_F_HIGHDMA
     | c::NETIF_F_HW_CSUM
-    | c::NETIF_F_GSO_SOFTWARE;
+    | (c::NETIF_F_GSO_SOFTWARE & !c::NETIF_F_GSO_FRAGLIST);
 
 /// One direction of what `ip -s link` shows.
 pub struct LinkStats {
@@ -61,6 +62,9 @@ pub trait Link: Tick + Sized {
     /// Sees each of those packets earlier, before connection tracking can reassemble it.
     fn preview(&self, device: &Device<'_>, packet: Incoming<'_>);
 
+    /// Learns that the device leaves its namespace, or ends. It gets no more packets there.
+    fn leave(&self, origin: Origin<'_>);
+
     /// What was received, and what was transmitted.
     fn stats(&self) -> [LinkStats; 2];
 }
@@ -69,12 +73,11 @@ pub trait Link: Tick + Sized {
 ///
 /// # Invariants
 ///
-/// `state` and `ticker` are set from `ndo_init` to `priv_destructor`, and do not change meanwhile.
-/// `hook` is used only under RTNL, and set only while the device is registered in a namespace.
+/// `state` is set from `ndo_init` to `priv_destructor`, and does not change meanwhile.
+/// `attachment` is used only under RTNL, and set only while the device is registered in a namespace.
 struct Private<T: Link> {
     state: MaybeUninit<Arc<T>>,
-    ticker: MaybeUninit<Ticker<T>>,
-    hook: Option<Hook>,
+    attachment: Option<(Hook, Ticker<T>)>,
 }
 
 /// # Safety
@@ -113,6 +116,10 @@ unsafe impl<T: Link> Sync for LinkKind<T> {}
 impl<T: Link> LinkKind<T> {
     /// Registers the kind.
     pub fn register() -> Result<Self> {
+        if !super::route6::is_available() {
+            kernel::pr_err!("IPv6 is disabled\n");
+            return Err(super::errno::no_such_family());
+        }
         let registered = Registered {
             ops: Opaque::new(c::rtnl_link_ops {
                 kind: T::KIND.as_ptr().cast(),
@@ -187,7 +194,7 @@ impl<T: Link> Callbacks<T> {
     unsafe extern "C" fn setup(dev: *mut c::net_device) {
         // SAFETY: By the function's contract, nobody else can reach the device yet.
         unsafe {
-            addr_of_mut!((*private::<T>(dev)).hook).write(None);
+            addr_of_mut!((*private::<T>(dev)).attachment).write(None);
             (*dev).netdev_ops = Self::OPS;
             (*dev).header_ops = addr_of!(c::ip_tunnel_header_ops);
             (*dev).priv_destructor = Some(Self::destroy);
@@ -211,13 +218,9 @@ impl<T: Link> Callbacks<T> {
     unsafe extern "C" fn init(dev: *mut c::net_device) -> c_int {
         from_result(|| {
             let state = T::new()?;
-            let ticker = Ticker::start(state.clone())?;
             // INVARIANT: The destructor runs if and only if this function succeeds.
             // SAFETY: By the function's contract, nobody else can reach the device yet.
-            unsafe {
-                (*private::<T>(dev)).state.write(state);
-                (*private::<T>(dev)).ticker.write(ticker);
-            }
+            unsafe { (*private::<T>(dev)).state.write(state) };
             Ok(0)
         })
     }
@@ -227,10 +230,7 @@ impl<T: Link> Callbacks<T> {
     /// Only the core may call this, once, when nothing uses the device any more.
     unsafe extern "C" fn destroy(dev: *mut c::net_device) {
         // SAFETY: By the function's contract and the invariant of `Private`.
-        unsafe {
-            (*private::<T>(dev)).ticker.assume_init_drop();
-            (*private::<T>(dev)).state.assume_init_drop();
-        }
+        unsafe { (*private::<T>(dev)).state.assume_init_drop() };
     }
 
     /// # Safety
@@ -249,7 +249,7 @@ impl<T: Link> Callbacks<T> {
                 c::in_dev_set_send_redirects(ipv4.as_ptr(), 0);
                 c::all_set_send_redirects(c::dev_net(dev), 0);
             }
-            // A move to another namespace cannot fail, so it may have left us without a hook.
+            // A move to another namespace cannot fail, so it may have left us unattached.
             from_result(|| Self::attach(dev).map(|()| 0))
         }
     }
@@ -259,10 +259,16 @@ impl<T: Link> Callbacks<T> {
     /// `dev` must be ours and registered, and the caller must hold RTNL.
     unsafe fn attach(dev: *mut c::net_device) -> Result {
         // SAFETY: By the function's contract and the invariant of `Private`.
-        let hook = unsafe { &mut (*private::<T>(dev)).hook };
-        if hook.is_none() {
-            // SAFETY: `notify` drops the hook when the device is unregistered or moved.
-            *hook = Some(unsafe { Hook::register::<T>(dev) }?);
+        let (attachment, state) =
+            unsafe { (&mut (*private::<T>(dev)).attachment, state_of::<T>(dev)) };
+        if attachment.is_none() {
+            // SAFETY: `notify` drops both when the device is unregistered or moved.
+            *attachment = Some(unsafe {
+                (
+                    Hook::register::<T>(dev)?,
+                    Ticker::start(state.clone(), dev)?,
+                )
+            });
         }
         Ok(())
     }
@@ -287,7 +293,13 @@ impl<T: Link> Callbacks<T> {
             let mut status = 0;
             match event as u32 {
                 c::NETDEV_REGISTER => status = from_result(|| Self::attach(dev).map(|()| 0)),
-                c::NETDEV_UNREGISTER => (*private::<T>(dev)).hook = None,
+                c::NETDEV_UNREGISTER => {
+                    // The event comes again while references keep the device, even beyond the
+                    // end of its namespace.
+                    if (*private::<T>(dev)).attachment.take().map(drop).is_some() {
+                        state_of::<T>(dev).leave(Origin::of(dev));
+                    }
+                }
                 _ => {}
             }
             c::notifier_from_errno(status)

@@ -31,6 +31,11 @@ pub mod errno {
         Error::from_errno(-(c::EADDRINUSE as i32))
     }
 
+    /// Address family not supported.
+    pub fn no_such_family() -> Error {
+        Error::from_errno(-(c::EAFNOSUPPORT as i32))
+    }
+
     /// Message too long.
     pub fn message_size() -> Error {
         Error::from_errno(-(c::EMSGSIZE as i32))

@@ -28,6 +28,26 @@ impl Net {
     }
 }
 
+/// Where a device is.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    /// Its namespace.
+    pub net: &'a Net,
+    /// Its index there.
+    pub ifindex: u32,
+}
+
+impl Origin<'_> {
+    /// # Safety
+    ///
+    /// `dev` must be valid, and its namespace must stay valid while the result is used.
+    pub(super) unsafe fn of(dev: *mut c::net_device) -> Self {
+        // SAFETY: By the function's contract.
+        let (net, ifindex) = unsafe { (Net::from_raw(c::dev_net(dev)), (*dev).ifindex as u32) };
+        Self { net, ifindex }
+    }
+}
+
 /// One of our devices, while it handles a packet.
 ///
 /// # Invariants
@@ -55,10 +75,15 @@ impl<'a> Device<'a> {
         self.guard
     }
 
+    /// Where the device is.
+    pub fn origin(&self) -> Origin<'a> {
+        // SAFETY: By the invariant.
+        unsafe { Origin::of(self.raw) }
+    }
+
     /// The device's namespace.
     pub fn net(&self) -> &'a Net {
-        // SAFETY: By the invariant.
-        unsafe { Net::from_raw(c::dev_net(self.raw)) }
+        self.origin().net
     }
 
     /// Whether the device is up.

@@ -16,6 +16,12 @@ use super::skb::{allocated, Readable, SkBuff};
 
 const IPV6_HEADER_LEN: usize = 40;
 
+/// Whether the kernel has started IPv6. With `ipv6.disable=1`, a look-up would crash.
+pub(super) fn is_available() -> bool {
+    // SAFETY: Has no preconditions.
+    unsafe { c::ipv6_mod_enabled() }
+}
+
 /// What selects the route of a tunnel packet.
 pub struct Flow {
     /// The outer source.
@@ -121,6 +127,8 @@ impl<'a> Route<'a> {
         // control block belongs to the buffer's owner, and IPv6 keeps an `inet6_skb_parm` there.
         unsafe {
             c::skb_scrub_packet(raw, false);
+            // A qdisc would take the time of arrival for that of departure.
+            c::skb_clear_tstamp(raw);
             c::skb_set_nfct(raw, c::IP_CT_UNTRACKED as usize);
             c::skb_set_dev(raw, self.from.as_raw());
             c::skb_set_ignore_df(raw);

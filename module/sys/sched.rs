@@ -16,6 +16,12 @@ pub fn coarse_now() -> u64 {
     unsafe { c::ktime_get_coarse_ns() }
 }
 
+/// Nanoseconds since 1970, in UTC.
+pub fn wall_clock() -> u64 {
+    // SAFETY: Has no preconditions.
+    unsafe { c::ktime_get_real_ns() }
+}
+
 /// Runs `f`, which must not sleep, with softirqs held off on this CPU.
 pub fn without_bh<R>(f: impl FnOnce() -> R) -> R {
     // SAFETY: The module has no code that runs in, or masks, hard interrupts.

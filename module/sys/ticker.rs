@@ -4,6 +4,7 @@
 //!
 //! C header: `include/linux/workqueue.h`
 
+use core::cell::UnsafeCell;
 use core::mem::offset_of;
 
 use kernel::prelude::*;
@@ -12,33 +13,49 @@ use kernel::time::msecs_to_jiffies;
 use kernel::types::Opaque;
 
 use super::bindings as c;
+use super::net::Origin;
 
-/// Something that has work to do from time to time.
+/// A device that has work to do from time to time.
 pub trait Tick: Send + Sync + 'static {
     /// The pause between two calls, in milliseconds.
     const PAUSE: u32;
 
+    /// What one call leaves for the next.
+    type Memory: Default + Send;
+
     /// Does the work. It may sleep, but must not take RTNL, under which it can be stopped.
-    fn tick(&self);
+    fn tick(&self, origin: Origin<'_>, memory: &mut Self::Memory);
 }
 
-struct Inner<T> {
+struct Inner<T: Tick> {
     work: Opaque<c::delayed_work>,
     subject: Arc<T>,
+    origin: Origin<'static>,
+    memory: UnsafeCell<T::Memory>,
 }
 
 /// Calls [`Tick::tick`] until it is dropped.
 ///
 /// # Invariants
 ///
-/// The work is initialised, with [`run`] as its function.
-pub struct Ticker<T: Tick>(Pin<KBox<Inner<T>>>);
+/// The work is initialised, with [`run`] as its function. Only that uses `origin` and `memory`.
+pub(super) struct Ticker<T: Tick>(Pin<KBox<Inner<T>>>);
 
 impl<T: Tick> Ticker<T> {
     /// Starts the calls.
-    pub fn start(subject: Arc<T>) -> Result<Self> {
-        let work = Opaque::uninit();
-        let inner = KBox::pin(Inner { work, subject }, GFP_KERNEL_ACCOUNT)?;
+    ///
+    /// # Safety
+    ///
+    /// `dev` must be valid, and the ticker must be dropped before `dev` leaves its namespace.
+    pub(super) unsafe fn start(subject: Arc<T>, dev: *mut c::net_device) -> Result<Self> {
+        let inner = Inner {
+            work: Opaque::uninit(),
+            subject,
+            // SAFETY: By the function's contract, and a namespace outlives its devices.
+            origin: unsafe { Origin::of(dev) },
+            memory: UnsafeCell::default(),
+        };
+        let inner = KBox::pin(inner, GFP_KERNEL_ACCOUNT)?;
         // SAFETY: The work is pinned, and `drop` cancels it before it is freed.
         unsafe {
             c::init_delayed_work(inner.work.get(), Some(run::<T>));
@@ -63,7 +80,9 @@ unsafe extern "C" fn run<T: Tick>(work: *mut c::work_struct) {
     let offset = offset_of!(Inner<T>, work) + offset_of!(c::delayed_work, work);
     // SAFETY: By the function's contract, and dropping the ticker waits for this call.
     let inner = unsafe { &*work.byte_sub(offset).cast::<Inner<T>>() };
-    inner.subject.tick();
+    // SAFETY: By the invariant of `Ticker`, and one work never runs twice at once.
+    let memory = unsafe { &mut *inner.memory.get() };
+    inner.subject.tick(inner.origin, memory);
     // SAFETY: By the invariant of `Ticker`.
     unsafe { c::queue_unbound_work(inner.work.get(), msecs_to_jiffies(T::PAUSE)) };
 }

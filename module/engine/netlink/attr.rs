@@ -5,6 +5,8 @@
 use core::fmt;
 use core::net::{Ipv4Addr, Ipv6Addr};
 
+use crate::engine::{nat, settings};
+
 const HEADER_LEN: usize = 4;
 const NESTED: u16 = 0x8000;
 const TYPE_BITS: u16 = 0x3fff;
@@ -85,6 +87,8 @@ pub enum ReadError {
     Missing(&'static str),
     /// The attribute of this name holds a value that it cannot have.
     Invalid(&'static str),
+    /// The attribute of this name has no meaning here.
+    Unexpected(&'static str),
 }
 
 impl fmt::Display for ReadError {
@@ -92,6 +96,7 @@ impl fmt::Display for ReadError {
         match self {
             Self::Missing(name) => write!(f, "attribute {name} is missing"),
             Self::Invalid(name) => write!(f, "attribute {name} has an invalid value"),
+            Self::Unexpected(name) => write!(f, "attribute {name} has no meaning here"),
         }
     }
 }
@@ -136,6 +141,25 @@ fixed_size! {
     Ipv4Addr, 4, Ipv4Addr::from, |address: Ipv4Addr| address.octets();
     Ipv6Addr, 16, Ipv6Addr::from, |address: Ipv6Addr| address.octets();
 }
+
+/// Lets enumerations be read and written as their numbers.
+macro_rules! by_number {
+    ($($type:ty: $repr:ty),*) => {$(
+        impl Decode<'_> for $type {
+            fn decode(payload: &[u8]) -> Option<Self> {
+                Self::from_number(<$repr>::decode(payload)?)
+            }
+        }
+
+        impl Encode for $type {
+            fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
+                self.number().encode(writer)
+            }
+        }
+    )*};
+}
+
+by_number!(settings::Mode: u8, nat::Protocol: u8, nat::Kind: u32, nat::List: u32);
 
 impl Decode<'_> for u64 {
     fn decode(payload: &[u8]) -> Option<Self> {
@@ -226,6 +250,15 @@ impl<'a> Writer<'a> {
     /// Starts at the beginning of `buffer`.
     pub fn new(buffer: &'a mut [u8]) -> Self {
         Self { buffer, len: 0 }
+    }
+
+    /// The length of the attributes that `fill` writes into `buffer`, if they fit.
+    pub fn fill(
+        buffer: &'a mut [u8],
+        fill: impl FnOnce(&mut Self) -> Result<(), Full>,
+    ) -> Option<usize> {
+        let mut writer = Self::new(buffer);
+        fill(&mut writer).ok().map(|()| writer.written())
     }
 
     /// The number of bytes so far.

@@ -12,6 +12,7 @@
 #[macro_use]
 pub mod attr;
 pub mod counters;
+pub mod nat;
 pub mod row;
 pub mod settings;
 
@@ -24,8 +25,11 @@ pub const FAMILY_NAME: &str = "sdaftr";
 /// The version of the family.
 pub const FAMILY_VERSION: u8 = 1;
 
+/// The multicast group of the notifications.
+pub const MONITOR_GROUP: &str = "monitor";
+
 numbered! {
-    /// The commands.
+    /// The commands, and the notifications.
     pub enum Command: u8 {
         DeviceGet = 1, "device-get";
         DeviceSet = 2, "device-set";
@@ -37,6 +41,19 @@ numbered! {
         LoadCommit = 8, "load-commit";
         LoadAbort = 9, "load-abort";
         AddressGet = 10, "address-get";
+        PrefixGet = 11, "prefix-get";
+        PrefixAdd = 12, "prefix-add";
+        PrefixDel = 13, "prefix-del";
+        BlockGet = 14, "block-get";
+        MappingGet = 15, "mapping-get";
+        MappingFlush = 16, "mapping-flush";
+        ReservationAdd = 17, "reservation-add";
+        ReservationDel = 18, "reservation-del";
+        SubscriberForget = 19, "subscriber-forget";
+        BlockAssignedNtf = 20, "block-assigned-ntf";
+        BlockReleasedNtf = 21, "block-released-ntf";
+        B4ChangedNtf = 22, "b4-changed-ntf";
+        B4RefusedNtf = 23, "b4-refused-ntf";
     }
 }
 
@@ -57,6 +74,15 @@ attributes! {
         WithCounters = 12, "with-counters", Flag;
         TableIpv4 = 13, "table-ipv4", U32;
         TableAftr = 14, "table-aftr", Address6;
+        MappingCount = 15, "mapping-count", U32;
+        BlockCount = 16, "block-count", U32;
+        List = 17, "list", U32;
+        Prefix = 18, "prefix", Nest(PrefixAttr::SPECS);
+        Force = 19, "force", Flag;
+        Block = 20, "block", Nest(BlockAttr::SPECS);
+        Mapping = 21, "mapping", Nest(MappingAttr::SPECS);
+        Move = 22, "move", Nest(MoveAttr::SPECS);
+        Time = 23, "time", Uint;
     }
 }
 
@@ -73,6 +99,22 @@ attributes! {
         Hairpin = 8, "hairpin", U8;
         ReassemblyMemory = 9, "reassembly-memory", U32;
         ReassemblyTimeout = 10, "reassembly-timeout", U32;
+        Mode = 11, "mode", U8;
+        SubscriberMask = 12, "subscriber-mask", U8;
+        MaxSoftwires = 13, "max-softwires", U32;
+        MigrateInterval = 14, "migrate-interval", U32;
+        Filtering = 15, "filtering", U8;
+        UdpTimeout = 16, "udp-timeout", U32;
+        IcmpTimeout = 17, "icmp-timeout", U32;
+        TcpTimeout = 18, "tcp-timeout", U32;
+        TcpOpeningTimeout = 19, "tcp-opening-timeout", U32;
+        TcpClosingTimeout = 20, "tcp-closing-timeout", U32;
+        MaxMappings = 21, "max-mappings", U32;
+        MappingRate = 22, "mapping-rate", U32;
+        DeviceMaxMappings = 23, "device-max-mappings", U32;
+        BlockSize = 24, "block-size", U32;
+        MaxBlocks = 25, "max-blocks", U32;
+        BlockRest = 26, "block-rest", U32;
     }
 }
 
@@ -92,6 +134,70 @@ attributes! {
         Aftr = 11, "aftr", Address6;
         Id = 12, "id", Text(MAX_LABEL_LEN);
         Counters = 13, "counters", Nest(RowCountersAttr::SPECS);
+        PrefixLen = 14, "prefix-len", U8;
+        Mode = 15, "mode", U8;
+        State = 16, "state", Nest(RowStateAttr::SPECS);
+    }
+}
+
+attributes! {
+    /// The state behind a row.
+    pub enum RowStateAttr {
+        B4 = 1, "b4", Address6;
+        Stateful = 2, "stateful", U8;
+        Mappings = 3, "mappings", U32;
+        Blocked = 4, "blocked", Flag;
+    }
+}
+
+attributes! {
+    /// A prefix, and in replies about the pool its use.
+    pub enum PrefixAttr {
+        Ipv6 = 1, "ipv6", Address6;
+        Ipv4 = 2, "ipv4", U32;
+        Len = 3, "len", U8;
+        Draining = 4, "draining", Flag;
+        Blocks = 5, "blocks", Uint;
+        Ports = 6, "ports", Uint;
+    }
+}
+
+attributes! {
+    /// A block of the pool's ports.
+    pub enum BlockAttr {
+        Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
+        B4 = 2, "b4", Address6;
+        Ipv4 = 3, "ipv4", U32;
+        PortMin = 4, "port-min", U16;
+        PortMax = 5, "port-max", U16;
+        Mappings = 6, "mappings", U32;
+        Blocked = 7, "blocked", Flag;
+        RecentDrop = 8, "recent-drop", Nest(DropAttr::SPECS);
+    }
+}
+
+attributes! {
+    /// A mapping, a reservation, or a filter for those.
+    pub enum MappingAttr {
+        Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
+        B4 = 2, "b4", Address6;
+        Protocol = 3, "protocol", U8;
+        Ipv4 = 4, "ipv4", U32;
+        Port = 5, "port", U16;
+        InsideIpv4 = 6, "inside-ipv4", U32;
+        InsidePort = 7, "inside-port", U16;
+        Kind = 8, "kind", U32;
+        Idle = 9, "idle", U32;
+        Peers = 10, "peers", U32;
+    }
+}
+
+attributes! {
+    /// A new B4 address inside a subscriber's prefix.
+    pub enum MoveAttr {
+        Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
+        B4 = 2, "b4", Address6;
+        OldB4 = 3, "old-b4", Address6;
     }
 }
 
@@ -143,16 +249,20 @@ attributes! {
 }
 
 impl Command {
-    /// The attributes that the command takes, or `None` if it can only be dumped.
+    /// The attributes that the command takes, or `None` if it is only a dump or a notification.
     pub const fn request(self) -> Option<&'static [Attr]> {
         use Attr::*;
         Some(match self {
-            Self::AddressGet => return None,
             Self::DeviceGet | Self::LoadCommit | Self::LoadAbort => &[Ifindex],
             Self::DeviceSet => &[Ifindex, Settings],
-            Self::RowGet => &[Ifindex, Ipv4, Port],
+            Self::RowGet | Self::BlockGet => &[Ifindex, Ipv4, Port],
             Self::RowAdd | Self::RowDel | Self::LoadAppend => &[Ifindex, Row],
             Self::LoadBegin => &[Ifindex, RowCount],
+            Self::PrefixAdd => &[Ifindex, List, Prefix],
+            Self::PrefixDel => &[Ifindex, List, Prefix, Force],
+            Self::MappingFlush | Self::ReservationAdd | Self::ReservationDel => &[Ifindex, Mapping],
+            Self::SubscriberForget => &[Ifindex, Prefix],
+            _ => return None,
         })
     }
 
@@ -163,6 +273,9 @@ impl Command {
             Self::DeviceGet => Some(&[]),
             Self::RowGet => Some(&[Ifindex, Ipv6, WithCounters]),
             Self::AddressGet => Some(&[Ifindex]),
+            Self::PrefixGet => Some(&[Ifindex, List]),
+            Self::BlockGet => Some(&[Ifindex, Prefix]),
+            Self::MappingGet => Some(&[Ifindex, Mapping]),
             _ => None,
         }
     }

@@ -7,6 +7,7 @@ use core::fmt;
 use super::attr::{Attrs, Full, ReadError, Writer};
 use super::RowAttr;
 use crate::engine::ports::{Form, FormError, PortSet, Run};
+use crate::engine::prefix::HOST_LEN;
 use crate::engine::row::{Row, RowError, Selector};
 
 /// Why attributes do not make a row.
@@ -45,10 +46,12 @@ impl fmt::Display for Error {
 pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Full> {
     let selector = Selector {
         b4: row.b4,
+        prefix_len: Some(row.prefix_len).filter(|&len| len != HOST_LEN),
         ipv4: Some(row.ipv4),
         ports: Some(row.ports),
     };
     write_selector(writer, &selector)?;
+    writer.put_some(RowAttr::Mode, row.mode)?;
     writer.put_some(RowAttr::Aftr, row.aftr)?;
     writer.put_some(RowAttr::Id, Some(label).filter(|label| !label.is_empty()))
 }
@@ -57,8 +60,10 @@ pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Ful
 pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
     let row = Row {
         b4: attrs.require(RowAttr::Ipv6)?,
+        prefix_len: attrs.get(RowAttr::PrefixLen)?.unwrap_or(HOST_LEN),
         ipv4: attrs.require(RowAttr::Ipv4)?,
         ports: read_ports(attrs)?.ok_or(Error::NotOnePortSet)?,
+        mode: attrs.get(RowAttr::Mode)?,
         aftr: attrs.get(RowAttr::Aftr)?,
     };
     let label = attrs.get(RowAttr::Id)?.unwrap_or_default();
@@ -69,6 +74,7 @@ pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
 /// Writes a selector, which is a row with parts left out.
 pub fn write_selector(writer: &mut Writer<'_>, selector: &Selector) -> Result<(), Full> {
     writer.put(RowAttr::Ipv6, selector.b4)?;
+    writer.put_some(RowAttr::PrefixLen, selector.prefix_len)?;
     writer.put_some(RowAttr::Ipv4, selector.ipv4)?;
     selector
         .ports
@@ -79,6 +85,7 @@ pub fn write_selector(writer: &mut Writer<'_>, selector: &Selector) -> Result<()
 pub fn read_selector(attrs: Attrs<'_>) -> Result<Selector, Error> {
     Ok(Selector {
         b4: attrs.require(RowAttr::Ipv6)?,
+        prefix_len: attrs.get(RowAttr::PrefixLen)?,
         ipv4: attrs.get(RowAttr::Ipv4)?,
         ports: read_ports(attrs)?,
     })

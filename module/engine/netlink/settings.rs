@@ -20,7 +20,23 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(MssClamp, settings.mss_clamp)?;
     writer.put(Hairpin, u8::from(settings.hairpin))?;
     writer.put(ReassemblyMemory, settings.reassembly_memory)?;
-    writer.put(ReassemblyTimeout, settings.reassembly_timeout)
+    writer.put(ReassemblyTimeout, settings.reassembly_timeout)?;
+    writer.put(Mode, settings.mode)?;
+    writer.put(SubscriberMask, settings.subscriber_mask)?;
+    writer.put(MaxSoftwires, settings.max_softwires)?;
+    writer.put(MigrateInterval, settings.migrate_interval)?;
+    writer.put(Filtering, u8::from(settings.filter_by_address))?;
+    writer.put(UdpTimeout, settings.udp_timeout)?;
+    writer.put(IcmpTimeout, settings.icmp_timeout)?;
+    writer.put(TcpTimeout, settings.tcp_timeout)?;
+    writer.put(TcpOpeningTimeout, settings.tcp_opening_timeout)?;
+    writer.put(TcpClosingTimeout, settings.tcp_closing_timeout)?;
+    writer.put(MaxMappings, settings.max_mappings)?;
+    writer.put(MappingRate, settings.mapping_rate)?;
+    writer.put(DeviceMaxMappings, settings.device_max_mappings)?;
+    writer.put(BlockSize, settings.block_size)?;
+    writer.put(MaxBlocks, settings.max_blocks)?;
+    writer.put(BlockRest, settings.block_rest)
 }
 
 /// The `old` options, with those in `attrs` changed. They are not yet checked.
@@ -43,5 +59,21 @@ pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
         hairpin: switch(Hairpin, old.hairpin)?,
         reassembly_memory: number(ReassemblyMemory, old.reassembly_memory)?,
         reassembly_timeout: number(ReassemblyTimeout, old.reassembly_timeout)?,
+        mode: attrs.get(Mode)?.unwrap_or(old.mode),
+        filter_by_address: switch(Filtering, old.filter_by_address)?,
+        subscriber_mask: attrs.get(SubscriberMask)?.unwrap_or(old.subscriber_mask),
+        max_softwires: number(MaxSoftwires, old.max_softwires)?,
+        migrate_interval: number(MigrateInterval, old.migrate_interval)?,
+        udp_timeout: number(UdpTimeout, old.udp_timeout)?,
+        icmp_timeout: number(IcmpTimeout, old.icmp_timeout)?,
+        tcp_timeout: number(TcpTimeout, old.tcp_timeout)?,
+        tcp_opening_timeout: number(TcpOpeningTimeout, old.tcp_opening_timeout)?,
+        tcp_closing_timeout: number(TcpClosingTimeout, old.tcp_closing_timeout)?,
+        max_mappings: number(MaxMappings, old.max_mappings)?,
+        mapping_rate: number(MappingRate, old.mapping_rate)?,
+        device_max_mappings: number(DeviceMaxMappings, old.device_max_mappings)?,
+        block_size: number(BlockSize, old.block_size)?,
+        max_blocks: number(MaxBlocks, old.max_blocks)?,
+        block_rest: number(BlockRest, old.block_rest)?,
     })
 }

@@ -11,6 +11,7 @@ pub mod icmp;
 pub mod icmpv6;
 pub mod ipv4;
 pub mod ipv6;
+pub mod rewrite;
 pub mod tcp;
 pub mod transport;
 

@@ -3,25 +3,54 @@
 //! The TCP header (RFC 9293).
 
 use super::checksum::{self, Sum};
-use super::{set_field, word, Fault, View};
+use super::{field, set_field, word, Fault, View};
 
 /// The length of a header without options.
 pub const HEADER_LEN: usize = 20;
 
+/// The FIN flag.
+pub const FIN: u8 = 0x01;
 /// The SYN flag.
 pub const SYN: u8 = 0x02;
+/// The RST flag.
+pub const RST: u8 = 0x04;
+/// The ACK flag.
+pub const ACK: u8 = 0x10;
 
 const END_OF_OPTIONS: u8 = 0;
 const NO_OPERATION: u8 = 1;
 const MAXIMUM_SEGMENT_SIZE: u8 = 2;
 const AUTHENTICATION: u8 = 29;
 
-/// The length of the header with its options, and the flags.
-pub(super) fn parse(view: View<'_>) -> Result<(u8, u8), Fault> {
+/// What a header says of the state of its connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Segment {
+    /// The flags.
+    pub flags: u8,
+    /// The sequence number.
+    pub sequence: u32,
+    /// The acknowledgement number.
+    pub acknowledged: u32,
+}
+
+impl Segment {
+    /// Whether any of these flags is set.
+    pub fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+}
+
+/// The length of the header with its options, and its fields.
+pub(super) fn parse(view: View<'_>) -> Result<(u8, Segment), Fault> {
     let header = view.array::<HEADER_LEN>()?;
+    let segment = Segment {
+        flags: header[13],
+        sequence: u32::from_be_bytes(field::<4, 4, HEADER_LEN>(header)),
+        acknowledged: u32::from_be_bytes(field::<8, 4, HEADER_LEN>(header)),
+    };
     match (header[12] >> 4) << 2 {
         0..=19 => Err(Fault::Malformed),
-        len => Ok((len, header[13])),
+        len => Ok((len, segment)),
     }
 }
 

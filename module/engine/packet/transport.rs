@@ -42,8 +42,8 @@ pub enum Payload {
         ports: Ports,
         /// The length of the header.
         header_len: u8,
-        /// TCP's flags, and otherwise 0.
-        tcp_flags: u8,
+        /// TCP's fields, and otherwise zeros.
+        tcp: tcp::Segment,
     },
     /// An ICMP echo request or reply.
     Echo {
@@ -70,17 +70,17 @@ impl Payload {
         if ip.is_fragment() {
             return Ok(Self::Fragment);
         }
-        let (header_len, tcp_flags) = match ip.protocol {
+        let (header_len, tcp) = match ip.protocol {
             ipv4::TCP => tcp::parse(view)?,
-            ipv4::UDP | ipv4::UDP_LITE => (8, 0),
-            ipv4::SCTP | ipv4::DCCP => (12, 0),
+            ipv4::UDP | ipv4::UDP_LITE => (8, tcp::Segment::default()),
+            ipv4::SCTP | ipv4::DCCP => (12, tcp::Segment::default()),
             ipv4::ICMP => return Self::parse_icmp(view),
             _ => return Ok(Self::Other),
         };
         Ok(Self::Transport {
             ports: Ports::read(view.take(header_len.into())?)?,
             header_len,
-            tcp_flags,
+            tcp,
         })
     }
 
@@ -138,6 +138,8 @@ pub struct Quote {
     pub source: Ipv4Addr,
     /// Its receiver.
     pub destination: Ipv4Addr,
+    /// Its protocol.
+    pub protocol: u8,
     /// Its ports, if it has any and the quote is long enough.
     pub ports: Option<Ports>,
 }
@@ -164,6 +166,7 @@ impl Quote {
         let quote = Self {
             source: ip.source,
             destination: ip.destination,
+            protocol: ip.protocol,
             ports,
         };
         Ok((ip, quote))

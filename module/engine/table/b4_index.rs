@@ -6,6 +6,7 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 
 use super::patch::Patch;
 use super::store::{RowId, Store};
+use crate::engine::prefix::bits_of;
 use crate::engine::row::Row;
 use crate::engine::sort::sort_by_key;
 use crate::platform::{relax, NoMemory, RcuSlice, ReadGuard, Vec};
@@ -16,20 +17,30 @@ const LEAF_ROWS: usize = 250;
 /// An edit copies its leaf, so one that outgrows this has the index cut anew.
 const MAX_LEAF_ROWS: usize = 16_384;
 
-/// Orders rows by B4, then IPv4 address, then lowest port. No two rows have the same.
+/// Orders rows by subscriber, then IPv4 address, then lowest port. No two rows have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key([u64; 3]);
 
 impl Key {
     /// The key of such a row.
     pub fn new(b4: Ipv6Addr, ipv4: Ipv4Addr, first_port: u16) -> Self {
-        let b4 = u128::from(b4);
+        let [high, low] = bits_of(b4);
         let rest = (u64::from(u32::from(ipv4)) << 16) | u64::from(first_port);
-        Self([(b4 >> 64) as u64, b4 as u64, rest])
+        Self([high, low, rest])
+    }
+
+    /// A key above all those of the subscriber whose prefix starts at this address.
+    pub(super) fn after(b4: Ipv6Addr) -> Self {
+        let [high, low] = bits_of(b4);
+        Self([high, low, u64::MAX])
     }
 
     pub(super) fn of(row: &Row) -> Self {
-        Self::new(row.b4, row.ipv4, row.ports.shape().first())
+        Self::new(
+            row.subscriber().address(),
+            row.ipv4,
+            row.ports.shape().first(),
+        )
     }
 }
 
@@ -70,6 +81,14 @@ impl B4Index {
         let first = leaves.next().unwrap_or_default();
         let (_, from_start) = split_at_key(first, start, store, guard);
         from_start.iter().chain(leaves.flatten()).copied()
+    }
+
+    /// The last row whose key is below `end`.
+    pub(super) fn id_before(&self, end: Key, store: &Store, guard: &ReadGuard) -> Option<RowId> {
+        let (last, earlier) = self.leaves.get(..=self.leaf_of(end))?.split_last()?;
+        let (below, _) = split_at_key(last.get(guard), end, store, guard);
+        let in_earlier = || earlier.iter().rev().find_map(|leaf| leaf.get(guard).last());
+        below.last().or_else(in_earlier).copied()
     }
 
     /// Every row, in order.

@@ -4,14 +4,13 @@
 //!
 //! Each change first does all that can fail, out of the readers' sight, and then publishes.
 
-use core::net::Ipv6Addr;
-
 use super::aftr_set::Tally;
 use super::b4_index::B4Index;
 use super::port_index::{Member, PortIndex};
 use super::slots::Slots;
 use super::store::RowId;
 use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
+use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::row::{Row, Selector};
 use crate::engine::sort::sort_by_key;
 use crate::platform::{new_arc, relax, ReadGuard, Vec};
@@ -29,12 +28,12 @@ impl Editor {
         self.slots.label(entry.id)
     }
 
-    /// Replaces every row. Calls `on_removed` with the B4 of each row that does not stay.
+    /// Replaces every row. Calls `on_removed` with the subscriber of each row that does not stay.
     pub fn load(
         &mut self,
         table: &Table,
         batch: &Batch,
-        mut on_removed: impl FnMut(Ipv6Addr),
+        mut on_removed: impl FnMut(Prefix),
     ) -> Result<(), Error> {
         let old = table.by_b4.hold().map(|index| index.all_ids());
         let old = old.transpose()?.unwrap_or_default();
@@ -50,7 +49,7 @@ impl Editor {
         for &id in unused.iter() {
             if kept.get(id.0 as usize) != Some(&true) {
                 if let (Ok(()), Some(row)) = (result, table.store.copy(id)) {
-                    on_removed(row.b4);
+                    on_removed(row.subscriber());
                 }
                 self.slots.release(id);
             }
@@ -68,6 +67,7 @@ impl Editor {
         if table.by_port.hold().is_none() {
             return self.load(table, batch, |_| {});
         }
+        check_not_nested_in(table, batch)?;
         self.slots.release_rested();
         let mut added = Vec::with_capacity(batch.count())?;
         let result = batch
@@ -83,19 +83,22 @@ impl Editor {
         result
     }
 
-    /// Removes the selected rows, all or none. Calls `on_removed` with the B4 of each.
+    /// Removes the selected rows, all or none. Calls `on_removed` with the subscriber of each.
     pub fn remove(
         &mut self,
         table: &Table,
         selectors: &[Selector],
-        on_removed: impl FnMut(Ipv6Addr),
+        on_removed: impl FnMut(Prefix),
     ) -> Result<(), Error> {
         let removed = select(table, selectors)?;
         let ids = Vec::collect(removed.iter().map(|&(id, _)| id))?;
         self.slots.prepare_to_retire(ids.len())?;
         self.publish_edit(table, &[], &removed)?;
         self.slots.retire(&ids);
-        removed.iter().map(|(_, row)| row.b4).for_each(on_removed);
+        removed
+            .iter()
+            .map(|(_, row)| row.subscriber())
+            .for_each(on_removed);
         Ok(())
     }
 
@@ -136,6 +139,9 @@ impl Editor {
         let mut keyed = Vec::collect(rows().map(|(id, row)| (Key::of(row), id)))?;
         sort_by_key(&mut keyed, |&(key, _)| key);
         let in_order = Vec::collect(keyed.into_iter().map(|(_, id)| id))?;
+        if batch.rows().any(|row| row.prefix_len != HOST_LEN) {
+            check_not_nested(in_order.iter().filter_map(|&id| table.store.copy(id)))?;
+        }
         let by_b4 = new_arc(B4Index::build(&in_order, &table.store)?)?;
 
         let mut aftrs = Tally::default();
@@ -143,13 +149,14 @@ impl Editor {
         table.aftrs.replace(aftrs.finish()?);
 
         // A packet is forwarded on the word of `by_port` alone, so this is the moment of change.
-        let old_by_port = table.by_port.replace(Some(by_port));
-        let old_by_b4 = table.by_b4.replace(Some(by_b4));
-        drop((old_by_b4, old_by_port));
+        let retired = table.change(ids.len(), || {
+            let old_by_port = table.by_port.replace(Some(by_port));
+            (table.by_b4.replace(Some(by_b4)), old_by_port)
+        });
+        drop(retired);
         self.slots.release_retired();
 
         self.addresses = addresses;
-        table.note_change(ids.len());
         Ok(())
     }
 
@@ -186,9 +193,10 @@ impl Editor {
             .addresses
             .saturating_add_signed(port_patch.added_addresses);
         let recut = b4_patch.overfills_a_leaf || by_b4.is_sparse(rows);
-        by_b4.apply(b4_patch);
-        by_port.apply(port_patch);
-        table.note_change(rows);
+        table.change(rows, || {
+            by_b4.apply(b4_patch);
+            by_port.apply(port_patch);
+        });
 
         // Rare upkeep. If it finds no memory, lookups are slower but still right.
         if by_port.is_crowded(self.addresses, rows) {
@@ -213,6 +221,45 @@ fn member(id: RowId, row: &Row) -> Member {
         address: row.ipv4,
         shape: row.ports.shape(),
         id,
+    }
+}
+
+/// The rows must be in the order of their keys, where a prefix is next to what it holds.
+fn check_not_nested(mut rows: impl Iterator<Item = Row>) -> Result<(), Error> {
+    let Some(first) = rows.next() else {
+        return Ok(());
+    };
+    let check = |previous: Row, row: Row| {
+        relax();
+        check_apart(&previous, &row).map(|()| row)
+    };
+    rows.try_fold(first, check).map(drop)
+}
+
+/// Checks new rows against each other and against the table.
+fn check_not_nested_in(table: &Table, batch: &Batch) -> Result<(), Error> {
+    let mut rows = Vec::collect(batch.rows().copied())?;
+    sort_by_key(&mut rows, Key::of);
+    check_not_nested(rows.iter().copied())?;
+    rows.iter().try_for_each(|row| {
+        let guard = ReadGuard::new();
+        let table = table.read(&guard);
+        let neighbour = table
+            .locate(row.b4)
+            .or_else(|| table.first_row_in(row.subscriber()));
+        neighbour.map_or(Ok(()), |neighbour| check_apart(row, &neighbour.row()))
+    })
+}
+
+fn check_apart(a: &Row, b: &Row) -> Result<(), Error> {
+    let (outer, inner) = if a.prefix_len <= b.prefix_len {
+        (a, b)
+    } else {
+        (b, a)
+    };
+    match a.clashes_with(b) {
+        true => Err(Error::Nested(outer.subscriber(), inner.b4)),
+        false => Ok(()),
     }
 }
 

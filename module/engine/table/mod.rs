@@ -20,9 +20,11 @@ mod slots;
 mod store;
 
 use core::net::{Ipv4Addr, Ipv6Addr};
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::ports::{self, Run};
+use super::prefix::Prefix;
 use super::row::Selector;
 use crate::platform::{NoMemory, RcuArc, ReadGuard};
 use aftr_set::AftrSet;
@@ -34,7 +36,7 @@ pub use b4_index::Key;
 pub use batch::Batch;
 pub use editor::Editor;
 pub use port_index::Place;
-pub use store::Entry;
+pub use store::{Entry, RowId};
 
 /// The most rows in a table.
 pub const MAX_ROWS: usize = 1 << 25;
@@ -48,6 +50,8 @@ pub enum Error {
     TooManyRows,
     /// Two rows would hold this port of this address.
     Overlap(Ipv4Addr, u16),
+    /// The first of these subscribers would hold the address of the second.
+    Nested(Prefix, Ipv6Addr),
     /// A selector picked no row of this B4.
     NoSuchRow(Ipv6Addr),
 }
@@ -65,7 +69,8 @@ pub struct Table {
     by_b4: RcuArc<B4Index>,
     aftrs: AftrSet,
     rows: AtomicUsize,
-    generation: AtomicU64,
+    /// Twice the number of changes, and odd during one.
+    version: AtomicU64,
 }
 
 impl Table {
@@ -77,7 +82,7 @@ impl Table {
             by_b4: RcuArc::empty(),
             aftrs: AftrSet::new(),
             rows: AtomicUsize::new(0),
-            generation: AtomicU64::new(0),
+            version: AtomicU64::new(0),
         })
     }
 
@@ -88,12 +93,16 @@ impl Table {
 
     /// The number of changes so far.
     pub fn generation(&self) -> u64 {
-        self.generation.load(Relaxed)
+        self.version.load(Relaxed) / 2
     }
 
-    fn note_change(&self, rows: usize) {
+    /// Runs `publish`, which leaves the table with this many rows.
+    fn change<R>(&self, rows: usize, publish: impl FnOnce() -> R) -> R {
+        self.version.fetch_add(1, AcqRel);
+        let result = publish();
         self.rows.store(rows, Relaxed);
-        self.generation.fetch_add(1, Relaxed);
+        self.version.fetch_add(1, AcqRel);
+        result
     }
 
     /// Reads the table for as long as the guard lives.
@@ -110,6 +119,16 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    /// The read-side section.
+    pub fn guard(self) -> &'a ReadGuard {
+        self.guard
+    }
+
+    /// A number that grows with each change, or `None` during one.
+    pub fn version(self) -> Option<u64> {
+        Some(self.table.version.load(Acquire)).filter(|version| version % 2 == 0)
+    }
+
     /// The row that holds this port of this address.
     pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<Entry<'a>> {
         let index = self.table.by_port.get(self.guard)?;
@@ -154,22 +173,58 @@ impl<'a> Reader<'a> {
     }
 
     /// A subscriber's rows, on one address or on all, lowest address and port first.
-    pub fn rows_of(self, b4: Ipv6Addr, ipv4: Option<Ipv4Addr>) -> impl Iterator<Item = Entry<'a>> {
-        self.rows_from(Key::new(b4, ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED), 0))
-            .take_while(move |entry| entry.b4() == b4 && ipv4.map_or(true, |a| a == entry.ipv4()))
+    pub fn rows_of(
+        self,
+        subscriber: Prefix,
+        ipv4: Option<Ipv4Addr>,
+    ) -> impl Iterator<Item = Entry<'a>> {
+        let start = Key::new(
+            subscriber.address(),
+            ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED),
+            0,
+        );
+        self.rows_from(start).take_while(move |entry| {
+            entry.subscriber() == subscriber && ipv4.map_or(true, |a| a == entry.ipv4())
+        })
+    }
+
+    /// The first row of the subscriber whose prefix holds this address.
+    pub fn locate(self, b4: Ipv6Addr) -> Option<Entry<'a>> {
+        let Self { table, guard } = self;
+        let first_from = |b4| {
+            self.rows_from(Key::new(b4, Ipv4Addr::UNSPECIFIED, 0))
+                .next()
+        };
+        let holds_it = |entry: &Entry<'_>| entry.subscriber().contains(b4);
+        first_from(b4).filter(holds_it).or_else(|| {
+            let id = (table.by_b4.get(guard)?).id_before(Key::after(b4), &table.store, guard)?;
+            let last = table.store.get(id, guard).filter(holds_it)?;
+            first_from(last.subscriber().address()).filter(holds_it)
+        })
+    }
+
+    /// The first row of a subscriber whose prefix starts inside this one.
+    pub fn first_row_in(self, prefix: Prefix) -> Option<Entry<'a>> {
+        let mut rows = self.rows_from(Key::new(prefix.address(), Ipv4Addr::UNSPECIFIED, 0));
+        rows.next()
+            .filter(|entry| prefix.contains(entry.subscriber().address()))
     }
 
     /// The widest run of ports that a subscriber holds on an address, across its rows.
-    pub fn widest_run(self, b4: Ipv6Addr, ipv4: Ipv4Addr) -> Option<Run> {
+    pub fn widest_run(self, subscriber: Prefix, ipv4: Ipv4Addr) -> Option<Run> {
         let shape = |entry: Entry<'_>| entry.ports().shape();
-        ports::widest_run(self.rows_of(b4, Some(ipv4)).map(shape), |port| {
+        ports::widest_run(self.rows_of(subscriber, Some(ipv4)).map(shape), |port| {
             let entry = self.owner(ipv4, port);
-            entry.filter(|entry| entry.b4() == b4).map(shape)
+            entry
+                .filter(|entry| entry.subscriber() == subscriber)
+                .map(shape)
         })
     }
 
     fn selected(self, selector: Selector) -> impl Iterator<Item = Entry<'a>> {
-        self.rows_of(selector.b4, selector.ipv4)
+        let subscriber = self.locate(selector.b4).map(Entry::subscriber).into_iter();
+        subscriber
+            .flat_map(move |subscriber| self.rows_of(subscriber, selector.ipv4))
             .filter(move |entry| selector.picks(&entry.row()))
     }
 }

@@ -7,9 +7,10 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
-use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::ports::{Form, PortSet, Run};
+use crate::engine::prefix::{address_of, bits_of, Prefix, HOST_LEN};
 use crate::engine::row::Row;
+use crate::engine::settings::Mode;
 use crate::platform::{new_arc, NoMemory, RcuArc, ReadGuard, Retired, Vec};
 
 pub(super) const CHUNK_ROWS: usize = 4096;
@@ -19,7 +20,7 @@ const MAX_CHUNKS: usize = 2 * MAX_ROWS / CHUNK_ROWS;
 
 /// A row's place in the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct RowId(pub(super) u32);
+pub struct RowId(pub(super) u32);
 
 impl RowId {
     pub(super) fn chunk(self) -> usize {
@@ -37,14 +38,13 @@ struct StoredAddress([AtomicU64; 2]);
 
 impl StoredAddress {
     fn get(&self) -> Ipv6Addr {
-        let [high, low] = [&self.0[0], &self.0[1]].map(|word| u128::from(word.load(Relaxed)));
-        Ipv6Addr::from((high << 64) | low)
+        address_of([self.0[0].load(Relaxed), self.0[1].load(Relaxed)])
     }
 
     fn set(&self, address: Ipv6Addr) {
-        let bits = u128::from(address);
-        self.0[0].store((bits >> 64) as u64, Relaxed);
-        self.0[1].store(bits as u64, Relaxed);
+        let [high, low] = bits_of(address);
+        self.0[0].store(high, Relaxed);
+        self.0[1].store(low, Relaxed);
     }
 }
 
@@ -61,6 +61,7 @@ struct StoredTraffic {
 #[derive(Default)]
 #[repr(align(64))]
 struct StoredRow {
+    /// The row's home, or else its prefix.
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
@@ -74,7 +75,28 @@ const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
 
 const FLAG_BITS: u32 = 16;
 const FORM_FLAGS: u64 = 0b11;
-const HAS_AFTR: u64 = 0b100;
+const HAS_AFTR: u64 = 1 << 2;
+const STRICT: u64 = 1 << 3;
+const COMPAT: u64 = 1 << 4;
+/// The row was written as a prefix without host bits.
+const BARE_PREFIX: u64 = 1 << 5;
+const HOMELESS: u64 = 1 << 6;
+/// The subscriber has state.
+const TRACKED: u64 = 1 << 7;
+/// The CPE has sent from the public address.
+const PUBLIC_SOURCE: u64 = 1 << 8;
+/// The last seven flags hold the number of host bits.
+const HOST_BITS_SHIFT: u32 = 9;
+
+fn flags_of(row: &Row) -> u64 {
+    let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
+    flag(row.aftr.is_some(), HAS_AFTR)
+        | flag(row.mode == Some(Mode::Strict), STRICT)
+        | flag(row.mode == Some(Mode::Compat), COMPAT)
+        | flag(row.home() != Some(row.b4), BARE_PREFIX)
+        | flag(row.home().is_none(), HOMELESS)
+        | (u64::from(HOST_LEN.saturating_sub(row.prefix_len) & 0x7f) << HOST_BITS_SHIFT)
+}
 
 fn pack_ports(ports: PortSet) -> (u64, u16, u16) {
     match ports.form() {
@@ -143,19 +165,18 @@ impl Store {
             let aftrs = RcuArc::empty();
             new_arc(Chunk { rows, aftrs })
         })?;
-        let (mut flags, a, b) = pack_ports(row.ports);
+        let (form, a, b) = pack_ports(row.ports);
         if let Some(aftr) = row.aftr {
             let new_aftrs = || new_arc(Vec::from_fn(CHUNK_ROWS, StoredAddress::default)?);
             let aftrs = chunk.aftrs.hold_or_insert(new_aftrs)?;
             aftrs.get(id.slot()).ok_or(NoMemory)?.set(aftr);
-            flags |= HAS_AFTR;
         }
 
         let stored = chunk.rows.get(id.slot()).ok_or(NoMemory)?;
         let packed = (u64::from(u32::from(row.ipv4)) << 32) | (u64::from(a) << 16) | u64::from(b);
-        stored.b4.set(row.b4);
+        stored.b4.set(row.home().unwrap_or(row.b4));
         stored.ipv4_and_ports.store(packed, Relaxed);
-        stored.drops_and_flags.store(flags, Relaxed);
+        stored.drops_and_flags.store(form | flags_of(row), Relaxed);
         for traffic in [&stored.upstream, &stored.downstream] {
             traffic.packets.store(0, Relaxed);
             traffic.bytes.store(0, Relaxed);
@@ -179,9 +200,62 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// The subscriber's end of the tunnel.
-    pub fn b4(self) -> Ipv6Addr {
-        self.stored.b4.get()
+    /// Tells the row from the others, for as long as it is in the table.
+    pub fn id(self) -> RowId {
+        self.id
+    }
+
+    /// The prefix to which state and limits belong.
+    pub fn subscriber(self) -> Prefix {
+        let host_bits = (self.flags() >> HOST_BITS_SHIFT) as u8 & 0x7f;
+        Prefix::new(self.stored.b4.get(), HOST_LEN.saturating_sub(host_bits))
+    }
+
+    /// The B4's address until another is learned.
+    pub fn home(self) -> Option<Ipv6Addr> {
+        (self.flags() & HOMELESS == 0).then(|| self.stored.b4.get())
+    }
+
+    /// The B4's address, if the row alone decides about its packets.
+    pub fn fixed_b4(self) -> Option<Ipv6Addr> {
+        (self.flags() & (HOMELESS | TRACKED) == 0).then(|| self.stored.b4.get())
+    }
+
+    /// The mode, if it is not the device's.
+    pub fn mode(self) -> Option<Mode> {
+        match self.flags() & (STRICT | COMPAT) {
+            STRICT => Some(Mode::Strict),
+            COMPAT => Some(Mode::Compat),
+            _ => None,
+        }
+    }
+
+    /// Whether the subscriber has state.
+    pub fn is_tracked(self) -> bool {
+        self.flags() & TRACKED != 0
+    }
+
+    /// Says whether the subscriber has state, and returns what was said before.
+    ///
+    /// For the holder of that state's lock.
+    pub fn set_tracked(self, is_tracked: bool) -> bool {
+        let was_tracked = self.is_tracked();
+        if was_tracked != is_tracked {
+            self.stored.drops_and_flags.fetch_xor(TRACKED, Relaxed);
+        }
+        was_tracked
+    }
+
+    /// Whether the CPE has ever sent from the public address.
+    pub fn has_public_source(self) -> bool {
+        self.flags() & PUBLIC_SOURCE != 0
+    }
+
+    /// Notes that it has.
+    pub fn note_public_source(self) {
+        if !self.has_public_source() {
+            self.stored.drops_and_flags.fetch_or(PUBLIC_SOURCE, Relaxed);
+        }
     }
 
     /// The public address.
@@ -192,29 +266,32 @@ impl<'a> Entry<'a> {
     /// The subscriber's ports of that address.
     pub fn ports(self) -> PortSet {
         let packed = self.stored.ipv4_and_ports.load(Relaxed);
-        let form = self.stored.drops_and_flags.load(Relaxed) & FORM_FLAGS;
-        unpack_ports(form, (packed >> 16) as u16, packed as u16)
+        unpack_ports(
+            self.flags() & FORM_FLAGS,
+            (packed >> 16) as u16,
+            packed as u16,
+        )
     }
 
     /// Our end of the tunnel, if it is not the device's `local`.
     pub fn aftr(self) -> Option<Ipv6Addr> {
-        if self.stored.drops_and_flags.load(Relaxed) & HAS_AFTR == 0 {
+        if self.flags() & HAS_AFTR == 0 {
             return None;
         }
         let aftrs = self.chunk.aftrs.get(self.guard)?;
         aftrs.get(self.id.slot()).map(StoredAddress::get)
     }
 
-    /// The ends of the row's tunnel, on a device with this `local`.
-    pub fn tunnel(self, local: Option<Ipv6Addr>) -> Option<Tunnel> {
-        let (b4, aftr) = (self.b4(), self.aftr().or(local)?);
-        Some(Tunnel { b4, aftr })
-    }
-
     /// The row as it was given.
     pub fn row(self) -> Row {
+        let subscriber = self.subscriber();
         Row {
-            b4: self.b4(),
+            b4: match self.flags() & BARE_PREFIX {
+                0 => self.stored.b4.get(),
+                _ => subscriber.address(),
+            },
+            prefix_len: subscriber.length(),
+            mode: self.mode(),
             ipv4: self.ipv4(),
             ports: self.ports(),
             aftr: self.aftr(),
@@ -223,7 +300,11 @@ impl<'a> Entry<'a> {
 
     /// The row's place in the order of [`super::Reader::rows_from`].
     pub fn key(self) -> Key {
-        Key::new(self.b4(), self.ipv4(), self.ports().shape().first())
+        Key::new(
+            self.subscriber().address(),
+            self.ipv4(),
+            self.ports().shape().first(),
+        )
     }
 
     /// Counts forwarded packets.
@@ -250,6 +331,10 @@ impl<'a> Entry<'a> {
             downstream: read(Direction::Downstream),
             drops: self.stored.drops_and_flags.load(Relaxed) >> FLAG_BITS,
         }
+    }
+
+    fn flags(self) -> u64 {
+        self.stored.drops_and_flags.load(Relaxed)
     }
 
     fn traffic(self, direction: Direction) -> &'a StoredTraffic {

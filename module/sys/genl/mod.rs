@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A generic netlink family whose commands all need `CAP_NET_ADMIN` in their namespace.
+//! A generic netlink family whose commands and group all need `CAP_NET_ADMIN` in their namespace.
 //!
 //! C header: `include/net/genetlink.h`
 
+mod message;
+mod multicast;
 mod policy;
 mod request;
 
@@ -18,6 +20,7 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::bindings as c;
+pub use multicast::notify;
 pub use policy::{Policy, Rule};
 pub use request::{Page, Request, SocketId};
 
@@ -72,7 +75,11 @@ struct Registered<H> {
     notifier: Opaque<c::notifier_block>,
     handler: H,
     /// What `family` points into.
-    _tables: (KVec<c::genl_split_ops>, KVec<Operation>),
+    _tables: (
+        KVec<c::genl_split_ops>,
+        KVec<Operation>,
+        KBox<c::genl_multicast_group>,
+    ),
 }
 
 /// Offers the family until it is dropped.
@@ -93,6 +100,7 @@ impl<H: Handler> Family<H> {
         module: &'static ThisModule,
         name: &str,
         version: u8,
+        group_name: &str,
         operations: KVec<Operation>,
         handler: H,
     ) -> Result<Self> {
@@ -100,7 +108,12 @@ impl<H: Handler> Family<H> {
         for operation in operations.iter() {
             ops.push(Callbacks::<H>::split_op(operation), GFP_KERNEL)?;
         }
+        let mut group = KBox::new(c::genl_multicast_group::default(), GFP_KERNEL)?;
+        group.flags = c::GENL_MCAST_CAP_NET_ADMIN;
+        set_name(&mut group.name, group_name);
         let mut family = c::genl_family {
+            mcgrps: &*group,
+            n_mcgrps: 1,
             version: version.into(),
             split_ops: ops.as_ptr(),
             n_split_ops: ops.len().try_into()?,
@@ -110,10 +123,7 @@ impl<H: Handler> Family<H> {
         family.set_netnsok(1);
         // A load takes seconds, and must not hold the lock that all serial families share.
         family.set_parallel_ops(1);
-        let (_nul, letters) = family.name.split_last_mut().ok_or(EINVAL)?;
-        for (letter, byte) in letters.iter_mut().zip(name.bytes()) {
-            *letter = byte as _;
-        }
+        set_name(&mut family.name, name);
         let notifier = c::notifier_block {
             notifier_call: Some(Callbacks::<H>::notify),
             ..Default::default()
@@ -122,7 +132,7 @@ impl<H: Handler> Family<H> {
             family: Opaque::new(family),
             notifier: Opaque::new(notifier),
             handler,
-            _tables: (ops, operations),
+            _tables: (ops, operations, group),
         };
         let registered = KBox::pin(registered, GFP_KERNEL)?;
 
@@ -134,6 +144,8 @@ impl<H: Handler> Family<H> {
             unsafe { c::netlink_unregister_notifier(registered.notifier.get()) };
             return Err(error);
         }
+        // SAFETY: It has a group, and `drop` closes the group before it unregisters.
+        unsafe { multicast::open(registered.family.get()) };
         // INVARIANT: Just registered.
         Ok(Self(registered))
     }
@@ -141,12 +153,21 @@ impl<H: Handler> Family<H> {
 
 impl<H: Handler> Drop for Family<H> {
     fn drop(&mut self) {
+        multicast::close();
         // SAFETY: By the invariant. Both calls wait for running callbacks, and an unfinished
         // dump pins the module.
         unsafe {
             c::genl_unregister_family(self.0.family.get());
             c::netlink_unregister_notifier(self.0.notifier.get());
         }
+    }
+}
+
+/// Fills a zeroed field, and leaves it its NUL.
+fn set_name(field: &mut [kernel::ffi::c_char], name: &str) {
+    let room = field.len().saturating_sub(1);
+    for (letter, byte) in field.iter_mut().zip(name.bytes()).take(room) {
+        *letter = byte as _;
     }
 }
 

@@ -11,6 +11,7 @@ use core::slice;
 use kernel::error::to_result;
 use kernel::prelude::*;
 
+use super::message::{self, Address};
 use super::Refusal;
 use crate::sys::net::Net;
 use crate::sys::skb::SkBuff;
@@ -81,47 +82,20 @@ impl<'a> Request<'a> {
         let skb = NonNull::new(unsafe { c::genlmsg_new(REPLY_LEN) }).ok_or(ENOMEM)?;
         // SAFETY: Just allocated.
         let skb = unsafe { SkBuff::from_raw(skb) };
-        // SAFETY: The buffer is linear and ours.
-        unsafe { self.put_message(skb.as_raw(), 0, fill) }.ok_or_else(errno::message_size)?;
+        // SAFETY: The buffer is linear and ours, and the family is valid by the invariant.
+        unsafe { message::put(skb.as_raw(), &self.reply_address(), 0, fill) }
+            .ok_or_else(errno::message_size)?;
         // SAFETY: The call takes over the buffer, and only reads the `genl_info`.
         to_result(unsafe { c::genlmsg_reply(skb.into_raw(), ptr::from_ref(self.0).cast_mut()) })
     }
 
-    /// Appends a message, or nothing if `fill` fails. Returns its header.
-    ///
-    /// # Safety
-    ///
-    /// `skb` must be a linear buffer that nobody else is using.
-    unsafe fn put_message(
-        &self,
-        skb: *mut c::sk_buff,
-        flags: u32,
-        fill: impl FnOnce(&mut [u8]) -> Option<usize>,
-    ) -> Option<NonNull<core::ffi::c_void>> {
-        let (port, sequence, family) = (self.0.snd_portid, self.0.snd_seq, self.0.family);
-        // SAFETY: By the function's contract and the invariant.
-        let header =
-            unsafe { c::genlmsg_put(skb, port, sequence, family, flags as _, self.command()) };
-        let header = NonNull::new(header)?;
-        // SAFETY: We append exactly the free room, and zero it before it becomes a slice.
-        let (start, room) = unsafe {
-            let (start, len) = ((*skb).len, c::skb_tailroom(skb) as u32);
-            let room = c::skb_put(skb, len).cast::<u8>();
-            room.write_bytes(0, len as usize);
-            (start, slice::from_raw_parts_mut(room, len as usize))
-        };
-        let used = fill(room).filter(|&used| used <= room.len());
-        // SAFETY: The header is in this buffer, and trimming only shortens it.
-        unsafe {
-            match used {
-                Some(used) => {
-                    c::skb_trim(skb, start + used as u32);
-                    c::genlmsg_end(skb, header.as_ptr());
-                }
-                None => c::genlmsg_cancel(skb, header.as_ptr()),
-            }
+    fn reply_address(&self) -> Address {
+        Address {
+            family: self.0.family,
+            port: self.0.snd_portid,
+            sequence: self.0.snd_seq,
+            command: self.command(),
         }
-        used.and(Some(header))
     }
 
     /// Sets the text of the extended ACK, and returns the error number.
@@ -185,8 +159,9 @@ impl Page<'_> {
         request: &Request<'_>,
         fill: impl FnOnce(&mut [u8]) -> Option<usize>,
     ) -> Option<()> {
-        // SAFETY: By the invariant, the buffer is linear and ours to fill.
-        let header = unsafe { request.put_message(self.skb, c::NLM_F_MULTI, fill) }?;
+        // SAFETY: By the invariant, the buffer is linear and ours to fill. A request has a family.
+        let header =
+            unsafe { message::put(self.skb, &request.reply_address(), c::NLM_F_MULTI, fill) }?;
         // SAFETY: By the invariant, and the header was just written.
         unsafe { c::genl_dump_check_consistent(self.callback, header.as_ptr()) };
         Some(())

@@ -110,6 +110,20 @@ impl SkBuff {
         unsafe { c::skb_ip_summed(self.as_raw()) != c::CHECKSUM_PARTIAL as u8 }
     }
 
+    /// The same for the header at `offset`. A later device may have to finish only a deeper one.
+    pub fn has_finished_checksum_at(&self, offset: usize) -> bool {
+        // SAFETY: By the invariant.
+        let start = || unsafe { c::skb_checksum_start_offset(self.as_raw()) };
+        self.has_finished_checksum()
+            || (!self.is_aggregate() && usize::try_from(start()) != Ok(offset))
+    }
+
+    /// Drops the sum that a NIC has made of the packet, for a caller that changes the packet.
+    pub fn forget_sum(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_checksum_complete_unset(self.as_raw()) }
+    }
+
     /// The one's complement sum from `offset` to the end, unless the checksum is unfinished.
     pub fn sum_from(&self, offset: usize) -> Option<u16> {
         let len = i32::try_from(self.size().checked_sub(offset)?).ok()?;
@@ -164,6 +178,15 @@ impl SkBuff {
         allocated(unsafe { c::__iptunnel_pull_header(self.as_raw(), len, ETH_P_IP, true, false) })?;
         // SAFETY: By the invariant.
         unsafe { c::skb_clear_hash(self.as_raw()) };
+        // SAFETY: By the invariant, and the call above has made an aggregate's shared info ours.
+        unsafe {
+            // The members of a list keep their outer headers. With this flag, segmenting
+            // builds each packet's headers from the first's instead.
+            let info = c::skb_shinfo(self.as_raw());
+            if self.is_aggregate() && (*info).gso_type & c::SKB_GSO_FRAGLIST != 0 {
+                (*info).gso_type |= c::SKB_GSO_DODGY;
+            }
+        }
         Ok(())
     }
 }

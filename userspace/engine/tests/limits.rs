@@ -5,14 +5,21 @@
 use std::net::Ipv6Addr;
 
 use sdaftr_engine::offenders::{Class, Offenders};
+use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::rate::SECOND;
 use sdaftr_engine::settings::Settings;
 
 const START: u64 = 100 * SECOND;
 
 fn allowed(offenders: &Offenders, subscriber: u128, class: Class, now: u64) -> usize {
-    let allow =
-        |_: &_| offenders.allow(Ipv6Addr::from(subscriber), class, now, &Settings::default());
+    let allow = |_: &_| {
+        offenders.allow(
+            Prefix::new(Ipv6Addr::from(subscriber), 128),
+            class,
+            now,
+            &Settings::default(),
+        )
+    };
     (0..200).filter(allow).count()
 }
 

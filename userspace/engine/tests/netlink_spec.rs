@@ -5,8 +5,10 @@
 use std::collections::BTreeSet;
 
 use sdaftr_engine::counters::{Event, Reason};
+use sdaftr_engine::nat::{self, List};
 use sdaftr_engine::netlink::attr::{Kind, Spec};
-use sdaftr_engine::netlink::{Attr, Command, FAMILY_NAME};
+use sdaftr_engine::netlink::{Attr, Command, FAMILY_NAME, MONITOR_GROUP};
+use sdaftr_engine::settings::Mode;
 use serde_json::{json, Value};
 
 fn spec() -> Value {
@@ -63,6 +65,10 @@ fn compare_set(spec: &Value, name: &Value, ours: &[Spec], seen: &mut BTreeSet<St
 fn attributes_agree() {
     let (spec, mut seen) = (spec(), BTreeSet::new());
     assert_eq!(spec["name"], FAMILY_NAME);
+    assert_eq!(
+        spec["mcast-groups"]["list"],
+        json!([{"name": MONITOR_GROUP}])
+    );
     compare_set(&spec, &spec["name"], Attr::SPECS, &mut seen);
     assert_eq!(seen.len(), items(&spec["attribute-sets"]).len());
 }
@@ -111,12 +117,17 @@ fn enumerations_agree() {
             .map(|entry| entry.as_str().unwrap());
         assert_eq!(ours, (first..).zip(entries).collect::<Vec<_>>());
     };
-    compare(
-        "reason",
-        Reason::ALL.iter().map(|r| (r.number(), r.name())).collect(),
-    );
-    compare(
-        "event-kind",
-        Event::ALL.iter().map(|e| (e.number(), e.name())).collect(),
-    );
+    macro_rules! entries {
+        ($type:ty) => {
+            <$type>::ALL
+                .iter()
+                .map(|entry| (entry.number().into(), entry.name()))
+                .collect()
+        };
+    }
+    compare("reason", entries!(Reason));
+    compare("event-kind", entries!(Event));
+    compare("mode", entries!(Mode));
+    compare("list", entries!(List));
+    compare("mapping-kind", entries!(nat::Kind));
 }

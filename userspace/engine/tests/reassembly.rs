@@ -7,14 +7,15 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use sdaftr_engine::counters::Reason;
+use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::rate::SECOND;
 use sdaftr_engine::reassembly::{Fragment, Identity, Reassembler, Sender};
 use sdaftr_engine::settings::Settings;
 
 fn fragment(sender: u128, id: u32, offset: usize, len: usize, more: bool) -> Fragment {
     Fragment {
-        sender: Sender::B4(Ipv6Addr::from(sender)),
-        identity: Identity::Ipv6(Ipv6Addr::LOCALHOST, id),
+        sender: Sender::Subscriber(Prefix::new(sender.into(), 128)),
+        identity: Identity::Ipv6(Default::default(), Ipv6Addr::LOCALHOST, id),
         offset,
         len,
         more,
@@ -87,7 +88,10 @@ fn a_flood_is_bounded_and_displaces_only_itself() {
         reassembler.insert(&piece, (held.clone(), memory), now, &settings, |loss| {
             assert_eq!(
                 (loss.sender, loss.reason),
-                (Sender::B4(Ipv6Addr::UNSPECIFIED), Reason::FragmentEvicted)
+                (
+                    Sender::Subscriber(Prefix::new(Ipv6Addr::UNSPECIFIED, 128)),
+                    Reason::FragmentEvicted
+                )
             );
         })
     };

@@ -11,7 +11,9 @@ use fastrand::Rng;
 use sdaftr_engine::counters::{Direction, Traffic};
 use sdaftr_engine::platform::{fail_allocation, ReadGuard};
 use sdaftr_engine::ports::{Form, PortSet};
+use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::row::{Row, Selector};
+use sdaftr_engine::settings::Mode;
 use sdaftr_engine::table::{Batch, Editor, Error, Key, Table};
 
 type Rows = Vec<(Row, String)>;
@@ -29,6 +31,8 @@ fn plain(subscriber: u32, address: u32, ports: PortSet) -> (Row, String) {
         b4: b4(subscriber),
         ipv4: ipv4(address),
         ports,
+        prefix_len: 128,
+        mode: None,
         aftr: None,
     };
     (row, String::new())
@@ -36,9 +40,12 @@ fn plain(subscriber: u32, address: u32, ports: PortSet) -> (Row, String) {
 
 fn any_row(rng: &mut Rng) -> (Row, String) {
     let (row, _) = plain(rng.u32(..6), rng.u32(..3), model::any_set(rng));
+    let mode = rng
+        .choice([None, Some(Mode::Strict), Some(Mode::Compat)])
+        .unwrap();
     let aftr = rng.bool().then(|| b4(rng.u32(100..104)));
     (
-        Row { aftr, ..row },
+        Row { aftr, mode, ..row },
         "é".repeat(rng.choice([0, 0, 1, 32]).unwrap()),
     )
 }
@@ -129,9 +136,9 @@ impl Subject {
             }
             assert_eq!(
                 reader
-                    .rows_of(row.b4, Some(row.ipv4))
+                    .rows_of(row.subscriber(), Some(row.ipv4))
                     .next()
-                    .map(|e| e.b4()),
+                    .map(|e| e.row().b4),
                 Some(row.b4)
             );
         }
@@ -172,7 +179,10 @@ impl Subject {
                 let holds = |port: &u16| owner(*port).is_some_and(|row| row.b4 == subscriber);
                 let runs = model::runs(&(0..=u16::MAX).filter(holds).collect::<Vec<_>>());
                 let widest = runs.into_iter().rev().max_by_key(|run| run.width());
-                assert_eq!(reader.widest_run(subscriber, address), widest);
+                assert_eq!(
+                    reader.widest_run(Prefix::new(subscriber, 128), address),
+                    widest
+                );
             }
         }
     }
@@ -207,6 +217,7 @@ fn random_changes_match_the_model() {
                 });
                 subject.remove(Selector {
                     b4: row.b4,
+                    prefix_len: None,
                     ipv4,
                     ports,
                 })
@@ -248,6 +259,7 @@ fn an_address_can_have_hundreds_of_masks() {
     subject
         .remove(Selector {
             b4: b4(0),
+            prefix_len: None,
             ipv4: None,
             ports: None,
         })
@@ -290,6 +302,7 @@ fn a_table_grows_and_shrinks_by_edits_alone() {
         subject
             .remove(Selector {
                 b4: subscriber,
+                prefix_len: None,
                 ipv4: None,
                 ports: None,
             })
@@ -299,6 +312,7 @@ fn a_table_grows_and_shrinks_by_edits_alone() {
     subject.assert_lists(&rows);
     let gone = Selector {
         b4: b4(0),
+        prefix_len: None,
         ipv4: None,
         ports: None,
     };
@@ -327,7 +341,9 @@ fn only_unchanged_rows_keep_their_counters() {
     let mut removed = Vec::new();
     subject
         .editor
-        .load(&subject.table, &batch(&rows), |b4| removed.push(b4))
+        .load(&subject.table, &batch(&rows), |prefix| {
+            removed.push(prefix.address())
+        })
         .unwrap();
     assert_eq!(removed, [b4(1), b4(2), b4(3)]);
 
@@ -351,6 +367,7 @@ fn a_change_that_finds_no_memory_changes_nothing() {
     let (whole, added) = (batch(&all[2..]), batch(extra));
     let selector = Selector {
         b4: old[0].0.b4,
+        prefix_len: None,
         ipv4: None,
         ports: None,
     };

@@ -2,14 +2,38 @@
 
 //! One row of a table.
 
+use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use ipnet::Ipv6Net;
+use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_engine::row::{self, Row};
+use sdaftr_engine::settings;
 use serde::ser::SerializeStruct;
 
 use crate::error::{quoted, Error, Result};
-use crate::Ports;
+use crate::prefix::{parse_b4, Written};
+use crate::words::named_values;
+use crate::{Ports, Prefix};
+
+/// What a row does with a source that is not among its ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mode {
+    /// It refuses the packet.
+    Strict,
+    /// It translates the packet into its ports.
+    Compat,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Strict => "strict",
+            Self::Compat => "compat",
+        })
+    }
+}
 
 /// A valid row: ports of an IPv4 address, given to a B4.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,18 +51,15 @@ impl Binding {
         let needed = |column, name| {
             value(column).ok_or_else(|| Error::Invalid(format!("the row has no {name}")))
         };
+        let (b4, prefix_len) = parse_b4(needed(0, "ipv6")?)?;
         let row = Row {
-            b4: parse_b4(needed(0, "ipv6")?)?,
+            b4,
+            prefix_len: prefix_len.unwrap_or(HOST_LEN),
             ipv4: parse_ipv4(needed(1, "ipv4")?)?,
             ports: needed(2, "ports")?.parse::<Ports>()?.0,
+            mode: value(3).map(parse_mode).transpose()?,
             aftr: value(4).map(|text| parse_ipv6("aftr", text)).transpose()?,
         };
-        if let Some(mode) = value(3).filter(|mode| !mode.eq_ignore_ascii_case("strict")) {
-            let mode = quoted(mode);
-            return Err(Error::Invalid(format!(
-                "mode {mode}: the only mode is strict"
-            )));
-        }
         let label = value(5).unwrap_or_default();
         row.check(label)
             .map_err(|error| Error::Invalid(error.to_string()))?;
@@ -46,9 +67,33 @@ impl Binding {
         Ok(Self { row, label })
     }
 
-    /// The B4's address.
+    /// Parses the three needed values, and pairs of `mode NAME`, `aftr ADDR` and `id LABEL`.
+    pub fn parse_words(needed: [&str; 3], options: &[impl AsRef<str>]) -> Result<Self> {
+        let optional = named_values(options, ["mode", "aftr", "id"])?;
+        Self::parse(&[needed, optional.map(Option::unwrap_or_default)].concat())
+    }
+
+    /// The B4's address, as it was written.
     pub fn ipv6(&self) -> Ipv6Addr {
         self.row.b4
+    }
+
+    /// The `ipv6` column: that address, and the length of its prefix if it has one.
+    pub fn written_ipv6(&self) -> impl fmt::Display {
+        Written(self.row.b4, self.row.prefix_len)
+    }
+
+    /// The prefix that identifies the subscriber.
+    pub fn subscriber(&self) -> Prefix {
+        Prefix::of_ipv6(self.row.subscriber())
+    }
+
+    /// The mode, if it is not the device's.
+    pub fn mode(&self) -> Option<Mode> {
+        self.row.mode.map(|mode| match mode {
+            settings::Mode::Strict => Mode::Strict,
+            settings::Mode::Compat => Mode::Compat,
+        })
     }
 
     /// The public address.
@@ -74,10 +119,11 @@ impl Binding {
 
 impl serde::Serialize for Binding {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut fields = serializer.serialize_struct("Binding", 5)?;
-        fields.serialize_field("ipv6", &self.ipv6())?;
+        let mut fields = serializer.serialize_struct("Binding", 6)?;
+        fields.serialize_field("ipv6", &format_args!("{}", self.written_ipv6()))?;
         fields.serialize_field("ipv4", &self.ipv4())?;
         fields.serialize_field("ports", &self.ports())?;
+        fields.serialize_field("mode", &self.mode())?;
         fields.serialize_field("aftr", &self.aftr())?;
         fields.serialize_field("id", &self.id())?;
         fields.end()
@@ -89,24 +135,24 @@ impl serde::Serialize for Binding {
 pub struct Selector(pub(crate) row::Selector);
 
 impl Selector {
-    /// The rows of a B4, or only those on an address, or only those with certain ports.
+    /// The rows of a subscriber, or only those on an address, or only those with certain ports.
+    ///
+    /// `ipv6` is its prefix, or any of its addresses.
     pub fn parse(ipv6: &str, ipv4: Option<&str>, ports: Option<&str>) -> Result<Self> {
+        let (b4, prefix_len) = parse_b4(ipv6)?;
         Ok(Self(row::Selector {
-            b4: parse_b4(ipv6)?,
+            b4,
+            prefix_len,
             ipv4: ipv4.map(parse_ipv4).transpose()?,
             ports: ports.map(str::parse).transpose()?.map(|Ports(ports)| ports),
         }))
     }
 }
 
-fn parse_b4(text: &str) -> Result<Ipv6Addr> {
-    parse_ipv6("ipv6", text).or_else(|error| match text.parse::<Ipv6Net>() {
-        Ok(prefix) if prefix.prefix_len() == 128 => Ok(prefix.addr()),
-        Ok(prefix) => Err(Error::Invalid(format!(
-            "ipv6 {prefix}: give the B4's address, not a prefix"
-        ))),
-        Err(_) => Err(error),
-    })
+fn parse_mode(text: &str) -> Result<settings::Mode> {
+    let mut modes = settings::Mode::ALL.iter().copied();
+    let found = modes.find(|mode| mode.name().eq_ignore_ascii_case(text));
+    found.ok_or_else(|| Error::Invalid(format!("mode {} is not strict or compat", quoted(text))))
 }
 
 pub(crate) fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
@@ -114,7 +160,7 @@ pub(crate) fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
     text.parse().map_err(invalid)
 }
 
-fn parse_ipv4(text: &str) -> Result<Ipv4Addr> {
+pub(crate) fn parse_ipv4(text: &str) -> Result<Ipv4Addr> {
     let invalid = |_| Error::Invalid(format!("ipv4 {} is not an IPv4 address", quoted(text)));
     text.parse().map_err(invalid)
 }

@@ -114,7 +114,7 @@ pub struct DirectionCounters {
 }
 
 /// Serialises counters as an object.
-fn by_name<S: Serializer>(counters: &[Counter], to: S) -> Result<S::Ok, S::Error> {
+pub(crate) fn by_name<S: Serializer>(counters: &[Counter], to: S) -> Result<S::Ok, S::Error> {
     to.collect_map(
         counters
             .iter()
@@ -160,7 +160,7 @@ fn describe_reason(number: u32) -> Option<(&'static str, &'static str)> {
     Reason::from_number(number).map(|reason| (reason.name(), explain_reason(reason).1))
 }
 
-fn read_drops<'a>(
+pub(crate) fn read_drops<'a>(
     listed: impl Iterator<Item = u32>,
     nests: impl Iterator<Item = Result<Attrs<'a>, ReadError>>,
 ) -> Result<Vec<Counter>, ReadError> {

@@ -25,6 +25,10 @@ pub struct Device {
     pub rows: u32,
     /// The number of changes that the table has had.
     pub generation: u64,
+    /// The number of mappings that packets have made.
+    pub mappings: u32,
+    /// The number of blocks that the pool has lent.
+    pub blocks: u32,
     /// The counters of packets from subscribers.
     pub upstream: DirectionCounters,
     /// The counters of packets for subscribers.
@@ -43,6 +47,8 @@ impl Device {
             options: Options::read(attrs.require(Attr::Settings)?)?,
             rows: attrs.require(Attr::RowCount)?,
             generation: attrs.require(Attr::Generation)?,
+            mappings: attrs.require(Attr::MappingCount)?,
+            blocks: attrs.require(Attr::BlockCount)?,
             upstream: DirectionCounters::read(attrs.require(Attr::Upstream)?, Direction::Upstream)?,
             downstream: DirectionCounters::read(
                 attrs.require(Attr::Downstream)?,

@@ -75,6 +75,11 @@ impl Error {
         }
     }
 
+    /// Whether the kernel refused because it does not have what the request names.
+    pub fn is_not_found(&self) -> bool {
+        self.is_errno(nix::errno::Errno::ENOENT)
+    }
+
     pub(crate) fn io(what: impl ToString) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io {
             what: what.to_string(),

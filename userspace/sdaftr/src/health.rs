@@ -22,7 +22,7 @@ pub struct Warning {
     pub message: String,
 }
 
-/// The addresses that a table names.
+/// The addresses that a table and a pool name.
 #[derive(Default)]
 pub(crate) struct Addresses {
     pub(crate) ipv4: Vec<Ipv4Addr>,
@@ -78,9 +78,7 @@ pub(crate) fn check(
         let remedy = format!("ip route add PREFIX dev {name}");
         warn(
             "no-route",
-            format!(
-                "the table's address {first}{others} has no route to the device: run `{remedy}`"
-            ),
+            format!("the address {first}{others} has no route to the device: run `{remedy}`"),
         );
     }
     Ok(warnings)

@@ -16,7 +16,10 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         NoMemory => (None, "The kernel had no memory to go on with the packet."),
         DeviceDown => (UP, "The device is down. Use `ip link set DEV up`."),
-        UnknownB4 => (UP, "No row has the tunnel's IPv6 source."),
+        UnknownB4 => (
+            UP,
+            "No row has the tunnel's IPv6 source, and it may not use the pool.",
+        ),
         WrongAftr => (UP, "The B4 sent to an AFTR address other than its row's."),
         WrongSource => (UP, "The IPv4 source is not an address of that subscriber."),
         PortRestricted => (
@@ -33,7 +36,10 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
             None,
             "A redirect, or \"port restricted\" from someone other than the AFTR.",
         ),
-        NoOwner => (DOWN, "No row has the destination address and port."),
+        NoOwner => (
+            DOWN,
+            "No row or block has the destination address and port.",
+        ),
         NotIpv4 => (DOWN, "Something other than IPv4 was routed to the device."),
         NoLocalAddress => (
             DOWN,
@@ -69,7 +75,7 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         StrayTunnelError => (
             UP,
-            "An ICMPv6 error quotes a tunnel packet that matches no row.",
+            "An ICMPv6 error quotes a tunnel packet that we would not send.",
         ),
         FragmentTimeout => (
             None,
@@ -84,6 +90,47 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
             "Fragments of the datagram overlap, or disagree about its length.",
         ),
         FragmentDuplicate => (None, "The fragment had already come."),
+        Blocked => (None, "The B4 is shut out by `subscriber block`."),
+        SoftwireLimit => (
+            UP,
+            "A new B4 address came within `migrate-interval` of the last change.",
+        ),
+        NoB4Address => (
+            DOWN,
+            "The row is a prefix, and no address has sent from it yet.",
+        ),
+        Untranslatable => (
+            UP,
+            "The source is private, and the protocol or the destination is not translated.",
+        ),
+        NoMapping => (
+            None,
+            "The packet needs a mapping, has none, and may not start one.",
+        ),
+        Filtered => (
+            DOWN,
+            "The mapping has not sent to this address, and `filtering` is address-dependent.",
+        ),
+        MappingQuota => (
+            UP,
+            "The subscriber has `max-mappings`, or four times as many peers.",
+        ),
+        MappingRate => (
+            UP,
+            "The subscriber starts flows faster than `mapping-rate`.",
+        ),
+        DeviceFull => (
+            UP,
+            "The device has `device-max-mappings`, or four times as many peers.",
+        ),
+        NoFreePort => (
+            UP,
+            "Every port of the subscriber's rows, or of its `max-blocks`, is in use.",
+        ),
+        NoFreeBlock => (
+            UP,
+            "The pool, or the subscriber's address in it, has no free block.",
+        ),
     }
 }
 
@@ -97,6 +144,10 @@ pub(crate) fn explain_event(event: Event) -> &'static str {
         DatagramReassembled => "A datagram became complete, and was then handled as one packet.",
         PacketFragmented => "A packet did not fit the tunnel, and left in IPv6 fragments.",
         MssClamped => "The MSS of a TCP SYN was lowered.",
+        MappingCreated => "A packet made a mapping.",
+        BlockAssigned => "A subscriber got a block of the pool.",
+        BlockReleased => "A block went back to the pool.",
+        B4Changed => "A subscriber's traffic went to a new address in its prefix.",
         ErrorSent => "The AFTR sent an ICMP error.",
         AnswerRateLimited => "An error, or a probe's answer, was held back by a rate limit.",
         AnswerFailed => "An answer could not be sent, for lack of a route or of memory.",

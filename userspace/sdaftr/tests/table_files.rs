@@ -34,6 +34,8 @@ fn every_form_is_written_as_it_is_read() {
     let text = "ipv6,ipv4,ports,mode,aftr,id\n\
                 2001:db8::1,192.0.2.4,1000-1999\n\
                 2001:db8::5,192.0.2.5,all,,2001:db8::ff\n\
+                2001:db8:1::1/56,192.0.2.9,1-999,compat\n\
+                2001:db8:2::/56,192.0.2.9,psid=1/6,strict\n\
                 2001:db8::6,192.0.2.6,psid=52/8,,,cust-1017\n\
                 2001:db8::6,192.0.2.8,psid=52/8/6\n\
                 2001:db8::7,192.0.2.7,mask=0x4aa0/0x4220,,,\"Müller, #2\"\n";
@@ -45,7 +47,7 @@ fn spellings_of_one_table_are_equal() {
     let plain = rows("2001:db8::1,192.0.2.4,all,,,a#b\n2001:db8::2,192.0.2.5,mask=0x0100/0x0000");
     for text in [
         "\u{feff}2001:db8::1,192.0.2.4,all,,,a#b\r\n\r\n,,\r\n2001:db8::2,192.0.2.5,mask=256/0\r\n",
-        "# title\r2001:DB8:0::1/128 , 192.0.2.4 , ALL ,strict,, a#b # note\r  # more\r\
+        "# title\r2001:DB8:0::1/128 , 192.0.2.4 , ALL ,,, a#b # note\r  # more\r\
          \"2001:db8::2\" ,\"192.0.2.5\",\"Mask = 0x100 / 0\"\t# \"note",
         "ID,Ports,IPv4,IPv6,\n\"a#b\",psid=0/0,192.0.2.4,2001:db8::1,\n,mask=256/0,192.0.2.5,2001:db8::2",
     ] {
@@ -84,6 +86,8 @@ fn each_fault_names_its_cause() {
         ),
         ("ff02::1,192.0.2.1,all", "ff02::1 is not a unicast address"),
         ("::1,192.0.2.1,all,,::", ":: is not a unicast address"),
+        ("::1/0,192.0.2.1,all", "a prefix length is from 1 to 128"),
+        ("::1/129,192.0.2.1,all", "is not an IPv6 address or prefix"),
         ("::1,192.0.2.256,all", "is not an IPv4 address"),
         ("::1,192.0.0.2,all", "never leaves a tunnel"),
         ("::1,224.0.0.1,all", "not a routable unicast address"),

@@ -7,6 +7,7 @@
 mod memory;
 mod rcu;
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError};
 
@@ -16,9 +17,25 @@ pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 /// Lets other tasks run. The host preempts by itself.
 pub fn relax() {}
 
-/// A number that outsiders cannot predict.
+thread_local! {
+    static RANDOM: Cell<u64> = Cell::new(HashKey::random().hash(&[]));
+}
+
+/// For tests: makes this thread's random numbers repeatable.
+pub fn seed_random(seed: u64) {
+    RANDOM.set(seed);
+}
+
+/// A random number. No packet reaches the host's engine, so SplitMix64 is enough.
 pub fn random() -> u64 {
-    HashKey::random().hash(&[])
+    RANDOM.set(RANDOM.get().wrapping_add(0x9e37_79b9_7f4a_7c15));
+    let mix = |x: u64, shift: u32, factor: u64| (x ^ (x >> shift)).wrapping_mul(factor);
+    let mixed = mix(
+        mix(RANDOM.get(), 30, 0xbf58_476d_1ce4_e5b9),
+        27,
+        0x94d0_49bb_1331_11eb,
+    );
+    mixed ^ (mixed >> 31)
 }
 
 /// The secret of a hash that outsiders cannot make collide.
@@ -38,6 +55,9 @@ impl HashKey {
 
 /// Values that each have a lock, which the packet path may take.
 pub struct LockArray<T>(Vec<Mutex<T>>);
+
+/// The same, for locks that are taken under those of a [`LockArray`].
+pub type InnerLockArray<T> = LockArray<T>;
 
 impl<T> LockArray<T> {
     /// Makes `len` values.

@@ -2,14 +2,14 @@
 
 //! The module's generic netlink family.
 
-use neli::consts::genl::{CtrlAttr, CtrlCmd};
+use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd, Index};
 use neli::consts::nl::{GenlId, NlmF};
 use neli::consts::socket::NlFamily;
 use neli::genl::{AttrTypeBuilder, Genlmsghdr, GenlmsghdrBuilder, NlattrBuilder};
 use neli::types::Buffer;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{Command, FAMILY_NAME, FAMILY_VERSION};
+use sdaftr_engine::netlink::{Command, FAMILY_NAME, FAMILY_VERSION, MONITOR_GROUP};
 
 use super::socket::{parse, Socket};
 use crate::error::{Error, Result};
@@ -21,17 +21,52 @@ const MAX_REQUEST_LEN: usize = 30_000;
 
 pub(crate) struct Family {
     socket: Socket,
-    id: u16,
+    pub(super) identity: Identity,
+}
+
+/// The numbers that the kernel has given a family.
+#[derive(Clone, Copy)]
+pub(super) struct Identity {
+    pub(super) id: u16,
+    /// That of its notifications.
+    pub(super) group: Option<u32>,
+}
+
+impl Identity {
+    /// Reads a message of the controller, from its generic header on.
+    pub(super) fn read(message: &[u8]) -> Result<Self> {
+        let message: Genlmsghdr<CtrlCmd, CtrlAttr> = parse(message)?;
+        let attrs = message.attrs().get_attr_handle();
+        let groups = attrs
+            .get_nested_attributes::<Index>(CtrlAttr::McastGroups)
+            .ok();
+        let group = groups
+            .iter()
+            .flat_map(|groups| groups.iter())
+            .find_map(|group| {
+                let group = group.get_attr_handle::<CtrlAttrMcastGrp>().ok()?;
+                let name: String = group
+                    .get_attr_payload_as_with_len(CtrlAttrMcastGrp::Name)
+                    .ok()?;
+                (name == MONITOR_GROUP)
+                    .then(|| group.get_attr_payload_as(CtrlAttrMcastGrp::Id).ok())?
+            });
+        let id = attrs
+            .get_attr_payload_as(CtrlAttr::FamilyId)
+            .map_err(Error::netlink)?;
+        Ok(Self { id, group })
+    }
 }
 
 impl Family {
     pub(crate) fn connect() -> Result<Self> {
         let mut socket = Socket::connect(NlFamily::Generic)?;
-        let id = resolve(&mut socket).map_err(|error| match error.is_errno(Errno::ENOENT) {
-            true => Error::ModuleNotLoaded,
-            false => error,
-        })?;
-        Ok(Self { socket, id })
+        let identity =
+            resolve(&mut socket).map_err(|error| match error.is_errno(Errno::ENOENT) {
+                true => Error::ModuleNotLoaded,
+                false => error,
+            })?;
+        Ok(Self { socket, identity })
     }
 
     /// Sends a command that has no reply.
@@ -58,13 +93,13 @@ impl Family {
         let len = HEADER_LEN + writer.written();
         request.truncate(len);
         self.socket
-            .exchange(self.id, flags, Buffer::from(request), |reply| {
+            .exchange(self.identity.id, flags, Buffer::from(request), |reply| {
                 on_reply(Attrs(reply.get(HEADER_LEN..).unwrap_or_default()))
             })
     }
 }
 
-fn resolve(socket: &mut Socket) -> Result<u16> {
+fn resolve(socket: &mut Socket) -> Result<Identity> {
     let kind = AttrTypeBuilder::default()
         .nla_type(CtrlAttr::FamilyName)
         .build();
@@ -78,15 +113,9 @@ fn resolve(socket: &mut Socket) -> Result<u16> {
         .attrs([name.map_err(Error::netlink)?].into_iter().collect())
         .build()
         .map_err(Error::netlink)?;
-    let mut id = None;
+    let mut identity = None;
     socket.exchange(GenlId::Ctrl.into(), NlmF::empty(), request, |reply| {
-        let reply: Genlmsghdr<CtrlCmd, CtrlAttr> = parse(reply)?;
-        id = reply
-            .attrs()
-            .get_attr_handle()
-            .get_attr_payload_as(CtrlAttr::FamilyId)
-            .ok();
-        Ok(())
+        Identity::read(reply).map(|read| identity = Some(read))
     })?;
-    id.ok_or_else(|| Error::netlink("the family has no number"))
+    identity.ok_or_else(|| Error::netlink("the family has no number"))
 }

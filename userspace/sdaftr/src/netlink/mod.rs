@@ -3,5 +3,6 @@
 //! Talking to the kernel.
 
 pub(crate) mod family;
+pub(crate) mod listener;
 pub(crate) mod route;
 mod socket;

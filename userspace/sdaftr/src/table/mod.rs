@@ -8,6 +8,7 @@ mod csv;
 mod findings;
 mod input;
 mod label;
+mod nesting;
 mod write;
 
 use std::path::Path;
@@ -49,6 +50,7 @@ impl Table {
         };
         let lines = table.parse_rows(text)?;
         check::overlaps(&table.bindings, &lines, &mut table.faults)?;
+        nesting::check(&table.bindings, &lines, &mut table.faults);
         check::narrow_sets(&table.bindings, &lines, &mut table.warnings);
         Ok(table)
     }

@@ -14,12 +14,12 @@ pub fn write(out: &mut impl Write, bindings: &[Binding]) -> io::Result<()> {
         write!(
             out,
             "{},{},{}",
-            binding.ipv6(),
+            binding.written_ipv6(),
             binding.ipv4(),
             binding.ports()
         )?;
         let optional = [
-            None,
+            binding.mode().map(|mode| mode.to_string()),
             binding.aftr().map(|aftr| aftr.to_string()),
             binding
                 .id()

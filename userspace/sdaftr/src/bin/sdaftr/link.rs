@@ -48,6 +48,8 @@ struct Shown<'a> {
     options: &'a Options,
     rows: u32,
     generation: u64,
+    mappings: u32,
+    blocks: u32,
     warnings: Vec<Warning>,
 }
 
@@ -94,6 +96,8 @@ impl<'a> Shown<'a> {
             options: &device.options,
             rows: device.rows,
             generation: device.generation,
+            mappings: device.mappings,
+            blocks: device.blocks,
             warnings,
         }
     }
@@ -101,7 +105,11 @@ impl<'a> Shown<'a> {
 
 fn print(out: &mut Text, shown: &Shown<'_>) -> io::Result<()> {
     let state = if shown.up { "up" } else { "down" };
-    writeln!(out, "{}: {state}, rows {}", shown.device, shown.rows)?;
+    writeln!(
+        out,
+        "{}: {state}, rows {}, mappings {}, blocks {}",
+        shown.device, shown.rows, shown.mappings, shown.blocks
+    )?;
     shown
         .options
         .iter()

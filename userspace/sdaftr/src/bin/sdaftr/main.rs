@@ -2,8 +2,13 @@
 
 //! The operator's command.
 
+mod holdings;
 mod link;
+mod lists;
+mod monitor;
+mod nat;
 mod output;
+mod reserve;
 mod stats;
 mod subscriber;
 mod table;
@@ -13,7 +18,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use sdaftr::{Client, Device};
+use sdaftr::{Client, Device, PrefixList};
 
 use output::{Failure, Outcome, Output};
 
@@ -46,9 +51,23 @@ enum Command {
     /// Load, check and show whole tables
     #[command(subcommand)]
     Table(table::Command),
-    /// Add, delete and show single rows
+    /// Add, delete, show and block subscribers
     #[command(subcommand)]
     Subscriber(subscriber::Command),
+    /// List the IPv6 prefixes whose B4s may use the pool
+    #[command(subcommand)]
+    Allow(lists::Command),
+    /// Manage the IPv4 addresses for subscribers without a row
+    #[command(subcommand)]
+    Pool(lists::PoolCommand),
+    /// Show and flush mappings
+    #[command(subcommand)]
+    Nat(nat::Command),
+    /// Set ports aside for subscribers' servers
+    #[command(subcommand)]
+    Reserve(reserve::Command),
+    /// Print block assignments and changes of B4 addresses as they happen
+    Monitor(monitor::Arguments),
     /// Name the subscriber who holds a port
     Who(who::Arguments),
     /// Show a device's counters
@@ -85,6 +104,11 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Link { command } => link::run(command.unwrap_or_default(), &mut out),
         Command::Table(command) => table::run(command, &mut out),
         Command::Subscriber(command) => subscriber::run(command, &mut out),
+        Command::Allow(command) => lists::run(PrefixList::Allowed, command, &mut out),
+        Command::Pool(command) => lists::run_pool(command, &mut out),
+        Command::Nat(command) => nat::run(command, &mut out),
+        Command::Reserve(command) => reserve::run(command, &mut out),
+        Command::Monitor(arguments) => monitor::run(arguments, &mut out),
         Command::Who(arguments) => who::run(arguments, &mut out),
         Command::Stats(arguments) => stats::run(arguments, &mut out),
     }?;

@@ -5,10 +5,10 @@
 use std::io::Write;
 use std::net::Ipv4Addr;
 
-use sdaftr::{Binding, Client};
+use sdaftr::{Binding, Block, Client};
 
+use crate::holdings::{print_binding, print_block};
 use crate::output::{Outcome, Output};
-use crate::subscriber::print_binding;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,24 +22,36 @@ pub struct Arguments {
 struct Owner {
     device: String,
     #[serde(flatten)]
-    binding: Binding,
+    holding: Holding,
+}
+
+#[derive(serde::Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum Holding {
+    Row(Binding),
+    Block(Block),
 }
 
 pub fn run(Arguments { ipv4, port }: Arguments, out: &mut Output) -> Outcome {
     let mut client = Client::connect()?;
     let mut owners = Vec::new();
     for device in client.devices()? {
-        if let Some(binding) = client.owner(&device, ipv4, port)? {
-            let device = device.name;
-            owners.push(Owner { device, binding });
-        }
+        let holding = match client.owner(&device, ipv4, port)? {
+            Some(binding) => Some(Holding::Row(binding)),
+            None => (client.block_at(&device, ipv4, port)?).map(|lent| Holding::Block(lent.block)),
+        };
+        let device = device.name;
+        owners.extend(holding.map(|holding| Owner { device, holding }));
     }
     out.print(&owners, |out, owners| {
         if owners.is_empty() {
             writeln!(out, "nobody holds port {port} of {ipv4}")?;
         }
         owners.iter().try_for_each(|owner| {
-            print_binding(out, &owner.binding)?;
+            match &owner.holding {
+                Holding::Row(binding) => print_binding(out, binding),
+                Holding::Block(block) => print_block(out, block),
+            }?;
             writeln!(out, " dev {}", owner.device)
         })
     })

@@ -2,7 +2,11 @@
 
 //! Sets of ports.
 
+mod words;
+
 use core::fmt;
+
+pub use words::Word;
 
 /// A port set, in the form that the operator wrote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,6 +138,15 @@ impl PortSet {
     }
 }
 
+impl From<Run> for PortSet {
+    fn from(run: Run) -> Self {
+        Self(Form::Range(Run {
+            first: run.first.min(run.last),
+            ..run
+        }))
+    }
+}
+
 fn low_bits(count: u32) -> u16 {
     !u16::MAX.checked_shl(count).unwrap_or(0)
 }
@@ -200,6 +213,14 @@ impl Shape {
         match self {
             Self::Span(run) => run.first,
             Self::Comb { floor, value, .. } => floor | value,
+        }
+    }
+
+    /// The highest member.
+    pub fn last(self) -> u16 {
+        match self {
+            Self::Span(run) => run.last,
+            Self::Comb { mask, value, .. } => value | !mask,
         }
     }
 

@@ -2,16 +2,19 @@
 
 //! A device's options as text.
 
+mod syntax;
+
 use std::fmt;
 use std::net::Ipv6Addr;
 
 use sdaftr_engine::netlink::attr::{Attrs, Full, Kind, ReadError, Writer};
 use sdaftr_engine::netlink::{settings, SettingsAttr};
-use sdaftr_engine::settings::{Settings, MSS_CLAMP_AUTO, MSS_CLAMP_OFF};
+use sdaftr_engine::settings::Settings;
 use serde::ser::SerializeMap;
 
 use crate::binding::parse_ipv6;
 use crate::error::{quoted, Error, Result};
+use syntax::{kind, syntax};
 
 /// The value of an option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -34,80 +37,6 @@ impl fmt::Display for OptionValue {
             Self::Word(word) => f.write_str(word),
         }
     }
-}
-
-/// How an option is written.
-struct Syntax {
-    /// Keywords, and the numbers that stand for them on the wire.
-    words: &'static [(&'static str, u32)],
-    /// What else it takes.
-    other: Option<&'static str>,
-    help: &'static str,
-}
-
-fn syntax(option: SettingsAttr) -> Syntax {
-    use SettingsAttr::*;
-    let (words, other, help): (&[_], _, _) = match option {
-        Local => (&[], Some("ADDR"), "The AFTR's IPv6 address"),
-        IcmpType => (
-            &[("none", settings::ICMP_TYPE_NONE as u32)],
-            Some("N"),
-            "The ICMP type of \"port restricted\"; none sends ICMPv6",
-        ),
-        PathMtu => (&[], Some("N"), "The IPv6 MTU of the access network"),
-        Df => (
-            &[("fragment", 0), ("reject", 1)],
-            None,
-            "What an oversize packet with DF gets",
-        ),
-        MssClamp => (
-            &[("auto", MSS_CLAMP_AUTO), ("off", MSS_CLAMP_OFF)],
-            Some("N"),
-            "The highest TCP MSS; auto is path-mtu - 80",
-        ),
-        Hairpin => (
-            &[("on", 1), ("off", 0)],
-            None,
-            "Traffic between subscribers",
-        ),
-        ReassemblyMemory => (
-            &[],
-            Some("MIB"),
-            "Memory for the fragments of each direction",
-        ),
-        ReassemblyTimeout => (&[], Some("SECONDS"), "How long fragments wait"),
-        ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
-        DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
-    };
-    Syntax { words, other, help }
-}
-
-impl Syntax {
-    fn usage(&self) -> String {
-        let words = self.words.iter().map(|&(word, _)| word);
-        words.chain(self.other).collect::<Vec<_>>().join("|")
-    }
-
-    fn word_for(&self, number: u32) -> Option<&'static str> {
-        self.words
-            .iter()
-            .find(|word| word.1 == number)
-            .map(|word| word.0)
-    }
-
-    fn number_for(&self, word: &str) -> Option<u32> {
-        self.words
-            .iter()
-            .find(|known| known.0 == word)
-            .map(|known| known.1)
-    }
-}
-
-fn kind(option: SettingsAttr) -> Kind {
-    let spec = SettingsAttr::SPECS
-        .iter()
-        .find(|spec| spec.number == option.number());
-    spec.map_or(Kind::U32, |spec| spec.kind)
 }
 
 /// Some or all of a device's options.
@@ -152,12 +81,8 @@ impl Options {
             let default = defaults
                 .get(name)
                 .map(|value| format!(" [default: {value}]"));
-            let usage = format!("{name} {}", syntax.usage());
-            format!(
-                "  {usage:<28} {}{}\n",
-                syntax.help,
-                default.unwrap_or_default()
-            )
+            let (usage, default) = (syntax.usage(), default.unwrap_or_default());
+            format!("  {name} {usage}{default}\n      {}\n", syntax.help)
         });
         lines.collect()
     }

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The commands for blocks, mappings and reservations.
+
+use core::net::SocketAddrV4;
+
+use super::{Call, Outcome, Refusal};
+use crate::device::Aftr;
+use crate::engine::context::Context;
+use crate::engine::nat::{BlockReport, Filter, Reservation, ReservationError, Walk};
+use crate::engine::netlink::attr::{Full, Writer};
+use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
+use crate::engine::prefix::{Prefix, HOST_LEN};
+use crate::platform::relax;
+use crate::sys::genl::{Page, Progress};
+
+pub(super) fn get_block(call: &Call<'_>) -> Outcome {
+    let aftr = call.device()?;
+    let site = call.site(&aftr)?;
+    let end = SocketAddrV4::new(
+        call.attrs.require(Attr::Ipv4)?,
+        call.attrs.require(Attr::Port)?,
+    );
+    let block = site.with_context(|cx| aftr.nat.report_block(cx, end));
+    let block = block.ok_or(Refusal::NoOwner(*end.ip(), end.port()))?;
+    call.reply(|writer| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        site.with_context(|cx| describe_block(writer, &aftr, cx, &block))
+    })
+}
+
+pub(super) fn dump_blocks(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    walk: &mut Walk,
+) -> Outcome<Progress> {
+    let only = call.attrs.get(Attr::Prefix)?;
+    dump(call, page, walk, |writer, aftr, cx, walk| {
+        walk.list_blocks(cx, only, |block| describe_block(writer, aftr, cx, block))
+    })
+}
+
+pub(super) fn dump_mappings(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    walk: &mut Walk,
+) -> Outcome<Progress> {
+    let filter = filter(call)?;
+    dump(call, page, walk, |writer, _, cx, walk| {
+        walk.list_mappings(cx, &filter, |mapping| {
+            writer.nest(Attr::Mapping, |writer| nat::write_mapping(writer, mapping))
+        })
+    })
+}
+
+pub(super) fn flush(call: &Call<'_>) -> Outcome {
+    let (aftr, filter) = (call.device()?, filter(call)?);
+    let site = call.site(&aftr)?;
+    let mut flushed = 0u32;
+    site.walk(|walk, cx| flushed = flushed.saturating_add(walk.flush(cx, &filter)));
+    call.reply(|writer| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.put(Attr::MappingCount, flushed)
+    })
+}
+
+pub(super) fn change_reservation(
+    call: &Call<'_>,
+    change: fn(&Reservation, &Context<'_>) -> Result<(), ReservationError>,
+) -> Outcome {
+    let aftr = call.device()?;
+    let reservation = nat::read_reservation(call.attrs.require(Attr::Mapping)?)?;
+    let site = call.site(&aftr)?;
+    // The lock keeps the port with its subscriber meanwhile.
+    let _editor = aftr.editor.lock();
+    (site.with_context(|cx| change(&reservation, cx))).map_err(Refusal::Reservation)
+}
+
+pub(super) fn forget(call: &Call<'_>) -> Outcome {
+    let aftr = call.device()?;
+    let named: Prefix = call.attrs.require(Attr::Prefix)?;
+    let subscriber = call.site(&aftr)?.with_context(|cx| {
+        let subscriber = match cx.table.locate(named.address()) {
+            Some(row) => row.subscriber(),
+            None => Prefix::new(named.address(), cx.settings.subscriber_mask),
+        };
+        let is_meant = [HOST_LEN, subscriber.length()].contains(&named.length());
+        (is_meant && aftr.nat.forget(cx, subscriber)).then_some(subscriber)
+    });
+    aftr.offenders
+        .forget(subscriber.ok_or(Refusal::NoState(named))?);
+    Ok(())
+}
+
+fn filter(call: &Call<'_>) -> Outcome<Filter> {
+    Ok(nat::read_filter(
+        call.attrs.get(Attr::Mapping)?.unwrap_or_default(),
+    )?)
+}
+
+fn dump(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    walk: &mut Walk,
+    step: impl Fn(&mut Writer<'_>, &Aftr, &Context<'_>, &mut Walk) -> Result<(), Full>,
+) -> Outcome<Progress> {
+    let aftr = call.device()?;
+    let site = call.site(&aftr)?;
+    call.fill_page(page, |writer| {
+        relax();
+        site.with_context(|cx| step(writer, &aftr, cx, walk))?;
+        Ok(if walk.is_done() {
+            Progress::Done
+        } else {
+            Progress::More
+        })
+    })
+}
+
+fn describe_block(
+    writer: &mut Writer<'_>,
+    aftr: &Aftr,
+    cx: &Context<'_>,
+    report: &BlockReport,
+) -> Result<(), Full> {
+    let is_blocked = report.block.b4.is_some_and(|b4| cx.is_blocked(b4));
+    let record = aftr
+        .offenders
+        .record(report.block.subscriber)
+        .unwrap_or_default();
+    writer.nest(Attr::Block, |writer| {
+        nat::write_block(writer, &report.block)?;
+        writer.put(BlockAttr::Mappings, report.mappings)?;
+        writer.put_some(BlockAttr::Blocked, is_blocked.then_some(()))?;
+        record.drops().try_for_each(|(reason, count)| {
+            writer.nest(BlockAttr::RecentDrop, |writer| {
+                counters::write_drop(writer, reason, count)
+            })
+        })
+    })
+}

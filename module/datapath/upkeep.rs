@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The timers of fragments and mappings.
+
+use super::DIRECTIONS;
+use crate::device::Aftr;
+use crate::engine::nat::Walk;
+use crate::environment::Site;
+use crate::platform::{relax, ReadGuard};
+use crate::sys::net::Origin;
+use crate::sys::sched::coarse_now;
+use crate::sys::ticker::Tick;
+
+/// The ticks in which each mapping's timer is looked at once.
+const TICKS_PER_WALK: u32 = 4;
+
+impl Tick for Aftr {
+    const PAUSE: u32 = 500;
+    type Memory = Walk;
+
+    fn tick(&self, origin: Origin<'_>, walk: &mut Walk) {
+        let settings = self.current_settings();
+        for direction in DIRECTIONS {
+            self.reassembler(direction)
+                .expire(coarse_now(), &settings, |loss| {
+                    self.count_loss(self.table.read(&ReadGuard::new()), direction, loss);
+                });
+        }
+
+        let (site, part) = (Site { aftr: self, origin }, walk.part(TICKS_PER_WALK));
+        while walk.part(TICKS_PER_WALK) == part {
+            site.with_context(|cx| walk.expire(cx));
+            relax();
+        }
+        if walk.is_done() {
+            *walk = Walk::default();
+        }
+    }
+}

@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A hash table that the packet path can grow and shrink.
+//!
+//! It uses linear hashing: there are as many buckets as entries, and each insertion splits one
+//! bucket. So no step rehashes the table, and no allocation is much larger than [`PAGE_BYTES`].
+//! The entries have the positions from 0 to `len`. Removing one moves the last into its place,
+//! so a walk from the end misses none, whatever happens between its steps.
+
+use core::mem::{self, size_of};
+
+use crate::platform::{random, AtomicVec, NoMemory};
+
+const PAGE_BYTES: usize = 1024;
+
+/// The slots of a table's first allocation.
+const FEW: usize = 4;
+
+/// A position that holds no entry.
+const NONE: u32 = u32::MAX;
+
+/// What a table is searched by.
+pub trait Key: Copy + Default + Eq {
+    /// Words that tell keys apart.
+    fn words(&self) -> impl IntoIterator<Item = u64>;
+}
+
+impl Key for u32 {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        [u64::from(*self)]
+    }
+}
+
+/// A hash that only those who know the secret can make collide.
+pub fn hash(key: &impl Key, secret: u64) -> u32 {
+    let mix = |state: u64, word: u64| {
+        let product = (state ^ word).wrapping_mul(secret | 1);
+        product ^ (product >> 32)
+    };
+    (mix(key.words().into_iter().fold(secret, mix), 0) >> 32) as u32
+}
+
+/// An entry, and the bucket with the same number.
+#[derive(Default)]
+struct Slot<K, V> {
+    key: K,
+    value: V,
+    next: u32,
+    first_in_bucket: u32,
+}
+
+/// Values by key.
+pub struct Map<K, V> {
+    pages: AtomicVec<AtomicVec<Slot<K, V>>>,
+    len: u32,
+    secret: u64,
+}
+
+impl<K, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self {
+            pages: AtomicVec::default(),
+            len: 0,
+            secret: 0,
+        }
+    }
+}
+
+impl<K: Key, V: Default> Map<K, V> {
+    const PAGE_SLOTS: usize = match PAGE_BYTES / size_of::<Slot<K, V>>() {
+        0 => 1,
+        slots => slots,
+    };
+
+    /// The number of entries.
+    pub fn count(&self) -> u32 {
+        self.len
+    }
+
+    /// Where the entry with this key is.
+    #[inline]
+    pub fn position(&self, key: &K) -> Option<u32> {
+        let mut at = self.slot(self.bucket_of(key)?)?.first_in_bucket;
+        loop {
+            let slot = self.slot(at)?;
+            if slot.key == *key {
+                return Some(at);
+            }
+            at = slot.next;
+        }
+    }
+
+    /// The value for a key.
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.at(self.position(key)?).map(|(_, value)| value)
+    }
+
+    /// The value for a key.
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.at_mut(self.position(key)?).map(|(_, value)| value)
+    }
+
+    /// The entry at a position.
+    pub fn at(&self, position: u32) -> Option<(K, &V)> {
+        let slot = self.slot(position).filter(|_| position < self.len)?;
+        Some((slot.key, &slot.value))
+    }
+
+    /// The entry at a position.
+    pub fn at_mut(&mut self, position: u32) -> Option<(K, &mut V)> {
+        let is_used = position < self.len;
+        let slot = self.slot_mut(position).filter(|_| is_used)?;
+        Some((slot.key, &mut slot.value))
+    }
+
+    /// Makes sure that the next insertion succeeds, unless a removal comes first.
+    pub fn reserve(&mut self) -> Result<(), NoMemory> {
+        if self.slot(self.len).is_some() {
+            return Ok(());
+        }
+        if self.len == 0 {
+            self.secret = random();
+        }
+        let (number, _) = Self::locate(self.len);
+        if number == self.pages.len() {
+            self.pages.push(AtomicVec::default())?;
+        }
+        let page = self.pages.get_mut(number).ok_or(NoMemory)?;
+        let slots = match self.len {
+            0 => Self::PAGE_SLOTS.min(FEW),
+            _ => Self::PAGE_SLOTS,
+        };
+        let mut grown = AtomicVec::with_capacity(slots)?;
+        for slot in 0..slots {
+            grown.push(page.get_mut(slot).map(mem::take).unwrap_or_default())?;
+        }
+        *page = grown;
+        Ok(())
+    }
+
+    /// Adds an entry whose key the table does not have, and returns its position.
+    pub fn insert(&mut self, key: K, value: V) -> Result<u32, NoMemory> {
+        self.reserve()?;
+        let position = self.len;
+        *self.slot_mut(position).ok_or(NoMemory)? = Slot {
+            key,
+            value,
+            next: NONE,
+            first_in_bucket: NONE,
+        };
+        // The new bucket takes its entries from the one that stood in for it.
+        let parent = self.bucket_for_hash(position);
+        self.len = position.saturating_add(1);
+        if let Some(parent) = parent {
+            self.redistribute(parent);
+        }
+        self.link(position);
+        Ok(position)
+    }
+
+    /// Removes the entry with this key.
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.remove_at(self.position(key)?)
+    }
+
+    /// Removes the entry at a position.
+    pub fn remove_at(&mut self, position: u32) -> Option<V> {
+        let last = self.len.checked_sub(1).filter(|&last| position <= last)?;
+        self.unlink(position);
+        let value = mem::take(&mut self.slot_mut(position)?.value);
+        if position != last {
+            self.unlink(last);
+            let from = self.slot_mut(last)?;
+            let moved = (from.key, mem::take(&mut from.value));
+            let to = self.slot_mut(position)?;
+            (to.key, to.value) = moved;
+            self.link(position);
+        }
+        self.len = last;
+        self.redistribute(last);
+
+        // One spare page keeps a table at a page's edge from allocating all the time.
+        let (page, _) = Self::locate(last);
+        if last == 0 {
+            *self = Self::default();
+        } else if let Some(unused) = self.pages.get_mut(page.saturating_add(1)) {
+            *unused = AtomicVec::default();
+        }
+        Some(value)
+    }
+
+    fn locate(position: u32) -> (usize, usize) {
+        let position = position as usize;
+        let page = position.checked_div(Self::PAGE_SLOTS).unwrap_or(0);
+        (page, position.checked_rem(Self::PAGE_SLOTS).unwrap_or(0))
+    }
+
+    fn slot(&self, position: u32) -> Option<&Slot<K, V>> {
+        let (page, slot) = Self::locate(position);
+        self.pages.get(page)?.get(slot)
+    }
+
+    fn slot_mut(&mut self, position: u32) -> Option<&mut Slot<K, V>> {
+        let (page, slot) = Self::locate(position);
+        self.pages.get_mut(page)?.get_mut(slot)
+    }
+
+    fn bucket_for_hash(&self, hash: u32) -> Option<u32> {
+        let highest = self.len.checked_sub(1)?;
+        let mask = u32::MAX.checked_shr(highest.leading_zeros()).unwrap_or(0);
+        Some(match hash & mask {
+            bucket if bucket <= highest => bucket,
+            bucket => bucket & (mask >> 1),
+        })
+    }
+
+    fn bucket_of(&self, key: &K) -> Option<u32> {
+        self.bucket_for_hash(hash(key, self.secret))
+    }
+
+    fn link(&mut self, position: u32) -> Option<()> {
+        let bucket = self.bucket_of(&self.slot(position)?.key)?;
+        let next = mem::replace(&mut self.slot_mut(bucket)?.first_in_bucket, position);
+        self.slot_mut(position)?.next = next;
+        Some(())
+    }
+
+    fn unlink(&mut self, position: u32) -> Option<()> {
+        let &Slot { key, next, .. } = self.slot(position)?;
+        let mut link = &mut self.slot_mut(self.bucket_of(&key)?)?.first_in_bucket;
+        while *link != position {
+            let following = *link;
+            link = &mut self.slot_mut(following)?.next;
+        }
+        *link = next;
+        Some(())
+    }
+
+    /// Empties a bucket, and puts each of its entries where it now belongs.
+    fn redistribute(&mut self, bucket: u32) -> Option<()> {
+        let mut at = mem::replace(&mut self.slot_mut(bucket)?.first_in_bucket, NONE);
+        while let Some(&Slot { next, .. }) = self.slot(at) {
+            self.link(mem::replace(&mut at, next));
+        }
+        Some(())
+    }
+}

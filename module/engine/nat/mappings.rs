@@ -1,0 +1,430 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One subscriber's mappings, with their indexes and their peers.
+
+use core::net::{Ipv4Addr, SocketAddrV4};
+
+use super::connection::Connection;
+use super::flow::{Flow, Protocol, Signal};
+use super::map::{Key, Map};
+use super::shares::{ShareId, Shares};
+use super::softwires::SoftwireId;
+use super::{has_lapsed, Seconds};
+use crate::engine::ports::Word;
+use crate::engine::settings::Settings;
+use crate::platform::NoMemory;
+
+numbered! {
+    /// How a mapping came to be.
+    pub enum Kind: u32 {
+        /// A packet needed a port of the set.
+        Translated = 1, "translated";
+        /// A packet came from this port of the set, which translations must therefore avoid.
+        Claimed = 2, "claimed";
+        /// The operator made it.
+        Reserved = 3, "reserved";
+    }
+}
+
+/// The subscriber's end of a mapping.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Inside {
+    address: [u8; 4],
+    port: u16,
+    pub(super) protocol: Protocol,
+    pub(super) softwire: SoftwireId,
+}
+
+impl Inside {
+    pub(super) fn new(softwire: SoftwireId, protocol: Protocol, end: SocketAddrV4) -> Self {
+        Self {
+            address: end.ip().octets(),
+            port: end.port(),
+            protocol,
+            softwire,
+        }
+    }
+
+    pub(super) fn end(&self) -> SocketAddrV4 {
+        SocketAddrV4::new(self.address.into(), self.port)
+    }
+}
+
+impl Key for Inside {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        let ([a, b, c, d], [e, f]) = (self.address, self.port.to_ne_bytes());
+        [u64::from_ne_bytes([
+            a,
+            b,
+            c,
+            d,
+            e,
+            f,
+            self.protocol as u8,
+            self.softwire,
+        ])]
+    }
+}
+
+/// The public end of a mapping.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Outside {
+    pub(super) port: u16,
+    pub(super) protocol: Protocol,
+    pub(super) share: ShareId,
+}
+
+impl Outside {
+    fn number(&self) -> u32 {
+        let [high, low] = self.port.to_ne_bytes();
+        u32::from_ne_bytes([high, low, self.protocol as u8, self.share])
+    }
+
+    /// The key of the port's word, and its bit there.
+    fn in_word(self) -> (Self, u64) {
+        let (port, bit) = Word::place_of(self.port);
+        (Self { port, ..self }, bit)
+    }
+}
+
+impl Key for Outside {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        [self.number().into()]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Mapping {
+    pub(super) outside: Outside,
+    pub(super) kind: Kind,
+    /// When the subscriber last sent through it.
+    pub(super) last_used: Seconds,
+    pub(super) peers: u32,
+}
+
+impl Default for Mapping {
+    fn default() -> Self {
+        Self {
+            outside: Outside::default(),
+            kind: Kind::Translated,
+            last_used: 0,
+            peers: 0,
+        }
+    }
+}
+
+/// A mapping's TCP connection or, without a port, an address that filtering lets in.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct PeerKey {
+    outside: Outside,
+    address: [u8; 4],
+    port: Option<u16>,
+}
+
+impl PeerKey {
+    fn new(outside: Outside, address: &Ipv4Addr, port: Option<u16>) -> Self {
+        let address = address.octets();
+        Self {
+            outside,
+            address,
+            port,
+        }
+    }
+}
+
+impl Key for PeerKey {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        let address = u64::from(u32::from_ne_bytes(self.address));
+        let port = self.port.map_or(u64::MAX, u64::from);
+        [(address << 32) | u64::from(self.outside.number()), port]
+    }
+}
+
+#[derive(Default)]
+struct Peer {
+    connection: Connection,
+    last_used: Seconds,
+}
+
+#[derive(Default)]
+pub(super) struct Mappings {
+    pub(super) shares: Shares,
+    by_inside: Map<Inside, Mapping>,
+    by_outside: Map<Outside, Inside>,
+    /// A bit for each port that has a mapping.
+    taken: Map<Outside, u64>,
+    peers: Map<PeerKey, Peer>,
+    reserved: u32,
+}
+
+impl Mappings {
+    /// The number of mappings.
+    pub(super) fn count(&self) -> u32 {
+        self.by_inside.count()
+    }
+
+    /// The number of mappings that packets have made.
+    pub(super) fn dynamic(&self) -> u32 {
+        self.count().saturating_sub(self.reserved)
+    }
+
+    pub(super) fn peers(&self) -> u32 {
+        self.peers.count()
+    }
+
+    pub(super) fn position(&self, inside: &Inside) -> Option<u32> {
+        self.by_inside.position(inside)
+    }
+
+    pub(super) fn at(&self, position: u32) -> Option<(Inside, &Mapping)> {
+        self.by_inside.at(position)
+    }
+
+    pub(super) fn inside_of(&self, outside: &Outside) -> Option<Inside> {
+        self.by_outside.get(outside).copied()
+    }
+
+    /// The key of a public end, if a share holds its port.
+    pub(super) fn outside(&self, protocol: Protocol, end: SocketAddrV4) -> Option<Outside> {
+        let (share, _) = self.shares.holding(end)?;
+        Some(Outside {
+            port: end.port(),
+            protocol,
+            share,
+        })
+    }
+
+    pub(super) fn public_end(&self, outside: Outside) -> Option<SocketAddrV4> {
+        let share = self.shares.get(outside.share)?;
+        Some(SocketAddrV4::new(share.address, outside.port))
+    }
+
+    /// The taken ports among the 64 that start at this one.
+    pub(super) fn taken(&self, first: Outside) -> u64 {
+        self.taken.get(&first).copied().unwrap_or(0)
+    }
+
+    /// Makes sure that the next insertion succeeds, unless a removal comes first.
+    pub(super) fn reserve(&mut self) -> Result<(), NoMemory> {
+        self.by_inside.reserve()?;
+        self.by_outside.reserve()?;
+        self.taken.reserve()
+    }
+
+    /// Adds a mapping between two free ends, and returns its position.
+    pub(super) fn insert(
+        &mut self,
+        inside: Inside,
+        outside: Outside,
+        kind: Kind,
+        now: Seconds,
+    ) -> Result<u32, NoMemory> {
+        self.reserve()?;
+        let mapping = Mapping {
+            outside,
+            kind,
+            last_used: now,
+            peers: 0,
+        };
+        let (word, bit) = outside.in_word();
+        match self.taken.get_mut(&word) {
+            Some(taken) => *taken |= bit,
+            None => drop(self.taken.insert(word, bit)?),
+        }
+        self.by_outside.insert(outside, inside)?;
+        self.count_mapping(inside, &mapping, 1, now);
+        self.by_inside.insert(inside, mapping)
+    }
+
+    /// Removes the mappings that `condemns` picks, and their peers. Returns how many.
+    pub(super) fn remove_where(
+        &mut self,
+        now: Seconds,
+        condemns: impl Fn(&Self, Inside, &Mapping) -> bool,
+    ) -> u32 {
+        let (before, mut has_orphans) = (self.count(), false);
+        for position in (0..before).rev() {
+            match self.at(position) {
+                Some((inside, mapping)) if condemns(self, inside, mapping) => {
+                    has_orphans |= mapping.peers != 0;
+                    self.remove_at(position, now);
+                }
+                _ => {}
+            }
+        }
+        for position in (0..if has_orphans { self.peers() } else { 0 }).rev() {
+            let peer = self.peers.at(position);
+            if peer.is_some_and(|(key, _)| self.inside_of(&key.outside).is_none()) {
+                self.peers.remove_at(position);
+            }
+        }
+        before.saturating_sub(self.count())
+    }
+
+    /// Whether a packet from the subscriber would add a peer to a mapping, or to a new one.
+    pub(super) fn adds_a_peer(
+        &self,
+        outside: Option<Outside>,
+        flow: &Flow,
+        settings: &Settings,
+    ) -> bool {
+        let is_new = |port| {
+            let key = outside.map(|outside| PeerKey::new(outside, flow.far.ip(), port));
+            key.and_then(|key| self.peers.position(&key)).is_none()
+        };
+        peer_ports(flow, settings).any(is_new)
+    }
+
+    /// Follows a packet from the subscriber through the mapping at a position.
+    pub(super) fn sent(
+        &mut self,
+        position: u32,
+        flow: &Flow,
+        settings: &Settings,
+        now: Seconds,
+    ) -> Result<(), NoMemory> {
+        let (_, mapping) = self.by_inside.at_mut(position).ok_or(NoMemory)?;
+        if flow.refreshes() {
+            mapping.last_used = now;
+        }
+        if mapping.kind == Kind::Reserved {
+            return Ok(());
+        }
+        for port in peer_ports(flow, settings) {
+            let key = PeerKey::new(mapping.outside, flow.far.ip(), port);
+            let position = match self.peers.position(&key) {
+                Some(position) => position,
+                None if !flow.refreshes() => continue,
+                None => {
+                    let position = self.peers.insert(key, Peer::default())?;
+                    mapping.peers = mapping.peers.saturating_add(1);
+                    position
+                }
+            };
+            let (_, peer) = self.peers.at_mut(position).ok_or(NoMemory)?;
+            peer.last_used = now;
+            if let Signal::Segment(segment) = flow.signal {
+                peer.connection.sent(segment);
+            }
+        }
+        Ok(())
+    }
+
+    /// Follows a packet for the subscriber, and tells whether filtering lets it in.
+    pub(super) fn received(
+        &mut self,
+        inside: &Inside,
+        outside: Outside,
+        flow: &Flow,
+        settings: &Settings,
+        now: Seconds,
+    ) -> bool {
+        let key = |port| PeerKey::new(outside, flow.far.ip(), port);
+        if flow.protocol == Protocol::Tcp {
+            if let Some(peer) = self.peers.get_mut(&key(Some(flow.far.port()))) {
+                if matches!(flow.signal, Signal::Segment(segment) if peer.connection.received(segment))
+                {
+                    peer.last_used = now;
+                }
+                return true;
+            }
+        }
+        // A CPE filters the ports that it claims, and a reservation is meant to be reached.
+        !settings.filter_by_address
+            || self.peers.position(&key(None)).is_some()
+            || (self.by_inside.get(inside)).is_some_and(|mapping| mapping.kind != Kind::Translated)
+    }
+
+    /// The number of positions that [`Mappings::expire_at`] takes.
+    pub(super) fn timers(&self) -> u32 {
+        self.count().max(self.peers())
+    }
+
+    /// Removes the peer and the mapping at a position, each if its time is up.
+    pub(super) fn expire_at(&mut self, position: u32, settings: &Settings, now: Seconds) {
+        if let Some((key, peer)) = self.peers.at(position) {
+            let timeout = match key.port {
+                Some(_) => peer.connection.timeout(settings),
+                None => idle_timeout(key.outside.protocol, settings),
+            };
+            if has_lapsed(peer.last_used, timeout, now) {
+                self.peers.remove_at(position);
+                let inside = self.inside_of(&key.outside);
+                if let Some(mapping) = inside.and_then(|inside| self.by_inside.get_mut(&inside)) {
+                    mapping.peers = mapping.peers.saturating_sub(1);
+                }
+            }
+        }
+        let Some((inside, mapping)) = self.at(position) else {
+            return;
+        };
+        // A TCP mapping lasts as long as its connections.
+        let is_idle = inside.protocol == Protocol::Tcp
+            || has_lapsed(
+                mapping.last_used,
+                idle_timeout(inside.protocol, settings),
+                now,
+            );
+        if is_idle && mapping.peers == 0 && mapping.kind != Kind::Reserved {
+            self.remove_at(position, now);
+        }
+    }
+
+    /// Removes the claims in shares that are not stateful any more.
+    pub(super) fn remove_needless_claims(&mut self, now: Seconds) {
+        if self
+            .shares
+            .iter()
+            .any(|(_, share)| share.has_needless_claims())
+        {
+            self.remove_where(now, |all, inside, mapping| {
+                let share = all.shares.get(mapping.outside.share);
+                mapping.kind == Kind::Claimed
+                    && !share.is_some_and(|share| share.is_stateful(inside.protocol))
+            });
+        }
+    }
+
+    fn remove_at(&mut self, position: u32, now: Seconds) -> Option<()> {
+        let (inside, _) = self.at(position)?;
+        let mapping = self.by_inside.remove_at(position)?;
+        self.by_outside.remove(&mapping.outside);
+        self.count_mapping(inside, &mapping, -1, now);
+        let (word, bit) = mapping.outside.in_word();
+        let taken = self.taken.get_mut(&word)?;
+        *taken &= !bit;
+        if *taken == 0 {
+            self.taken.remove(&word);
+        }
+        Some(())
+    }
+
+    fn count_mapping(&mut self, inside: Inside, mapping: &Mapping, change: i32, now: Seconds) {
+        let translates = self.public_end(mapping.outside) != Some(inside.end());
+        if mapping.kind == Kind::Reserved {
+            self.reserved = self.reserved.saturating_add_signed(change);
+        }
+        if let Some(share) = self.shares.get_mut(mapping.outside.share) {
+            share.count(inside.protocol, mapping.kind, translates, change);
+            share.idle_since = now;
+        }
+    }
+}
+
+/// The ports in the keys of the peers that a packet from the subscriber touches.
+fn peer_ports(flow: &Flow, settings: &Settings) -> impl Iterator<Item = Option<u16>> {
+    let connection = matches!(flow.signal, Signal::Segment(_)).then_some(Some(flow.far.port()));
+    let permit = (settings.filter_by_address && flow.refreshes()).then_some(None);
+    connection.into_iter().chain(permit)
+}
+
+/// The timer of all that is not a TCP connection.
+fn idle_timeout(protocol: Protocol, settings: &Settings) -> u32 {
+    match protocol {
+        Protocol::Tcp => settings
+            .tcp_opening_timeout
+            .min(settings.tcp_closing_timeout),
+        Protocol::Udp => settings.udp_timeout,
+        Protocol::Icmp => settings.icmp_timeout,
+    }
+}

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The addresses whose ports are lent, block by block, to subscribers without a row.
+
+use core::net::{Ipv4Addr, SocketAddrV4};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::map::Map;
+use super::picker::FIRST_USER_PORT;
+use crate::engine::counters::Reason;
+use crate::engine::ports::Run;
+use crate::engine::prefix::Prefix;
+use crate::engine::prefix_set::PrefixSet;
+use crate::platform::{random, relax, InnerLockArray, NoMemory, ReadGuard};
+
+/// The ports of an address that can be lent.
+pub const PORTS_PER_ADDRESS: u32 = (1 << 16) - FIRST_USER_PORT as u32;
+
+const LOCKS: usize = 256;
+
+/// How many addresses one packet may try. The next packet starts somewhere else.
+const MAX_TRIES: usize = 128;
+
+/// An address of which blocks are lent.
+#[derive(Default)]
+struct Lender {
+    /// Fixed until the last block is back, so that blocks never overlap.
+    block_size: u32,
+    /// By the number of the block.
+    holders: Map<u32, Prefix>,
+}
+
+impl Lender {
+    fn capacity(&self) -> u32 {
+        PORTS_PER_ADDRESS.checked_div(self.block_size).unwrap_or(0)
+    }
+
+    fn number_of(&self, port: u16) -> Option<u32> {
+        u32::from(port.checked_sub(FIRST_USER_PORT)?).checked_div(self.block_size)
+    }
+
+    fn ports_lent(&self) -> u32 {
+        self.holders.count().saturating_mul(self.block_size)
+    }
+
+    fn lend(&mut self, subscriber: Prefix) -> Result<Run, Reason> {
+        let capacity = self.capacity();
+        let start = (random() as u32).checked_rem(capacity);
+        let start = start.filter(|_| self.holders.count() < capacity);
+        let number = start
+            .and_then(|start| {
+                let mut numbers = (start..capacity).chain(0..start);
+                numbers.find(|number| self.holders.position(number).is_none())
+            })
+            .ok_or(Reason::NoFreeBlock)?;
+        self.holders.insert(number, subscriber)?;
+        let first = FIRST_USER_PORT.wrapping_add(number.wrapping_mul(self.block_size) as u16);
+        let last = first.wrapping_add(self.block_size.wrapping_sub(1) as u16);
+        Ok(Run { first, last })
+    }
+}
+
+/// How much of a prefix is lent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Blocks.
+    pub blocks: u64,
+    /// Their ports.
+    pub ports: u64,
+}
+
+/// The pool.
+pub struct Pool {
+    /// Its prefixes, which do not overlap.
+    pub(super) prefixes: PrefixSet,
+    /// Those that are not being drained.
+    pub(super) open: PrefixSet,
+    lenders: InnerLockArray<Map<u32, Lender>>,
+    blocks: AtomicU32,
+}
+
+impl Pool {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            prefixes: PrefixSet::default(),
+            open: PrefixSet::default(),
+            lenders: InnerLockArray::new(LOCKS, Map::default)?,
+            blocks: AtomicU32::new(0),
+        })
+    }
+
+    /// Whether the address belongs to the pool.
+    pub fn contains(&self, address: Ipv4Addr, guard: &ReadGuard) -> bool {
+        self.prefixes.contains_ipv4(address, guard)
+    }
+
+    /// Whether new flows may use the address.
+    pub fn is_open(&self, address: Ipv4Addr, guard: &ReadGuard) -> bool {
+        self.open.contains_ipv4(address, guard)
+    }
+
+    /// The number of blocks that are lent.
+    pub fn blocks(&self) -> u32 {
+        self.blocks.load(Relaxed)
+    }
+
+    /// The subscriber who has this port.
+    pub fn holder(&self, end: SocketAddrV4) -> Option<Prefix> {
+        self.inspect((*end.ip()).into(), |lender| {
+            lender.holders.get(&lender.number_of(end.port())?).copied()
+        })?
+    }
+
+    /// How much of a prefix is lent. This may sleep.
+    pub fn usage(&self, prefix: Prefix) -> Usage {
+        let mut usage = Usage::default();
+        for address in prefix.ipv4_range() {
+            self.inspect(address, |lender| {
+                usage.blocks = usage.blocks.saturating_add(lender.holders.count().into());
+                usage.ports = usage.ports.saturating_add(lender.ports_lent().into());
+            });
+            relax();
+        }
+        usage
+    }
+
+    /// Lends a block of one address.
+    pub(super) fn lend_on(
+        &self,
+        address: Ipv4Addr,
+        subscriber: Prefix,
+        block_size: u32,
+        guard: &ReadGuard,
+    ) -> Result<Run, Reason> {
+        let key = u32::from(address);
+        let lent = self.lenders.with(key as usize % LOCKS, |lenders| {
+            // Under the lock, so that a drain which has counted no blocks here stays right.
+            if !self.is_open(address, guard) {
+                return Err(Reason::NoFreeBlock);
+            }
+            if let Some(lender) = lenders.get_mut(&key) {
+                return lender.lend(subscriber);
+            }
+            let holders = Map::default();
+            let mut lender = Lender {
+                block_size,
+                holders,
+            };
+            let ports = lender.lend(subscriber)?;
+            lenders.insert(key, lender)?;
+            Ok(ports)
+        });
+        let ports = lent.ok_or(Reason::NoFreeBlock)??;
+        self.blocks.fetch_add(1, Relaxed);
+        Ok(ports)
+    }
+
+    /// Lends a block of any address.
+    pub(super) fn lend(
+        &self,
+        subscriber: Prefix,
+        block_size: u32,
+        guard: &ReadGuard,
+    ) -> Result<(Ipv4Addr, Run), Reason> {
+        // The emptier of two, so that subscribers find room to grow on their addresses.
+        let starts = [(); 2].map(|()| self.addresses_from_anywhere(guard).peekable());
+        let load = |address: &u32| self.inspect(*address, Lender::ports_lent);
+        let loaded = starts.map(|mut addresses| (addresses.peek().and_then(load), addresses));
+        let addresses = loaded.into_iter().min_by_key(|(load, _)| *load);
+        let addresses = addresses.into_iter().flat_map(|(_, addresses)| addresses);
+        for address in addresses.take(MAX_TRIES).map(Ipv4Addr::from) {
+            match self.lend_on(address, subscriber, block_size, guard) {
+                Err(Reason::NoFreeBlock) => {}
+                lent => return lent.map(|ports| (address, ports)),
+            }
+        }
+        Err(Reason::NoFreeBlock)
+    }
+
+    pub(super) fn take_back(&self, address: Ipv4Addr, ports: Run) {
+        let key = u32::from(address);
+        self.lenders.with(key as usize % LOCKS, |lenders| {
+            let lender = lenders.get_mut(&key)?;
+            lender.holders.remove(&lender.number_of(ports.first)?)?;
+            if lender.holders.count() == 0 {
+                lenders.remove(&key);
+            }
+            Some(self.blocks.fetch_sub(1, Relaxed))
+        });
+    }
+
+    fn inspect<R>(&self, address: u32, f: impl FnOnce(&Lender) -> R) -> Option<R> {
+        self.lenders.with(address as usize % LOCKS, |lenders| {
+            lenders.get(&address).map(f)
+        })?
+    }
+
+    /// Each open address once, starting at a random one.
+    fn addresses_from_anywhere<'a>(
+        &'a self,
+        guard: &'a ReadGuard,
+    ) -> impl Iterator<Item = u32> + 'a {
+        let addresses = self.open.iter(guard).flat_map(Prefix::ipv4_range);
+        let sizes = self
+            .open
+            .iter(guard)
+            .map(|prefix| prefix.ipv4_range().size_hint().0);
+        let total = sizes.fold(0, usize::saturating_add);
+        let start = (random() as usize).checked_rem(total).unwrap_or(0);
+        addresses.clone().skip(start).chain(addresses.take(start))
+    }
+}

@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One subscriber's state, and how it is kept true to the table and the options.
+
+use core::net::Ipv6Addr;
+
+use super::mappings::{Kind, Mappings};
+use super::shares::{Share, ShareId, Source};
+use super::softwires::Softwires;
+use super::{has_lapsed, Seconds};
+use crate::engine::context::{Context, Holder};
+use crate::engine::notice::{Notice, PortBlock};
+use crate::engine::prefix::Prefix;
+use crate::engine::rate::{Instant, Limiter, SECOND};
+use crate::engine::table::Entry;
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) mappings: Mappings,
+    pub(super) softwires: Softwires,
+    pub(super) new_mappings: Limiter,
+    /// The table's and the options' version when the state was last checked against them.
+    pub(super) checked: Option<u64>,
+    pub(super) has_rows: bool,
+}
+
+impl State {
+    /// Whether nothing would be lost with it.
+    pub(super) fn is_blank(&self) -> bool {
+        self.mappings.shares.iter().next().is_none()
+            && !(self.has_rows && self.softwires.has_learned())
+    }
+}
+
+/// A subscriber whose lock is held.
+pub(super) struct Subscriber<'s, 'a> {
+    pub(super) cx: &'s Context<'a>,
+    pub(super) prefix: Prefix,
+    pub(super) state: &'s mut State,
+    pub(super) instant: Instant,
+    pub(super) now: Seconds,
+}
+
+impl<'s, 'a> Subscriber<'s, 'a> {
+    pub(super) fn new(cx: &'s Context<'a>, prefix: Prefix, state: &'s mut State) -> Self {
+        let instant = cx.environment.now();
+        Self {
+            cx,
+            prefix,
+            state,
+            instant,
+            now: (instant / SECOND) as Seconds,
+        }
+    }
+
+    /// Drops what a change of the table, the pool or the options has made void.
+    ///
+    /// A new row is not tracked. That tells it from the row that it replaces, even in the same
+    /// slot, so that a new owner inherits nothing.
+    #[cold]
+    pub(super) fn reconcile(&mut self) {
+        for id in self.state.mappings.shares.ids() {
+            self.reconcile_share(id);
+        }
+        let (mut has_rows, mut kept_a_row) = (false, false);
+        for row in self.cx.table.rows_of(self.prefix, None) {
+            has_rows = true;
+            kept_a_row |= row.set_tracked(true);
+        }
+        let is_the_same = match self.state.has_rows {
+            true => kept_a_row,
+            false => !has_rows && self.may_use_the_pool(),
+        };
+        if !is_the_same {
+            self.forget();
+        }
+        self.state.has_rows = has_rows;
+
+        while let Some(shed) = self.state.softwires.shed(self.cx.settings) {
+            self.state
+                .mappings
+                .remove_where(self.now, |_, inside, mapping| {
+                    inside.softwire == shed && mapping.kind != Kind::Reserved
+                });
+        }
+    }
+
+    /// Ends all mappings, reservations and learned addresses. Blocks rest, and then go back.
+    pub(super) fn forget(&mut self) {
+        let mappings = &mut self.state.mappings;
+        mappings.remove_where(self.now, |_, _, _| true);
+        for id in mappings.shares.ids() {
+            if let Some(share) = mappings.shares.get_mut(id) {
+                share.source = share.block().map_or(share.source, Source::RetiredBlock);
+            }
+        }
+        self.state.softwires = Softwires::default();
+        self.state.new_mappings = Limiter::default();
+        self.tidy();
+    }
+
+    /// Lets go of the claims, shares and history that are not needed any more.
+    pub(super) fn tidy(&mut self) {
+        self.state.mappings.remove_needless_claims(self.now);
+        for id in self.state.mappings.shares.ids() {
+            let rest = self.cx.settings.block_rest;
+            let is_done = |share: &Share| {
+                let has_rested = rest == 0 || has_lapsed(share.idle_since, rest, self.now);
+                share.mappings == 0 && (has_rested || share.block().is_none())
+            };
+            if self.state.mappings.shares.get(id).is_some_and(is_done) {
+                self.release(id);
+            }
+        }
+        self.state.softwires.settle(self.cx.settings, self.now);
+    }
+
+    /// Ends a share with all its mappings.
+    pub(super) fn release(&mut self, id: ShareId) {
+        let mappings = &mut self.state.mappings;
+        if mappings
+            .shares
+            .get(id)
+            .is_some_and(|share| share.mappings != 0)
+        {
+            mappings.remove_where(self.now, |_, _, mapping| mapping.outside.share == id);
+        }
+        if let Some(block) = mappings
+            .shares
+            .remove(id)
+            .and_then(|share| self.block_of(&share))
+        {
+            // First, so that no log has the block's next holder before this one's end.
+            self.cx.environment.notify(&Notice::BlockReleased(block));
+            self.cx.nat.pool.take_back(block.ipv4, block.ports);
+        }
+    }
+
+    pub(super) fn block_of(&self, share: &Share) -> Option<PortBlock> {
+        Some(PortBlock {
+            subscriber: self.prefix,
+            b4: self.latest_b4(None),
+            ipv4: share.address,
+            ports: share.block()?,
+        })
+    }
+
+    pub(super) fn latest_b4(&self, home: Option<Ipv6Addr>) -> Option<Ipv6Addr> {
+        let softwires = &self.state.softwires;
+        softwires.address(softwires.latest(), home)
+    }
+
+    /// The row of a share, if the table still has it.
+    pub(super) fn row_of(&self, share: &Share) -> Option<Entry<'a>> {
+        let row = self
+            .cx
+            .table
+            .owner(share.address, share.ports.shape().first())?;
+        (share.source == Source::Row(row.id()) && row.subscriber() == self.prefix).then_some(row)
+    }
+
+    fn reconcile_share(&mut self, id: ShareId) {
+        let Some(share) = self.state.mappings.shares.get(id) else {
+            return;
+        };
+        match self.row_of(share).filter(|row| row.is_tracked()) {
+            Some(row) if !Holder::Row(row).translates(self.cx.settings) => {
+                self.state.mappings.remove_where(self.now, |_, _, mapping| {
+                    mapping.outside.share == id && mapping.kind != Kind::Reserved
+                });
+            }
+            Some(_) => {}
+            None if share.block().is_some() && self.cx.is_pooled(share.address) => {}
+            None => self.release(id),
+        }
+    }
+
+    fn may_use_the_pool(&self) -> bool {
+        let is_ours =
+            |b4| matches!(self.cx.identify(b4), Some(Holder::Pool(p)) if p == self.prefix);
+        self.state.softwires.addresses().any(is_ours)
+    }
+}

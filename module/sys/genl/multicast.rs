@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Notifications, which can be sent from any context.
+
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering};
+
+use super::message::{self, Address};
+use crate::sys::bindings as c;
+use crate::sys::net::Net;
+use crate::sys::rcu::ReadGuard;
+use crate::sys::skb::SkBuff;
+
+/// The room for the attributes of a notification.
+const NOTIFICATION_LEN: usize = 256;
+
+/// The index of the family's only group.
+const GROUP: u32 = 0;
+
+/// The module's family. Devices exist before it is registered and after, so they cannot borrow it.
+///
+/// It is null, or a family with one group that stays registered until a grace period after the
+/// pointer is cleared.
+static FAMILY: AtomicPtr<c::genl_family> = AtomicPtr::new(ptr::null_mut());
+
+/// # Safety
+///
+/// `family` must have a group, and stay registered until [`close`] has returned.
+pub(super) unsafe fn open(family: *mut c::genl_family) {
+    FAMILY.store(family, Ordering::Release);
+}
+
+/// Waits for the senders, and lets no new one start.
+pub(super) fn close() {
+    FAMILY.store(ptr::null_mut(), Ordering::Release);
+    // SAFETY: Has no preconditions.
+    unsafe { c::synchronize_net() };
+}
+
+/// Sends a message to the listeners in a namespace. `fill` writes its attributes.
+///
+/// A listener that does not get it, for whatever reason, gets `ENOBUFS` instead.
+pub fn notify(net: &Net, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usize>) {
+    let _guard = ReadGuard::new();
+    let (family, net) = (FAMILY.load(Ordering::Acquire), net.as_raw());
+    // SAFETY: By the rule for `FAMILY`, the family is registered while the guard is held.
+    if family.is_null() || unsafe { c::genl_has_listeners(family, net, GROUP) } == 0 {
+        return;
+    }
+    // SAFETY: Has no preconditions.
+    let skb = NonNull::new(unsafe { c::genlmsg_new_atomic(NOTIFICATION_LEN) });
+    // SAFETY: Just allocated.
+    let skb = skb.map(|skb| unsafe { SkBuff::from_raw(skb) });
+    let to = Address {
+        family,
+        port: 0,
+        sequence: 0,
+        command,
+    };
+    // SAFETY: The buffer is linear and ours, and the family is valid.
+    match skb.filter(|skb| unsafe { message::put(skb.as_raw(), &to, 0, fill) }.is_some()) {
+        // SAFETY: As above. The call takes over the buffer, and itself tells those who miss it.
+        Some(skb) => unsafe { c::genlmsg_multicast_atomic(family, net, skb.into_raw(), GROUP) },
+        // SAFETY: As above.
+        None => unsafe { c::genl_set_overrun(family, net, GROUP) },
+    }
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The commands for the table.
+
+use std::net::Ipv4Addr;
+
+use neli::consts::nl::NlmF;
+use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
+use sdaftr_engine::netlink::{row, Attr, Command};
+
+use super::{until_whole, Client};
+use crate::error::{Error, Result};
+use crate::{Binding, Device, RowStatus, Selector};
+
+impl Client {
+    /// Replaces the table, all or nothing. `progress` learns how many rows have been sent.
+    ///
+    /// Without `force`, it refuses what looks like a cut-off export: no rows at all, or fewer
+    /// than the device has by more than 20% and more than 1,000.
+    pub fn load(
+        &mut self,
+        device: &Device,
+        bindings: &[Binding],
+        force: bool,
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
+        if !force {
+            check_not_cut_off(device.rows as usize, bindings.len())?;
+        }
+        let count = u32::try_from(bindings.len()).unwrap_or(u32::MAX);
+        self.command(Command::LoadBegin, device, |writer| {
+            writer.put(Attr::RowCount, count)
+        })?;
+        let mut sent = 0;
+        while sent < bindings.len() {
+            self.command(Command::LoadAppend, device, |writer| {
+                let unsent = bindings[sent..].iter();
+                sent += unsent
+                    .take_while(|binding| write_binding(writer, binding).is_ok())
+                    .count();
+                Ok(())
+            })?;
+            progress(sent);
+        }
+        self.command(Command::LoadCommit, device, |_| Ok(()))
+    }
+
+    /// Adds one row.
+    pub fn add_row(&mut self, device: &Device, binding: &Binding) -> Result<()> {
+        self.command(Command::RowAdd, device, |writer| {
+            write_binding(writer, binding)
+        })
+    }
+
+    /// Removes the selected rows, of which there must be one at least.
+    pub fn delete_rows(&mut self, device: &Device, selector: &Selector) -> Result<()> {
+        self.command(Command::RowDel, device, |writer| {
+            writer.nest(Attr::Row, |writer| row::write_selector(writer, &selector.0))
+        })
+    }
+
+    /// One version of the whole table, by IPv4 address and port.
+    pub fn table(&mut self, device: &Device) -> Result<Vec<Binding>> {
+        let mut bindings = self.dump_rows(device, |_| Ok(()), read_binding)?;
+        bindings.sort_unstable_by_key(|b| (b.row.ipv4.to_bits(), b.row.ports.shape().first()));
+        Ok(bindings)
+    }
+
+    /// The rows of one subscriber or of all, with their counters and state, by subscriber.
+    pub fn rows(
+        &mut self,
+        device: &Device,
+        only: Option<&Selector>,
+    ) -> Result<Vec<(Binding, RowStatus)>> {
+        let select = |writer: &mut Writer<'_>| {
+            writer.put_some(Attr::Ipv6, only.map(|selector| selector.0.b4))?;
+            writer.put(Attr::WithCounters, ())
+        };
+        let mut rows = self.dump_rows(device, select, |attrs| {
+            Ok((read_binding(attrs)?, RowStatus::read(attrs)?))
+        })?;
+        rows.retain(|(binding, _)| only.is_none_or(|selector| selector.0.picks(&binding.row)));
+        Ok(rows)
+    }
+
+    /// The row that holds this port of this address.
+    pub fn owner(&mut self, device: &Device, ipv4: Ipv4Addr, port: u16) -> Result<Option<Binding>> {
+        let select = |writer: &mut Writer<'_>| {
+            writer.put(Attr::Ipv4, ipv4)?;
+            writer.put(Attr::Port, port)
+        };
+        match self.collect(
+            (Command::RowGet, NlmF::empty()),
+            device,
+            select,
+            Attr::Row,
+            read_binding,
+        ) {
+            Err(error) if error.is_not_found() => Ok(None),
+            found => Ok(found?.pop()),
+        }
+    }
+
+    fn dump_rows<T>(
+        &mut self,
+        device: &Device,
+        select: impl Fn(&mut Writer<'_>) -> Result<(), Full>,
+        read: impl Fn(Attrs<'_>) -> Result<T, row::Error>,
+    ) -> Result<Vec<T>> {
+        until_whole(|| {
+            self.collect(
+                (Command::RowGet, NlmF::DUMP),
+                device,
+                &select,
+                Attr::Row,
+                &read,
+            )
+        })
+    }
+}
+
+fn write_binding(writer: &mut Writer<'_>, binding: &Binding) -> Result<(), Full> {
+    writer.nest(Attr::Row, |writer| {
+        row::write(writer, &binding.row, binding.label.as_bytes())
+    })
+}
+
+fn read_binding(attrs: Attrs<'_>) -> Result<Binding, row::Error> {
+    let (row, label) = row::read(attrs)?;
+    let label = label.into();
+    Ok(Binding { row, label })
+}
+
+fn check_not_cut_off(old: usize, new: usize) -> Result<()> {
+    let lost = old.saturating_sub(new);
+    let problem = if new == 0 {
+        "the new table has no rows".to_owned()
+    } else if lost > 1000 && lost * 5 > old {
+        format!("the table would shrink from {old} rows to {new}")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Invalid(format!(
+        "{problem}, which looks like a cut-off export. Nothing was changed; use --force to load it"
+    )))
+}

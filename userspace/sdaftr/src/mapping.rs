@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Mappings and reservations.
+
+use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
+use std::str::FromStr;
+
+use sdaftr_engine::nat::{self, Filter, Kind, MappingReport};
+use serde::Serialize;
+
+use crate::binding::parse_ipv4;
+use crate::error::{quoted, Error, Result};
+use crate::prefix::{parse_b4, Prefix};
+use crate::words::named_values;
+
+/// A protocol that can be translated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Protocol {
+    /// TCP.
+    Tcp,
+    /// UDP.
+    Udp,
+    /// ICMP echo, whose identifier is its port.
+    Icmp,
+}
+
+impl Protocol {
+    pub(crate) fn of(protocol: nat::Protocol) -> Self {
+        match protocol {
+            nat::Protocol::Tcp => Self::Tcp,
+            nat::Protocol::Udp => Self::Udp,
+            nat::Protocol::Icmp => Self::Icmp,
+        }
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+            Self::Icmp => "icmp",
+        })
+    }
+}
+
+fn parse_protocol(text: &str) -> Result<nat::Protocol> {
+    let is_named =
+        |&known: &nat::Protocol| Protocol::of(known).to_string().eq_ignore_ascii_case(text);
+    let found = nat::Protocol::ALL.into_iter().find(is_named);
+    found
+        .ok_or_else(|| Error::Invalid(format!("protocol {} is not tcp, udp or icmp", quoted(text))))
+}
+
+fn parse_port(text: &str) -> Result<u16> {
+    let invalid = |_| {
+        Error::Invalid(format!(
+            "a port is a number from 0 to 65535, not {}",
+            quoted(text)
+        ))
+    };
+    text.parse().map_err(invalid)
+}
+
+/// `ADDR` or `ADDR:PORT`.
+fn parse_end(text: &str) -> Result<(Ipv4Addr, Option<u16>)> {
+    match text.split_once(':') {
+        Some((address, port)) if !port.contains(':') => {
+            Ok((parse_ipv4(address)?, Some(parse_port(port)?)))
+        }
+        _ => Ok((parse_ipv4(text)?, None)),
+    }
+}
+
+/// A port of a subscriber's own host, and the public port that stands for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Mapping {
+    /// Whose it is.
+    pub subscriber: Prefix,
+    /// Where its packets go, unless no address has been learned.
+    pub b4: Option<Ipv6Addr>,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// The public address.
+    pub ipv4: Ipv4Addr,
+    /// The public port.
+    pub port: u16,
+    /// The subscriber's own address.
+    pub inside_ipv4: Ipv4Addr,
+    /// The subscriber's own port.
+    pub inside_port: u16,
+    /// How it came to be: `translated`, `claimed` or `reserved`.
+    pub kind: &'static str,
+    /// The time since the subscriber last sent through it.
+    pub idle_seconds: u32,
+    /// Its TCP connections, and the addresses that filtering lets in.
+    pub peers: u32,
+}
+
+impl Mapping {
+    pub(crate) fn of(report: MappingReport) -> Self {
+        Self {
+            subscriber: Prefix::of_ipv6(report.subscriber),
+            b4: report.b4,
+            protocol: Protocol::of(report.protocol),
+            ipv4: *report.outside.ip(),
+            port: report.outside.port(),
+            inside_ipv4: *report.inside.ip(),
+            inside_port: report.inside.port(),
+            kind: report.kind.name(),
+            idle_seconds: report.idle,
+            peers: report.peers,
+        }
+    }
+
+    /// Whether its packets are changed.
+    pub fn translates(&self) -> bool {
+        (self.ipv4, self.port) != (self.inside_ipv4, self.inside_port)
+    }
+}
+
+/// Picks mappings. The default picks all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MappingFilter(pub(crate) Filter);
+
+impl MappingFilter {
+    /// Parses pairs of `subscriber PREFIX`, `protocol NAME`, `ipv4 ADDR`, `port N`,
+    /// `inside ADDR[:PORT]` and `kind NAME`.
+    pub fn parse(words: &[impl AsRef<str>]) -> Result<Self> {
+        let [subscriber, protocol, ipv4, port, inside, kind] = named_values(
+            words,
+            ["subscriber", "protocol", "ipv4", "port", "inside", "kind"],
+        )?;
+        let subscriber =
+            subscriber.map(|text| Prefix::from_str(text)?.of_family(false, "subscriber"));
+        let inside = inside.map(parse_end).transpose()?;
+        Ok(Self(Filter {
+            subscriber: subscriber.transpose()?,
+            protocol: protocol.map(parse_protocol).transpose()?,
+            ipv4: ipv4.map(parse_ipv4).transpose()?,
+            port: port.map(parse_port).transpose()?,
+            inside_ipv4: inside.map(|(address, _)| address),
+            inside_port: inside.and_then(|(_, port)| port),
+            kind: kind.map(parse_kind).transpose()?,
+        }))
+    }
+}
+
+fn parse_kind(text: &str) -> Result<Kind> {
+    let found = Kind::ALL.iter().find(|kind| kind.name() == text).copied();
+    found.ok_or_else(|| {
+        Error::Invalid(format!(
+            "kind {} is not translated, claimed or reserved",
+            quoted(text)
+        ))
+    })
+}
+
+/// A port that is set aside for a subscriber's server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reservation(pub(crate) nat::Reservation);
+
+impl Reservation {
+    /// Parses the subscriber, the protocol and the public end, and `to ADDR[:PORT]` if the port
+    /// is to be forwarded.
+    pub fn parse(
+        ipv6: &str,
+        protocol: &str,
+        ipv4: &str,
+        port: &str,
+        options: &[impl AsRef<str>],
+    ) -> Result<Self> {
+        let outside = SocketAddrV4::new(parse_ipv4(ipv4)?, parse_port(port)?);
+        let [to] = named_values(options, ["to"])?;
+        let inside = to.map(parse_end).transpose()?;
+        let reservation = nat::Reservation {
+            b4: parse_b4(ipv6)?.0,
+            protocol: parse_protocol(protocol)?,
+            outside,
+            inside: inside
+                .map(|(address, port)| SocketAddrV4::new(address, port.unwrap_or(outside.port()))),
+        };
+        let checked = reservation.check().map(|()| Self(reservation));
+        checked.map_err(|error| Error::Invalid(error.to_string()))
+    }
+}

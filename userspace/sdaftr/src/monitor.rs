@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The changes that an operator may have to log.
+
+use std::collections::HashMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, SystemTime};
+
+use sdaftr_engine::netlink::attr::{Attrs, ReadError};
+use sdaftr_engine::netlink::{nat, Attr, Command};
+use sdaftr_engine::notice::{self, Notice};
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::netlink::listener::{Heard, Listener};
+use crate::{Block, Client, Prefix};
+
+/// A new B4 address inside a subscriber's prefix.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Move {
+    /// The subscriber.
+    #[serde(rename = "ipv6")]
+    pub subscriber: Prefix,
+    /// The new address.
+    pub b4: Ipv6Addr,
+    /// The address that it replaces, or would replace.
+    pub old_b4: Option<Ipv6Addr>,
+}
+
+/// What has happened.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Change {
+    /// A subscriber got a block of the pool.
+    BlockAssigned(Block),
+    /// A block went back.
+    BlockReleased(Block),
+    /// A subscriber's traffic goes to a new address.
+    B4Changed(Move),
+    /// A new address came too soon after the last change.
+    B4Refused(Move),
+    /// Events were lost. Those that were already waiting come next, and the gap lies after them.
+    Missed,
+}
+
+/// A change, with its time and place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// When it happened, or when the loss was noticed.
+    pub time: SystemTime,
+    /// The device's index. A loss can concern any device, and has none.
+    pub ifindex: Option<u32>,
+    /// The device's name, if that could be found.
+    pub device: Option<String>,
+    /// What it was.
+    pub change: Change,
+}
+
+/// Hears the events of every device of a namespace.
+pub struct Monitor {
+    listener: Listener,
+    client: Client,
+    /// A device's last events come when it is already gone.
+    names: HashMap<u32, String>,
+}
+
+impl Monitor {
+    /// Starts to listen, in the thread's network namespace.
+    pub fn connect() -> Result<Self> {
+        let mut client = Client::connect()?;
+        let listener = Listener::connect(&client.family)?;
+        let devices = client.devices()?.into_iter();
+        Ok(Self {
+            listener,
+            names: devices
+                .map(|device| (device.ifindex, device.name))
+                .collect(),
+            client,
+        })
+    }
+
+    /// Waits for the next event. It fails when the module is unloaded.
+    pub fn wait(&mut self) -> Result<Event> {
+        let mut event = loop {
+            let event = match self.listener.hear()? {
+                Heard::Message(command, attrs) => read(command, attrs).map_err(Error::netlink)?,
+                Heard::Overrun => Some(Event {
+                    time: SystemTime::now(),
+                    ifindex: None,
+                    device: None,
+                    change: Change::Missed,
+                }),
+            };
+            if let Some(event) = event {
+                break event;
+            }
+        };
+        if let Some(ifindex) = event.ifindex {
+            if !self.names.contains_key(&ifindex) {
+                let link = self.client.rtnetlink.link_at(ifindex)?;
+                self.names.extend(link.map(|link| (ifindex, link.name)));
+            }
+            event.device = self.names.get(&ifindex).cloned();
+        }
+        Ok(event)
+    }
+}
+
+/// A notification from a newer module is `None`.
+fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, ReadError> {
+    let notice = Command::from_number(command).map(|command| nat::read_notice(command, attrs));
+    let moved = |to: notice::Move| Move {
+        subscriber: Prefix::of_ipv6(to.subscriber),
+        b4: to.b4,
+        old_b4: to.old,
+    };
+    let change = match notice.transpose()?.flatten() {
+        None => return Ok(None),
+        Some(Notice::BlockAssigned(block)) => Change::BlockAssigned(Block::of(block)),
+        Some(Notice::BlockReleased(block)) => Change::BlockReleased(Block::of(block)),
+        Some(Notice::B4Changed(to)) => Change::B4Changed(moved(to)),
+        Some(Notice::B4Refused(to)) => Change::B4Refused(moved(to)),
+    };
+    Ok(Some(Event {
+        time: SystemTime::UNIX_EPOCH + Duration::from_nanos(attrs.require(Attr::Time)?),
+        ifindex: Some(attrs.require(Attr::Ifindex)?),
+        device: None,
+        change,
+    }))
+}

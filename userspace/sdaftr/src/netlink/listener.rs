@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The family's notifications.
+
+use std::io;
+
+use neli::consts::genl::CtrlCmd;
+use neli::consts::nl::GenlId;
+use netlink_sys::protocols::NETLINK_GENERIC;
+use nix::errno::Errno;
+use nix::sys::socket::{setsockopt, sockopt};
+use sdaftr_engine::netlink::attr::Attrs;
+
+use super::family::{Family, Identity};
+use crate::error::{Error, Result};
+
+/// Room for some 30,000 notifications, as when every subscriber comes back at once.
+const BUFFER_BYTES: usize = 16 << 20;
+
+/// The netlink header, and the generic one.
+const HEADERS_LEN: usize = 20;
+
+/// What a listener hears.
+pub(crate) enum Heard<'a> {
+    /// A notification, with its command.
+    Message(u8, Attrs<'a>),
+    /// Some were lost.
+    Overrun,
+}
+
+/// A socket in the family's group. neli's own cannot be given a buffer beyond `rmem_max`.
+pub(crate) struct Listener {
+    socket: netlink_sys::Socket,
+    family: u16,
+    message: Vec<u8>,
+}
+
+impl Listener {
+    pub(crate) fn connect(family: &Family) -> Result<Self> {
+        let Identity { id, group } = family.identity;
+        let group = group.ok_or_else(|| Error::netlink("the module sends no notifications"))?;
+        let socket = join([u16::from(GenlId::Ctrl).into(), group]);
+        let socket = socket.map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied => Error::NotPermitted,
+            _ => Error::netlink(error),
+        })?;
+        // Root of a user namespace may not force it, and gets what the host allows.
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))
+            .map_err(Error::netlink)?;
+        Ok(Self {
+            socket,
+            family: id,
+            message: Vec::with_capacity(1 << 15),
+        })
+    }
+
+    /// Waits for the next notification. It fails when the module is unloaded.
+    pub(crate) fn hear(&mut self) -> Result<Heard<'_>> {
+        loop {
+            self.message.clear();
+            match self.socket.recv_from(&mut self.message, 0) {
+                Ok((_, sender)) if sender.port_number() != 0 => continue,
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => {
+                    return Ok(Heard::Overrun)
+                }
+                Err(error) => return Err(Error::netlink(error)),
+            }
+            let Some(headers) = self.message.first_chunk::<HEADERS_LEN>() else {
+                continue;
+            };
+            let (family, command) = (u16::from_ne_bytes([headers[4], headers[5]]), headers[16]);
+            if family == self.family {
+                return Ok(Heard::Message(command, Attrs(&self.message[HEADERS_LEN..])));
+            } else if command == u8::from(CtrlCmd::Delfamily)
+                && Identity::read(&self.message[16..]).is_ok_and(|gone| gone.id == self.family)
+            {
+                return Err(Error::ModuleNotLoaded);
+            }
+        }
+    }
+}
+
+fn join(groups: [u32; 2]) -> io::Result<netlink_sys::Socket> {
+    let mut socket = netlink_sys::Socket::new(NETLINK_GENERIC)?;
+    socket.bind_auto()?;
+    groups
+        .into_iter()
+        .try_for_each(|group| socket.add_membership(group))?;
+    Ok(socket)
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! How each option is written.
+
+use sdaftr_engine::netlink::attr::Kind;
+use sdaftr_engine::netlink::{settings, SettingsAttr};
+use sdaftr_engine::settings::{MSS_CLAMP_AUTO, MSS_CLAMP_OFF};
+
+/// How an option is written.
+pub(super) struct Syntax {
+    /// Keywords, and the numbers that stand for them on the wire.
+    pub(super) words: &'static [(&'static str, u32)],
+    /// What else it takes.
+    pub(super) other: Option<&'static str>,
+    pub(super) help: &'static str,
+}
+
+pub(super) fn syntax(option: SettingsAttr) -> Syntax {
+    use SettingsAttr::*;
+    const SECONDS: Option<&str> = Some("SECONDS");
+    let (words, other, help): (&[_], _, _) = match option {
+        Local => (&[], Some("ADDR"), "The AFTR's IPv6 address"),
+        IcmpType => (
+            &[("none", settings::ICMP_TYPE_NONE as u32)],
+            Some("N"),
+            "The ICMP type of \"port restricted\"; none sends ICMPv6",
+        ),
+        PathMtu => (&[], Some("N"), "The IPv6 MTU of the access network"),
+        Df => (
+            &[("fragment", 0), ("reject", 1)],
+            None,
+            "What an oversize packet with DF gets",
+        ),
+        MssClamp => (
+            &[("auto", MSS_CLAMP_AUTO), ("off", MSS_CLAMP_OFF)],
+            Some("N"),
+            "The highest TCP MSS; auto is path-mtu - 80",
+        ),
+        Hairpin => (
+            &[("on", 1), ("off", 0)],
+            None,
+            "Traffic between subscribers",
+        ),
+        ReassemblyMemory => (
+            &[],
+            Some("MIB"),
+            "Memory for the fragments of each direction",
+        ),
+        ReassemblyTimeout => (&[], SECONDS, "How long fragments wait"),
+        Mode => (
+            &[("strict", 0), ("compat", 1)],
+            None,
+            "For rows that name no mode; compat translates",
+        ),
+        SubscriberMask => (
+            &[],
+            Some("N"),
+            "The prefix length of a subscriber without a row",
+        ),
+        MaxSoftwires => (&[], Some("N"), "B4 addresses at a time for each subscriber"),
+        MigrateInterval => (
+            &[],
+            SECONDS,
+            "The least time between changes of a B4 address",
+        ),
+        Filtering => (
+            &[("endpoint-independent", 0), ("address-dependent", 1)],
+            None,
+            "Who can send to a mapping",
+        ),
+        UdpTimeout => (&[], SECONDS, "How long a UDP mapping may be idle"),
+        IcmpTimeout => (&[], SECONDS, "The same for ping"),
+        TcpTimeout => (&[], SECONDS, "The same for an established connection"),
+        TcpOpeningTimeout => (&[], SECONDS, "The same during its handshake"),
+        TcpClosingTimeout => (&[], SECONDS, "The same after both FINs, or a reset"),
+        MaxMappings => (&[], Some("N"), "Mappings for each subscriber"),
+        MappingRate => (&[], Some("N"), "New mappings a second for each subscriber"),
+        DeviceMaxMappings => (&[], Some("N"), "Mappings for the device"),
+        BlockSize => (&[], Some("N"), "Ports in a block of the pool"),
+        MaxBlocks => (&[], Some("N"), "Blocks for each subscriber"),
+        BlockRest => (&[], SECONDS, "How long a block is idle before it goes back"),
+        ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
+        DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
+    };
+    Syntax { words, other, help }
+}
+
+impl Syntax {
+    pub(super) fn usage(&self) -> String {
+        let words = self.words.iter().map(|&(word, _)| word);
+        words.chain(self.other).collect::<Vec<_>>().join("|")
+    }
+
+    pub(super) fn word_for(&self, number: u32) -> Option<&'static str> {
+        self.words
+            .iter()
+            .find(|word| word.1 == number)
+            .map(|word| word.0)
+    }
+
+    pub(super) fn number_for(&self, word: &str) -> Option<u32> {
+        self.words
+            .iter()
+            .find(|known| known.0 == word)
+            .map(|known| known.1)
+    }
+}
+
+pub(super) fn kind(option: SettingsAttr) -> Kind {
+    let spec = SettingsAttr::SPECS
+        .iter()
+        .find(|spec| spec.number == option.number());
+    spec.map_or(Kind::U32, |spec| spec.kind)
+}

@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Arguments in the style of `ip`: each name is followed by its value.
+
+use crate::error::{quoted, Error, Result};
+
+/// The value for each of `names`, where it is given.
+pub(crate) fn named_values<'a, const N: usize>(
+    words: &'a [impl AsRef<str>],
+    names: [&str; N],
+) -> Result<[Option<&'a str>; N]> {
+    let mut values = [None; N];
+    for pair in words.chunks(2) {
+        let name = pair[0].as_ref();
+        let place = names
+            .iter()
+            .position(|&known| known == name)
+            .ok_or_else(|| {
+                let (name, names) = (quoted(name), names.join(", "));
+                Error::Invalid(format!("unknown option {name}. The options are {names}"))
+            })?;
+        let value = pair
+            .get(1)
+            .ok_or_else(|| Error::Invalid(format!("{name} needs a value")))?;
+        if values[place].replace(value.as_ref()).is_some() {
+            return Err(Error::Invalid(format!("{name} is given twice")));
+        }
+    }
+    Ok(values)
+}
