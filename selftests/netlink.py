@@ -2,14 +2,17 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """The running family, against its spec."""
 
+import contextlib
 import errno
 import os
+import time
 
 from lib import ktap
 from lib.aftr import AFTR
 from lib.ktap import contains, equal
 from lib.namespace import Namespace
 from lib.netlink import DUMP, DUMP_INTERRUPTED, SPEC, Client, decode
+from lib.packets import udp
 from lib.tables import crowd
 from lib.wire import (
     BOB,
@@ -17,6 +20,7 @@ from lib.wire import (
     SHARED,
     STRANGER,
     Wire,
+    tunnel,
 )
 
 NOBODY = 65534
@@ -41,6 +45,7 @@ def test_the_spec_is_enough_to_add_and_dump_rows(wire):
 def test_every_refusal_says_why(wire):
     client = Client(wire.cleanup, wire.aftr)
     bare = {"ipv6": STRANGER, "ipv4": "192.0.2.9"}
+    port = {"b4": BOB, "protocol": 6, "ipv4": SHARED, "port": 2000}
     for command, values, number, text in [
         ("device-get", {"ifindex": None}, errno.EINVAL, "ifindex is missing"),
         ("device-get", {"ifindex": 1}, errno.ENODEV, "no sdaftr device has index 1"),
@@ -68,6 +73,32 @@ def test_every_refusal_says_why(wire):
         ("row-del", {"row": {"ipv4": SHARED}}, errno.EINVAL, "ipv6 is missing"),
         ("load-begin", {"row_count": 2**25 + 1}, errno.E2BIG, "at most 33554432 rows"),
         ("load-append", {"row": ROW}, errno.EINVAL, "no load"),
+        ("device-set", {"settings": {"mode": 2}}, errno.EINVAL, "mode has an invalid value"),
+        ("row-add", {"row": {**ROW, "prefix_len": 129}}, errno.EINVAL, "from 1 to 128"),
+        ("load-commit", {}, errno.EINVAL, "no load"),
+        ("prefix-add", {"list": 5}, errno.EINVAL, "list has an invalid value"),
+        ("prefix-add", {"list": 4, "prefix": {"ipv6": "::", "len": 0}}, errno.EINVAL, "ipv4 is missing"),
+        ("prefix-add", {"list": 4, "prefix": {"ipv4": "0.0.0.0", "len": 0}}, errno.EINVAL, "parts of /16"),
+        (
+            "prefix-add",
+            {"list": 1, "prefix": {"ipv6": "::1", "len": 64}},
+            errno.EINVAL,
+            "prefix has an invalid",
+        ),
+        ("mapping-flush", {"mapping": {"b4": BOB}}, errno.EINVAL, "b4 has no meaning here"),
+        ("reservation-add", {"mapping": {**port, "inside_port": 1}}, errno.EINVAL, "inside-ipv4 is missing"),
+        (
+            "reservation-add",
+            {"mapping": {**port, "inside_ipv4": SHARED, "inside_port": 1}},
+            errno.EINVAL,
+            "RFC 1918",
+        ),
+        (
+            "subscriber-forget",
+            {"prefix": {"ipv6": BOB, "len": 128}},
+            errno.ENOENT,
+            "no subscriber with state",
+        ),
         ("load-abort", {}, errno.EINVAL, "no load"),
     ]:
         refused = client.refusal(command, **values)
@@ -87,6 +118,22 @@ def test_every_command_needs_the_capability(wire):
         if kind in operation
     ]
     equal({refused.errno for refused in refusals}, {errno.EPERM})
+    with contextlib.suppress(PermissionError):
+        client.join()
+        raise AssertionError("anyone can hear the events")
+
+
+def test_the_spec_is_enough_to_read_events(wire):
+    client = Client(wire.cleanup, wire.aftr)
+    client.call("prefix-add", list=1, prefix={"ipv6": "::", "len": 0})
+    client.call("prefix-add", list=4, prefix={"ipv4": "192.0.2.9", "len": 32})
+    client.call("device-set", settings={"block_size": 64512})
+    client.join()
+    wire.exchange(tunnel(STRANGER, udp(("10.0.0.2", 9), (SHARED, 9))))
+    event = decode(next(client.replies())[1])
+    block = {"subscriber": {"ipv6": "2001:db8:99::", "len": 56}, "b4": STRANGER, "ipv4": "192.0.2.9"}
+    equal(event["block"], [{**block, "port_min": 1024, "port_max": 65535}])
+    assert abs(event["time"] / 1e9 - time.time()) < 60
 
 
 def test_root_of_a_user_namespace_reaches_only_its_own_devices(wire):

@@ -13,7 +13,8 @@ from lib.fragments import (
     ipv6_fragments,
     joined_ipv6,
 )
-from lib.ktap import equal
+from lib.ktap import equal, wait_for
+from lib.nat import HOST, source_of
 from lib.packets import (
     ACK,
     PSH,
@@ -72,11 +73,12 @@ class OffloadWire(Wire):
         self.raw.sendto(offloads + mac + bytes(6) + ethertype.to_bytes(2) + packet, (device, ethertype))
         return self.exchange()
 
-    def gro(self):
+    def gro(self, *kinds):
         """Makes the AFTR merge what arrives until it is flushed."""
         for device in ("v4", "v6"):
-            self.aftr.run("ethtool", "-K", device, "gro", "on")
-            self.cleanup.callback(self.aftr.run, "ethtool", "-K", device, "gro", "off")
+            for feature in ("gro", *kinds):
+                self.aftr.run("ethtool", "-K", device, feature, "on")
+                self.cleanup.callback(self.aftr.run, "ethtool", "-K", device, feature, "off")
             self.aftr.run_with_sysfs(f"echo 500000000 >/sys/class/net/{device}/gro_flush_timeout")
         for device in ("inet", "access"):
             self.wire.run("ethtool", "-K", device, "tso", "off")
@@ -196,6 +198,54 @@ def test_a_capture_keeps_its_copy(wire):
     captured = [outer_tap.recv(9000) for _ in range(len(sent) + 1)]
     equal([packet for packet in captured if packet in sent], sent)
     equal(forwarded(inner_tap.recv(9000)), seen.inet[0])
+
+
+def test_lists_of_whole_packets(wire):
+    wire.gro("rx-gro-list")
+    tap = wire.capture("v6")
+    up, down = segments(OWN, SERVER, 1400), segments(SERVER, OWN, 1400)
+    wire.expect(*(tunnel(ALICE, packet) for packet in up), inet=map(forwarded, up))
+    assert any(len(tap.recv(65535)) > 2000 for _ in range(3)), "GRO merged nothing"
+    datagrams = [udp(SERVER, OWN, DATA[:size], ident=n) for n, size in enumerate((500, 500, 500, 9))]
+    # The kernel lowers the TTL of a list's first packet only, and may hold datagrams for a while.
+    seen = wire.exchange(*down, *datagrams).access
+    wait_for("the datagrams", lambda: seen.extend(wire.exchange().access) or len(seen) >= 9)
+    equal([payload_of(packet.payload) for packet in seen], list(map(payload_of, down + datagrams)))
+
+    wire.aftr.set("mode compat")
+    seen = wire.exchange(
+        *(tunnel(ALICE, packet) for packet in [tcp(HOST, SERVER, b"", SYN), *segments(HOST, SERVER, 1400)])
+    ).inet
+    equal(seen[1:], segments(source_of(seen[0]), SERVER, 1400, ttl=63))
+
+
+def test_translation_in_every_checksum_state(wire):
+    wire.aftr.set("mode compat path-mtu 9000")
+    tap = wire.capture("v6")
+    for build in (udp, lambda *ends: tcp(*ends, SYN)):
+        for unfinished in (False, True):
+            [packet] = wire.inject(tunnel(ALICE, build(HOST, SERVER, DATA)), 0, unfinished).inet
+            outside = source_of(packet)
+            equal(packet, forwarded(build(outside, SERVER, DATA)))
+            seen = wire.inject(build(SERVER, outside, DATA), 0, unfinished)
+            equal(seen.access, to_alice([build(SERVER, HOST, DATA)]))
+    equal(
+        next(packet for _ in range(3) if len(packet := tap.recv(9000)) > 999),
+        tunnel(ALICE, udp(HOST, SERVER, DATA)),
+    )
+
+
+def test_translation_of_aggregates(wire):
+    wire.aftr.set("mode compat")
+    outside = source_of(wire.exchange(tunnel(ALICE, tcp(HOST, SERVER, b"", SYN))).inet[0])
+    for size in (1420, 1421):
+        seen = wire.inject(tcp(SERVER, outside, DATA, ACK | PSH), 40, True, size)
+        equal(joined_ipv6(seen.access), to_alice(segments(SERVER, HOST, size)))
+    wire.gro()
+    tap = wire.capture("sd0")
+    sent = (tunnel(ALICE, packet) for packet in segments(HOST, SERVER, 1400))
+    wire.expect(*sent, inet=segments(outside, SERVER, 1400, ttl=63))
+    assert len(tap.recv(65535)) > 2000, "GRO merged nothing"
 
 
 ktap.main(OffloadWire)

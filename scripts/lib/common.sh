@@ -31,6 +31,8 @@ locked() {
 		flock "$lock"
 	fi
 	"$@"
+	# A child that is still on its way out would keep the lock.
+	flock --unlock "$lock"
 	exec {lock}>&-
 }
 

@@ -36,7 +36,7 @@ run() {
 	fi
 }
 
-export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin
+export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PEERS/usr/bin
 dmesg --console-level warn
 dmesg --clear
 (run "$@")

@@ -14,11 +14,19 @@ readonly KERNEL_TOOLCHAIN=(
 )
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 
-# ensure_kernel plain|debug: sets KERNEL_SOURCE and KERNEL_BUILD.
+# ensure_kernel plain|debug|native: sets KERNEL_SOURCE, KERNEL_BUILD and KERNEL_OPTIONS.
 ensure_kernel() {
 	local flavour=$1 version key
-	local fragments=("$ROOT/selftests/config" "$ROOT"/scripts/kernel/{base,qemu}.config)
-	[[ $flavour == plain ]] || fragments+=("$ROOT/scripts/kernel/$flavour.config")
+	local fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
+	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") KERNEL_IMAGE=bzImage
+	case $flavour in
+	plain) fragments+=("$ROOT/scripts/kernel/qemu.config") ;;
+	debug) fragments+=("$ROOT"/scripts/kernel/{qemu,debug}.config) ;;
+	native)
+		fragments+=("$ROOT/scripts/kernel/uml.config")
+		KERNEL_OPTIONS+=(ARCH=um) KERNEL_IMAGE=linux
+		;;
+	esac
 
 	version=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
 	key=$({ echo "$version"; /usr/bin/rustc --version; config_settings "${fragments[@]}"; } | short_hash)
@@ -42,14 +50,14 @@ unpack_kernel() {
 }
 
 kernel_make() {
-	make -C "$KERNEL_SOURCE" O="$KERNEL_BUILD" "${KERNEL_TOOLCHAIN[@]}" "$@"
+	make -C "$KERNEL_SOURCE" O="$KERNEL_BUILD" "${KERNEL_OPTIONS[@]}" "$@"
 }
 
 build_kernel() {
 	[[ ! -e $KERNEL_BUILD/.built ]] || return 0
 	[[ -e $KERNEL_BUILD/.configured ]] || configure_kernel "$@"
 	long_step "Building the kernel in $KERNEL_BUILD (10 to 20 minutes on two cores; resumes if interrupted)" \
-		kernel_make -j"$(nproc)" bzImage modules
+		kernel_make -j"$(nproc)" "$KERNEL_IMAGE" modules
 	touch "$KERNEL_BUILD/.built"
 }
 

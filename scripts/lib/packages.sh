@@ -16,11 +16,17 @@ readonly COMMON_PACKAGES=(
 	python3-yaml shellcheck tcpdump traceroute
 )
 
+# Servers that the selftests start in their own namespaces. Installing them would start them on
+# this machine too, so they are only unpacked.
+readonly PEER_PACKAGES=(coturn)
+export PEERS=$CACHE/peers
+
 # The distribution's compiler, cargo and Python come before any that a user has installed.
 export PATH=$CACHE/venv/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
 
 ensure_packages() {
 	locked packages install_debian_packages
+	locked peers unpack_peers
 	locked bindgen install_bindgen
 	locked venv install_python_tools
 }
@@ -36,7 +42,7 @@ rust_packages() {
 }
 
 install_debian_packages() {
-	local rust missing as_root=()
+	local rust missing
 	rust=$(rust_packages)
 	mapfile -t missing < <(
 		printf '%s\n' "${COMMON_PACKAGES[@]}" "${rust// /$'\n'}" | grep -vxFf <(installed_packages)
@@ -44,15 +50,40 @@ install_debian_packages() {
 	((${#missing[@]} > 0)) || return 0
 
 	say "These Debian packages are missing, and will be installed: ${missing[*]}"
+	update_package_lists
+	apt_get install "${missing[@]}"
+}
+
+apt_get() {
+	local as_root=()
 	if ((EUID != 0)); then
 		command -v sudo >/dev/null || die "sudo is not installed: install those packages as root"
 		sudo --validate || die "sudo refused: install those packages as root"
 		as_root=(sudo)
 	fi
-	# One unreachable third-party source must not stop us. A missing package fails below.
-	(long_step "Updating the package lists" "${as_root[@]}" apt-get update) || true
-	long_step "Installing packages" "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-		apt-get install --yes --no-install-recommends "${missing[@]}"
+	long_step "Running apt-get $1" "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+		apt-get --yes --no-install-recommends "$@"
+}
+
+update_package_lists() {
+	# One unreachable third-party source must not stop us. A missing package fails later.
+	[[ -n ${lists_are_fresh:-} ]] || (apt_get update) || true
+	lists_are_fresh=true
+}
+
+unpack_peers() {
+	local stamp=$PEERS/unpacked libraries package
+	[[ $(cat "$stamp" 2>/dev/null) != "${PEER_PACKAGES[*]}" ]] || return 0
+	say "These Debian packages will be unpacked in $PEERS, and their libraries installed: ${PEER_PACKAGES[*]}"
+	rm -rf "$PEERS" && mkdir -p "$PEERS"
+	update_package_lists
+	(cd "$PEERS" && long_step "Downloading them" apt-get download "${PEER_PACKAGES[@]}")
+	for package in "$PEERS"/*.deb; do
+		dpkg-deb --extract "$package" "$PEERS"
+		libraries=$(dpkg-deb --field "$package" Depends | tr , '\n' | grep '^ *lib' | paste -sd,)
+		apt_get satisfy "$libraries"
+	done
+	echo "${PEER_PACKAGES[*]}" >"$stamp"
 }
 
 installed_packages() {

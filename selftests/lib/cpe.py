@@ -50,6 +50,16 @@ class Subscriber:
                 }}
             }}""")
 
+    def stop_translating(self):
+        """Makes it a regular DS-Lite CPE."""
+        self.cpe.nft("flush ruleset")
+        self.cpe.ip(f"address add 192.0.0.2/29 dev b4\naddress del {self.address}/32 dev b4")
+
+    def move(self, old, new):
+        self.cpe.ip(f"""address add {new}/32 dev wan
+            link set b4 type ip6tnl mode ipip6 local {new} remote {AFTR}
+            address del {old}/32 dev wan""")
+
 
 class Network:
     def __init__(self, stack):
@@ -74,11 +84,13 @@ class Network:
         self.aftr.make_device("".join(subscriber.row for subscriber in self.subscribers))
 
     @contextlib.contextmanager
-    def connection(self, host, protocol=0):
+    def connection(self, host, protocol=0, port=0):
         """A connection to the server: both ends, and the source that the server saw."""
         with self.server.socket(protocol=protocol) as listener, host.socket(protocol=protocol) as client:
             listener.bind((SERVER, 0))
             listener.listen()
+            if port:
+                client.bind(("", port))
             client.connect(listener.getsockname())
             accepted, source = listener.accept()
             with accepted:

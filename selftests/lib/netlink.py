@@ -16,6 +16,7 @@ COMMANDS = [operation["name"] for operation in SPEC["operations"]["list"]]
 FORMATS = {"u8": "=B", "u16": "=H", "u32": "=I", "uint": "=Q"}
 
 NETLINK_GENERIC, SOL_NETLINK, NETLINK_CAP_ACK, NETLINK_EXT_ACK = 16, 270, 10, 11
+NETLINK_ADD_MEMBERSHIP = 1
 REQUEST, ACK, DUMP_INTERRUPTED, DUMP = 0x1, 0x4, 0x10, 0x300
 ERROR, DONE, CONTROL = 2, 3, 0x10
 NESTED = 0x8000
@@ -94,10 +95,15 @@ class Client:
             self.socket.setsockopt(SOL_NETLINK, option, 1)
         with namespace.entered():
             self.ifindex = socket.if_nametoindex("sd0")
-        get_family, family_id, family_name = 3, 1, 2
+        get_family, family_id, family_name, groups, group_id = 3, 1, 2, 7, 2
         self.send(CONTROL, 0, get_family, attribute(family_name, SPEC["name"].encode() + b"\0"))
         [(_, reply)] = self.replies()
         self.family = struct.unpack("=H", dict(split(reply))[family_id])[0]
+        [(_, group)] = split(dict(split(reply))[groups])
+        self.group = struct.unpack("=I", dict(split(group))[group_id])[0]
+
+    def join(self):
+        self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, self.group)
 
     def send(self, family, flags, command, payload):
         header = struct.pack(

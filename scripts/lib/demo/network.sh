@@ -10,7 +10,9 @@ draw_network() {
      bob ---   bob-cpe ---+--- access ---  aftr  --- server
    carol --- carol-cpe ---+   IPv6 only   sdaftr     $SERVER
     dave ---  dave-cpe ---+
- 10.0.0.2   ip6tnl + nftables, all with the address $SHARED
+    erin ---  erin-cpe ---+
+   frank --- frank-cpe ---+
+ 10.0.0.2   stock ip6tnl and nftables; all share $SHARED
 END
 }
 
@@ -43,9 +45,10 @@ route add default via 203.0.113.1
 END
 }
 
-# add_subscriber NAME B4 PORTS: a LAN host, and a CPE that translates into PORTS.
+# add_subscriber NAME B4 [PORTS]: a LAN host, and a CPE that translates into PORTS if it has any.
 add_subscriber() {
-	local name=$1 b4=$2 ports=$3
+	local name=$1 b4=$2 ports=${3:-} address=192.0.0.2/29
+	[[ -z $ports ]] || address=$SHARED/32
 	add_hosts "$name" "$name-cpe"
 	ip -n access link add "$name" up master switch type veth peer wan netns "$name-cpe"
 	ip -n "$name-cpe" -batch - <<END
@@ -54,12 +57,12 @@ link set wan up
 address add $b4/32 dev wan
 route add $AFTR via 2001:db8::1
 link add b4 up type ip6tnl mode ipip6 local $b4 remote $AFTR
-address add $SHARED/32 dev b4
+address add $address dev b4
 route add default dev b4
 link add lan up type veth peer eth0 netns $name
 address add 10.0.0.1/24 dev lan
 END
-	ip netns exec "$name-cpe" nft --file - <<END
+	[[ -z $ports ]] || ip netns exec "$name-cpe" nft --file - <<END
 table ip cpe {
 	chain out {
 		type nat hook postrouting priority srcnat

@@ -75,6 +75,8 @@ set_up() {
 	add_subscriber bob 2001:db8:2::b4 2048-3071
 	add_subscriber carol 2001:db8:3::b4 7168-8191
 	add_subscriber dave 2001:db8:4::b4 2048-3071
+	add_subscriber erin 2001:db8:5::b4 40000-60000
+	add_subscriber frank 2001:db8:6::b4
 
 	heading "Setting up the AFTR"
 	shown aftr cat subscribers.csv
@@ -110,6 +112,15 @@ show_cheating() {
 	echo "The server saw nothing."
 }
 
+show_old_cpes() {
+	heading "Erin's CPE ignores its ports, and Frank's has no NAT. Their rows translate"
+	use_the_internet erin 11000-11999
+	use_the_internet frank 12000-12999
+	echo
+	shown aftr sdaftr nat show sd0 | tee mappings
+	[[ $(grep -c '^2001:db8:[56]:.* translated' mappings) == 6 && $(wc -l <mappings) == 7 ]]
+}
+
 show_counters() {
 	heading "Counters"
 	shown aftr sdaftr stats sd0 | tee stats
@@ -132,6 +143,7 @@ END
 set_up
 show_traffic
 show_cheating
+show_old_cpes
 show_counters
 heading "Every step worked"
 [[ ${1:-} != --shell ]] || open_shell
