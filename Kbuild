@@ -11,7 +11,7 @@ export SDAFTR_BINDINGS := $(abspath $(obj)/$(sdaftr-bindings))
 # Only the flags that shape declarations: libclang does not know all of GCC's others.
 sdaftr-bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
 	-include $(srctree)/include/linux/compiler_types.h \
-	$(filter -D% -U% -std=% -fms-% -fshort-wchar -funsigned-char,$(c_flags)) \
+	$(filter -D% -I% -U% -std=% -fms-% -fshort-wchar -funsigned-char,$(c_flags)) \
 	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -w -fno-builtin -D__BINDGEN__ -DMODULE
 
 # The last step gives each helper the name of what it wraps.

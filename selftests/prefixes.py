@@ -117,6 +117,22 @@ def test_several_softwires(wire):
     wire.cannot_move_to("2001:db8:100:100::4")
 
 
+def test_a_reservation_outlives_its_softwire(wire):
+    wire.aftr.set("max-softwires 2")
+    wire.aftr.sdaftr(f"reserve add sd0 {HOME} udp {SHARED} 1500 to {HOST[0]}:{HOST[1]}")
+    assert wire.sends(SECOND) != OWN
+    wire.aftr.set("max-softwires 1")
+    wire.receives(SECOND, OWN)
+    equal((wire.sends(SECOND), wire.mappings()), (OWN, [HOST]))
+
+
+def test_two_derived_addresses_cannot_take_turns(wire):
+    wire.aftr.load(f"{PREFIX},{SHARED},psid=1/6\n{PREFIX},{SHARED},psid=2/6")
+    wire.moves_to(SECOND)
+    wire.moves_to("2001:db8:100:100:0:c000:201:1")
+    wire.drops("up.softwire-limit", tunnel("2001:db8:100:100:0:c000:201:2", udp((SHARED, 2500), SERVER)))
+
+
 def test_the_learned_address_stays_with_its_owner(wire):
     wire.moves_to(SECOND)
     wire.aftr.load(f"{ROW}\n{HOME}/56,{WHOLE},all")
@@ -135,7 +151,11 @@ def test_a_prefix_row_holds_no_other_subscriber(wire):
     for other in (SECOND, f"{SECOND}/56", f"{HOME}/64", "2001:db8::/32"):
         wire.refuses(f"subscriber add sd0 {other} {WHOLE} all", 2, "holds another subscriber")
         contains(wire.aftr.load(f"{ROW}\n{other},{WHOLE},all", status=1).stderr, "line 1", "line 2")
-    wire.refuses(f"subscriber del sd0 {HOME}/48", 2, "no such row")
+    wire.add_pool()
+    wire.sends(HOME), wire.sends("2001:db8:100::1")
+    for length in (48, 128):
+        wire.refuses(f"subscriber del sd0 {HOME}/{length}", 2, "no such row")
+    equal(len(wire.mappings()), 2)
     wire.aftr.sdaftr(f"subscriber del sd0 {PREFIX}")
     wire.drops("down.no-owner", udp(SERVER, OWN))
 
@@ -143,6 +163,7 @@ def test_a_prefix_row_holds_no_other_subscriber(wire):
 def test_a_block_shuts_a_prefix_out_and_can_be_undone(wire):
     wire.aftr.load(f"{ROW}\n{BOB},{SHARED},2000-2999\n{CAROL},{WHOLE},all")
     outside = wire.sends(HOME)
+    wire.refuses(f"subscriber block sd0 {HOME}", 2, f"only a part of {PREFIX}")
     for prefix in (PREFIX, BOB):
         wire.aftr.sdaftr(f"subscriber block sd0 {prefix}")
     sent = [tunnel(b4, udp(HOST, SERVER)) for b4 in (HOME, SECOND)] + [

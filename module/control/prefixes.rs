@@ -3,7 +3,8 @@
 //! `prefix-get`, `prefix-add` and `prefix-del`.
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::nat::{List, Nat, Walk};
+use crate::engine::context::Holder;
+use crate::engine::nat::{List, ListError, Nat, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, ReadError, Writer};
 use crate::engine::netlink::{nat, Attr, PrefixAttr};
 use crate::engine::prefix::Prefix;
@@ -34,7 +35,16 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Prefix) -> O
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
     let _editor = aftr.editor.lock();
-    Ok(aftr.nat.add_prefix(list, prefix, &aftr.table)?)
+    let around = call
+        .site(&aftr)?
+        .with_context(|cx| cx.identify(prefix.address()).map(Holder::subscriber));
+    match around {
+        // The subscriber would only have to change its address.
+        Some(whole) if list == List::Blocked && whole.length() < prefix.length() => {
+            Err(ListError::OnlyWhole(whole).into())
+        }
+        _ => Ok(aftr.nat.add_prefix(list, prefix, &aftr.table)?),
+    }
 }
 
 pub(super) fn del(call: &Call<'_>) -> Outcome {

@@ -59,7 +59,7 @@ impl genl::Refusal for Refusal {
             Self::Nested(..) | Self::InPool(_) => EEXIST,
             Self::NoState(_) => ENOENT,
             Self::List(ListError::Exists(_) | ListError::InTable(_)) => EEXIST,
-            Self::List(ListError::NotFound(_) | ListError::OnlyWhole(_)) => ENOENT,
+            Self::List(ListError::NotFound(_)) => ENOENT,
             Self::List(ListError::Full(_)) => E2BIG,
             Self::List(ListError::NoMemory) | Self::Reservation(ReservationError::NoMemory) => {
                 ENOMEM

@@ -46,6 +46,12 @@ impl<'a> Context<'a> {
         (is_allowed && self.table.first_row_in(prefix).is_none()).then_some(Holder::Pool(prefix))
     }
 
+    /// Whether the table still has this row. A packet can hold one that has just been replaced.
+    pub fn is_current(&self, row: Entry<'_>) -> bool {
+        let owner = self.table.owner(row.ipv4(), row.ports().shape().first());
+        owner.is_some_and(|owner| owner.id() == row.id())
+    }
+
     /// Whether the operator has shut this B4 out.
     pub fn is_blocked(&self, b4: Ipv6Addr) -> bool {
         self.nat.blocked.contains(b4, self.table.guard())

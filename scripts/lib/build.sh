@@ -15,7 +15,7 @@ module_make() {
 	rsync --recursive --checksum --delete \
 		--exclude '*.o' --exclude '.*' --exclude '*_generated.rs' \
 		"$ROOT"/{Kbuild,Makefile,module} "$folder" &&
-		make -C "$folder" -j"$(nproc)" KDIR="$KERNEL_BUILD" "${KERNEL_OPTIONS[@]}" "$@"
+		make -C "$folder" -j"$(nproc)" KDIR="$KERNEL_BUILD" "${KERNEL_OPTIONS[@]}" "${MODULE_OPTIONS[@]}" "$@"
 }
 
 # build_module: sets MODULE.

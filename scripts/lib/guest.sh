@@ -12,6 +12,7 @@ readonly HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sche
 
 # The root is mounted without a cache, which makes every program slow to start.
 cache_usr() {
+	grep -qw 9p /proc/filesystems || return 0
 	mkdir -p /run/usr/{host,changes,work} &&
 		mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=loose,ro usr /run/usr/host &&
 		mount -t overlay -o lowerdir=/run/usr/host,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr

@@ -14,17 +14,19 @@ readonly KERNEL_TOOLCHAIN=(
 )
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 
-# ensure_kernel plain|debug|native: sets KERNEL_SOURCE, KERNEL_BUILD and KERNEL_OPTIONS.
+# ensure_kernel plain|debug|native: sets KERNEL_SOURCE, KERNEL_BUILD and the options for make.
 ensure_kernel() {
 	local flavour=$1 version key
 	local fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
-	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") KERNEL_IMAGE=bzImage
+	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") MODULE_OPTIONS=() KERNEL_IMAGE=bzImage
 	case $flavour in
 	plain) fragments+=("$ROOT/scripts/kernel/qemu.config") ;;
 	debug) fragments+=("$ROOT"/scripts/kernel/{qemu,debug}.config) ;;
 	native)
 		fragments+=("$ROOT/scripts/kernel/uml.config")
 		KERNEL_OPTIONS+=(ARCH=um) KERNEL_IMAGE=linux
+		# It cannot load the relocations that rustc would otherwise use.
+		MODULE_OPTIONS=('KRUSTFLAGS=-Ccode-model=large -Crelocation-model=static')
 		;;
 	esac
 

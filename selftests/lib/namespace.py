@@ -14,10 +14,12 @@ CLONE_NEWNET = 0x40000000
 LIBC = ctypes.CDLL(None, use_errno=True)
 
 
-def run(*command, status=0, text=None, **options):
+def run(*command, status=0, text=None, timeout=300, **options):
     """Runs a program to its end. Unless `status` is None, it must exit with that."""
     command = [str(word) for word in command]
-    done = subprocess.run(command, input=text or "", capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(
+        command, input=text or "", capture_output=True, text=True, timeout=timeout, **options
+    )
     assert status in (None, done.returncode), f"{command} gave {done.returncode}\n{done.stdout}{done.stderr}"
     return done
 

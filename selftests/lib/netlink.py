@@ -102,6 +102,9 @@ class Client:
         [(_, group)] = split(dict(split(reply))[groups])
         self.group = struct.unpack("=I", dict(split(group))[group_id])[0]
 
+    def number_of(self, command):
+        return COMMANDS.index(command) + 1
+
     def join(self):
         self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, self.group)
 
@@ -131,7 +134,7 @@ class Client:
         values = {
             name: value for name, value in {"ifindex": self.ifindex, **values}.items() if value is not None
         }
-        self.send(self.family, flags, COMMANDS.index(command) + 1, encode(values))
+        self.send(self.family, flags, self.number_of(command), encode(values))
         return self.replies()
 
     def call(self, command, flags=0, **values):

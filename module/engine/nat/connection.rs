@@ -38,7 +38,8 @@ impl Connection {
             return;
         }
         // A SYN-ACK in an established connection is the end of a simultaneous open.
-        if segment.has(SYN) && !(segment.has(ACK) && self.phase == Phase::Established) {
+        let is_open = self.phase == Phase::Established && !self.is_closed();
+        if segment.has(SYN) && !(segment.has(ACK) && is_open) {
             *self = Self {
                 expected: segment.sequence.wrapping_add(1),
                 ..Self::default()

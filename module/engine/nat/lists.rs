@@ -62,7 +62,7 @@ pub enum ListError {
     Exists(Prefix),
     /// The list does not have this prefix.
     NotFound(Prefix),
-    /// The list does not have the prefix, but this wider one.
+    /// The prefix lies inside this one, which can only be changed whole.
     OnlyWhole(Prefix),
     /// The list has this many prefixes, which is the most.
     Full(usize),

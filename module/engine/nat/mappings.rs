@@ -261,6 +261,35 @@ impl Mappings {
         before.saturating_sub(self.count())
     }
 
+    /// Ends the mappings of a softwire, and gives its reservations to another.
+    pub(super) fn close_softwire(&mut self, closed: SoftwireId, heir: SoftwireId, now: Seconds) {
+        self.remove_where(now, |all, inside, mapping| {
+            let twin = all.by_inside.get(&Inside {
+                softwire: closed,
+                ..inside
+            });
+            let is_in_the_way =
+                inside.softwire == heir && twin.is_some_and(|twin| twin.kind == Kind::Reserved);
+            mapping.kind != Kind::Reserved && (inside.softwire == closed || is_in_the_way)
+        });
+        for position in (0..self.count()).rev() {
+            let Some((inside, &mapping)) = self.at(position) else {
+                continue;
+            };
+            let moved = Inside {
+                softwire: heir,
+                ..inside
+            };
+            let may_move = inside.softwire == closed && self.position(&moved).is_none();
+            if may_move && self.by_inside.insert(moved, mapping).is_ok() {
+                self.by_inside.remove_at(position);
+                if let Some(entry) = self.by_outside.get_mut(&mapping.outside) {
+                    *entry = moved;
+                }
+            }
+        }
+    }
+
     /// Whether a packet from the subscriber would add a peer to a mapping, or to a new one.
     pub(super) fn adds_a_peer(
         &self,

@@ -190,8 +190,12 @@ impl Nat {
         };
         let result = f(&mut Subscriber::new(cx, prefix, &mut state));
         if !state.is_blank() {
-            self.account((0, 0), &state);
             track_rows(cx, prefix, true);
+            if holder.row().is_some_and(|row| !cx.is_current(row)) {
+                // The flags may have gone to a new owner's rows.
+                Subscriber::new(cx, prefix, &mut state).forget();
+            }
+            self.account((0, 0), &state);
             // It stays unchecked, since the table may have changed since `holder` was found.
             shard.insert(prefix, state).ok()?;
         }

@@ -65,7 +65,11 @@ impl<'a> Subscriber<'_, 'a> {
     fn admit(&mut self, packet: &Outbound<'a>) -> Result<Admission, Reason> {
         let softwires = &mut self.state.softwires;
         match softwires.admit(packet.b4, packet.holder.home(), self.cx.settings, self.now) {
-            Ok(admission) => Ok(softwires.reserve(admission).map(|()| admission)?),
+            Ok(admission) if !admission.is_new => Ok(admission),
+            Ok(admission) => {
+                softwires.reserve(admission)?;
+                self.check_current(packet).map(|()| admission)
+            }
             Err(old) => {
                 if softwires.note_refusal(self.now) {
                     self.notify_move(Notice::B4Refused, packet.b4, old);
@@ -73,6 +77,15 @@ impl<'a> Subscriber<'_, 'a> {
                 Err(Reason::SoftwireLimit)
             }
         }
+    }
+
+    /// Keeps the last packet of a row's old owner from leaving state to the new one.
+    fn check_current(&self, packet: &Outbound<'a>) -> Result<(), Reason> {
+        let is_current = packet
+            .holder
+            .row()
+            .map_or(!self.state.has_rows, |row| self.cx.is_current(row));
+        is_current.then_some(()).ok_or(Reason::UnknownB4)
     }
 
     /// Lets return traffic follow a packet that has proved valid.
@@ -153,6 +166,7 @@ impl<'a> Subscriber<'_, 'a> {
         flow: &Flow,
         inside: Inside,
     ) -> Result<Option<u32>, Reason> {
+        self.check_current(packet)?;
         let row = packet.holder.row();
         if let Some(row) = row.filter(|row| row.ipv4() == *flow.near.ip()) {
             row.note_public_source();
@@ -323,7 +337,7 @@ impl<'a> Subscriber<'_, 'a> {
         let id = shares.insert_with(|| {
             let (ipv4, ports) = match address {
                 Some(address) => (address, pool.lend_on(address, subscriber, size, guard)?),
-                None => pool.lend(subscriber, size, guard)?,
+                None => pool.lend(subscriber, size, now, guard)?,
             };
             cx.environment.notify(&Notice::BlockAssigned(PortBlock {
                 subscriber,

@@ -52,7 +52,19 @@ impl Wish {
             )
         };
         let reachable = self.best_in(set);
-        let guess = |round: usize| set.nth((chance.rotate_right((round as u32) << 4) >> 8) as u32);
+        // System ports come first in a set, and can be few among many.
+        let system_ports = set.words().take_while(|word| word.first < FIRST_USER_PORT);
+        let among = self
+            .is_system
+            .then(|| system_ports.map(|word| word.members.count_ones()).sum());
+        let guess = |round: usize| {
+            let position = (chance.rotate_right((round as u32) << 4) >> 8) as u32;
+            set.nth(
+                among
+                    .and_then(|among| position.checked_rem(among))
+                    .unwrap_or(position),
+            )
+        };
         let guesses = (0..GUESSES).map(|round| set.word_around(guess(round)));
 
         let mut best: Option<(Fit, u16)> = None;

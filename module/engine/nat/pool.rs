@@ -3,10 +3,12 @@
 //! The addresses whose ports are lent, block by block, to subscribers without a row.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
+use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::map::Map;
 use super::picker::FIRST_USER_PORT;
+use super::Seconds;
 use crate::engine::counters::Reason;
 use crate::engine::ports::Run;
 use crate::engine::prefix::Prefix;
@@ -77,6 +79,8 @@ pub struct Pool {
     pub(super) open: PrefixSet,
     lenders: InnerLockArray<Map<u32, Lender>>,
     blocks: AtomicU32,
+    /// When a search last failed. For the rest of that second, searches are short.
+    exhausted_at: AtomicU32,
 }
 
 impl Pool {
@@ -86,6 +90,7 @@ impl Pool {
             open: PrefixSet::default(),
             lenders: InnerLockArray::new(LOCKS, Map::default)?,
             blocks: AtomicU32::new(0),
+            exhausted_at: AtomicU32::new(Seconds::MAX),
         })
     }
 
@@ -160,20 +165,27 @@ impl Pool {
         &self,
         subscriber: Prefix,
         block_size: u32,
+        now: Seconds,
         guard: &ReadGuard,
     ) -> Result<(Ipv4Addr, Run), Reason> {
+        let tries = if self.exhausted_at.load(Relaxed) == now {
+            2
+        } else {
+            MAX_TRIES
+        };
         // The emptier of two, so that subscribers find room to grow on their addresses.
         let starts = [(); 2].map(|()| self.addresses_from_anywhere(guard).peekable());
         let load = |address: &u32| self.inspect(*address, Lender::ports_lent);
         let loaded = starts.map(|mut addresses| (addresses.peek().and_then(load), addresses));
         let addresses = loaded.into_iter().min_by_key(|(load, _)| *load);
         let addresses = addresses.into_iter().flat_map(|(_, addresses)| addresses);
-        for address in addresses.take(MAX_TRIES).map(Ipv4Addr::from) {
+        for address in addresses.take(tries).map(Ipv4Addr::from) {
             match self.lend_on(address, subscriber, block_size, guard) {
                 Err(Reason::NoFreeBlock) => {}
                 lent => return lent.map(|ports| (address, ports)),
             }
         }
+        self.exhausted_at.store(now, Relaxed);
         Err(Reason::NoFreeBlock)
     }
 
@@ -200,13 +212,17 @@ impl Pool {
         &'a self,
         guard: &'a ReadGuard,
     ) -> impl Iterator<Item = u32> + 'a {
-        let addresses = self.open.iter(guard).flat_map(Prefix::ipv4_range);
-        let sizes = self
-            .open
-            .iter(guard)
-            .map(|prefix| prefix.ipv4_range().size_hint().0);
-        let total = sizes.fold(0, usize::saturating_add);
-        let start = (random() as usize).checked_rem(total).unwrap_or(0);
-        addresses.clone().skip(start).chain(addresses.take(start))
+        let ranges = self.open.iter(guard).map(Prefix::ipv4_range);
+        let size = |range: &RangeInclusive<u32>| range.size_hint().0 as u32;
+        let total = ranges
+            .clone()
+            .fold(0u32, |total, range| total.saturating_add(size(&range)));
+        let mut skipped = (random() as u32).checked_rem(total).unwrap_or(0);
+        let from_start = ranges.clone().flat_map(move |range| {
+            let here = skipped.min(size(&range));
+            skipped = skipped.saturating_sub(here);
+            range.start().saturating_add(here)..=*range.end()
+        });
+        from_start.chain(ranges.flatten()).take(total as usize)
     }
 }

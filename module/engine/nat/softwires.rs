@@ -96,7 +96,9 @@ impl Softwires {
             return Ok(admission(id, true, None));
         }
         let id = self.least_used();
-        match home == Some(b4) || self.may_change(settings, now) {
+        // Rows can have different homes, which must not displace each other without end.
+        let comes_home = home == Some(b4) && !self.get(id).is_some_and(|wire| wire.is_home);
+        match comes_home || self.may_change(settings, now) {
             true => Ok(admission(id, true, self.address(id, home))),
             false => Err(self.address(id, home)),
         }

@@ -77,11 +77,8 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.state.has_rows = has_rows;
 
         while let Some(shed) = self.state.softwires.shed(self.cx.settings) {
-            self.state
-                .mappings
-                .remove_where(self.now, |_, inside, mapping| {
-                    inside.softwire == shed && mapping.kind != Kind::Reserved
-                });
+            let heir = self.state.softwires.latest();
+            self.state.mappings.close_softwire(shed, heir, self.now);
         }
     }
 

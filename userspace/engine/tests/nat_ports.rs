@@ -10,8 +10,9 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use fastrand::Rng;
 use rig::{b4, private, row, Content, Rig, SHARED};
+use sdaftr_engine::context::Holder;
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Kind, Protocol};
+use sdaftr_engine::nat::{Kind, Outbound, Protocol};
 use sdaftr_engine::ports::{Form, PortSet};
 
 fn port_for(rig: &Rig, inside: SocketAddrV4) -> Result<u16, Reason> {
@@ -86,6 +87,35 @@ fn ports_are_spread_evenly_over_the_runs_of_a_set() {
         counts[1..].iter().all(|count| (60..140).contains(count)),
         "{counts:?}"
     );
+}
+
+#[test]
+fn system_ports_of_a_whole_address_are_spread_too() {
+    let rig = Rig::new(6, &[row(1, SHARED, model::range(0, u16::MAX))]);
+    let words: BTreeSet<_> = (1..60)
+        .map(|port| port_for(&rig, private(port)).unwrap() / 64)
+        .collect();
+    assert!(words.len() > 12 && words.last() < Some(&16), "{words:?}");
+}
+
+#[test]
+fn a_row_that_was_just_replaced_makes_no_state() {
+    let (old, mut rig) = (row(1, SHARED, model::range(2000, 2999)), Rig::new(7, &[]));
+    let stale = Rig::new(7, &[row(2, SHARED, model::range(1, 1)), old]);
+    rig.load([(old, "new owner".into())].into_iter());
+    let passed = stale.with_context(|before| {
+        let holder = Holder::Row(before.table.owner(SHARED, 2000).unwrap());
+        let packet = Outbound {
+            holder,
+            is_owned: true,
+            may_start: true,
+            b4: b4(1, 2),
+            flow: None,
+        };
+        rig.with_context(|now| packet.pass(now).map(|_| ()))
+    });
+    assert_eq!(passed, Err(Reason::UnknownB4));
+    rig.assert_no_state();
 }
 
 #[test]

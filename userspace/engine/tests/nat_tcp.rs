@@ -84,6 +84,16 @@ fn after_the_handshake() {
         (&[In(FIN | ACK), Out(ACK)], ESTABLISHED),
         (&[Out(FIN | ACK), In(FIN | ACK), Out(ACK)], CLOSING),
         (&[In(FIN | ACK), Out(FIN | ACK), In(ACK)], CLOSING),
+        (
+            &[
+                Out(FIN | ACK),
+                In(FIN | ACK),
+                In(SYN),
+                Out(SYN | ACK),
+                In(ACK),
+            ],
+            ESTABLISHED,
+        ),
         (&[Out(RST)], CLOSING),
         (&[In(RST)], CLOSING),
         (&[Blind(RST)], ESTABLISHED),

@@ -86,10 +86,11 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
 fn del(dev: &str, ipv6: &str, ipv4: Option<&str>, ports: Option<&str>) -> Outcome {
     let selector = Selector::parse(ipv6, ipv4, ports)?;
     let (mut client, device) = open(dev)?;
-    let may_be_pooled = ipv4.is_none() && device.blocks != 0;
     match client.delete_rows(&device, &selector) {
-        Err(error) if error.is_not_found() && may_be_pooled => {
-            match client.forget_subscriber(&device, ipv6.parse()?)? {
+        Err(error) if error.is_not_found() && ipv4.is_none() => {
+            let prefix = ipv6.parse()?;
+            let is_pooled = !client.blocks(&device, Some(prefix))?.is_empty();
+            match is_pooled && client.forget_subscriber(&device, prefix)? {
                 true => Ok(()),
                 false => Err(error.into()),
             }
