@@ -137,6 +137,6 @@ impl Aftr {
     pub fn terminates(&self, address: Ipv6Addr, guard: &ReadGuard) -> bool {
         self.table
             .read(guard)
-            .terminates(address, self.settings(guard).local)
+            .terminates(address, &self.settings(guard).local)
     }
 }

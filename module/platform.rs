@@ -18,7 +18,7 @@ use crate::sys::sched::without_bh;
 pub use kernel::alloc::AllocError as NoMemory;
 pub use kernel::sync::Arc;
 
-pub use crate::sys::random::{random, HashKey};
+pub use crate::sys::random::{random, random_u32, HashKey};
 pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 pub use crate::sys::sched::cond_resched as relax;
 
@@ -130,6 +130,7 @@ impl<T, const INNER: bool> Locks<T, INNER> {
     }
 
     /// Runs `f`, which must not sleep, under the lock of one value.
+    #[inline(always)]
     pub fn with<R>(&self, index: usize, f: impl FnOnce(&mut T) -> R) -> Option<R> {
         let lock = self.0.get(index)?;
         Some(without_bh(|| f(&mut lock.lock())))

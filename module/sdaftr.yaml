@@ -92,6 +92,11 @@ definitions:
     type: enum
     value-start: 1
     entries: [translated, claimed, reserved]
+  -
+    name: load-action
+    doc: What the commit of a load does with its rows.
+    type: enum
+    entries: [replace, add, delete]
 
 attribute-sets:
   -
@@ -198,6 +203,10 @@ attribute-sets:
         name: time
         doc: Nanoseconds since 1970, in UTC.
         type: uint
+      -
+        name: action
+        type: u32
+        enum: load-action
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -692,12 +701,12 @@ operations:
       name: load-commit
       doc: |
         Replaces the table with the load, if that has the announced number of rows and no overlap.
-        Unchanged rows keep their counters.
+        Unchanged rows keep their counters. Another action acts as one large row-add or row-del.
       attribute-set: sdaftr
       flags: [uns-admin-perm]
       do:
         request:
-          attributes: [ifindex]
+          attributes: [ifindex, action]
     -
       name: load-abort
       doc: Discards the socket's load.

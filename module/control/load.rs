@@ -10,9 +10,12 @@ use kernel::rbtree::{RBTree, RBTreeNode};
 use kernel::sync::{new_mutex, Mutex};
 
 use super::{rows, Call, Outcome, Refusal};
+use crate::device::Aftr;
 use crate::engine::nat::Walk;
-use crate::engine::netlink::Attr;
+use crate::engine::netlink::{Attr, LoadAction};
+use crate::engine::row::Selector;
 use crate::engine::table::{Batch, MAX_ROWS};
+use crate::platform::Vec;
 use crate::sys::genl::SocketId;
 
 pub(super) struct Load {
@@ -89,14 +92,26 @@ pub(super) fn commit(call: &Call<'_>) -> Outcome {
     if batch.count() != load.announced {
         return Err(load.wrong_length());
     }
+    match call.attrs.get(Attr::Action)?.unwrap_or(LoadAction::Replace) {
+        LoadAction::Replace => replace(call, &aftr, batch),
+        LoadAction::Add => rows::add_all(call, &aftr, batch),
+        LoadAction::Delete => rows::delete_all(
+            call,
+            &aftr,
+            &Vec::collect(batch.rows().map(Selector::from))?,
+        ),
+    }
+}
+
+fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
+    let site = call.site(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
-    let site = call.site(&aftr)?;
     let mut editor = aftr.editor.lock();
-    rows::check_not_pooled(&aftr, batch)?;
+    rows::check_not_pooled(aftr, batch)?;
     let loaded = editor.load(&aftr.table, batch, |subscriber| {
         aftr.offenders.forget(subscriber)
     });
-    loaded.map_err(|error| rows::explain(error, &aftr, batch))?;
+    loaded.map_err(|error| rows::explain(error, aftr, batch))?;
     site.walk(Walk::reconcile);
     Ok(())
 }

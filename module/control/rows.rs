@@ -9,6 +9,7 @@ use crate::device::Aftr;
 use crate::engine::context::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, RowAttr};
+use crate::engine::row::Selector;
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
@@ -64,35 +65,44 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
 
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
     let mut batch = Batch::default();
     append(call, &mut batch)?;
+    add_all(call, &aftr, &batch)
+}
+
+pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
+    let site = call.site(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
-    check_not_pooled(&aftr, &batch)?;
-    let added = editor.add(&aftr.table, &batch);
-    added.map_err(|error| explain(error, &aftr, &batch))?;
+    check_not_pooled(aftr, batch)?;
+    let added = editor.add(&aftr.table, batch);
+    added.map_err(|error| explain(error, aftr, batch))?;
     for row in batch.rows() {
         site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
+        relax();
     }
     Ok(())
 }
 
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
     call.attrs.require::<Attrs<'_>>(Attr::Row)?;
     let mut selectors = Vec::default();
     for attrs in call.attrs.all(Attr::Row) {
         selectors.push(row::read_selector(attrs?)?)?;
     }
+    delete_all(call, &aftr, &selectors)
+}
+
+pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -> Outcome {
+    let site = call.site(aftr)?;
     let mut editor = aftr.editor.lock();
-    let removed = editor.remove(&aftr.table, &selectors, |subscriber| {
+    let removed = editor.remove(&aftr.table, selectors, |subscriber| {
         aftr.offenders.forget(subscriber);
         site.with_context(|cx| aftr.nat.refresh(cx, subscriber));
         relax();
     });
-    removed.map_err(|error| explain(error, &aftr, &Batch::default()))
+    removed.map_err(|error| explain(error, aftr, &Batch::default()))
 }
 
 /// Refuses rows on addresses of the pool. For the holder of the editor.

@@ -127,6 +127,7 @@ pub(super) fn echo(
     ends: Tunnel,
     holder: Holder<'_>,
 ) {
+    skb.clear_arrival();
     let headers = packet.ip.header_len.saturating_add(icmp::HEADER_LEN);
     let turned = verify_icmp(&skb, packet).and_then(|()| {
         icmp::reply_to_echo(&packet.ip, skb.writable(headers)?).ok_or(Reason::Malformed)
@@ -196,7 +197,7 @@ fn send(
     message: SkBuff,
     transport_offset: usize,
 ) -> Option<()> {
-    Exit::find(path, outer, 0)
-        .and_then(|exit| exit.send(message, transport_offset))
-        .ok()
+    let exit = Exit::find(path, outer, || 0).ok()?;
+    let mtu = exit.mtu(path.settings);
+    exit.send(message, transport_offset, Some(mtu)).ok()
 }

@@ -5,59 +5,114 @@
 use super::tunnel::Exit;
 use super::{answer, fragments, parse_ipv4, translate, verify_icmp, Path};
 use crate::engine::context::Holder;
-use crate::engine::counters::{Event, Reason};
-use crate::engine::downstream::{judge, too_big, Delivery, Verdict};
+use crate::engine::counters::{Direction, Event, Reason};
+use crate::engine::downstream::{judge, owner, short_cut, too_big, Delivery, Verdict};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
-use crate::sys::skb::SkBuff;
+use crate::engine::table::Entry;
+use crate::sys::skb::{Readable, SkBuff};
 
 /// Sends a packet to the subscriber who owns its destination.
-pub(super) fn transmit(path: &Path<'_>, mut skb: SkBuff) {
+///
+/// The steps are compiled three times: for stateless TCP and UDP, for other TCP and UDP, and for
+/// the rest. The first two shed all that their packets cannot need.
+#[inline(always)]
+pub(super) fn transmit(path: &Path<'_>, skb: SkBuff) {
     if !skb.is_ipv4() {
         return path.discard(skb, Reason::NotIpv4, None);
     }
+    let Some(packet) = Packet::parse_plain(skb.head(), skb.size()) else {
+        return transmit_any(path, skb);
+    };
+    let cx = path.context();
+    let owner = owner(&cx, &packet);
+    if let Some(row) = owner {
+        if let Some(tunnel) = short_cut(&cx, &packet, row) {
+            let (holder, inside) = (Holder::Row(row), None);
+            return forward(
+                path,
+                skb,
+                packet,
+                Delivery {
+                    holder,
+                    tunnel,
+                    inside,
+                },
+            );
+        }
+    }
+    transmit_plain(path, skb, owner);
+}
+
+#[inline(never)]
+fn transmit_plain<'a>(path: &'a Path<'_>, skb: SkBuff, owner: Option<Entry<'a>>) {
+    // Parsing again is cheaper than keeping the packet in memory for this call.
+    match Packet::parse_plain(skb.head(), skb.size()) {
+        Some(packet) => drop(handle(path, skb, packet, owner)),
+        None => path.discard(skb, Reason::Malformed, None),
+    }
+}
+
+#[inline(never)]
+fn transmit_any(path: &Path<'_>, mut skb: SkBuff) {
     // A reassembled packet comes round once more, and is then no fragment.
     loop {
-        let mut packet = match parse_ipv4(&mut skb) {
-            Ok(packet) => packet,
-            Err(reason) => return path.discard(skb, reason, None),
-        };
-        match judge(&path.context(), &packet) {
-            Verdict::Forward(delivery) => return forward(path, skb, &mut packet, &delivery),
-            Verdict::Refuse(reason, holder) => return path.discard(skb, reason, holder),
-            Verdict::Reassemble => match fragments::gather_ipv4(path, skb, &packet.ip, None) {
+        match parse_ipv4(&mut skb) {
+            Ok(packet) => match handle(path, skb, packet, owner(&path.context(), &packet)) {
                 Some(whole) => skb = whole,
                 None => return,
             },
+            Err(reason) => return path.discard(skb, reason, None),
         }
     }
 }
 
-fn forward(path: &Path<'_>, mut skb: SkBuff, packet: &mut Packet, delivery: &Delivery<'_>) {
+/// Returns the datagram, if the packet is the fragment that completes one.
+#[inline(always)]
+fn handle<'a>(
+    path: &'a Path<'_>,
+    skb: SkBuff,
+    packet: Packet,
+    owner: Option<Entry<'a>>,
+) -> Option<SkBuff> {
+    match judge(&path.context(), &packet, owner) {
+        Verdict::Forward(delivery) => forward(path, skb, packet, delivery),
+        Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
+        Verdict::Reassemble => return fragments::gather_ipv4(path, skb, &{ packet.ip }, None),
+    }
+    None
+}
+
+#[inline(always)]
+fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Delivery<'_>) {
     let holder = delivery.holder;
     let outer = ipv6::Header {
         flow_label: packet.flow_label(path.aftr.flow_key),
         ..ipv6::Header::toward(delivery.tunnel, packet.ip.tos)
     };
-    let checked = verify_icmp(&skb, packet).and_then(|()| path.clamp_mss(&mut skb, packet));
-    let exit = match checked.and_then(|()| Exit::find(path, &outer, skb.mark())) {
+    let checked = verify_icmp(&skb, &packet).and(path.clamp_mss(&mut skb, &packet));
+    if let Err(reason) = checked {
+        return path.discard(skb, reason, Some(holder));
+    }
+    let exit = match Exit::find(path, &outer, || skb.mark()) {
         Ok(exit) => exit,
         Err(reason) => return path.discard(skb, reason, Some(holder)),
     };
-    let fits = skb.fits(packet.ip.header_len, ipv6::inner_mtu(exit.mtu));
+    let is_small = packet.ip.total_len <= ipv6::inner_mtu(ipv6::MIN_MTU).into();
+    let mtu = (!is_small).then(|| exit.mtu(path.settings));
+    let exceeded = mtu.filter(|&mtu| !skb.fits(packet.ip.header_len, ipv6::inner_mtu(mtu)));
     // Before any translation, since the sender must know its packet in the quote.
-    if !fits && reject_oversize(path, &skb, packet, exit.mtu, holder) {
+    if exceeded.is_some_and(|mtu| reject_oversize(path, &skb, &{ packet }, mtu, holder)) {
         return path.discard(skb, Reason::TooBig, Some(holder));
     }
-    if let Some(Err(reason)) = delivery
-        .inside
-        .map(|to| translate(&mut skb, packet, End::Destination, to))
-    {
-        path.discard(skb, reason, Some(holder));
-    } else if fits {
-        send(path, exit, skb, packet, holder);
-    } else {
-        send_oversize(path, exit, skb, packet, holder);
+    if let Some(to) = delivery.inside {
+        if let Err(reason) = translate(&mut skb, &mut packet, End::Destination, to) {
+            return path.discard(skb, reason, Some(holder));
+        }
+    }
+    match exceeded {
+        None => send(path, exit, skb, &packet, holder, None),
+        Some(mtu) => send_oversize(path, exit, skb, &{ packet }, holder, mtu),
     }
 }
 
@@ -84,12 +139,13 @@ fn send_oversize(
     skb: SkBuff,
     packet: &Packet,
     holder: Holder<'_>,
+    mtu: u16,
 ) {
     let send_one = |skb: SkBuff, packet: &Packet| {
-        if packet.ip.total_len > ipv6::inner_mtu(exit.mtu).into() {
+        if packet.ip.total_len > ipv6::inner_mtu(mtu).into() {
             path.aftr.stats.count_event(Event::PacketFragmented);
         }
-        send(path, exit.clone(), skb, packet, holder);
+        send(path, exit.clone(), skb, packet, holder, Some(mtu));
     };
     if skb.is_aggregate() {
         // The kernel would fit the segments to the route, and not to `path-mtu`.
@@ -99,10 +155,18 @@ fn send_oversize(
     }
 }
 
-fn send(path: &Path<'_>, exit: Exit<'_>, skb: SkBuff, packet: &Packet, holder: Holder<'_>) {
+#[inline(always)]
+fn send(
+    path: &Path<'_>,
+    exit: Exit<'_>,
+    skb: SkBuff,
+    packet: &Packet,
+    holder: Holder<'_>,
+    mtu: Option<u16>,
+) {
     let traffic = packet.traffic(skb.segments());
-    match exit.send(skb, packet.ip.header_len) {
-        Ok(()) => path.count_forwarded(holder, traffic),
+    match exit.send(skb, packet.ip.header_len, mtu) {
+        Ok(()) => path.count_forwarded(Direction::Downstream, holder, traffic),
         Err(reason) => path.count_drops(reason, Some(holder), traffic.packets),
     }
 }

@@ -48,14 +48,17 @@ impl Link for Aftr {
         Self::create()
     }
 
+    #[inline(always)]
     fn transmit(&self, device: &Device<'_>, skb: SkBuff) {
         downstream::transmit(&Path::new(self, device, Direction::Downstream), skb);
     }
 
+    #[inline(always)]
     fn intercept(&self, device: &Device<'_>, packet: Incoming<'_>) {
         upstream::intercept(&Path::new(self, device, Direction::Upstream), packet);
     }
 
+    #[inline(always)]
     fn preview(&self, device: &Device<'_>, mut packet: Incoming<'_>) {
         if upstream::reassembles(&Path::new(self, device, Direction::Upstream), &mut packet) {
             packet.untrack();
@@ -106,6 +109,7 @@ fn parse_ipv4(skb: &mut SkBuff) -> Result<Packet, Reason> {
 }
 
 /// Checks the checksum of an ICMP message, whose content we are about to trust.
+#[inline(always)]
 fn verify_icmp(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
     let sum = (packet.ip.protocol == ipv4::ICMP).then(|| skb.sum_from(packet.ip.header_len));
     match sum.flatten() {
@@ -115,6 +119,7 @@ fn verify_icmp(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
 }
 
 /// Gives an end of the packet another address and port. Of `packet`, only `ip` follows.
+#[inline(always)]
 fn translate(
     skb: &mut SkBuff,
     packet: &mut Packet,

@@ -3,6 +3,7 @@
 //! What a packet is handled with, and the steps that both directions share.
 
 use core::net::Ipv6Addr;
+use core::ops::Range;
 
 use super::parse_ipv4;
 use crate::device::Aftr;
@@ -16,7 +17,7 @@ use crate::engine::settings::Settings;
 use crate::engine::table::Reader;
 use crate::environment::Site;
 use crate::sys::net::Device;
-use crate::sys::sched::coarse_now;
+use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::SkBuff;
 
 pub(super) struct Path<'a> {
@@ -38,6 +39,7 @@ impl<'a> Path<'a> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn context(&self) -> Context<'_> {
         Context {
             table: self.table,
@@ -47,10 +49,16 @@ impl<'a> Path<'a> {
         }
     }
 
-    pub(super) fn count_forwarded(&self, holder: Holder<'_>, traffic: Traffic) {
-        self.aftr.stats.count(self.direction, traffic);
+    #[inline(always)]
+    pub(super) fn count_forwarded(
+        &self,
+        direction: Direction,
+        holder: Holder<'_>,
+        traffic: Traffic,
+    ) {
+        self.aftr.stats.count(direction, traffic);
         if let Holder::Row(row) = holder {
-            row.count(self.direction, traffic);
+            row.count(direction, traffic);
         }
     }
 
@@ -76,18 +84,26 @@ impl<'a> Path<'a> {
     }
 
     /// Lowers the MSS of a SYN, if the options ask for that.
+    #[inline(always)]
     pub(super) fn clamp_mss(&self, skb: &mut SkBuff, packet: &Packet) -> Result<(), Reason> {
-        let Some(limit) = self.settings.mss_limit(&packet.payload) else {
-            return Ok(());
-        };
+        let start = packet.ip.header_len;
+        match self.settings.mss_limit(&packet.payload) {
+            Some(limit) => self.lower_mss(
+                skb,
+                start..start.saturating_add(packet.payload.header_len()),
+                limit,
+            ),
+            None => Ok(()),
+        }
+    }
+
+    #[inline(never)]
+    fn lower_mss(&self, skb: &mut SkBuff, header: Range<usize>, limit: u16) -> Result<(), Reason> {
         let finished = skb.has_finished_checksum();
-        let headers = skb.writable(
-            packet
-                .ip
-                .header_len
-                .saturating_add(packet.payload.header_len()),
-        )?;
-        let header = headers.get_mut(packet.ip.header_len..).unwrap_or_default();
+        let header = skb
+            .writable(header.end)?
+            .get_mut(header)
+            .unwrap_or_default();
         if tcp::clamp_mss(header, limit, finished) {
             self.aftr.stats.count_event(Event::MssClamped);
         }
@@ -119,6 +135,10 @@ impl<'a> Path<'a> {
 impl Environment for Path<'_> {
     fn now(&self) -> Instant {
         coarse_now()
+    }
+
+    fn seconds(&self) -> u32 {
+        seconds()
     }
 
     fn count(&self, event: Event) {

@@ -5,6 +5,7 @@
 use super::Path;
 use crate::engine::counters::Reason;
 use crate::engine::packet::ipv6;
+use crate::engine::settings::Settings;
 use crate::sys::route6::{Flow, Route, SendError};
 use crate::sys::skb::{Readable, SkBuff};
 
@@ -14,37 +15,49 @@ const MAX_TRANSMIT_DEPTH: i32 = 4;
 /// The way out for packets with one outer header.
 #[derive(Clone)]
 pub(super) struct Exit<'a> {
-    outer: &'a ipv6::Header,
+    outer: ipv6::Header,
     route: Route<'a>,
-    /// Longer tunnel packets leave in fragments.
-    pub(super) mtu: u16,
 }
 
 impl<'a> Exit<'a> {
+    /// `mark` gives the packet's firewall mark.
+    #[inline(always)]
     pub(super) fn find(
         path: &Path<'a>,
-        outer: &'a ipv6::Header,
-        mark: u32,
+        outer: &ipv6::Header,
+        mark: impl FnOnce() -> u32,
     ) -> Result<Self, Reason> {
-        let flow = Flow {
+        let flow = || Flow {
             source: outer.source,
-            destination: outer.destination,
             class_and_label: (u32::from(outer.traffic_class) << 20) | outer.flow_label,
-            mark,
+            mark: mark(),
         };
-        let route = Route::find(path.device, &flow).ok_or(Reason::NoRoute)?;
+        let route = Route::find(path.device, outer.destination, flow).ok_or(Reason::NoRoute)?;
         if route.is_circular() || path.device.transmit_depth() > MAX_TRANSMIT_DEPTH {
             return Err(Reason::Loop);
         }
-        let mtu = path.settings.mtu_along(route.mtu());
-        Ok(Self { outer, route, mtu })
+        Ok(Self {
+            outer: *outer,
+            route,
+        })
     }
 
-    /// Puts the outer header in front of a packet, and sends it.
-    pub(super) fn send(self, skb: SkBuff, transport_offset: usize) -> Result<(), Reason> {
+    /// The longest tunnel packet that leaves in one piece.
+    pub(super) fn mtu(&self, settings: &Settings) -> u16 {
+        settings.mtu_along(self.route.mtu())
+    }
+
+    /// Puts the outer header in front of a packet, and sends it. Without an MTU, it must fit.
+    #[inline(always)]
+    pub(super) fn send(
+        self,
+        skb: SkBuff,
+        transport_offset: usize,
+        mtu: Option<u16>,
+    ) -> Result<(), Reason> {
         let header = self.outer.to_bytes(skb.size());
         self.route
-            .send(&header, skb, transport_offset, self.mtu)
+            .send(&header, skb, transport_offset, mtu.unwrap_or(0))
             .map_err(|error| match error {
                 SendError::NoMemory => Reason::NoMemory,
                 SendError::Refused => Reason::OutputFailed,

@@ -8,7 +8,7 @@ use super::counters::Event;
 use super::nat::Nat;
 use super::notice::Notice;
 use super::prefix::Prefix;
-use super::rate::Instant;
+use super::rate::{Instant, SECOND};
 use super::settings::{Mode, Settings};
 use super::table::{Entry, Reader};
 
@@ -16,6 +16,10 @@ use super::table::{Entry, Reader};
 pub trait Environment {
     /// The time.
     fn now(&self) -> Instant;
+    /// Its whole seconds, which may be cheaper to get.
+    fn seconds(&self) -> u32 {
+        (self.now() / SECOND) as u32
+    }
     /// Counts an event.
     fn count(&self, event: Event);
     /// Tells the operator of a change.
@@ -37,8 +41,9 @@ pub struct Context<'a> {
 
 impl<'a> Context<'a> {
     /// The subscriber to whom a B4 belongs, by its first row if it has any.
+    #[inline(always)]
     pub fn identify(&self, b4: Ipv6Addr) -> Option<Holder<'a>> {
-        if let Some(row) = self.table.locate(b4) {
+        if let Some(row) = self.nat.hints.locate(self.table, b4) {
             return Some(Holder::Row(row));
         }
         let prefix = Prefix::new(b4, self.settings.subscriber_mask);
@@ -53,16 +58,19 @@ impl<'a> Context<'a> {
     }
 
     /// Whether the operator has shut this B4 out.
+    #[inline(always)]
     pub fn is_blocked(&self, b4: Ipv6Addr) -> bool {
         self.nat.blocked.contains(b4, self.table.guard())
     }
 
     /// Whether traffic with this host of the Internet is never translated.
+    #[inline(always)]
     pub fn is_exempt(&self, remote: Ipv4Addr) -> bool {
         self.nat.exempt.contains_ipv4(remote, self.table.guard())
     }
 
     /// Whether the address belongs to the pool.
+    #[inline(always)]
     pub fn is_pooled(&self, address: Ipv4Addr) -> bool {
         self.nat.pool.contains(address, self.table.guard())
     }
@@ -84,6 +92,7 @@ pub enum Holder<'a> {
 
 impl<'a> Holder<'a> {
     /// The prefix to which state and limits belong.
+    #[inline(always)]
     pub fn subscriber(self) -> Prefix {
         match self {
             Self::Row(row) => row.subscriber(),
@@ -100,16 +109,19 @@ impl<'a> Holder<'a> {
     }
 
     /// The B4's address until another is learned.
+    #[inline(always)]
     pub fn home(self) -> Option<Ipv6Addr> {
         self.row()?.home()
     }
 
     /// Our end of the tunnel.
+    #[inline(always)]
     pub fn aftr(self, settings: &Settings) -> Option<Ipv6Addr> {
         self.row().and_then(Entry::aftr).or(settings.local)
     }
 
     /// Whether packets may be translated into these ports.
+    #[inline(always)]
     pub fn translates(self, settings: &Settings) -> bool {
         self.row().map_or(true, |row| {
             row.mode().unwrap_or(settings.mode) == Mode::Compat

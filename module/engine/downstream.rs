@@ -3,12 +3,12 @@
 //! Judges packets for subscribers (draft-penno-softwire-sdnat, section 3.5), and the ICMPv6
 //! errors that they meet on their way (RFC 2473, section 8).
 
-use core::net::SocketAddrV4;
+use core::net::{Ipv6Addr, SocketAddrV4};
 
 use super::address;
 use super::context::{Context, Holder};
-use super::counters::Reason;
-use super::nat::inbound;
+use super::counters::{Direction, Reason};
+use super::nat::{inbound, Flow};
 use super::packet::icmpv6::{Problem, TunnelError};
 use super::packet::ipv6::{self, Tunnel};
 use super::packet::transport::{Payload, Quote};
@@ -38,11 +38,27 @@ pub enum Verdict<'a> {
     Refuse(Reason, Option<Holder<'a>>),
 }
 
-/// Judges a packet.
-#[inline]
-pub fn judge<'a>(cx: &Context<'a>, packet: &Packet) -> Verdict<'a> {
+/// The row that holds the packet's destination.
+#[inline(always)]
+pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Entry<'a>> {
+    cx.table
+        .owner_of(packet.ip.destination, packet.payload.destination_port())
+}
+
+/// The tunnel of a packet that [`judge`] would forward as it is, if that is quick to tell.
+#[inline(always)]
+pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: Entry<'_>) -> Option<Tunnel> {
+    let is_ordinary = matches!(packet.payload, Payload::Transport { .. })
+        && address::is_routable(packet.ip.source);
+    let tunnel = owner.plain_tunnel(&cx.settings.local)?;
+    (is_ordinary && objection(cx, tunnel.b4).is_none()).then_some(tunnel)
+}
+
+/// Judges a packet that has this [`owner`].
+#[inline(always)]
+pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) -> Verdict<'a> {
     let (ip, payload) = (&packet.ip, &packet.payload);
-    let holder = holder_of(cx, packet);
+    let holder = owner.map(Holder::Row).or_else(|| borrower(cx, packet));
     let refuse = |reason| Verdict::Refuse(reason, holder);
 
     if !address::is_routable(ip.source) {
@@ -58,7 +74,10 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet) -> Verdict<'a> {
     };
     match holder {
         Some(holder) if !ip.is_fragment() || takes_fragments(holder) => {
-            deliver(cx, holder, packet).map_or_else(refuse, Verdict::Forward)
+            match deliver(cx, holder, packet) {
+                Ok(delivery) => Verdict::Forward(delivery),
+                Err(reason) => refuse(reason),
+            }
         }
         _ if payload.ports().is_some() || !cx.is_shared_out(ip.destination) => {
             refuse(Reason::NoOwner)
@@ -70,23 +89,32 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet) -> Verdict<'a> {
 
 /// The way for an error of the AFTR's own, which no check has to pass.
 pub fn route_error<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Delivery<'a>> {
-    deliver(cx, holder_of(cx, packet)?, packet).ok()
+    let holder = owner(cx, packet).map(Holder::Row);
+    deliver(cx, holder.or_else(|| borrower(cx, packet))?, packet).ok()
 }
 
-#[inline]
-fn holder_of<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
-    let (address, port) = (packet.ip.destination, packet.payload.destination_port());
-    match cx.table.owner_of(address, port) {
-        Some(row) => Some(Holder::Row(row)),
-        None if cx.is_pooled(address) => {
-            let end = SocketAddrV4::new(address, port?);
-            cx.nat.pool.holder(end).map(Holder::Pool)
-        }
-        None => None,
+/// The subscriber who has the packet's port from the pool.
+#[inline(always)]
+fn borrower<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
+    let end = SocketAddrV4::new(packet.ip.destination, packet.payload.destination_port()?);
+    cx.is_pooled(*end.ip())
+        .then(|| cx.nat.pool.holder(end))?
+        .map(Holder::Pool)
+}
+
+/// What speaks against sending anything to a B4.
+#[inline(always)]
+fn objection(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Reason> {
+    if cx.is_blocked(b4) {
+        Some(Reason::Blocked)
+    } else {
+        cx.table
+            .terminates(b4, &cx.settings.local)
+            .then_some(Reason::Loop)
     }
 }
 
-#[inline]
+#[inline(always)]
 fn deliver<'a>(
     cx: &Context<'a>,
     holder: Holder<'a>,
@@ -95,12 +123,15 @@ fn deliver<'a>(
     let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
     let (b4, inside) = match holder.row().and_then(Entry::fixed_b4) {
         Some(b4) => (b4, None),
-        None => inbound::pass(cx, holder, packet)?,
+        None => inbound::pass(
+            cx,
+            holder,
+            packet.ip.protocol,
+            Flow::of(packet, Direction::Downstream),
+        )?,
     };
-    if cx.is_blocked(b4) {
-        return Err(Reason::Blocked);
-    } else if cx.table.terminates(b4, cx.settings.local) {
-        return Err(Reason::Loop);
+    if let Some(reason) = objection(cx, b4) {
+        return Err(reason);
     }
     Ok(Delivery {
         holder,

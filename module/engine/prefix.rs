@@ -25,6 +25,7 @@ pub fn address_of([high, low]: Bits) -> Ipv6Addr {
     Ipv6Addr::from((u128::from(high) << 64) | u128::from(low))
 }
 
+#[inline(always)]
 fn host_mask(len: u8) -> Bits {
     [len, len.saturating_sub(64)].map(|len| u64::MAX.checked_shr(len.into()).unwrap_or(0))
 }
@@ -38,6 +39,7 @@ pub struct Prefix {
 
 impl Prefix {
     /// The first `len` bits of an address.
+    #[inline(always)]
     pub fn new(address: Ipv6Addr, len: u8) -> Self {
         let ([high, low], host) = (bits_of(address), host_mask(len));
         Self {
@@ -92,6 +94,7 @@ impl Prefix {
     }
 
     /// Whether the address lies inside.
+    #[inline(always)]
     pub fn contains(self, address: Ipv6Addr) -> bool {
         Self::new(address, self.len) == self
     }

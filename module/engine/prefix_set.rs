@@ -25,13 +25,14 @@ impl Default for PrefixSet {
 
 impl PrefixSet {
     /// Whether any prefix holds the address.
-    #[inline]
+    #[inline(always)]
     pub fn contains(&self, address: Ipv6Addr, guard: &ReadGuard) -> bool {
         let members = self.0.get(guard);
         !members.is_empty() && covers(members, bits_of(address))
     }
 
     /// Whether any prefix holds the IPv4 address.
+    #[inline(always)]
     pub fn contains_ipv4(&self, address: Ipv4Addr, guard: &ReadGuard) -> bool {
         self.contains(address.to_ipv6_mapped(), guard)
     }
@@ -78,6 +79,7 @@ impl PrefixSet {
     }
 }
 
+#[inline(never)]
 fn covers(members: &[Member], address: Bits) -> bool {
     let after = members.partition_point(|member| member.prefix.first() <= address);
     let before = members.get(after.wrapping_sub(1));

@@ -133,6 +133,17 @@ pub struct Selector {
     pub ports: Option<PortSet>,
 }
 
+impl From<&Row> for Selector {
+    fn from(row: &Row) -> Self {
+        Self {
+            b4: row.b4,
+            prefix_len: Some(row.prefix_len),
+            ipv4: Some(row.ipv4),
+            ports: Some(row.ports),
+        }
+    }
+}
+
 impl Selector {
     /// Whether the row is among those picked.
     pub fn picks(&self, row: &Row) -> bool {

@@ -211,6 +211,7 @@ impl Settings {
     }
 
     /// The highest MSS that this payload may announce, if it is a SYN that is to be clamped.
+    #[inline(always)]
     pub fn mss_limit(&self, payload: &Payload) -> Option<u16> {
         const HEADERS: u32 = (ipv6::HEADER_LEN + ipv4::HEADER_LEN + tcp::HEADER_LEN) as u32;
         if !matches!(payload, Payload::Transport { tcp, .. } if tcp.has(tcp::SYN)) {
@@ -225,6 +226,7 @@ impl Settings {
 
     /// Whether this is ICMP that must not cross the AFTR. Only we may tell a CPE its ports, and a
     /// tunnel has no other router to redirect to.
+    #[inline(always)]
     pub fn forbids(&self, payload: &Payload) -> bool {
         matches!(*payload, Payload::Icmp { kind } if Some(kind) == self.icmp_type || kind == icmp::REDIRECT)
     }

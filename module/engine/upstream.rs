@@ -37,7 +37,7 @@ const PROBE: Ports = Ports {
 };
 
 /// Judges a packet that came through `tunnel`.
-#[inline]
+#[inline(always)]
 pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
     let owner = cx
         .table
@@ -51,11 +51,43 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
                 None => forward(row),
             }
         }
+        None if is_ordinary && address::is_private(packet.ip.source) => {
+            match translate_private(cx, tunnel, packet) {
+                Some(verdict) => verdict,
+                None => judge_in_full(&{ *cx }, tunnel, &{ *packet }, None),
+            }
+        }
         _ => {
             let owned = owner.filter(|row| row.subscriber().contains(tunnel.b4));
-            judge_in_full(cx, tunnel, packet, owned)
+            judge_in_full(&{ *cx }, tunnel, &{ *packet }, owned)
         }
     }
+}
+
+/// A short cut for the ordinary packets of regular DS-Lite, to what [`judge_in_full`] would say.
+#[inline(always)]
+fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Option<Verdict<'a>> {
+    let holder = cx.identify(tunnel.b4)?;
+    let flow = Flow::of(packet, Direction::Upstream)?;
+    let is_plain = holder.translates(cx.settings)
+        && !cx.table.has_address(packet.ip.source)
+        && !cx.is_exempt(packet.ip.destination)
+        && objection(cx, holder, tunnel, packet).is_none();
+    if !is_plain {
+        return None;
+    }
+    let outbound = Outbound {
+        holder,
+        is_owned: false,
+        may_start: true,
+        b4: tunnel.b4,
+        flow: Some(flow),
+    };
+    Some(match outbound.pass(cx) {
+        Ok(Some(translation)) => Verdict::Translate(translation),
+        Ok(None) => Verdict::Refuse(Reason::NoMapping, holder),
+        Err(reason) => Verdict::Refuse(reason, holder),
+    })
 }
 
 fn forward(row: Entry<'_>) -> Verdict<'_> {
@@ -64,7 +96,7 @@ fn forward(row: Entry<'_>) -> Verdict<'_> {
 }
 
 /// What speaks against a packet whose source its sender may use.
-#[inline]
+#[inline(always)]
 fn objection(
     cx: &Context<'_>,
     holder: Holder<'_>,

@@ -63,6 +63,8 @@ HELPER(u64 __percpu *, alloc_percpu_u64, size_t count) { return __alloc_percpu_g
 HELPER(void, free_percpu, u64 __percpu *ptr) { free_percpu(ptr); }
 HELPER(void, this_cpu_add, u64 __percpu *ptr, size_t index, u64 value) { this_cpu_add(ptr[index], value); }
 HELPER(u64, per_cpu_read, u64 __percpu *ptr, size_t index, unsigned int cpu) { return READ_ONCE(per_cpu_ptr(ptr, cpu)[index]); }
+HELPER(u64 *, this_cpu_ptr, u64 __percpu *ptr) { return this_cpu_ptr(ptr); }
+HELPER(u64 *, per_cpu_ptr, u64 __percpu *ptr, unsigned int cpu) { return per_cpu_ptr(ptr, cpu); }
 HELPER(unsigned int, nr_cpu_ids, void) { return nr_cpu_ids; }
 HELPER(bool, cpu_possible, unsigned int cpu) { return cpu_possible(cpu); }
 
@@ -80,6 +82,7 @@ HELPER(void, skb_clear_hash, struct sk_buff *skb) { skb_clear_hash(skb); }
 HELPER(void, skb_clear_tstamp, struct sk_buff *skb) { skb_clear_tstamp(skb); }
 HELPER(int, skb_cow_head, struct sk_buff *skb, unsigned int headroom) { return skb_cow_head(skb, headroom); }
 HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set(skb, dst); }
+HELPER(void, skb_dst_set_noref, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set_noref(skb, dst); }
 HELPER(struct sk_buff *, skb_gso_segment, struct sk_buff *skb, netdev_features_t features) { return skb_gso_segment(skb, features); }
 HELPER(void, skb_orphan, struct sk_buff *skb) { skb_orphan(skb); }
 HELPER(unsigned int, skb_pagelen, const struct sk_buff *skb) { return skb_pagelen(skb); }
@@ -100,6 +103,7 @@ HELPER(void, skb_set_dev, struct sk_buff *skb, struct net_device *dev) { skb->de
 HELPER(void, skb_set_ignore_df, struct sk_buff *skb) { skb->ignore_df = 1; }
 HELPER(u8, skb_ip_summed, const struct sk_buff *skb) { return skb->ip_summed; }
 HELPER(void, skb_set_checksum_none, struct sk_buff *skb) { skb->ip_summed = CHECKSUM_NONE; }
+HELPER(void, skb_clear_offloads, struct sk_buff *skb) { skb->ip_summed = CHECKSUM_NONE, skb->encapsulation = 0; }
 HELPER(struct sk_buff **, skb_next_link, struct sk_buff *skb) { return &skb->next; }
 
 /* Devices */
@@ -123,11 +127,31 @@ HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRIT
 /* Routes */
 
 HELPER(struct net_device *, dst_dev, const struct dst_entry *dst) { return READ_ONCE(dst->dev); }
+HELPER(struct dst_entry *, dst_check, struct dst_entry *dst, u32 cookie) { return dst_check(dst, cookie); }
 HELPER(void, dst_hold, struct dst_entry *dst) { dst_hold(dst); }
 HELPER(u32, dst_mtu, const struct dst_entry *dst) { return dst_mtu(dst); }
 HELPER(unsigned int, ll_reserved_space, const struct net_device *dev) { return LL_RESERVED_SPACE(dev); }
 HELPER(int, net_xmit_eval, int result) { return net_xmit_eval(result); }
 HELPER(kuid_t, sock_net_uid, const struct net *net) { return sock_net_uid(net, NULL); }
+
+/* The IPv6 routing table */
+
+HELPER(int, rt_genid_ipv6, const struct net *net) { return rt_genid_ipv6(net); }
+HELPER(bool, fib6_has_custom_rules, const struct net *net) { return fib6_has_custom_rules(net); }
+HELPER(u32, rt6_get_cookie, const struct dst_entry *dst) { return rt6_get_cookie(dst_rt6_info(dst)); }
+HELPER(u32, rt6_flags, const struct dst_entry *dst) { return dst_rt6_info(dst)->rt6i_flags; }
+HELPER(struct fib6_info *, rt6_from, const struct dst_entry *dst) { return rcu_dereference(dst_rt6_info(dst)->from); }
+HELPER(unsigned int, fib6_nsiblings, const struct fib6_info *route) { return READ_ONCE(route->fib6_nsiblings); }
+HELPER(bool, fib6_has_exceptions, const struct fib6_info *route) { return rcu_access_pointer(route->fib6_nh->rt6i_exception_bucket); }
+HELPER(struct fib6_info *, fib6_node_leaf, const struct fib6_node *node) { return rcu_dereference(node->leaf); }
+HELPER(struct fib6_node *, fib6_node_left, const struct fib6_node *node) { return rcu_dereference(node->left); }
+HELPER(struct fib6_node *, fib6_node_right, const struct fib6_node *node) { return rcu_dereference(node->right); }
+HELPER(bool, fib6_node_has_subtree, const struct fib6_node *node) { return FIB6_SUBTREE(node); }
+#ifdef CONFIG_XFRM
+HELPER(bool, xfrm_has_out_policies, const struct net *net) { return READ_ONCE(net->xfrm.policy_count[XFRM_POLICY_OUT]); }
+#else
+HELPER(bool, xfrm_has_out_policies, const struct net *net) { return false; }
+#endif
 
 /* Generic netlink */
 

@@ -7,7 +7,7 @@
 use core::ffi::{c_int, c_void, CStr};
 use core::marker::PhantomData;
 use core::mem::{offset_of, size_of, MaybeUninit};
-use core::ptr::{addr_of, addr_of_mut, NonNull};
+use core::ptr::{addr_of_mut, NonNull};
 
 use kernel::error::{from_result, to_result, Result};
 use kernel::prelude::{KBox, GFP_KERNEL};
@@ -18,6 +18,7 @@ use super::bindings as c;
 use super::net::{Device, Net, Origin};
 use super::netfilter::{Hook, Incoming};
 use super::rcu::ReadGuard;
+use super::route6;
 use super::skb::SkBuff;
 use super::ticker::{Tick, Ticker};
 
@@ -73,10 +74,11 @@ pub trait Link: Tick + Sized {
 ///
 /// # Invariants
 ///
-/// `state` is set from `ndo_init` to `priv_destructor`, and does not change meanwhile.
+/// `state` and `routes` are set from `ndo_init` to `priv_destructor`, and stay in place meanwhile.
 /// `attachment` is used only under RTNL, and set only while the device is registered in a namespace.
 struct Private<T: Link> {
     state: MaybeUninit<Arc<T>>,
+    routes: MaybeUninit<route6::Cache>,
     attachment: Option<(Hook, Ticker<T>)>,
 }
 
@@ -116,7 +118,7 @@ unsafe impl<T: Link> Sync for LinkKind<T> {}
 impl<T: Link> LinkKind<T> {
     /// Registers the kind.
     pub fn register() -> Result<Self> {
-        if !super::route6::is_available() {
+        if !route6::is_available() {
             kernel::pr_err!("IPv6 is disabled\n");
             return Err(super::errno::no_such_family());
         }
@@ -196,7 +198,6 @@ impl<T: Link> Callbacks<T> {
         unsafe {
             addr_of_mut!((*private::<T>(dev)).attachment).write(None);
             (*dev).netdev_ops = Self::OPS;
-            (*dev).header_ops = addr_of!(c::ip_tunnel_header_ops);
             (*dev).priv_destructor = Some(Self::destroy);
             (*dev).needs_free_netdev = true;
             (*dev).type_ = c::ARPHRD_NONE as u16;
@@ -207,7 +208,10 @@ impl<T: Link> Callbacks<T> {
             (*dev).max_mtu = MTU;
             (*dev).features |= FEATURES;
             (*dev).hw_features |= FEATURES;
-            c::netdev_set_priv_flags(dev, c::IFF_NO_QUEUE | c::IFF_XMIT_DST_RELEASE);
+            c::netdev_set_priv_flags(
+                dev,
+                c::IFF_NO_QUEUE | c::IFF_XMIT_DST_RELEASE | c::IFF_DISABLE_NETPOLL,
+            );
             c::netdev_set_lltx(dev);
         }
     }
@@ -217,10 +221,13 @@ impl<T: Link> Callbacks<T> {
     /// Only `register_netdevice` may call this, for a device that `setup` has seen.
     unsafe extern "C" fn init(dev: *mut c::net_device) -> c_int {
         from_result(|| {
-            let state = T::new()?;
+            let (state, routes) = (T::new()?, route6::Cache::new()?);
             // INVARIANT: The destructor runs if and only if this function succeeds.
             // SAFETY: By the function's contract, nobody else can reach the device yet.
-            unsafe { (*private::<T>(dev)).state.write(state) };
+            unsafe {
+                (*private::<T>(dev)).state.write(state);
+                (*private::<T>(dev)).routes.write(routes);
+            }
             Ok(0)
         })
     }
@@ -230,7 +237,10 @@ impl<T: Link> Callbacks<T> {
     /// Only the core may call this, once, when nothing uses the device any more.
     unsafe extern "C" fn destroy(dev: *mut c::net_device) {
         // SAFETY: By the function's contract and the invariant of `Private`.
-        unsafe { (*private::<T>(dev)).state.assume_init_drop() };
+        unsafe {
+            (*private::<T>(dev)).routes.assume_init_drop();
+            (*private::<T>(dev)).state.assume_init_drop();
+        }
     }
 
     /// # Safety
@@ -297,6 +307,8 @@ impl<T: Link> Callbacks<T> {
                     // The event comes again while references keep the device, even beyond the
                     // end of its namespace.
                     if (*private::<T>(dev)).attachment.take().map(drop).is_some() {
+                        // The device is closed, so it transmits nothing.
+                        (*private::<T>(dev)).routes.assume_init_ref().clear();
                         state_of::<T>(dev).leave(Origin::of(dev));
                     }
                 }
@@ -313,10 +325,19 @@ impl<T: Link> Callbacks<T> {
         let guard = ReadGuard::new();
         // SAFETY: The core gives us the buffer, which is not shared since the device lacks
         // `IFF_TX_SKB_SHARING`. Closing the device waits for this call.
-        let (skb, state, device) = unsafe {
+        let (skb, private, mut device) = unsafe {
             let skb = SkBuff::from_raw(NonNull::new_unchecked(skb));
-            (skb, state_of::<T>(dev), Device::new(dev, &guard))
+            (skb, private::<T>(dev), Device::new(dev, &guard))
         };
+        // SAFETY: By the invariant of `Private`.
+        let (state, routes) = unsafe {
+            (
+                (*private).state.assume_init_ref(),
+                (*private).routes.assume_init_ref(),
+            )
+        };
+        // INVARIANT: The core transmits with softirqs off.
+        device.routes = Some(routes);
         state.transmit(&device, skb);
         c::NETDEV_TX_OK
     }

@@ -8,7 +8,7 @@ use kernel::types::Opaque;
 
 use super::rcu::ReadGuard;
 use super::skb::SkBuff;
-use super::{bindings as c, sched};
+use super::{bindings as c, route6, sched};
 
 /// A network namespace.
 #[repr(transparent)]
@@ -52,10 +52,12 @@ impl Origin<'_> {
 ///
 /// # Invariants
 ///
-/// The device and its namespace stay valid while the guard is held.
+/// The device and its namespace stay valid while the guard is held. If there are `routes`, they
+/// are the device's, and softirqs are off.
 pub struct Device<'a> {
     raw: *mut c::net_device,
     guard: &'a ReadGuard,
+    pub(super) routes: Option<&'a route6::Cache>,
 }
 
 impl<'a> Device<'a> {
@@ -63,7 +65,11 @@ impl<'a> Device<'a> {
     ///
     /// The device and its namespace must stay valid while the guard is held.
     pub(super) unsafe fn new(raw: *mut c::net_device, guard: &'a ReadGuard) -> Self {
-        Self { raw, guard }
+        Self {
+            raw,
+            guard,
+            routes: None,
+        }
     }
 
     pub(super) fn as_raw(&self) -> *mut c::net_device {
@@ -99,6 +105,7 @@ impl<'a> Device<'a> {
     }
 
     /// Hands a decapsulated packet to the stack, as received on this device.
+    #[inline(always)]
     pub fn receive(&self, skb: SkBuff) {
         let skb = skb.into_raw();
         // A hook can run with softirqs on, when a queue reinjects its packet.

@@ -8,6 +8,14 @@ use kernel::alloc::AllocError;
 
 use super::bindings as c;
 
+/// The CPUs that have per-CPU data.
+pub(super) fn possible_cpus() -> impl Iterator<Item = u32> {
+    // SAFETY: Has no preconditions.
+    let cpus = 0..unsafe { c::nr_cpu_ids() };
+    // SAFETY: The CPU's number is below `nr_cpu_ids`.
+    cpus.filter(|&cpu| unsafe { c::cpu_possible(cpu) })
+}
+
 /// `N` counters.
 ///
 /// # Invariants
@@ -39,10 +47,8 @@ impl<const N: usize> Counters<N> {
 
     /// The total of a counter over all CPUs.
     pub fn sum(&self, index: usize) -> u64 {
-        // SAFETY: Has no preconditions.
-        let cpus = 0..unsafe { c::nr_cpu_ids() };
-        // SAFETY: The CPU's number is below `nr_cpu_ids`.
-        cpus.filter(|&cpu| index < N && unsafe { c::cpu_possible(cpu) })
+        possible_cpus()
+            .filter(|_| index < N)
             // SAFETY: By the invariant, every possible CPU has this word.
             .map(|cpu| unsafe { c::per_cpu_read(self.0.as_ptr(), index, cpu) })
             .fold(0, u64::wrapping_add)

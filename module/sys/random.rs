@@ -10,6 +10,12 @@ pub fn random() -> u64 {
     unsafe { c::get_random_u64() }
 }
 
+/// The same, for half the cost.
+pub fn random_u32() -> u32 {
+    // SAFETY: Has no preconditions.
+    unsafe { c::get_random_u32() }
+}
+
 /// The secret of a hash that outsiders cannot make collide.
 pub struct HashKey(c::siphash_key_t);
 

@@ -16,6 +16,12 @@ pub fn coarse_now() -> u64 {
     unsafe { c::ktime_get_coarse_ns() }
 }
 
+/// The whole seconds of [`coarse_now`].
+pub fn seconds() -> u32 {
+    // SAFETY: Has no preconditions.
+    unsafe { c::ktime_get_seconds() as u32 }
+}
+
 /// Nanoseconds since 1970, in UTC.
 pub fn wall_clock() -> u64 {
     // SAFETY: Has no preconditions.
@@ -23,6 +29,7 @@ pub fn wall_clock() -> u64 {
 }
 
 /// Runs `f`, which must not sleep, with softirqs held off on this CPU.
+#[inline(always)]
 pub fn without_bh<R>(f: impl FnOnce() -> R) -> R {
     // SAFETY: The module has no code that runs in, or masks, hard interrupts.
     unsafe { c::local_bh_disable() };

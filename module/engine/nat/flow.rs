@@ -66,6 +66,7 @@ pub struct Flow {
 
 impl Flow {
     /// The flow of a packet, if it is of a kind that can be translated.
+    #[inline(always)]
     pub fn of(Packet { ip, payload }: &Packet, direction: Direction) -> Option<Self> {
         let is_upstream = direction == Direction::Upstream;
         let signal = match *payload {
@@ -95,6 +96,7 @@ impl Flow {
         )
     }
 
+    #[inline(always)]
     fn between(
         protocol: u8,
         [source, destination]: [SocketAddrV4; 2],

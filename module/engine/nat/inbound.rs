@@ -10,19 +10,20 @@ use super::subscriber::Subscriber;
 use crate::engine::context::{Context, Holder};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::packet::transport::Quote;
-use crate::engine::packet::Packet;
 
 /// The B4 that gets a packet, and the packet's new destination if it needs one.
 pub type Destination = (Ipv6Addr, Option<SocketAddrV4>);
 
 /// Finds where a packet for a port of `holder` goes.
+#[inline(always)]
 pub fn pass<'a>(
     cx: &Context<'a>,
     holder: Holder<'a>,
-    packet: &Packet,
+    protocol: u8,
+    flow: Option<Flow>,
 ) -> Result<Destination, Reason> {
     let passed = cx.nat.with(cx, holder.subscriber(), |subscriber| {
-        subscriber.receive(holder, packet)
+        subscriber.receive(holder, protocol, flow)
     });
     passed.unwrap_or_else(|| match holder {
         Holder::Row(row) => Ok((row.home().ok_or(Reason::NoB4Address)?, None)),
@@ -63,9 +64,14 @@ pub fn trace_back<'a>(
 }
 
 impl<'a> Subscriber<'_, 'a> {
-    fn receive(&mut self, holder: Holder<'a>, packet: &Packet) -> Result<Destination, Reason> {
+    #[inline(always)]
+    fn receive(
+        &mut self,
+        holder: Holder<'a>,
+        protocol: u8,
+        flow: Option<Flow>,
+    ) -> Result<Destination, Reason> {
         let (settings, home) = (self.cx.settings, holder.home());
-        let flow = Flow::of(packet, Direction::Downstream);
         let is_exempt = flow.is_some_and(|flow| self.cx.is_exempt(*flow.far.ip()));
         let may_translate = holder.translates(settings) && !is_exempt;
 
@@ -87,7 +93,7 @@ impl<'a> Subscriber<'_, 'a> {
         let row = holder.row().ok_or(Reason::NoMapping)?;
         let protocol = flow
             .map(|flow| flow.protocol)
-            .or(Protocol::from_number(packet.ip.protocol));
+            .or(Protocol::from_number(protocol));
         let share = mappings.shares.of_row(row).zip(protocol);
         let is_stateful = share.is_some_and(|((_, share), protocol)| share.is_stateful(protocol));
         if may_translate && is_stateful && !row.has_public_source() {

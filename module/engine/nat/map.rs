@@ -31,7 +31,14 @@ impl Key for u32 {
     }
 }
 
+impl Key for [u64; 2] {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        *self
+    }
+}
+
 /// A hash that only those who know the secret can make collide.
+#[inline(always)]
 pub fn hash(key: &impl Key, secret: u64) -> u32 {
     let mix = |state: u64, word: u64| {
         let product = (state ^ word).wrapping_mul(secret | 1);
@@ -77,36 +84,46 @@ impl<K: Key, V: Default> Map<K, V> {
         self.len
     }
 
-    /// Where the entry with this key is.
-    #[inline]
-    pub fn position(&self, key: &K) -> Option<u32> {
+    /// Where the entry with this key is, and its value.
+    #[inline(always)]
+    pub fn find(&self, key: &K) -> Option<(u32, &V)> {
         let mut at = self.slot(self.bucket_of(key)?)?.first_in_bucket;
         loop {
             let slot = self.slot(at)?;
             if slot.key == *key {
-                return Some(at);
+                return Some((at, &slot.value));
             }
             at = slot.next;
         }
     }
 
-    /// The value for a key.
-    pub fn get(&self, key: &K) -> Option<&V> {
-        self.at(self.position(key)?).map(|(_, value)| value)
+    /// Where the entry with this key is.
+    #[inline(always)]
+    pub fn position(&self, key: &K) -> Option<u32> {
+        self.find(key).map(|(position, _)| position)
     }
 
     /// The value for a key.
+    #[inline(always)]
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.find(key).map(|(_, value)| value)
+    }
+
+    /// The value for a key.
+    #[inline(always)]
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         self.at_mut(self.position(key)?).map(|(_, value)| value)
     }
 
     /// The entry at a position.
+    #[inline(always)]
     pub fn at(&self, position: u32) -> Option<(K, &V)> {
         let slot = self.slot(position).filter(|_| position < self.len)?;
         Some((slot.key, &slot.value))
     }
 
     /// The entry at a position.
+    #[inline(always)]
     pub fn at_mut(&mut self, position: u32) -> Option<(K, &mut V)> {
         let is_used = position < self.len;
         let slot = self.slot_mut(position).filter(|_| is_used)?;
@@ -114,10 +131,16 @@ impl<K: Key, V: Default> Map<K, V> {
     }
 
     /// Makes sure that the next insertion succeeds, unless a removal comes first.
+    #[inline(always)]
     pub fn reserve(&mut self) -> Result<(), NoMemory> {
-        if self.slot(self.len).is_some() {
-            return Ok(());
+        match self.slot(self.len) {
+            Some(_) => Ok(()),
+            None => self.grow(),
         }
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Result<(), NoMemory> {
         if self.len == 0 {
             self.secret = random();
         }
@@ -189,35 +212,44 @@ impl<K: Key, V: Default> Map<K, V> {
         Some(value)
     }
 
+    #[inline(always)]
     fn locate(position: u32) -> (usize, usize) {
-        let position = position as usize;
-        let page = position.checked_div(Self::PAGE_SLOTS).unwrap_or(0);
-        (page, position.checked_rem(Self::PAGE_SLOTS).unwrap_or(0))
+        let slots = Self::PAGE_SLOTS as u32;
+        let page = position.checked_div(slots).unwrap_or(0);
+        (
+            page as usize,
+            position.checked_rem(slots).unwrap_or(0) as usize,
+        )
     }
 
+    #[inline(always)]
     fn slot(&self, position: u32) -> Option<&Slot<K, V>> {
         let (page, slot) = Self::locate(position);
         self.pages.get(page)?.get(slot)
     }
 
+    #[inline(always)]
     fn slot_mut(&mut self, position: u32) -> Option<&mut Slot<K, V>> {
         let (page, slot) = Self::locate(position);
         self.pages.get_mut(page)?.get_mut(slot)
     }
 
+    #[inline(always)]
     fn bucket_for_hash(&self, hash: u32) -> Option<u32> {
         let highest = self.len.checked_sub(1)?;
-        let mask = u32::MAX.checked_shr(highest.leading_zeros()).unwrap_or(0);
+        let mask = u32::MAX >> (highest | 1).leading_zeros();
         Some(match hash & mask {
             bucket if bucket <= highest => bucket,
             bucket => bucket & (mask >> 1),
         })
     }
 
+    #[inline(always)]
     fn bucket_of(&self, key: &K) -> Option<u32> {
         self.bucket_for_hash(hash(key, self.secret))
     }
 
+    #[inline(always)]
     fn link(&mut self, position: u32) -> Option<()> {
         let bucket = self.bucket_of(&self.slot(position)?.key)?;
         let next = mem::replace(&mut self.slot_mut(bucket)?.first_in_bucket, position);

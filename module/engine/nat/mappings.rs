@@ -28,6 +28,7 @@ numbered! {
 
 /// The subscriber's end of a mapping.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C, align(4))]
 pub(super) struct Inside {
     address: [u8; 4],
     port: u16,
@@ -68,6 +69,7 @@ impl Key for Inside {
 
 /// The public end of a mapping.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C, align(4))]
 pub(super) struct Outside {
     pub(super) port: u16,
     pub(super) protocol: Protocol,
@@ -164,6 +166,7 @@ impl Mappings {
     }
 
     /// The number of mappings that packets have made.
+    #[inline(always)]
     pub(super) fn dynamic(&self) -> u32 {
         self.count().saturating_sub(self.reserved)
     }
@@ -172,19 +175,23 @@ impl Mappings {
         self.peers.count()
     }
 
+    #[inline(always)]
     pub(super) fn position(&self, inside: &Inside) -> Option<u32> {
         self.by_inside.position(inside)
     }
 
+    #[inline(always)]
     pub(super) fn at(&self, position: u32) -> Option<(Inside, &Mapping)> {
         self.by_inside.at(position)
     }
 
+    #[inline(always)]
     pub(super) fn inside_of(&self, outside: &Outside) -> Option<Inside> {
         self.by_outside.get(outside).copied()
     }
 
     /// The key of a public end, if a share holds its port.
+    #[inline(always)]
     pub(super) fn outside(&self, protocol: Protocol, end: SocketAddrV4) -> Option<Outside> {
         let (share, _) = self.shares.holding(end)?;
         Some(Outside {
@@ -200,11 +207,13 @@ impl Mappings {
     }
 
     /// The taken ports among the 64 that start at this one.
+    #[inline(always)]
     pub(super) fn taken(&self, first: Outside) -> u64 {
         self.taken.get(&first).copied().unwrap_or(0)
     }
 
     /// Makes sure that the next insertion succeeds, unless a removal comes first.
+    #[inline(always)]
     pub(super) fn reserve(&mut self) -> Result<(), NoMemory> {
         self.by_inside.reserve()?;
         self.by_outside.reserve()?;
@@ -305,6 +314,7 @@ impl Mappings {
     }
 
     /// Follows a packet from the subscriber through the mapping at a position.
+    #[inline(always)]
     pub(super) fn sent(
         &mut self,
         position: u32,
@@ -319,6 +329,20 @@ impl Mappings {
         if mapping.kind == Kind::Reserved {
             return Ok(());
         }
+        match flow.signal != Signal::Datagram || settings.filter_by_address {
+            true => self.sent_to_peers(position, flow, settings, now),
+            false => Ok(()),
+        }
+    }
+
+    fn sent_to_peers(
+        &mut self,
+        position: u32,
+        flow: &Flow,
+        settings: &Settings,
+        now: Seconds,
+    ) -> Result<(), NoMemory> {
+        let (_, mapping) = self.by_inside.at_mut(position).ok_or(NoMemory)?;
         for port in peer_ports(flow, settings) {
             let key = PeerKey::new(mapping.outside, flow.far.ip(), port);
             let position = match self.peers.position(&key) {
@@ -340,6 +364,7 @@ impl Mappings {
     }
 
     /// Follows a packet for the subscriber, and tells whether filtering lets it in.
+    #[inline(always)]
     pub(super) fn received(
         &mut self,
         inside: &Inside,
@@ -428,6 +453,7 @@ impl Mappings {
         Some(())
     }
 
+    #[inline(always)]
     fn count_mapping(&mut self, inside: Inside, mapping: &Mapping, change: i32, now: Seconds) {
         let translates = self.public_end(mapping.outside) != Some(inside.end());
         if mapping.kind == Kind::Reserved {

@@ -9,6 +9,7 @@
 
 mod connection;
 mod flow;
+mod hints;
 pub mod inbound;
 mod listing;
 mod lists;
@@ -86,6 +87,7 @@ pub struct Nat {
     pub(super) exempt: PrefixSet,
     /// The ports for subscribers without a row.
     pub pool: Pool,
+    pub(super) hints: hints::Hints,
     shards: LockArray<Shard>,
     secret: u64,
     /// Counts the changes of the lists and the options.
@@ -101,6 +103,7 @@ impl Nat {
             blocked: PrefixSet::default(),
             exempt: PrefixSet::default(),
             pool: Pool::new()?,
+            hints: hints::Hints::new()?,
             shards: LockArray::new(SHARDS, Map::default)?,
             secret: random(),
             changes: AtomicU64::new(0),
@@ -141,11 +144,13 @@ impl Nat {
     }
 
     /// `None` while the table is changing.
+    #[inline(always)]
     fn version(&self, cx: &Context<'_>) -> Option<u64> {
         Some(cx.table.version()?.wrapping_add(self.changes.load(Acquire)))
     }
 
     /// Runs `f` on a subscriber, if it has state.
+    #[inline(always)]
     fn with<'a, R>(
         &self,
         cx: &Context<'a>,
@@ -158,6 +163,7 @@ impl Nat {
     }
 
     /// Runs `f` on a subscriber, with blank state if it has none.
+    #[inline(always)]
     fn with_or_make<'a, R>(
         &self,
         cx: &Context<'a>,
@@ -203,6 +209,7 @@ impl Nat {
     }
 
     /// Runs `f` on the subscriber at a position, and drops its state if that ends up blank.
+    #[inline(always)]
     fn visit<'a, R>(
         &self,
         cx: &Context<'a>,
@@ -215,7 +222,11 @@ impl Nat {
         let version = self.version(cx);
         let mut subscriber = Subscriber::new(cx, prefix, state);
         if version.is_none() || version != subscriber.state.checked {
-            subscriber.reconcile();
+            Subscriber {
+                state: &mut *subscriber.state,
+                ..subscriber
+            }
+            .reconcile();
             subscriber.state.checked = version;
         }
         let result = f(&mut subscriber);
@@ -227,6 +238,7 @@ impl Nat {
         Some(result)
     }
 
+    #[inline(always)]
     fn account(&self, (mappings, peers): (u32, u32), state: &State) {
         for (total, before, after) in [
             (&self.totals.mappings, mappings, state.mappings.dynamic()),

@@ -48,20 +48,26 @@ pub struct Translation<'a> {
 
 impl<'a> Outbound<'a> {
     /// Takes the packet through its subscriber's state. `None` lets it pass as it is.
+    #[inline(always)]
     pub fn pass(&self, cx: &Context<'a>) -> Result<Option<Translation<'a>>, Reason> {
-        cx.nat.with_or_make(cx, self.holder, |subscriber| {
-            let admission = subscriber.admit(self)?;
-            let translation = match &self.flow {
-                Some(flow) => subscriber.send(self, flow, admission)?,
-                None => None,
-            };
-            subscriber.follow(self, admission);
-            Ok(translation)
-        })?
+        cx.nat
+            .with_or_make(cx, self.holder, |subscriber| subscriber.pass(self))?
     }
 }
 
 impl<'a> Subscriber<'_, 'a> {
+    #[inline(always)]
+    fn pass(&mut self, packet: &Outbound<'a>) -> Result<Option<Translation<'a>>, Reason> {
+        let admission = self.admit(packet)?;
+        let translation = match &packet.flow {
+            Some(flow) => self.send(packet, flow, admission)?,
+            None => None,
+        };
+        self.follow(packet, admission);
+        Ok(translation)
+    }
+
+    #[inline(always)]
     fn admit(&mut self, packet: &Outbound<'a>) -> Result<Admission, Reason> {
         let softwires = &mut self.state.softwires;
         match softwires.admit(packet.b4, packet.holder.home(), self.cx.settings, self.now) {
@@ -89,6 +95,7 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     /// Lets return traffic follow a packet that has proved valid.
+    #[inline(always)]
     fn follow(&mut self, packet: &Outbound<'a>, admission: Admission) {
         // The first address of a subscriber without a row is in the notice of its block.
         let is_news = self.state.has_rows || self.state.softwires.has_learned();
@@ -108,6 +115,7 @@ impl<'a> Subscriber<'_, 'a> {
         }));
     }
 
+    #[inline(always)]
     fn send(
         &mut self,
         packet: &Outbound<'a>,
@@ -144,6 +152,7 @@ impl<'a> Subscriber<'_, 'a> {
         }))
     }
 
+    #[inline(always)]
     fn follow_flow(
         &mut self,
         position: u32,
@@ -225,10 +234,11 @@ impl<'a> Subscriber<'_, 'a> {
         }
         self.check_peers(None, flow)?;
         let limiter = &self.state.new_mappings;
-        let is_in_time = limiter.allow(self.instant, settings.mapping_rate);
+        let is_in_time = limiter.allow(self.cx.environment.now(), settings.mapping_rate);
         is_in_time.then_some(()).ok_or(Reason::MappingRate)
     }
 
+    #[inline(always)]
     fn check_peers(&self, outside: Option<Outside>, flow: &Flow) -> Result<(), Reason> {
         let (settings, mappings) = (self.cx.settings, &self.state.mappings);
         let is_full = |peers: u32, quota: u32| peers >= quota.saturating_mul(PEERS_PER_MAPPING);
@@ -272,6 +282,13 @@ impl<'a> Subscriber<'_, 'a> {
         wish: Wish,
     ) -> Result<(ShareId, u16), Reason> {
         let (cx, is_public) = (self.cx, first.ipv4() == *flow.near.ip());
+        if self.state.has_one_row {
+            let share = self.state.mappings.shares.for_row(first)?;
+            let picked = self.pick_in(Some(share), first.ports(), flow, wish);
+            return picked
+                .map(|(_, port)| (share, port))
+                .ok_or(Reason::NoFreePort);
+        }
         let rows = cx.table.rows_of(self.prefix, Some(first.ipv4()));
         let picks = rows
             .take(MAX_ROWS_FOR_NAT)

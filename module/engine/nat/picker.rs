@@ -4,7 +4,7 @@
 
 use super::flow::Protocol;
 use crate::engine::ports::{Shape, Word};
-use crate::platform::random;
+use crate::platform::{random, random_u32};
 
 /// The first port that is not a system port.
 pub(super) const FIRST_USER_PORT: u16 = 1024;
@@ -42,6 +42,29 @@ impl Wish {
     ///
     /// It looks at each of the set's words once at most, after its guesses.
     pub(super) fn pick(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
+        self.guess(set, &taken).or_else(|| self.search(set, taken))
+    }
+
+    /// One random port, if it is free and fits well. In a set with room, it usually is.
+    #[inline(always)]
+    fn guess(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
+        let any = set.nth(random_u32());
+        let port = if self.parity & Word::place_of(any).1 != 0 {
+            any
+        } else {
+            any ^ 1
+        };
+        let (word, bit) = Word::place_of(port);
+        let fit = Fit {
+            same_class: true,
+            same_parity: true,
+        };
+        let is_good = !self.is_system && port >= FIRST_USER_PORT && set.contains(port);
+        (is_good && taken(word) & bit == 0).then_some((fit, port))
+    }
+
+    #[inline(never)]
+    fn search(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
         let chance = random();
         let in_word = |word: Word| {
             let port_zero = u64::from(word.first == 0);

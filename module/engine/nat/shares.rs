@@ -8,7 +8,7 @@ use super::flow::Protocol;
 use super::mappings::Kind;
 use super::Seconds;
 use crate::engine::counters::Reason;
-use crate::engine::ports::{PortSet, Run};
+use crate::engine::ports::{PortSet, Run, Shape};
 use crate::engine::table::{Entry, RowId};
 use crate::platform::AtomicVec;
 
@@ -28,6 +28,7 @@ pub(super) enum Source {
 pub(super) struct Share {
     pub(super) address: Ipv4Addr,
     pub(super) ports: PortSet,
+    shape: Shape,
     pub(super) source: Source,
     pub(super) mappings: u32,
     /// When the last mapping ended.
@@ -50,6 +51,7 @@ impl Share {
         Self {
             address,
             ports,
+            shape: ports.shape(),
             source,
             mappings: 0,
             idle_since,
@@ -114,10 +116,17 @@ impl Shares {
     }
 
     /// The share that holds a port.
+    #[inline(always)]
     pub(super) fn holding(&self, end: SocketAddrV4) -> Option<(ShareId, &Share)> {
-        self.iter().find(|(_, share)| {
-            share.address == *end.ip() && share.ports.shape().contains(end.port())
-        })
+        for (id, share) in self.0.iter().enumerate() {
+            match share {
+                Some(share) if share.address == *end.ip() && share.shape.contains(end.port()) => {
+                    return Some((id as ShareId, share))
+                }
+                _ => {}
+            }
+        }
+        None
     }
 
     pub(super) fn of_row(&self, row: Entry<'_>) -> Option<(ShareId, &Share)> {

@@ -48,6 +48,7 @@ impl Softwires {
     }
 
     /// The address at a place, or at the latest if that place has been given up.
+    #[inline(always)]
     pub(super) fn address(&self, id: SoftwireId, home: Option<Ipv6Addr>) -> Option<Ipv6Addr> {
         match self.latest {
             Some(latest) => self.get(id).or(self.get(latest)).map(|wire| wire.address),
@@ -60,6 +61,7 @@ impl Softwires {
     }
 
     /// The place of an address that is in use.
+    #[inline(always)]
     pub(super) fn find(&self, b4: Ipv6Addr, home: Option<Ipv6Addr>) -> Option<SoftwireId> {
         match self.latest {
             Some(_) => self
@@ -71,6 +73,7 @@ impl Softwires {
     }
 
     /// Finds a place for a packet's source. A refusal names the address that keeps it out.
+    #[inline(always)]
     pub(super) fn admit(
         &self,
         b4: Ipv6Addr,
@@ -105,6 +108,7 @@ impl Softwires {
     }
 
     /// Makes sure that [`Softwires::commit`] has the place that it needs.
+    #[inline(always)]
     pub(super) fn reserve(&mut self, admission: Admission) -> Result<(), NoMemory> {
         while admission.is_new && self.places.len() <= admission.id.into() {
             self.places.push(None)?;
@@ -113,6 +117,7 @@ impl Softwires {
     }
 
     /// Notes that a valid packet came from the admitted address.
+    #[inline(always)]
     pub(super) fn commit(
         &mut self,
         admission: Admission,

@@ -11,7 +11,7 @@ use super::{has_lapsed, Seconds};
 use crate::engine::context::{Context, Holder};
 use crate::engine::notice::{Notice, PortBlock};
 use crate::engine::prefix::Prefix;
-use crate::engine::rate::{Instant, Limiter, SECOND};
+use crate::engine::rate::Limiter;
 use crate::engine::table::Entry;
 
 #[derive(Default)]
@@ -22,12 +22,16 @@ pub(super) struct State {
     /// The table's and the options' version when the state was last checked against them.
     pub(super) checked: Option<u64>,
     pub(super) has_rows: bool,
+    /// Whether it has exactly one, so that the table need not be searched for others.
+    pub(super) has_one_row: bool,
 }
 
 impl State {
     /// Whether nothing would be lost with it.
+    #[inline(always)]
     pub(super) fn is_blank(&self) -> bool {
-        self.mappings.shares.iter().next().is_none()
+        self.mappings.count() == 0
+            && self.mappings.shares.iter().next().is_none()
             && !(self.has_rows && self.softwires.has_learned())
     }
 }
@@ -37,19 +41,17 @@ pub(super) struct Subscriber<'s, 'a> {
     pub(super) cx: &'s Context<'a>,
     pub(super) prefix: Prefix,
     pub(super) state: &'s mut State,
-    pub(super) instant: Instant,
     pub(super) now: Seconds,
 }
 
 impl<'s, 'a> Subscriber<'s, 'a> {
+    #[inline(always)]
     pub(super) fn new(cx: &'s Context<'a>, prefix: Prefix, state: &'s mut State) -> Self {
-        let instant = cx.environment.now();
         Self {
             cx,
             prefix,
             state,
-            instant,
-            now: (instant / SECOND) as Seconds,
+            now: cx.environment.seconds(),
         }
     }
 
@@ -62,19 +64,19 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         for id in self.state.mappings.shares.ids() {
             self.reconcile_share(id);
         }
-        let (mut has_rows, mut kept_a_row) = (false, false);
+        let (mut rows, mut kept_a_row) = (0u32, false);
         for row in self.cx.table.rows_of(self.prefix, None) {
-            has_rows = true;
+            rows = rows.saturating_add(1);
             kept_a_row |= row.set_tracked(true);
         }
         let is_the_same = match self.state.has_rows {
             true => kept_a_row,
-            false => !has_rows && self.may_use_the_pool(),
+            false => rows == 0 && self.may_use_the_pool(),
         };
         if !is_the_same {
             self.forget();
         }
-        self.state.has_rows = has_rows;
+        (self.state.has_rows, self.state.has_one_row) = (rows != 0, rows == 1);
 
         while let Some(shed) = self.state.softwires.shed(self.cx.settings) {
             let heir = self.state.softwires.latest();

@@ -159,7 +159,7 @@ macro_rules! by_number {
     )*};
 }
 
-by_number!(settings::Mode: u8, nat::Protocol: u8, nat::Kind: u32, nat::List: u32);
+by_number!(settings::Mode: u8, nat::Protocol: u8, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
 
 impl Decode<'_> for u64 {
     fn decode(payload: &[u8]) -> Option<Self> {

@@ -57,6 +57,15 @@ numbered! {
     }
 }
 
+numbered! {
+    /// What the commit of a load does with its rows.
+    pub enum LoadAction: u32 {
+        Replace = 0, "replace";
+        Add = 1, "add";
+        Delete = 2, "delete";
+    }
+}
+
 attributes! {
     /// The attributes of a message.
     pub enum Attr {
@@ -83,6 +92,7 @@ attributes! {
         Mapping = 21, "mapping", Nest(MappingAttr::SPECS);
         Move = 22, "move", Nest(MoveAttr::SPECS);
         Time = 23, "time", Uint;
+        Action = 24, "action", U32;
     }
 }
 
@@ -253,7 +263,8 @@ impl Command {
     pub const fn request(self) -> Option<&'static [Attr]> {
         use Attr::*;
         Some(match self {
-            Self::DeviceGet | Self::LoadCommit | Self::LoadAbort => &[Ifindex],
+            Self::DeviceGet | Self::LoadAbort => &[Ifindex],
+            Self::LoadCommit => &[Ifindex, Action],
             Self::DeviceSet => &[Ifindex, Settings],
             Self::RowGet | Self::BlockGet => &[Ifindex, Ipv4, Port],
             Self::RowAdd | Self::RowDel | Self::LoadAppend => &[Ifindex, Row],

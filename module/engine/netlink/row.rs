@@ -45,10 +45,8 @@ impl fmt::Display for Error {
 /// Writes a row, and its label unless that is empty.
 pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Full> {
     let selector = Selector {
-        b4: row.b4,
         prefix_len: Some(row.prefix_len).filter(|&len| len != HOST_LEN),
-        ipv4: Some(row.ipv4),
-        ports: Some(row.ports),
+        ..row.into()
     };
     write_selector(writer, &selector)?;
     writer.put_some(RowAttr::Mode, row.mode)?;

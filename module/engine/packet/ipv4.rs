@@ -4,7 +4,7 @@
 
 use core::net::Ipv4Addr;
 
-use super::checksum::Sum;
+use super::checksum::{self, Sum};
 use super::{field, set_field, word, Fault, View};
 
 /// The length of a header without options.
@@ -96,14 +96,31 @@ impl Header {
         Ok(header)
     }
 
+    /// Parses and checks a header, if it has no options and is not that of a fragment.
+    #[inline(always)]
+    pub(super) fn parse_plain(bytes: &[u8; HEADER_LEN]) -> Option<Self> {
+        let is_whole = word::<6, HEADER_LEN>(bytes) & (MORE_FRAGMENTS | OFFSET_BITS) == 0;
+        (bytes[0] == 0x45 && is_whole && checksum::is_right(bytes)).then(|| Self {
+            header_len: HEADER_LEN,
+            more_fragments: false,
+            fragment_offset: 0,
+            ..Self::from_bytes(bytes)
+        })
+    }
+
     /// Parses the fixed part of a header, and checks only its version and length field.
     pub fn parse_fields(view: View<'_>) -> Result<Self, Fault> {
         let bytes = view.array::<HEADER_LEN>()?;
         if !(0x45..=0x4f).contains(&bytes[0]) {
             return Err(Fault::Malformed);
         }
+        Ok(Self::from_bytes(bytes))
+    }
+
+    #[inline(always)]
+    fn from_bytes(bytes: &[u8; HEADER_LEN]) -> Self {
         let fragment = word::<6, HEADER_LEN>(bytes);
-        Ok(Self {
+        Self {
             header_len: usize::from(bytes[0] & 0x0f) << 2,
             total_len: word::<2, HEADER_LEN>(bytes).into(),
             tos: bytes[1],
@@ -116,7 +133,7 @@ impl Header {
             source: field::<12, 4, HEADER_LEN>(bytes).into(),
             destination: field::<16, 4, HEADER_LEN>(bytes).into(),
             source_routed: false,
-        })
+        }
     }
 
     /// Whether the packet is only a part of its datagram.

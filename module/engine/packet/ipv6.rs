@@ -31,8 +31,15 @@ pub fn inner_mtu(mtu: u16) -> u16 {
     mtu.saturating_sub(HEADER_LEN as u16)
 }
 
+/// Whether a packet has IPv4 right after its fixed header.
+pub fn carries_ipv4_directly(packet: &[u8]) -> bool {
+    packet.get(6) == Some(&ipv4::IPIP)
+}
+
 /// The two ends of a tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// Addresses have no alignment of their own, and would be moved byte by byte.
+#[repr(align(8))]
 pub struct Tunnel {
     /// The subscriber's end.
     pub b4: Ipv6Addr,
@@ -42,17 +49,18 @@ pub struct Tunnel {
 
 /// The fields of the fixed header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C, align(8))]
 pub struct Header {
-    /// DSCP and ECN.
-    pub traffic_class: u8,
-    /// The flow label, in the low 20 bits.
-    pub flow_label: u32,
-    /// The type of the next header.
-    pub next_header: u8,
     /// The sender.
     pub source: Ipv6Addr,
     /// The receiver.
     pub destination: Ipv6Addr,
+    /// The flow label, in the low 20 bits.
+    pub flow_label: u32,
+    /// DSCP and ECN.
+    pub traffic_class: u8,
+    /// The type of the next header.
+    pub next_header: u8,
 }
 
 impl Header {
@@ -68,6 +76,7 @@ impl Header {
     }
 
     /// Parses the fixed header.
+    #[inline(always)]
     pub fn parse(view: View<'_>) -> Result<Self, Fault> {
         let bytes = view.array::<HEADER_LEN>()?;
         let first = u32::from_be_bytes(field::<0, 4, HEADER_LEN>(bytes));
@@ -92,6 +101,7 @@ impl Header {
     }
 
     /// The header of a packet with this much payload.
+    #[inline(always)]
     pub fn to_bytes(self, payload_len: usize) -> [u8; HEADER_LEN] {
         let mut header = [0; HEADER_LEN];
         let bytes = &mut header;

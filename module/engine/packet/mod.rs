@@ -129,15 +129,26 @@ impl Packet {
         Ok(Self { ip, payload })
     }
 
+    /// Does what [`Packet::parse`] does, but faster and only for the commonest packets: TCP and UDP
+    /// without IP options or padding, whose headers are contiguous.
+    #[inline(always)]
+    pub fn parse_plain(head: &[u8], len: usize) -> Option<Self> {
+        let (header, rest) = head.split_first_chunk::<{ ipv4::HEADER_LEN }>()?;
+        let ip = ipv4::Header::parse_plain(header).filter(|ip| ip.total_len == len)?;
+        let payload = Payload::parse_plain(ip.protocol, rest, len.checked_sub(ipv4::HEADER_LEN)?)?;
+        Some(Self { ip, payload })
+    }
+
     /// Whether the protocol is TCP or UDP.
     pub fn is_tcp_or_udp(&self) -> bool {
         matches!(self.ip.protocol, ipv4::TCP | ipv4::UDP)
     }
 
     /// A flow label for the packet's flow: never 0, and unpredictable without `key` (RFC 6437).
+    #[inline(always)]
     pub fn flow_label(&self, key: u64) -> u32 {
-        let ends = (u64::from(u32::from(self.ip.source)) << 32)
-            | u64::from(u32::from(self.ip.destination));
+        let word = |address: core::net::Ipv4Addr| u64::from(u32::from_le_bytes(address.octets()));
+        let ends = (word(self.ip.destination) << 32) | word(self.ip.source);
         let ports = self.payload.ports().map_or(0, |p| {
             (u64::from(p.source) << 16) | u64::from(p.destination)
         });
@@ -150,12 +161,13 @@ impl Packet {
     }
 
     /// What the packet amounts to on the wire, where each segment repeats the headers.
+    #[inline(always)]
     pub fn traffic(&self, segments: u16) -> Traffic {
-        let headers = self.ip.header_len.saturating_add(self.payload.header_len());
-        let repeated = headers.saturating_mul(segments.saturating_sub(1).into());
+        let headers = self.ip.header_len.wrapping_add(self.payload.header_len());
+        let repeated = headers.wrapping_mul(usize::from(segments).wrapping_sub(1));
         Traffic {
             packets: segments.into(),
-            bytes: self.ip.total_len.saturating_add(repeated) as u64,
+            bytes: self.ip.total_len.wrapping_add(repeated) as u64,
         }
     }
 

@@ -22,6 +22,7 @@ pub enum End {
 }
 
 /// How many of the packet's first bytes a rewrite may change.
+#[inline(always)]
 pub fn reach(packet: &Packet) -> usize {
     let payload = match packet.payload {
         Payload::Transport { header_len, .. } => header_len.into(),
@@ -35,6 +36,7 @@ pub fn reach(packet: &Packet) -> usize {
 /// Changes an end of TCP, UDP, an echo or an error, in `bytes` and in `packet.ip`.
 ///
 /// If the checksum is not `finished`, its field holds only the sum of the pseudo-header.
+#[inline(always)]
 pub fn translate(
     bytes: &mut [u8],
     packet: &mut Packet,
@@ -53,7 +55,7 @@ pub fn translate(
         Payload::Error(_) => translate_quote(message, quoted_end, to, finished)?,
         _ => translate_transport(message, ip.protocol, end, old, to, finished)?,
     }
-    ip.write(bytes).ok_or(Reason::Malformed)
+    replace_address(bytes, end, *to.ip()).map(drop)
 }
 
 /// Changes an end of the packet that an ICMP error quotes.
@@ -74,12 +76,8 @@ pub fn translate_quote(
         return Err(Reason::BadChecksum);
     }
     let [protocol] = *bytes_at(ip, 9)?;
-    let address = bytes_at(ip, if end == End::Source { 12 } else { 16 })?;
-    let old = core::mem::replace(address, to.ip().octets());
-    update(bytes_at(ip, 10)?, |sum| {
-        adjust(sum, Sum::of(&old), Sum::of(&to.ip().octets()))
-    });
-    translate_transport(transport, protocol, end, old.into(), to, true)?;
+    let old = replace_address(ip, end, *to.ip())?;
+    translate_transport(transport, protocol, end, old, to, true)?;
 
     if finished {
         update(bytes_at(header, 2)?, |sum| {
@@ -89,6 +87,18 @@ pub fn translate_quote(
     Ok(())
 }
 
+/// Changes an address in an IPv4 header, and returns the old one.
+#[inline(always)]
+fn replace_address(header: &mut [u8], end: End, to: Ipv4Addr) -> Result<Ipv4Addr, Reason> {
+    let address = bytes_at(header, if end == End::Source { 12 } else { 16 })?;
+    let old = core::mem::replace(address, to.octets());
+    update(bytes_at(header, 10)?, |sum| {
+        adjust(sum, Sum::of(&old), Sum::of(&to.octets()))
+    });
+    Ok(old.into())
+}
+
+#[inline(always)]
 fn translate_transport(
     header: &mut [u8],
     protocol: u8,
@@ -111,7 +121,8 @@ fn translate_transport(
     let Ok(checksum) = bytes_at(header, checksum_at) else {
         return Ok(());
     };
-    update(checksum, |sum| match (protocol, sum) {
+    let sum = u16::from_be_bytes(*checksum);
+    let sum = match (protocol, sum) {
         (ipv4::ICMP, _) if !finished => sum,
         _ if !finished => !adjust(!sum, old, new),
         (ipv4::UDP, 0) => 0,
@@ -120,7 +131,8 @@ fn translate_transport(
             0 if protocol == ipv4::UDP || to.port() == 0 => 0xffff,
             sum => sum,
         },
-    });
+    };
+    *checksum = sum.to_be_bytes();
     Ok(())
 }
 
@@ -129,6 +141,7 @@ fn bytes_at<const N: usize>(bytes: &mut [u8], at: usize) -> Result<&mut [u8; N],
     field.ok_or(Reason::Malformed)
 }
 
+#[inline(always)]
 fn update(field: &mut [u8; 2], change: impl FnOnce(u16) -> u16) {
     *field = change(u16::from_be_bytes(*field)).to_be_bytes();
 }

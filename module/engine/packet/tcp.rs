@@ -3,7 +3,7 @@
 //! The TCP header (RFC 9293).
 
 use super::checksum::{self, Sum};
-use super::{field, set_field, word, Fault, View};
+use super::{field, set_field, word, Fault};
 
 /// The length of a header without options.
 pub const HEADER_LEN: usize = 20;
@@ -41,8 +41,8 @@ impl Segment {
 }
 
 /// The length of the header with its options, and its fields.
-pub(super) fn parse(view: View<'_>) -> Result<(u8, Segment), Fault> {
-    let header = view.array::<HEADER_LEN>()?;
+#[inline(always)]
+pub(super) fn parse(header: &[u8; HEADER_LEN]) -> Result<(u8, Segment), Fault> {
     let segment = Segment {
         flags: header[13],
         sequence: u32::from_be_bytes(field::<4, 4, HEADER_LEN>(header)),

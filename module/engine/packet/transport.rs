@@ -18,11 +18,14 @@ pub struct Ports {
 
 impl Ports {
     fn read(view: View<'_>) -> Result<Self, Fault> {
-        let ports = view.array::<4>()?;
-        Ok(Self {
+        view.array().map(Self::of)
+    }
+
+    fn of(ports: &[u8; 4]) -> Self {
+        Self {
             source: word::<0, 4>(ports),
             destination: word::<2, 4>(ports),
-        })
+        }
     }
 
     fn both(id: u16) -> Self {
@@ -71,7 +74,7 @@ impl Payload {
             return Ok(Self::Fragment);
         }
         let (header_len, tcp) = match ip.protocol {
-            ipv4::TCP => tcp::parse(view)?,
+            ipv4::TCP => tcp::parse(view.array()?)?,
             ipv4::UDP | ipv4::UDP_LITE => (8, tcp::Segment::default()),
             ipv4::SCTP | ipv4::DCCP => (12, tcp::Segment::default()),
             ipv4::ICMP => return Self::parse_icmp(view),
@@ -79,6 +82,22 @@ impl Payload {
         };
         Ok(Self::Transport {
             ports: Ports::read(view.take(header_len.into())?)?,
+            header_len,
+            tcp,
+        })
+    }
+
+    /// Parses TCP or UDP of `len` bytes, if `head` holds the fixed header.
+    #[inline(always)]
+    pub(super) fn parse_plain(protocol: u8, head: &[u8], len: usize) -> Option<Self> {
+        let (header_len, tcp) = match protocol {
+            ipv4::TCP => tcp::parse(head.first_chunk()?).ok()?,
+            ipv4::UDP => (8, tcp::Segment::default()),
+            _ => return None,
+        };
+        let ports = Ports::of(head.first_chunk()?);
+        (usize::from(header_len) <= len).then_some(Self::Transport {
+            ports,
             header_len,
             tcp,
         })
@@ -100,6 +119,7 @@ impl Payload {
     }
 
     /// The ports that decide whose packet this is. An error goes against the packet it quotes.
+    #[inline(always)]
     pub fn ports(&self) -> Option<Ports> {
         match *self {
             Self::Transport { ports, .. } => Some(ports),
@@ -113,11 +133,13 @@ impl Payload {
     }
 
     /// The port that must belong to the sender.
+    #[inline(always)]
     pub fn source_port(&self) -> Option<u16> {
         self.ports().map(|ports| ports.source)
     }
 
     /// The port that picks the receiver.
+    #[inline(always)]
     pub fn destination_port(&self) -> Option<u16> {
         self.ports().map(|ports| ports.destination)
     }

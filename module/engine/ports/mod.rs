@@ -110,6 +110,7 @@ impl PortSet {
     }
 
     /// The set, ready for arithmetic.
+    #[inline(always)]
     pub fn shape(self) -> Shape {
         match self.0 {
             Form::All => Shape::Span(Run::EVERY_PORT),

@@ -46,10 +46,13 @@ impl AftrSet {
         Self(RcuSlice::empty())
     }
 
+    #[inline(always)]
     pub(super) fn contains(&self, address: Ipv6Addr, guard: &ReadGuard) -> bool {
         let usages = self.0.get(guard);
-        let found = usages.binary_search_by_key(&address.into(), |&(address, _)| address);
-        found.is_ok()
+        !usages.is_empty()
+            && usages
+                .binary_search_by_key(&address.into(), |&(address, _)| address)
+                .is_ok()
     }
 
     pub(super) fn addresses_from<'a>(

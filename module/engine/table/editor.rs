@@ -6,7 +6,8 @@
 
 use super::aftr_set::Tally;
 use super::b4_index::B4Index;
-use super::port_index::{Member, PortIndex};
+use super::port_block::Member;
+use super::port_index::PortIndex;
 use super::slots::Slots;
 use super::store::RowId;
 use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
@@ -242,6 +243,7 @@ fn check_not_nested_in(table: &Table, batch: &Batch) -> Result<(), Error> {
     sort_by_key(&mut rows, Key::of);
     check_not_nested(rows.iter().copied())?;
     rows.iter().try_for_each(|row| {
+        relax();
         let guard = ReadGuard::new();
         let table = table.read(&guard);
         let neighbour = table
@@ -277,6 +279,8 @@ fn select(table: &Table, selectors: &[Selector]) -> Result<Vec<(RowId, Row)>, Er
         for entry in table.read(&guard).selected(selector).take(count) {
             picked.push((entry.id, entry.row()))?;
         }
+        drop(guard);
+        relax();
     }
     sort_by_key(&mut picked, |&(id, _)| id);
     let once = picked.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::first);

@@ -15,6 +15,7 @@ mod b4_index;
 mod batch;
 mod editor;
 mod patch;
+mod port_block;
 mod port_index;
 mod slots;
 mod store;
@@ -130,6 +131,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The row that holds this port of this address.
+    #[inline(always)]
     pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<Entry<'a>> {
         let index = self.table.by_port.get(self.guard)?;
         let id = index.find(ipv4, port, self.guard)?;
@@ -137,20 +139,28 @@ impl<'a> Reader<'a> {
     }
 
     /// The row that holds this port, or without a port the row that holds the whole address.
+    #[inline(always)]
     pub fn owner_of(self, ipv4: Ipv4Addr, port: Option<u16>) -> Option<Entry<'a>> {
         self.owner(ipv4, port.unwrap_or(0))
             .filter(|entry| port.is_some() || entry.ports().is_whole_address())
     }
 
+    /// The row with an identity that was found in this same [`Reader::version`].
+    pub fn row(self, id: RowId) -> Option<Entry<'a>> {
+        self.table.store.get(id, self.guard)
+    }
+
     /// Whether any row is on this address.
+    #[inline(always)]
     pub fn has_address(self, ipv4: Ipv4Addr) -> bool {
         let index = self.table.by_port.get(self.guard);
         index.is_some_and(|index| index.has_address(ipv4, self.guard))
     }
 
     /// Whether tunnels end at this address, on a device with this `local`.
-    pub fn terminates(self, address: Ipv6Addr, local: Option<Ipv6Addr>) -> bool {
-        local == Some(address) || self.table.aftrs.contains(address, self.guard)
+    #[inline(always)]
+    pub fn terminates(self, address: Ipv6Addr, local: &Option<Ipv6Addr>) -> bool {
+        local.as_ref() == Some(&address) || self.table.aftrs.contains(address, self.guard)
     }
 
     /// The addresses that rows name as their `aftr`, from a position on.
@@ -222,9 +232,13 @@ impl<'a> Reader<'a> {
     }
 
     fn selected(self, selector: Selector) -> impl Iterator<Item = Entry<'a>> {
-        let subscriber = self.locate(selector.b4).map(Entry::subscriber).into_iter();
-        subscriber
-            .flat_map(move |subscriber| self.rows_of(subscriber, selector.ipv4))
+        // A whole selector needs no search, however many rows its subscriber has.
+        let place = selector.ipv4.zip(selector.ports);
+        let only = place.and_then(|(ipv4, ports)| self.owner(ipv4, ports.shape().first()));
+        let subscriber = place.is_none().then(|| self.locate(selector.b4)).flatten();
+        (subscriber.into_iter())
+            .flat_map(move |first| self.rows_of(first.subscriber(), selector.ipv4))
+            .chain(only)
             .filter(move |entry| selector.picks(&entry.row()))
     }
 }

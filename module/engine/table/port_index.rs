@@ -2,113 +2,22 @@
 
 //! The index from IPv4 address and port to row.
 //!
-//! A hash of the address picks a bucket. A bucket is one block of words: two for each group,
-//! then one for each entry. A group holds the rows of one address that can be told apart by
-//! `port & mask`, sorted by that value. All the ranges of an address form one group, and so do
-//! all its sets of one mask, so an address usually has a single group.
+//! A hash of the address picks a bucket, which is one block.
 
 use core::net::Ipv4Addr;
 use core::ops::ControlFlow;
 
 use super::patch::Patch;
+use super::port_block::{self, encode, groups_of, Member};
 use super::store::RowId;
 use super::Error;
 use crate::engine::overlap::OverlapFinder;
-use crate::engine::ports::{Run, Shape};
+use crate::engine::ports::Shape;
 use crate::engine::sort::sort_by_key;
 use crate::platform::{random, relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
 /// An address with more groups is listed run by run instead, which bounds a lookup.
 const MAX_GROUPS: usize = 32;
-
-/// The mask of the group of ranges. A comb cannot have it, since it would be one port.
-const SPAN_MASK: u16 = u16::MAX;
-
-/// Ports of a row, as the index holds them.
-#[derive(Clone, Copy)]
-pub(super) struct Member {
-    pub(super) address: Ipv4Addr,
-    pub(super) shape: Shape,
-    pub(super) id: RowId,
-}
-
-impl Member {
-    /// Equal for the members of one group.
-    fn group(&self) -> u64 {
-        let (mask, floor) = match self.shape {
-            Shape::Span(_) => (SPAN_MASK, 0),
-            Shape::Comb { mask, floor, .. } => (mask, floor),
-        };
-        pack(self.address.into(), mask, floor)
-    }
-
-    fn entry(&self) -> u64 {
-        match self.shape {
-            Shape::Span(run) => pack(self.id.0, run.first, run.last),
-            Shape::Comb { value, .. } => pack(self.id.0, value, value),
-        }
-    }
-}
-
-fn pack(high: u32, middle: u16, low: u16) -> u64 {
-    (u64::from(high) << 32) | (u64::from(middle) << 16) | u64::from(low)
-}
-
-fn unpack(word: u64) -> (u32, u16, u16) {
-    ((word >> 32) as u32, (word >> 16) as u16, word as u16)
-}
-
-struct Group<'a> {
-    address: Ipv4Addr,
-    mask: u16,
-    floor: u16,
-    entries: &'a [u64],
-}
-
-impl<'a> Group<'a> {
-    fn all_in(block: &'a [u64]) -> impl Iterator<Item = Self> {
-        let bounds = |word: u64| (word >> 32) as usize..(word as u32) as usize;
-        // The first group's entries start where the groups end.
-        let end = block.get(1).map_or(0, |&word| bounds(word).start);
-        let headers = block.get(..end).unwrap_or_default().chunks_exact(2);
-        headers.filter_map(move |header| {
-            let &[group, entries] = header.first_chunk()?;
-            let (address, mask, floor) = unpack(group);
-            Some(Self {
-                address: address.into(),
-                mask,
-                floor,
-                entries: block.get(bounds(entries))?,
-            })
-        })
-    }
-
-    fn find(&self, port: u16) -> Option<RowId> {
-        let key = port & self.mask;
-        let position = self.entries.partition_point(|&entry| unpack(entry).2 < key);
-        let (id, first, _) = unpack(*self.entries.get(position)?);
-        (first <= key && port >= self.floor).then_some(RowId(id))
-    }
-
-    fn members(self) -> impl Iterator<Item = Member> + 'a {
-        self.entries.iter().map(move |&entry| {
-            let (id, first, last) = unpack(entry);
-            let shape = match self.mask {
-                SPAN_MASK => Shape::Span(Run { first, last }),
-                mask => Shape::Comb {
-                    mask,
-                    floor: self.floor,
-                    value: first,
-                },
-            };
-            Member {
-                address: self.address,
-                shape,
-                id: RowId(id),
-            }
-        })
-    }
-}
 
 /// A position in a listing of the addresses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -143,13 +52,14 @@ impl PortIndex {
         Ok((index, addresses))
     }
 
+    #[inline(always)]
     pub(super) fn find(&self, address: Ipv4Addr, port: u16, guard: &ReadGuard) -> Option<RowId> {
-        self.groups(address, guard)
-            .find_map(|group| group.find(port))
+        port_block::find(self.block_of(address, guard), address, port)
     }
 
+    #[inline(always)]
     pub(super) fn has_address(&self, address: Ipv4Addr, guard: &ReadGuard) -> bool {
-        self.groups(address, guard).next().is_some()
+        port_block::addresses(self.block_of(address, guard)).any(|own| own == address)
     }
 
     pub(super) fn addresses_from<'a>(
@@ -165,9 +75,9 @@ impl PortIndex {
             .iter()
             .zip(start.bucket..)
             .flat_map(|(block, bucket)| {
-                Group::all_in(block.get(guard)).map(move |group| Place {
+                port_block::addresses(block.get(guard)).map(move |address| Place {
                     bucket,
-                    address: group.address.into(),
+                    address: address.into(),
                 })
             });
         // The groups of an address are next to each other.
@@ -229,20 +139,16 @@ impl PortIndex {
         (mixed >> 32) as usize & self.buckets.len().wrapping_sub(1)
     }
 
-    fn groups<'a>(
-        &'a self,
-        address: Ipv4Addr,
-        guard: &'a ReadGuard,
-    ) -> impl Iterator<Item = Group<'a>> {
+    #[inline(always)]
+    fn block_of<'a>(&'a self, address: Ipv4Addr, guard: &'a ReadGuard) -> &'a [u64] {
         let bucket = self.buckets.get(self.bucket_of(address));
-        Group::all_in(bucket.map_or(&[], |bucket| bucket.get(guard)))
-            .filter(move |group| group.address == address)
+        bucket.map_or(&[], |bucket| bucket.get(guard))
     }
 
     fn copy_members(&self, bucket: usize, members: &mut Vec<Member>) -> Result<(), NoMemory> {
         relax();
         match self.buckets.get(bucket) {
-            Some(block) => members.extend(Group::all_in(&block.to_vec()?).flat_map(Group::members)),
+            Some(block) => members.extend(port_block::members(&block.to_vec()?)),
             None => Ok(()),
         }
     }
@@ -276,10 +182,6 @@ fn count_addresses(members: &[Member]) -> usize {
     members.chunk_by(|a, b| a.address == b.address).count()
 }
 
-fn groups_of(members: &[Member]) -> impl Iterator<Item = &[Member]> {
-    members.chunk_by(|a, b| a.group() == b.group())
-}
-
 fn check_disjoint(members: &[Member], finder: &mut OverlapFinder) -> Result<(), Error> {
     let shapes = members.iter().map(|member| member.shape);
     let found = finder.find(shapes, |_, port| ControlFlow::Break(port));
@@ -299,17 +201,4 @@ fn list_address(members: &[Member], listed: &mut Vec<Member>) -> Result<(), NoMe
     }))?;
     sort_by_key(&mut runs, |member| member.shape.first());
     listed.extend_from_slice(&runs)
-}
-
-fn encode(members: &[Member]) -> Result<Vec<u64>, NoMemory> {
-    let mut start = groups_of(members).count().saturating_mul(2);
-    let mut block = Vec::with_capacity(start.saturating_add(members.len()))?;
-    for group in groups_of(members) {
-        let end = start.saturating_add(group.len());
-        block.push(group.first().map_or(0, Member::group))?;
-        block.push(((start as u64) << 32) | end as u64)?;
-        start = end;
-    }
-    block.extend(members.iter().map(Member::entry))?;
-    Ok(block)
 }

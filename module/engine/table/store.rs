@@ -7,8 +7,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
+use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::ports::{Form, PortSet, Run};
-use crate::engine::prefix::{address_of, bits_of, Prefix, HOST_LEN};
+use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::row::Row;
 use crate::engine::settings::Mode;
 use crate::platform::{new_arc, NoMemory, RcuArc, ReadGuard, Retired, Vec};
@@ -22,6 +23,18 @@ const MAX_CHUNKS: usize = 2 * MAX_ROWS / CHUNK_ROWS;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RowId(pub(super) u32);
 
+impl From<u32> for RowId {
+    fn from(number: u32) -> Self {
+        Self(number)
+    }
+}
+
+impl From<RowId> for u32 {
+    fn from(id: RowId) -> Self {
+        id.0
+    }
+}
+
 impl RowId {
     pub(super) fn chunk(self) -> usize {
         self.0 as usize / CHUNK_ROWS
@@ -32,19 +45,20 @@ impl RowId {
     }
 }
 
-/// Two words that change only while no reader can reach them.
+/// An address in memory order, which changes only while no reader can reach it.
 #[derive(Default)]
 struct StoredAddress([AtomicU64; 2]);
 
 impl StoredAddress {
     fn get(&self) -> Ipv6Addr {
-        address_of([self.0[0].load(Relaxed), self.0[1].load(Relaxed)])
+        let [low, high] = [&self.0[0], &self.0[1]].map(|word| u128::from(word.load(Relaxed)));
+        ((high << 64) | low).to_le_bytes().into()
     }
 
     fn set(&self, address: Ipv6Addr) {
-        let [high, low] = bits_of(address);
-        self.0[0].store(high, Relaxed);
-        self.0[1].store(low, Relaxed);
+        let bits = u128::from_le_bytes(address.octets());
+        self.0[0].store(bits as u64, Relaxed);
+        self.0[1].store((bits >> 64) as u64, Relaxed);
     }
 }
 
@@ -141,6 +155,7 @@ impl Store {
         Ok(Self { chunks })
     }
 
+    #[inline(always)]
     pub(super) fn get<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<Entry<'a>> {
         let chunk = self.chunks.get(id.chunk())?.get(guard)?;
         let stored = chunk.rows.get(id.slot())?;
@@ -206,19 +221,29 @@ impl<'a> Entry<'a> {
     }
 
     /// The prefix to which state and limits belong.
+    #[inline(always)]
     pub fn subscriber(self) -> Prefix {
         let host_bits = (self.flags() >> HOST_BITS_SHIFT) as u8 & 0x7f;
         Prefix::new(self.stored.b4.get(), HOST_LEN.saturating_sub(host_bits))
     }
 
     /// The B4's address until another is learned.
+    #[inline(always)]
     pub fn home(self) -> Option<Ipv6Addr> {
         (self.flags() & HOMELESS == 0).then(|| self.stored.b4.get())
     }
 
     /// The B4's address, if the row alone decides about its packets.
+    #[inline(always)]
     pub fn fixed_b4(self) -> Option<Ipv6Addr> {
         (self.flags() & (HOMELESS | TRACKED) == 0).then(|| self.stored.b4.get())
+    }
+
+    /// The row's tunnel, if the row alone decides about its packets and ends at `local`.
+    #[inline(always)]
+    pub fn plain_tunnel(self, local: &Option<Ipv6Addr>) -> Option<Tunnel> {
+        let (b4, aftr) = (self.stored.b4.get(), *local.as_ref()?);
+        (self.flags() & (HOMELESS | TRACKED | HAS_AFTR) == 0).then_some(Tunnel { b4, aftr })
     }
 
     /// The mode, if it is not the device's.
@@ -274,6 +299,7 @@ impl<'a> Entry<'a> {
     }
 
     /// Our end of the tunnel, if it is not the device's `local`.
+    #[inline(always)]
     pub fn aftr(self) -> Option<Ipv6Addr> {
         if self.flags() & HAS_AFTR == 0 {
             return None;

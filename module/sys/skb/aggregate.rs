@@ -22,12 +22,15 @@ impl SkBuff {
     /// The number of packets that the buffer stands for.
     pub fn segments(&self) -> u16 {
         // SAFETY: By the invariant.
-        let segments = unsafe { (*c::skb_shinfo(self.as_raw())).gso_segs };
-        // The field is 0 in an aggregate whose sender was not trusted to count.
-        if self.is_aggregate() {
-            segments.max(1)
-        } else {
+        let (size, segments) = unsafe {
+            let info = c::skb_shinfo(self.as_raw());
+            ((*info).gso_size, (*info).gso_segs)
+        };
+        // The count is 0 in an aggregate whose sender was not trusted to count.
+        if size == 0 {
             1
+        } else {
+            segments.max(1)
         }
     }
 

@@ -92,6 +92,12 @@ impl SkBuff {
         unsafe { c::consume_skb(self.into_raw()) }
     }
 
+    /// Forgets the time of arrival, which a qdisc would take for that of departure.
+    pub fn clear_arrival(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_clear_tstamp(self.as_raw()) }
+    }
+
     /// Whether the stack took the packet for IPv4.
     pub fn is_ipv4(&self) -> bool {
         // SAFETY: By the invariant.
@@ -111,6 +117,7 @@ impl SkBuff {
     }
 
     /// The same for the header at `offset`. A later device may have to finish only a deeper one.
+    #[inline(always)]
     pub fn has_finished_checksum_at(&self, offset: usize) -> bool {
         // SAFETY: By the invariant.
         let start = || unsafe { c::skb_checksum_start_offset(self.as_raw()) };
@@ -171,6 +178,7 @@ impl SkBuff {
 
     /// Removes `len` bytes of outer headers from an IPv4 packet, and all that the stack had
     /// noted about them: route, connection, offloads and flow hash.
+    #[inline(always)]
     pub fn decapsulate(&mut self, len: usize) -> Result<(), AllocError> {
         let len = i32::try_from(len).map_err(|_| AllocError)?;
         // SAFETY: By the invariant. The call checks the length, and `&mut self` ends all

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use sdaftr_engine::counters::{Event, Reason};
 use sdaftr_engine::nat::{self, List};
 use sdaftr_engine::netlink::attr::{Kind, Spec};
-use sdaftr_engine::netlink::{Attr, Command, FAMILY_NAME, MONITOR_GROUP};
+use sdaftr_engine::netlink::{Attr, Command, LoadAction, FAMILY_NAME, MONITOR_GROUP};
 use sdaftr_engine::settings::Mode;
 use serde_json::{json, Value};
 
@@ -127,6 +127,7 @@ fn enumerations_agree() {
     }
     compare("reason", entries!(Reason));
     compare("event-kind", entries!(Event));
+    compare("load-action", entries!(LoadAction));
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
     compare("mapping-kind", entries!(nat::Kind));

@@ -153,7 +153,7 @@ impl Subject {
         assert!(addresses.iter().map(|found| found.1).eq(wanted));
         for aftr in (100..104).map(b4) {
             assert_eq!(
-                reader.terminates(aftr, None),
+                reader.terminates(aftr, &None),
                 rows.iter().any(|(row, _)| row.aftr == Some(aftr))
             );
         }

@@ -38,6 +38,11 @@ pub fn random() -> u64 {
     mixed ^ (mixed >> 31)
 }
 
+/// A random number of half the size, and in the kernel half the cost.
+pub fn random_u32() -> u32 {
+    random() as u32
+}
+
 /// The secret of a hash that outsiders cannot make collide.
 pub struct HashKey(RandomState);
 
@@ -54,7 +59,11 @@ impl HashKey {
 }
 
 /// Values that each have a lock, which the packet path may take.
-pub struct LockArray<T>(Vec<Mutex<T>>);
+pub struct LockArray<T>(Vec<Padded<T>>);
+
+/// The kernel allocates each lock by itself, so none shares a cache line.
+#[repr(align(64))]
+struct Padded<T>(Mutex<T>);
 
 /// The same, for locks that are taken under those of a [`LockArray`].
 pub type InnerLockArray<T> = LockArray<T>;
@@ -62,12 +71,12 @@ pub type InnerLockArray<T> = LockArray<T>;
 impl<T> LockArray<T> {
     /// Makes `len` values.
     pub fn new(len: usize, mut make: impl FnMut() -> T) -> Result<Self, NoMemory> {
-        Vec::from_fn(len, || Mutex::new(make())).map(Self)
+        Vec::from_fn(len, || Padded(Mutex::new(make()))).map(Self)
     }
 
     /// Runs `f`, which must not sleep, under the lock of one value.
     pub fn with<R>(&self, index: usize, f: impl FnOnce(&mut T) -> R) -> Option<R> {
-        let locked = self.0.get(index)?.lock();
+        let locked = self.0.get(index)?.0.lock();
         Some(f(&mut locked.unwrap_or_else(PoisonError::into_inner)))
     }
 }

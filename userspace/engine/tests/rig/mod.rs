@@ -132,13 +132,17 @@ impl Rig {
     pub fn down(&self, bytes: Vec<u8>) -> Result<(Ipv6Addr, Vec<u8>), Reason> {
         use downstream::Verdict::*;
         let packet = parse(&bytes);
-        self.with_context(|cx| match downstream::judge(cx, &packet) {
-            Forward(to) => match to.inside {
-                Some(inside) => Ok((to.tunnel.b4, translated(bytes, End::Destination, inside)?)),
-                None => Ok((to.tunnel.b4, bytes)),
-            },
-            Refuse(reason, _) => Err(reason),
-            Reassemble => panic!("the packet is no fragment"),
+        self.with_context(|cx| {
+            match downstream::judge(cx, &packet, downstream::owner(cx, &packet)) {
+                Forward(to) => match to.inside {
+                    Some(inside) => {
+                        Ok((to.tunnel.b4, translated(bytes, End::Destination, inside)?))
+                    }
+                    None => Ok((to.tunnel.b4, bytes)),
+                },
+                Refuse(reason, _) => Err(reason),
+                Reassemble => panic!("the packet is no fragment"),
+            }
         })
     }
 

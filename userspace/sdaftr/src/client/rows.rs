@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use neli::consts::nl::NlmF;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{row, Attr, Command};
+use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
 use super::{until_whole, Client};
 use crate::error::{Error, Result};
@@ -22,11 +22,31 @@ impl Client {
         device: &Device,
         bindings: &[Binding],
         force: bool,
-        mut progress: impl FnMut(usize),
+        progress: impl FnMut(usize),
     ) -> Result<()> {
         if !force {
             check_not_cut_off(device.rows as usize, bindings.len())?;
         }
+        self.send_rows(device, bindings, LoadAction::Replace, progress)
+    }
+
+    /// Adds any number of rows, all or none.
+    pub fn add_bindings(&mut self, device: &Device, bindings: &[Binding]) -> Result<()> {
+        self.send_rows(device, bindings, LoadAction::Add, |_| {})
+    }
+
+    /// Removes the rows that have the subscribers, addresses and ports of these, all or none.
+    pub fn delete_bindings(&mut self, device: &Device, bindings: &[Binding]) -> Result<()> {
+        self.send_rows(device, bindings, LoadAction::Delete, |_| {})
+    }
+
+    fn send_rows(
+        &mut self,
+        device: &Device,
+        bindings: &[Binding],
+        action: LoadAction,
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
         let count = u32::try_from(bindings.len()).unwrap_or(u32::MAX);
         self.command(Command::LoadBegin, device, |writer| {
             writer.put(Attr::RowCount, count)
@@ -42,7 +62,9 @@ impl Client {
             })?;
             progress(sent);
         }
-        self.command(Command::LoadCommit, device, |_| Ok(()))
+        self.command(Command::LoadCommit, device, |writer| {
+            writer.put(Attr::Action, action)
+        })
     }
 
     /// Adds one row.

@@ -25,6 +25,11 @@ pub enum Command {
         #[arg(short, long)]
         force: bool,
     },
+    /// Add the rows of a file to a device's table, all or none
+    Add { dev: String, file: PathBuf },
+    /// Delete the rows of a file from a device's table, all or none
+    #[command(visible_alias = "delete")]
+    Del { dev: String, file: PathBuf },
     /// Check a file. This needs neither root nor the module
     Check {
         /// A CSV file, or - for standard input
@@ -46,6 +51,16 @@ struct Checked<'a> {
 pub fn run(command: Command, out: &mut Output) -> Outcome {
     match command {
         Command::Load { dev, file, force } => load(&dev, &file, force),
+        Command::Add { dev, file } => {
+            let ((mut client, device), table) = (open(&dev)?, Table::read(&file)?);
+            client.add_bindings(&device, table.bindings()?)?;
+            print_warnings(&table);
+            Ok(())
+        }
+        Command::Del { dev, file } => {
+            let ((mut client, device), table) = (open(&dev)?, Table::read(&file)?);
+            Ok(client.delete_bindings(&device, table.bindings()?)?)
+        }
         Command::Check { file } => check(&file, out),
         Command::Show { dev } => {
             let (mut client, device) = open(&dev)?;

@@ -4,15 +4,21 @@
 //!
 //! C header: `include/net/ip6_route.h`
 
+mod cache;
+mod extent;
+
 use core::net::Ipv6Addr;
 use core::ptr::{self, addr_of_mut, NonNull};
+use core::sync::atomic::{fence, Ordering};
 
 use kernel::alloc::AllocError;
 use kernel::error::from_err_ptr;
 
 use super::bindings as c;
-use super::net::Device;
+use super::net::{Device, Net};
 use super::skb::{allocated, Readable, SkBuff};
+
+pub(super) use cache::Cache;
 
 const IPV6_HEADER_LEN: usize = 40;
 
@@ -22,12 +28,10 @@ pub(super) fn is_available() -> bool {
     unsafe { c::ipv6_mod_enabled() }
 }
 
-/// What selects the route of a tunnel packet.
+/// What selects the route of a tunnel packet, besides its destination.
 pub struct Flow {
     /// The outer source.
     pub source: Ipv6Addr,
-    /// The outer destination.
-    pub destination: Ipv6Addr,
     /// The traffic class and the flow label, as in the header's first word.
     pub class_and_label: u32,
     /// The firewall mark.
@@ -52,8 +56,13 @@ impl From<AllocError> for SendError {
 ///
 /// # Invariants
 ///
-/// This value owns a reference to the IPv6 `dst_entry`.
+/// The IPv6 `dst_entry` stays valid during the read-side section that `from` proves. If
+/// `is_counted`, this value owns a reference to it.
 pub struct Route<'a> {
+    is_counted: bool,
+    net: &'a Net,
+    /// The device that the route leads to.
+    device: *mut c::net_device,
     dst: NonNull<c::dst_entry>,
     from: &'a Device<'a>,
 }
@@ -66,10 +75,48 @@ fn in6_addr(address: Ipv6Addr) -> c::in6_addr {
 
 impl<'a> Route<'a> {
     /// Looks up the route in the device's namespace, with its policy rules and IPsec.
-    pub fn find(from: &'a Device<'a>, flow: &Flow) -> Option<Self> {
+    #[inline(always)]
+    pub fn find(
+        from: &'a Device<'a>,
+        destination: Ipv6Addr,
+        flow: impl FnOnce() -> Flow,
+    ) -> Option<Self> {
+        let net = from.net();
+        // SAFETY: The namespace is valid.
+        let generation = unsafe { c::rt_genid_ipv6(net.as_raw()) };
+        // SAFETY: By the invariant of `Device`.
+        let cached = unsafe {
+            from.routes
+                .map(|routes| routes.get(destination, generation))
+        }
+        .flatten();
+        let dst = match cached {
+            Some(dst) => dst,
+            None => Self::look_up(from, destination, &flow(), generation)?,
+        };
+        // INVARIANT: A successful look-up takes a reference for its caller.
+        Some(Self {
+            dst,
+            from,
+            net,
+            // SAFETY: The entry is valid.
+            device: unsafe { c::dst_dev(dst.as_ptr()) },
+            is_counted: cached.is_none(),
+        })
+    }
+
+    #[inline(never)]
+    fn look_up(
+        from: &Device<'_>,
+        destination: Ipv6Addr,
+        flow: &Flow,
+        generation: i32,
+    ) -> Option<NonNull<c::dst_entry>> {
+        // The tables must be read after their generation.
+        fence(Ordering::Acquire);
         let mut key = c::flowi6 {
             saddr: in6_addr(flow.source),
-            daddr: in6_addr(flow.destination),
+            daddr: in6_addr(destination),
             flowlabel: flow.class_and_label.to_be(),
             ..Default::default()
         };
@@ -79,9 +126,12 @@ impl<'a> Route<'a> {
         let dst = unsafe {
             c::ip6_dst_lookup_flow(from.net().as_raw(), ptr::null(), &mut key, ptr::null())
         };
-        // INVARIANT: A successful look-up takes a reference for its caller.
         let dst = NonNull::new(from_err_ptr(dst).ok()?)?;
-        Some(Self { dst, from })
+        if let Some(routes) = from.routes {
+            // SAFETY: By the invariant of `Device`, and the look-up has given us a reference.
+            unsafe { routes.offer(destination, generation, dst, from) };
+        }
+        Some(dst)
     }
 
     /// The largest IPv6 packet that the route carries.
@@ -91,14 +141,16 @@ impl<'a> Route<'a> {
     }
 
     /// Whether the route leads back into the device.
+    #[inline(always)]
     pub fn is_circular(&self) -> bool {
-        // SAFETY: By the invariant.
-        unsafe { c::dst_dev(self.dst.as_ptr()) == self.from.as_raw() }
+        self.device == self.from.as_raw()
     }
 
     /// Puts `header` in front of a packet and sends it, in fragments if it exceeds `mtu`.
+    /// With 0, the route's MTU applies.
     ///
     /// `transport_offset` is where the packet's own transport header starts.
+    #[inline(always)]
     pub fn send(
         self,
         header: &[u8; IPV6_HEADER_LEN],
@@ -107,13 +159,20 @@ impl<'a> Route<'a> {
         mtu: u16,
     ) -> Result<(), SendError> {
         let (raw, dst) = (skb.as_raw(), self.dst.as_ptr());
-        skb.set_headers(transport_offset);
+        let has_offloads = skb.is_aggregate() || !skb.has_finished_checksum();
+        if has_offloads {
+            skb.set_headers(transport_offset);
+        }
         // SAFETY: The buffer is ours. The route's device stays valid during the read-side section
         // that `self.from` proves.
         unsafe {
-            allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6 as i32))?;
-            c::skb_set_inner_ipproto(raw, c::IPPROTO_IPIP as u8);
-            let headroom = IPV6_HEADER_LEN as u32 + c::ll_reserved_space(c::dst_dev(dst));
+            if has_offloads {
+                allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6 as i32))?;
+                c::skb_set_inner_ipproto(raw, c::IPPROTO_IPIP as u8);
+            } else {
+                c::skb_clear_offloads(raw);
+            }
+            let headroom = IPV6_HEADER_LEN as u32 + c::ll_reserved_space(self.device);
             allocated(c::skb_cow_head(raw, headroom))?;
         }
         // SAFETY: `skb_cow_head` made the headroom large enough, and ours alone.
@@ -127,8 +186,6 @@ impl<'a> Route<'a> {
         // control block belongs to the buffer's owner, and IPv6 keeps an `inet6_skb_parm` there.
         unsafe {
             c::skb_scrub_packet(raw, false);
-            // A qdisc would take the time of arrival for that of departure.
-            c::skb_clear_tstamp(raw);
             c::skb_set_nfct(raw, c::IP_CT_UNTRACKED as usize);
             c::skb_set_dev(raw, self.from.as_raw());
             c::skb_set_ignore_df(raw);
@@ -139,30 +196,41 @@ impl<'a> Route<'a> {
                     ..Default::default()
                 });
         }
-        let net = self.from.net().as_raw();
+        let (net, is_counted) = (self.net.as_raw(), self.is_counted);
         core::mem::forget(self);
-        // SAFETY: The buffer takes over our reference to the route, and the stack the buffer.
+        // SAFETY: The buffer takes over any reference to the route, and the stack the buffer.
+        // Whoever keeps the buffer beyond the read-side section takes a reference first.
         let result = unsafe {
-            c::skb_dst_set(raw, dst);
-            c::net_xmit_eval(c::ip6_local_out(net, ptr::null_mut(), skb.into_raw()))
+            match is_counted {
+                true => c::skb_dst_set(raw, dst),
+                false => c::skb_dst_set_noref(raw, dst),
+            }
+            c::ip6_local_out(net, ptr::null_mut(), skb.into_raw())
         };
-        (result == 0).then_some(()).ok_or(SendError::Refused)
+        // SAFETY: Has no preconditions.
+        let has_left = result == 0 || unsafe { c::net_xmit_eval(result) } == 0;
+        has_left.then_some(()).ok_or(SendError::Refused)
     }
 }
 
 impl Clone for Route<'_> {
     fn clone(&self) -> Self {
         // INVARIANT: This takes another reference.
-        // SAFETY: By the invariant, we hold one.
+        // SAFETY: Either we or the cache hold one.
         unsafe { c::dst_hold(self.dst.as_ptr()) };
-        Self { ..*self }
+        Self {
+            is_counted: true,
+            ..*self
+        }
     }
 }
 
 impl Drop for Route<'_> {
     fn drop(&mut self) {
-        // SAFETY: By the invariant, the reference is ours.
-        unsafe { c::dst_release(self.dst.as_ptr()) }
+        if self.is_counted {
+            // SAFETY: By the invariant, the reference is ours.
+            unsafe { c::dst_release(self.dst.as_ptr()) }
+        }
     }
 }
 

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A bucket of the port index: a block of words, three for each group and then one for each entry.
+//!
+//! A group holds the rows of one address that can be told apart by `port & mask`, sorted by that
+//! value. All the ranges of an address form one group, and so do all its sets of one mask, so an
+//! address usually has a single group. Its sets are usually of one size too, and then the entry
+//! for a port can be computed.
+
+use core::net::Ipv4Addr;
+
+use super::store::RowId;
+use crate::engine::ports::{Run, Shape};
+use crate::platform::{NoMemory, Vec};
+
+const HEADER_WORDS: usize = 3;
+
+/// The mask of the group of ranges. A comb cannot have it, since it would be one port.
+const SPAN_MASK: u16 = u16::MAX;
+
+/// Ports of a row, as the index holds them.
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub(super) address: Ipv4Addr,
+    pub(super) shape: Shape,
+    pub(super) id: RowId,
+}
+
+impl Member {
+    /// Equal for the members of one group.
+    pub(super) fn group(&self) -> u64 {
+        let (mask, floor) = match self.shape {
+            Shape::Span(_) => (SPAN_MASK, 0),
+            Shape::Comb { mask, floor, .. } => (mask, floor),
+        };
+        pack(self.address.into(), mask, floor)
+    }
+
+    pub(super) fn entry(&self) -> u64 {
+        match self.shape {
+            Shape::Span(run) => pack(self.id.0, run.first, run.last),
+            Shape::Comb { value, .. } => pack(self.id.0, value, value),
+        }
+    }
+}
+
+fn pack(high: u32, middle: u16, low: u16) -> u64 {
+    (u64::from(high) << 32) | (u64::from(middle) << 16) | u64::from(low)
+}
+
+fn unpack(word: u64) -> (u32, u16, u16) {
+    ((word >> 32) as u32, (word >> 16) as u16, word as u16)
+}
+
+fn bounds(word: u64) -> core::ops::Range<usize> {
+    (word >> 32) as usize..(word as u32) as usize
+}
+
+/// Each group's three words: its identity, the bounds of its entries, and its [`slope`].
+#[inline(always)]
+fn headers(block: &[u64]) -> impl Iterator<Item = &[u64; HEADER_WORDS]> {
+    // The first group's entries start where the groups end.
+    let end = block.get(1).map_or(0, |&word| bounds(word).start);
+    let mut rest = block.get(..end).unwrap_or_default();
+    core::iter::from_fn(move || {
+        let (header, after) = rest.split_first_chunk()?;
+        rest = after;
+        Some(header)
+    })
+}
+
+/// The address of each group.
+#[inline(always)]
+pub(super) fn addresses(block: &[u64]) -> impl Iterator<Item = Ipv4Addr> + '_ {
+    headers(block).map(|header| unpack(header[0]).0.into())
+}
+
+/// The row that holds a port.
+#[inline(always)]
+pub(super) fn find(block: &[u64], address: Ipv4Addr, port: u16) -> Option<RowId> {
+    for &[group, entries, slope] in headers(block) {
+        let (own, mask, floor) = unpack(group);
+        if own != u32::from(address) || port < floor {
+            continue;
+        }
+        let (key, entries) = (port & mask, block.get(bounds(entries))?);
+        let guess = u64::from(key.wrapping_sub(slope as u16)).wrapping_mul(slope >> 16) >> 32;
+        let guessed = entries
+            .get(guess as usize)
+            .and_then(|&entry| row_for(entry, key));
+        if let Some(id) = guessed.or_else(|| search(entries, key)) {
+            return Some(id);
+        }
+    }
+    None
+}
+
+fn row_for(entry: u64, key: u16) -> Option<RowId> {
+    let (id, first, last) = unpack(entry);
+    (first <= key && key <= last).then_some(RowId(id))
+}
+
+#[inline(never)]
+fn search(entries: &[u64], key: u16) -> Option<RowId> {
+    let position = entries.partition_point(|&entry| unpack(entry).2 < key);
+    row_for(*entries.get(position)?, key)
+}
+
+/// All that a block lists.
+pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
+    headers(block).flat_map(|&[group, entries, _]| {
+        let (address, mask, floor) = unpack(group);
+        block
+            .get(bounds(entries))
+            .unwrap_or_default()
+            .iter()
+            .map(move |&entry| {
+                let (id, first, last) = unpack(entry);
+                let shape = match mask {
+                    SPAN_MASK => Shape::Span(Run { first, last }),
+                    _ => Shape::Comb {
+                        mask,
+                        floor,
+                        value: first,
+                    },
+                };
+                Member {
+                    address: address.into(),
+                    shape,
+                    id: RowId(id),
+                }
+            })
+    })
+}
+
+/// The members must be sorted by group.
+pub(super) fn groups_of(members: &[Member]) -> impl Iterator<Item = &[Member]> {
+    members.chunk_by(|a, b| a.group() == b.group())
+}
+
+/// The block for members that are sorted by group and entry.
+pub(super) fn encode(members: &[Member]) -> Result<Vec<u64>, NoMemory> {
+    let mut start = groups_of(members).count().saturating_mul(HEADER_WORDS);
+    let mut block = Vec::with_capacity(start.saturating_add(members.len()))?;
+    for group in groups_of(members) {
+        let end = start.saturating_add(group.len());
+        block.push(group.first().map_or(0, Member::group))?;
+        block.push(((start as u64) << 32) | end as u64)?;
+        block.push(slope(group).unwrap_or(0))?;
+        start = end;
+    }
+    block.extend(members.iter().map(Member::entry))?;
+    Ok(block)
+}
+
+/// The entries for each key, in units of 2^-32, if they were evenly spaced. Then the first key.
+fn slope(group: &[Member]) -> Option<u64> {
+    let key = |member: &Member| unpack(member.entry()).1;
+    let (first, last) = (key(group.first()?), key(group.last()?));
+    let steps = (group.len() as u32).checked_sub(1)?;
+    let spacing = u32::from(last.checked_sub(first)?).checked_div(steps)?;
+    let slope = u64::from(u32::MAX.checked_div(spacing)?).checked_add(1)?;
+    Some((slope << 16) | u64::from(first))
+}
