@@ -184,4 +184,19 @@ def test_an_edit_of_several_rows_is_all_or_nothing(wire):
     assert_untouched(wire)
 
 
+def test_many_edits_are_all_or_nothing(wire):
+    def edit(verb, rows, status=0):
+        done = wire.aftr.sdaftr(f"table {verb} sd0 -", text=rows, status=status)
+        return done.stderr, wire.aftr.json("link show")[0]["rows"]
+
+    rows, taken = crowd(3000), f"{STRANGER},{SHARED},1999-2000\n"
+    refusal, count = edit("add", rows + taken, 2)
+    assert "belongs to" in refusal and count == 3, (refusal, count)
+    equal(edit("add", rows)[1], 3003)
+    refusal, count = edit("del", rows + taken, 2)
+    assert f"{STRANGER} has no such row" in refusal and count == 3003, (refusal, count)
+    equal(edit("del", rows)[1], 3)
+    wire.passes_down(udp(SERVER, (SHARED, 1500)), ALICE)
+
+
 ktap.main(Wire)

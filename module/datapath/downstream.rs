@@ -90,8 +90,9 @@ fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Deliv
         flow_label: packet.flow_label(path.aftr.flow_key),
         ..ipv6::Header::toward(delivery.tunnel, packet.ip.tos)
     };
-    let checked = verify_icmp(&skb, &packet).and(path.clamp_mss(&mut skb, &packet));
-    if let Err(reason) = checked {
+    if let Err(reason) = verify_icmp(&skb, &packet) {
+        return path.discard(skb, reason, Some(holder));
+    } else if let Err(reason) = path.clamp_mss(&mut skb, &packet) {
         return path.discard(skb, reason, Some(holder));
     }
     let exit = match Exit::find(path, &outer, || skb.mark()) {

@@ -24,7 +24,12 @@ pub fn is_unicast(address: Ipv4Addr) -> bool {
 
 /// Whether the address may appear on the Internet side of the AFTR.
 pub fn is_routable(address: Ipv4Addr) -> bool {
-    is_unicast(address) && !is_tunnel_only(address)
+    match address.octets() {
+        // The first byte usually tells.
+        [1..=126, ..] => true,
+        [128..=223, ..] => !is_tunnel_only(address),
+        _ => is_unicast(address),
+    }
 }
 
 /// Whether the address can be an end of a tunnel.

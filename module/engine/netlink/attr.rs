@@ -240,6 +240,45 @@ impl<'a> Attrs<'a> {
     }
 }
 
+/// The last value of each attribute below `N`, found in one pass.
+pub struct Indexed<'a, const N: usize>([Option<&'a [u8]>; N]);
+
+impl<'a, const N: usize> Indexed<'a, N> {
+    /// Goes through the attributes.
+    pub fn new(attrs: Attrs<'a>) -> Self {
+        let mut payloads = [None; N];
+        for (number, payload) in attrs.iter() {
+            if let Some(place) = payloads.get_mut(usize::from(number)) {
+                *place = Some(payload);
+            }
+        }
+        Self(payloads)
+    }
+
+    /// As [`Attrs::get`].
+    #[inline(always)]
+    pub fn get<T: Decode<'a>>(&self, attr: impl Attribute) -> Result<Option<T>, ReadError> {
+        let decode = |payload| T::decode(payload).ok_or_else(|| ReadError::Invalid(attr.name()));
+        self.payload(attr).map(decode).transpose()
+    }
+
+    /// As [`Attrs::require`].
+    #[inline(always)]
+    pub fn require<T: Decode<'a>>(&self, attr: impl Attribute) -> Result<T, ReadError> {
+        self.get(attr)?
+            .ok_or_else(|| ReadError::Missing(attr.name()))
+    }
+
+    /// As [`Attrs::has`].
+    pub fn has(&self, attr: impl Attribute) -> bool {
+        self.payload(attr).is_some()
+    }
+
+    fn payload(&self, attr: impl Attribute) -> Option<&'a [u8]> {
+        *self.0.get(usize::from(attr.number()))?
+    }
+}
+
 /// Fills a buffer with attributes. One that does not fit is left out whole.
 pub struct Writer<'a> {
     buffer: &'a mut [u8],
@@ -317,6 +356,7 @@ impl<'a> Writer<'a> {
         self.append(padding.unwrap_or_default())
     }
 
+    #[inline(always)]
     fn append(&mut self, bytes: &[u8]) -> Result<(), Full> {
         let end = self.len.saturating_add(bytes.len());
         let room = self.buffer.get_mut(self.len..end).ok_or(Full)?;

@@ -4,11 +4,13 @@
 
 use core::fmt;
 
-use super::attr::{Attrs, Full, ReadError, Writer};
+use super::attr::{Attrs, Full, Indexed, ReadError, Writer};
 use super::RowAttr;
 use crate::engine::ports::{Form, FormError, PortSet, Run};
 use crate::engine::prefix::HOST_LEN;
 use crate::engine::row::{Row, RowError, Selector};
+
+type RowAttrs<'a> = Indexed<'a, { RowAttr::ALL.len() + 1 }>;
 
 /// Why attributes do not make a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +58,7 @@ pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Ful
 
 /// Reads and checks a row and its label.
 pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
+    let attrs = &RowAttrs::new(attrs);
     let row = Row {
         b4: attrs.require(RowAttr::Ipv6)?,
         prefix_len: attrs.get(RowAttr::PrefixLen)?.unwrap_or(HOST_LEN),
@@ -81,6 +84,7 @@ pub fn write_selector(writer: &mut Writer<'_>, selector: &Selector) -> Result<()
 
 /// Reads a selector.
 pub fn read_selector(attrs: Attrs<'_>) -> Result<Selector, Error> {
+    let attrs = &RowAttrs::new(attrs);
     Ok(Selector {
         b4: attrs.require(RowAttr::Ipv6)?,
         prefix_len: attrs.get(RowAttr::PrefixLen)?,
@@ -112,23 +116,24 @@ fn write_ports(writer: &mut Writer<'_>, ports: PortSet) -> Result<(), Full> {
     }
 }
 
-fn read_ports(attrs: Attrs<'_>) -> Result<Option<PortSet>, Error> {
+fn read_ports(attrs: &RowAttrs<'_>) -> Result<Option<PortSet>, Error> {
     use RowAttr::*;
     // Any attribute of a form stands for the form, so that none is silently ignored.
-    let mut forms = attrs
-        .iter()
-        .filter_map(|(number, _)| match RowAttr::from_number(number)? {
-            AllPorts => Some(AllPorts),
-            PortMin | PortMax => Some(PortMin),
-            Psid | PsidLen | PsidOffset => Some(Psid),
-            PortMask | PortValue => Some(PortMask),
-            _ => None,
-        });
+    let forms: [&[RowAttr]; 4] = [
+        &[AllPorts],
+        &[PortMin, PortMax],
+        &[Psid, PsidLen, PsidOffset],
+        &[PortMask, PortValue],
+    ];
+    let forms = forms
+        .into_iter()
+        .filter(|form| form.iter().any(|&attr| attrs.has(attr)));
+    let mut forms = forms.filter_map(|form| form.first().copied());
     let Some(first) = forms.next() else {
         return Ok(None);
     };
     let form = match first {
-        _ if forms.any(|other| other != first) => return Err(Error::NotOnePortSet),
+        _ if forms.next().is_some() => return Err(Error::NotOnePortSet),
         PortMin => Form::Range(Run {
             first: attrs.require(PortMin)?,
             last: attrs.require(PortMax)?,

@@ -3,13 +3,14 @@
 //! Rows on their way into a table.
 
 use crate::engine::row::Row;
+use crate::engine::sort::sort_by_key;
 use crate::platform::{NoMemory, Vec};
 
 /// A list of rows and their labels.
 #[derive(Default)]
 pub struct Batch {
-    rows: Vec<(Row, u8)>,
-    /// The labels, end to end. Each row holds the length of its own.
+    rows: Vec<(Row, u32)>,
+    /// The labels, end to end. Each row holds where its own ends.
     labels: Vec<u8>,
 }
 
@@ -25,7 +26,7 @@ impl Batch {
     pub fn push(&mut self, row: Row, label: &str) -> Result<(), NoMemory> {
         self.rows.reserve(1)?;
         self.labels.extend_from_slice(label.as_bytes())?;
-        self.rows.push((row, label.len() as u8))
+        self.rows.push((row, self.labels.len() as u32))
     }
 
     /// The number of rows.
@@ -38,11 +39,24 @@ impl Batch {
         self.rows.iter().map(|(row, _)| row)
     }
 
-    pub(super) fn labelled_rows(&self) -> impl Iterator<Item = (&Row, &[u8])> {
-        self.rows.iter().scan(&*self.labels, |rest, (row, len)| {
-            let label = rest.get(..usize::from(*len))?;
-            *rest = rest.get(label.len()..)?;
-            Some((row, label))
-        })
+    /// The rows and their labels, by address and port. Stored so, they are quickest to find.
+    pub(super) fn in_order(&self) -> Result<impl Iterator<Item = (&Row, &[u8])>, NoMemory> {
+        let keyed = self
+            .rows()
+            .zip(0u32..)
+            .map(|(row, at)| (u32::from(row.ipv4), row.ports.shape().first(), at));
+        let mut order = Vec::collect(keyed)?;
+        sort_by_key(&mut order, |&(address, port, _)| {
+            (u64::from(address) << 16) | u64::from(port)
+        });
+        Ok(order
+            .into_iter()
+            .filter_map(|(.., at)| self.labelled(at as usize)))
+    }
+
+    fn labelled(&self, at: usize) -> Option<(&Row, &[u8])> {
+        let (row, end) = self.rows.get(at)?;
+        let start = self.rows.get(at.wrapping_sub(1)).map_or(0, |&(_, end)| end);
+        Some((row, self.labels.get(start as usize..*end as usize)?))
     }
 }

@@ -43,7 +43,7 @@ impl Editor {
 
         let result = self
             .place(table, batch, &mut ids, &mut kept)
-            .and_then(|()| self.publish_whole(table, batch, &ids));
+            .and_then(|()| self.publish_whole(table, batch, &ids, &old, &kept));
 
         // Publishing waited for the readers of the old rows, and refused rows never had any.
         let unused = if result.is_ok() { &old } else { &ids };
@@ -72,7 +72,7 @@ impl Editor {
         self.slots.release_rested();
         let mut added = Vec::with_capacity(batch.count())?;
         let result = batch
-            .labelled_rows()
+            .in_order()?
             .try_for_each(|(row, label)| {
                 added.push((self.slots.insert(&table.store, row, label)?, *row))
             })
@@ -111,7 +111,7 @@ impl Editor {
         ids: &mut Vec<RowId>,
         kept: &mut [bool],
     ) -> Result<(), Error> {
-        for (row, label) in batch.labelled_rows() {
+        for (row, label) in batch.in_order()? {
             let unchanged = table
                 .read(&ReadGuard::new())
                 .owner(row.ipv4, row.ports.shape().first())
@@ -130,14 +130,26 @@ impl Editor {
     }
 
     /// Builds and publishes new indexes, and waits for the readers of the old ones.
-    fn publish_whole(&mut self, table: &Table, batch: &Batch, ids: &[RowId]) -> Result<(), Error> {
-        let rows = || ids.iter().copied().zip(batch.rows());
-
-        let (by_port, addresses) =
-            PortIndex::build(&mut Vec::collect(rows().map(|(id, row)| member(id, row)))?)?;
+    fn publish_whole(
+        &mut self,
+        table: &Table,
+        batch: &Batch,
+        ids: &[RowId],
+        old: &[RowId],
+        kept: &[bool],
+    ) -> Result<(), Error> {
+        let rows = || {
+            ids.iter()
+                .filter_map(|&id| Some((id, table.store.copy(id)?)))
+        };
+        let mut members = Vec::with_capacity(ids.len())?;
+        members.extend(rows().map(|(id, row)| member(id, &row)))?;
+        let (by_port, addresses) = PortIndex::build(&mut members)?;
+        drop(members);
         let by_port = new_arc(by_port)?;
 
-        let mut keyed = Vec::collect(rows().map(|(id, row)| (Key::of(row), id)))?;
+        let mut keyed = Vec::with_capacity(ids.len())?;
+        keyed.extend(rows().map(|(id, row)| (Key::of(&row), id)))?;
         sort_by_key(&mut keyed, |&(key, _)| key);
         let in_order = Vec::collect(keyed.into_iter().map(|(_, id)| id))?;
         if batch.rows().any(|row| row.prefix_len != HOST_LEN) {
@@ -149,11 +161,22 @@ impl Editor {
         batch.rows().try_for_each(|row| aftrs.add(row.aftr, 1))?;
         table.aftrs.replace(aftrs.finish()?);
 
+        let mark = |ids: &[RowId], is_published| {
+            for &id in ids
+                .iter()
+                .filter(|id| kept.get(id.0 as usize) != Some(&true))
+            {
+                table.store.set_published(id, is_published);
+                relax();
+            }
+        };
+        mark(old, false);
         // A packet is forwarded on the word of `by_port` alone, so this is the moment of change.
         let retired = table.change(ids.len(), || {
             let old_by_port = table.by_port.replace(Some(by_port));
             (table.by_b4.replace(Some(by_b4)), old_by_port)
         });
+        mark(ids, true);
         drop(retired);
         self.slots.release_retired();
 
@@ -194,10 +217,16 @@ impl Editor {
             .addresses
             .saturating_add_signed(port_patch.added_addresses);
         let recut = b4_patch.overfills_a_leaf || by_b4.is_sparse(rows);
+        let mark = |rows: &[(RowId, Row)], is_published| {
+            rows.iter()
+                .for_each(|&(id, _)| table.store.set_published(id, is_published));
+        };
+        mark(removed, false);
         table.change(rows, || {
             by_b4.apply(b4_patch);
             by_port.apply(port_patch);
         });
+        mark(added, true);
 
         // Rare upkeep. If it finds no memory, lookups are slower but still right.
         if by_port.is_crowded(self.addresses, rows) {

@@ -14,6 +14,7 @@ mod aftr_set;
 mod b4_index;
 mod batch;
 mod editor;
+mod guesses;
 mod patch;
 mod port_block;
 mod port_index;
@@ -134,8 +135,12 @@ impl<'a> Reader<'a> {
     #[inline(always)]
     pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<Entry<'a>> {
         let index = self.table.by_port.get(self.guard)?;
-        let id = index.find(ipv4, port, self.guard)?;
-        self.table.store.get(id, self.guard)
+        if let Some(guessed) = index.guess(ipv4, port).and_then(|id| self.row(id)) {
+            if guessed.surely_holds(ipv4, port) {
+                return Some(guessed);
+            }
+        }
+        self.row(index.find(ipv4, port, self.guard)?)
     }
 
     /// The row that holds this port, or without a port the row that holds the whole address.
@@ -146,6 +151,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The row with an identity that was found in this same [`Reader::version`].
+    #[inline(always)]
     pub fn row(self, id: RowId) -> Option<Entry<'a>> {
         self.table.store.get(id, self.guard)
     }

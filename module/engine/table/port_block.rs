@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A bucket of the port index: a block of words, three for each group and then one for each entry.
+//! A bucket of the port index: a block of words, two for each group and then one for each entry.
 //!
 //! A group holds the rows of one address that can be told apart by `port & mask`, sorted by that
 //! value. All the ranges of an address form one group, and so do all its sets of one mask, so an
-//! address usually has a single group. Its sets are usually of one size too, and then the entry
-//! for a port can be computed.
+//! address usually has a single group.
 
 use core::net::Ipv4Addr;
 
@@ -13,7 +12,7 @@ use super::store::RowId;
 use crate::engine::ports::{Run, Shape};
 use crate::platform::{NoMemory, Vec};
 
-const HEADER_WORDS: usize = 3;
+const HEADER_WORDS: usize = 2;
 
 /// The mask of the group of ranges. A comb cannot have it, since it would be one port.
 const SPAN_MASK: u16 = u16::MAX;
@@ -36,6 +35,16 @@ impl Member {
         pack(self.address.into(), mask, floor)
     }
 
+    /// The bits of a port that tell the members of its group apart.
+    pub(super) fn mask(&self) -> u16 {
+        unpack(self.group()).1
+    }
+
+    /// The lowest value that those bits have in this member.
+    pub(super) fn key(&self) -> u16 {
+        unpack(self.entry()).1
+    }
+
     pub(super) fn entry(&self) -> u64 {
         match self.shape {
             Shape::Span(run) => pack(self.id.0, run.first, run.last),
@@ -56,7 +65,7 @@ fn bounds(word: u64) -> core::ops::Range<usize> {
     (word >> 32) as usize..(word as u32) as usize
 }
 
-/// Each group's three words: its identity, the bounds of its entries, and its [`slope`].
+/// Each group's words: its identity, and the bounds of its entries.
 #[inline(always)]
 fn headers(block: &[u64]) -> impl Iterator<Item = &[u64; HEADER_WORDS]> {
     // The first group's entries start where the groups end.
@@ -76,39 +85,28 @@ pub(super) fn addresses(block: &[u64]) -> impl Iterator<Item = Ipv4Addr> + '_ {
 }
 
 /// The row that holds a port.
-#[inline(always)]
 pub(super) fn find(block: &[u64], address: Ipv4Addr, port: u16) -> Option<RowId> {
-    for &[group, entries, slope] in headers(block) {
+    for &[group, entries] in headers(block) {
         let (own, mask, floor) = unpack(group);
         if own != u32::from(address) || port < floor {
             continue;
         }
-        let (key, entries) = (port & mask, block.get(bounds(entries))?);
-        let guess = u64::from(key.wrapping_sub(slope as u16)).wrapping_mul(slope >> 16) >> 32;
-        let guessed = entries
-            .get(guess as usize)
-            .and_then(|&entry| row_for(entry, key));
-        if let Some(id) = guessed.or_else(|| search(entries, key)) {
+        if let Some(id) = search(block.get(bounds(entries))?, port & mask) {
             return Some(id);
         }
     }
     None
 }
 
-fn row_for(entry: u64, key: u16) -> Option<RowId> {
-    let (id, first, last) = unpack(entry);
-    (first <= key && key <= last).then_some(RowId(id))
-}
-
-#[inline(never)]
 fn search(entries: &[u64], key: u16) -> Option<RowId> {
     let position = entries.partition_point(|&entry| unpack(entry).2 < key);
-    row_for(*entries.get(position)?, key)
+    let (id, first, _) = unpack(*entries.get(position)?);
+    (first <= key).then_some(RowId(id))
 }
 
 /// All that a block lists.
 pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
-    headers(block).flat_map(|&[group, entries, _]| {
+    headers(block).flat_map(|&[group, entries]| {
         let (address, mask, floor) = unpack(group);
         block
             .get(bounds(entries))
@@ -146,19 +144,8 @@ pub(super) fn encode(members: &[Member]) -> Result<Vec<u64>, NoMemory> {
         let end = start.saturating_add(group.len());
         block.push(group.first().map_or(0, Member::group))?;
         block.push(((start as u64) << 32) | end as u64)?;
-        block.push(slope(group).unwrap_or(0))?;
         start = end;
     }
     block.extend(members.iter().map(Member::entry))?;
     Ok(block)
-}
-
-/// The entries for each key, in units of 2^-32, if they were evenly spaced. Then the first key.
-fn slope(group: &[Member]) -> Option<u64> {
-    let key = |member: &Member| unpack(member.entry()).1;
-    let (first, last) = (key(group.first()?), key(group.last()?));
-    let steps = (group.len() as u32).checked_sub(1)?;
-    let spacing = u32::from(last.checked_sub(first)?).checked_div(steps)?;
-    let slope = u64::from(u32::MAX.checked_div(spacing)?).checked_add(1)?;
-    Some((slope << 16) | u64::from(first))
 }

@@ -7,6 +7,7 @@
 use core::net::Ipv4Addr;
 use core::ops::ControlFlow;
 
+use super::guesses::Guesses;
 use super::patch::Patch;
 use super::port_block::{self, encode, groups_of, Member};
 use super::store::RowId;
@@ -35,6 +36,8 @@ pub(super) struct PortPatch {
 pub(super) struct PortIndex {
     buckets: Vec<RcuSlice<u64>>,
     multiplier: u64,
+    /// As they were when the index was built. Edits can only make them miss.
+    guesses: Guesses,
 }
 
 impl PortIndex {
@@ -42,17 +45,25 @@ impl PortIndex {
     pub(super) fn build(members: &mut [Member]) -> Result<(Self, usize), Error> {
         sort_by_key(members, |member| u32::from(member.address));
         let addresses = count_addresses(members);
-        let index = Self {
+        let mut index = Self {
             buckets: Vec::from_fn(buckets_for(addresses, members.len()), RcuSlice::empty)?,
             multiplier: random() | 1,
+            guesses: Guesses::new(buckets_for(addresses, members.len().saturating_mul(2)))?,
         };
         let mut patch = Patch::new();
         index.lay_out(members, &mut patch)?;
         patch.apply(&index.buckets);
+        index.guesses.draw(members);
         Ok((index, addresses))
     }
 
+    /// A row that may hold the port.
     #[inline(always)]
+    pub(super) fn guess(&self, address: Ipv4Addr, port: u16) -> Option<RowId> {
+        self.guesses.row(address, port)
+    }
+
+    #[inline(never)]
     pub(super) fn find(&self, address: Ipv4Addr, port: u16, guard: &ReadGuard) -> Option<RowId> {
         port_block::find(self.block_of(address, guard), address, port)
     }

@@ -3,7 +3,10 @@
 //! Where rows live: one cache line each, in chunks that never move.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{
+    AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
@@ -79,7 +82,7 @@ struct StoredRow {
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
-    /// A 48-bit count of drops, then the flags.
+    /// A 47-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
     upstream: StoredTraffic,
     downstream: StoredTraffic,
@@ -87,7 +90,7 @@ struct StoredRow {
 
 const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
 
-const FLAG_BITS: u32 = 16;
+const FLAG_BITS: u32 = 17;
 const FORM_FLAGS: u64 = 0b11;
 const HAS_AFTR: u64 = 1 << 2;
 const STRICT: u64 = 1 << 3;
@@ -99,8 +102,10 @@ const HOMELESS: u64 = 1 << 6;
 const TRACKED: u64 = 1 << 7;
 /// The CPE has sent from the public address.
 const PUBLIC_SOURCE: u64 = 1 << 8;
+/// The row is surely in the table. This is set after it enters, and cleared before it leaves.
+const PUBLISHED: u64 = 1 << 9;
 /// The last seven flags hold the number of host bits.
-const HOST_BITS_SHIFT: u32 = 9;
+const HOST_BITS_SHIFT: u32 = 10;
 
 fn flags_of(row: &Row) -> u64 {
     let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
@@ -125,6 +130,7 @@ fn pack_ports(ports: PortSet) -> (u64, u16, u16) {
     }
 }
 
+#[inline(always)]
 fn unpack_ports(form: u64, a: u16, b: u16) -> PortSet {
     let [length, offset] = b.to_be_bytes();
     PortSet::from_checked(match form {
@@ -199,6 +205,19 @@ impl Store {
         Ok(())
     }
 
+    /// Says whether a row is surely in the table.
+    pub(super) fn set_published(&self, id: RowId, is_published: bool) {
+        let guard = ReadGuard::new();
+        let flags = self
+            .get(id, &guard)
+            .map(|entry| &entry.stored.drops_and_flags);
+        match flags {
+            Some(flags) if is_published => flags.fetch_or(PUBLISHED, Release),
+            Some(flags) => flags.fetch_and(!PUBLISHED, Release),
+            None => return,
+        };
+    }
+
     /// Takes out a chunk that holds no row.
     pub(super) fn remove_chunk(&self, chunk: usize) -> Option<Retired<Chunk>> {
         self.chunks.get(chunk)?.replace(None)
@@ -218,6 +237,14 @@ impl<'a> Entry<'a> {
     /// Tells the row from the others, for as long as it is in the table.
     pub fn id(self) -> RowId {
         self.id
+    }
+
+    /// Whether this slot, which may hold anything, is a row of the table with this port.
+    #[inline(always)]
+    pub(super) fn surely_holds(self, ipv4: Ipv4Addr, port: u16) -> bool {
+        self.stored.drops_and_flags.load(Acquire) & PUBLISHED != 0
+            && self.ipv4() == ipv4
+            && self.ports().shape().contains(port)
     }
 
     /// The prefix to which state and limits belong.
@@ -242,8 +269,13 @@ impl<'a> Entry<'a> {
     /// The row's tunnel, if the row alone decides about its packets and ends at `local`.
     #[inline(always)]
     pub fn plain_tunnel(self, local: &Option<Ipv6Addr>) -> Option<Tunnel> {
-        let (b4, aftr) = (self.stored.b4.get(), *local.as_ref()?);
-        (self.flags() & (HOMELESS | TRACKED | HAS_AFTR) == 0).then_some(Tunnel { b4, aftr })
+        match local {
+            Some(aftr) if self.flags() & (HOMELESS | TRACKED | HAS_AFTR) == 0 => Some(Tunnel {
+                b4: self.stored.b4.get(),
+                aftr: *aftr,
+            }),
+            _ => None,
+        }
     }
 
     /// The mode, if it is not the device's.
@@ -289,6 +321,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The subscriber's ports of that address.
+    #[inline(always)]
     pub fn ports(self) -> PortSet {
         let packed = self.stored.ipv4_and_ports.load(Relaxed);
         unpack_ports(

@@ -187,7 +187,10 @@ impl<'a> Route<'a> {
         unsafe {
             c::skb_scrub_packet(raw, false);
             c::skb_set_nfct(raw, c::IP_CT_UNTRACKED as usize);
-            c::skb_set_dev(raw, self.from.as_raw());
+            if self.from.routes.is_none() {
+                // Only the transmit function has routes, and its packets have their device.
+                c::skb_set_dev(raw, self.from.as_raw());
+            }
             c::skb_set_ignore_df(raw);
             addr_of_mut!((*raw).cb)
                 .cast::<c::inet6_skb_parm>()

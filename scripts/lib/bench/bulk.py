@@ -66,7 +66,7 @@ def transfer(sender: socket.socket, receiver: socket.socket, chunks: int) -> flo
 
 
 def bulk(bench: Bench) -> None:
-    chunks = max(bench.packets // 2000, 1)
+    chunks = max(bench.packets // 1000, 1)
     with ExitStack() as stack:
         routers = bench.routers(stack, bench.plan.ordinary[0], Ip6tnl, Sdaftr)
         connections = [connect(stack, router) for router in routers]

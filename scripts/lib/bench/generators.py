@@ -6,7 +6,7 @@ import re
 import socket
 import struct
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import cycle
 from threading import Thread
@@ -96,9 +96,8 @@ class Ring:
         )
         self.memory = stack.enter_context(mmap.mmap(self.socket.fileno(), blocks * BLOCK_BYTES))
 
-    def send_up(self, router: Router, flows: Sequence[Flow]) -> int:
+    def send_up(self, router: Router, flows: Iterable[Flow]) -> int:
         """Sends one packet of each flow. Returns the nanoseconds that it took."""
-        assert len(flows) <= self.slots
         for frame, length in self.frames(router, flows):
             # With this header, the kernel copies the whole frame, so the buffer is linear.
             headers = struct.pack("=II24xHH6x", SEND_REQUEST, 10 + length, 0, length)
@@ -110,7 +109,7 @@ class Ring:
         self.socket.sendto(b"", address)
         return time.monotonic_ns() - start
 
-    def frames(self, router: Router, flows: Sequence[Flow]) -> Iterator[tuple[bytes, int]]:
+    def frames(self, router: Router, flows: Iterable[Flow]) -> Iterator[tuple[bytes, int]]:
         """The headers of each frame, whose payload is zeros, and its length."""
         ethernet = bytes.fromhex(router.mac.replace(":", "")) + bytes(6)
         aftr, server = socket.inet_pton(socket.AF_INET6, AFTR), int.from_bytes(socket.inet_aton(SERVER))

@@ -20,7 +20,7 @@ ROOT = Path(os.environ["ROOT"])
 PARTS = ["stateless", "awkward", "stateful", "new", "bulk", "control"]
 
 # The options of scripts/vm, the packets in a round, and the rounds.
-MEASURES = {"instructions": (["--icount"], 10_000, 3), "native": (["--native"], 200_000, 7)}
+MEASURES = {"instructions": (["--icount"], 10_000, 3), "native": (["--native"], 25_000, 15)}
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -46,7 +46,7 @@ class Bench:
 
     def send_up(self, size: str, router: Router, count: int) -> int:
         rows, ports = router.table.rows, router.table.ports_per_row
-        flows = [divmod(flow, ports) for flow in random.choices(range(rows * ports), k=count)]
+        flows = (divmod(int(random.random() * rows * ports), ports) for _ in range(count))
         return self.rings[size].send_up(router, flows)
 
     def send_flows(self, router: Router, flows: Sequence[Flow]) -> int:
