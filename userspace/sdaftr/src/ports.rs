@@ -8,6 +8,7 @@ use std::str::FromStr;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 
 use crate::error::{quoted, Error};
+use crate::words::trimmed;
 
 /// A set of ports: `1000-1999`, `all`, `psid=52/8`, `psid=52/8/6` or `mask=0x4aa0/0x4220`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +25,7 @@ impl FromStr for Ports {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        parse_form(text.trim())
+        parse_form(trimmed(text))
             .and_then(|form| PortSet::new(form).map_err(|error| error.to_string()))
             .map(Self)
             .map_err(|cause| Error::Invalid(format!("ports {}: {cause}", quoted(text))))
@@ -58,7 +59,12 @@ impl serde::Serialize for Ports {
 }
 
 fn parse_form(text: &str) -> Result<Form, String> {
-    if let Some((kind, numbers)) = text.split_once('=') {
+    let split = |mark| {
+        text.bytes()
+            .position(|byte| byte == mark)
+            .map(|at| (&text[..at], &text[at + 1..]))
+    };
+    if let Some((kind, numbers)) = split(b'=') {
         let mut numbers = numbers.split('/');
         let numbers = [(); 4].map(|()| numbers.next());
         if kind.trim().eq_ignore_ascii_case("psid") {
@@ -66,7 +72,7 @@ fn parse_form(text: &str) -> Result<Form, String> {
         } else if kind.trim().eq_ignore_ascii_case("mask") {
             return parse_mask(numbers);
         }
-    } else if let Some((first, last)) = text.split_once('-') {
+    } else if let Some((first, last)) = split(b'-') {
         let (first, last) = (
             number(first, "a port", u16::MAX)?,
             number(last, "a port", u16::MAX)?,
@@ -106,12 +112,17 @@ fn parse_mask(numbers: [Option<&str>; 4]) -> Result<Form, String> {
 
 /// Decimal, or hexadecimal after `0x`.
 fn number(text: &str, what: &str, max: u16) -> Result<u16, String> {
-    let text = text.trim();
+    let text = trimmed(text);
     let (digits, radix) = match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
         Some(digits) => (digits, 16),
         None => (text, 10),
     };
-    u16::from_str_radix(digits, radix)
+    let value = if radix == 10 {
+        digits.parse()
+    } else {
+        u16::from_str_radix(digits, radix)
+    };
+    value
         .ok()
         .filter(|&value| value <= max && !digits.starts_with('+'))
         .ok_or_else(|| format!("{what} is a number from 0 to {max}, not {}", quoted(text)))

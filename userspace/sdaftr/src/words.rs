@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Arguments in the style of `ip`: each name is followed by its value.
+//! Helpers for the text that users write.
 
 use crate::error::{quoted, Error, Result};
 
-/// The value for each of `names`, where it is given.
+/// The value for each of `names`, from words in which each name is followed by its value.
 pub(crate) fn named_values<'a, const N: usize>(
     words: &'a [impl AsRef<str>],
     names: [&str; N],
@@ -27,4 +27,12 @@ pub(crate) fn named_values<'a, const N: usize>(
         }
     }
     Ok(values)
+}
+
+/// As `str::trim`, but quick for the many fields of a table that have nothing to trim.
+pub(crate) fn trimmed(text: &str) -> &str {
+    match text.as_bytes() {
+        [first, .., last] if first.is_ascii_graphic() && last.is_ascii_graphic() => text,
+        _ => text.trim(),
+    }
 }

@@ -21,7 +21,9 @@ pub(super) fn overlaps(bindings: &[Binding], lines: &[usize], faults: &mut Findi
         .iter()
         .map(|b| (b.row.ipv4.to_bits(), b.row.ports.shape()));
     let mut rows: Vec<_> = keys.zip(0..bindings.len() as u32).collect();
-    rows.sort_unstable();
+    rows.sort_unstable_by_key(|((ipv4, shape), _)| {
+        (u64::from(*ipv4) << 16) | u64::from(shape.first())
+    });
 
     let mut finder = OverlapFinder::new().map_err(|_| Error::Invalid("out of memory".into()))?;
     let mut clashes = Vec::new();

@@ -6,6 +6,7 @@ use std::borrow::Cow;
 
 use super::label;
 use crate::error::quoted;
+use crate::words::trimmed;
 use crate::Binding;
 
 /// The columns, in their usual order.
@@ -64,7 +65,7 @@ impl Columns {
         for (position, field) in fields.iter().enumerate() {
             match self.0.get(position).copied().flatten() {
                 Some(ID) => values[ID] = label::unprotect(field),
-                Some(column) => values[column] = field.trim(),
+                Some(column) => values[column] = trimmed(field),
                 None if field.is_empty() => {}
                 None => {
                     return Err(format!(

@@ -6,6 +6,10 @@
 
 use std::borrow::Cow;
 
+use memchr::{memchr2, memchr2_iter};
+
+use crate::words::trimmed;
+
 /// The fields of a record, or why it cannot be split.
 type Record<'r, 'a> = Result<&'r [Cow<'a, str>], String>;
 
@@ -42,10 +46,7 @@ impl<'a> Reader<'a> {
         if self.rest.is_empty() {
             return None;
         }
-        let end = self
-            .rest
-            .bytes()
-            .position(|byte| byte == b'\n' || byte == b'\r');
+        let end = memchr2(b'\n', b'\r', self.rest.as_bytes());
         let (line, rest) = self.rest.split_at(end.unwrap_or(self.rest.len()));
         self.rest = rest
             .strip_prefix("\r\n")
@@ -76,10 +77,10 @@ fn split<'a>(mut line: &'a str, fields: &mut Vec<Cow<'a, str>>) -> Result<(), &'
 /// A field, and the rest of the line from the comma or the comment that ends it.
 fn split_plain(line: &str) -> (Cow<'_, str>, &str) {
     let starts_comment = |at: usize| line[..at].ends_with(char::is_whitespace);
-    let mut bytes = line.bytes().enumerate();
-    let end = bytes.position(|(at, byte)| byte == b',' || (byte == b'#' && starts_comment(at)));
+    let mut marks = memchr2_iter(b',', b'#', line.as_bytes());
+    let end = marks.find(|&at| line.as_bytes()[at] == b',' || starts_comment(at));
     let (field, rest) = line.split_at(end.unwrap_or(line.len()));
-    (field.trim().into(), rest)
+    (trimmed(field).into(), rest)
 }
 
 fn split_quoted(mut line: &str) -> Result<(Cow<'_, str>, &str), &'static str> {
