@@ -1,47 +1,48 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""The README's chart: the packet rate of sdaftr and of its peer."""
+"""The README's chart: sdaftr's packet rate as a multiple of its peer's."""
 
 import re
 from html import escape
 
-from report import cases
+from report import cases, gain
 from results import Result
 
-WIDTH, LEFT, BAR, GROUP, TOP = 720, 250, 16, 46, 56
-COLOURS = {"sdaftr": "#1f6feb", "peer": "#8c959f"}
-SHOWN = re.compile(r"stateless, 10?,000,000 rows|stateful.*")
+WIDTH, LEFT, TOP, BAR, GROUP, SCALE = 720, 250, 64, 15, 42, 230
+MEASURES = {"instructions": ("#1f6feb", "by instructions"), "native": ("#bf8700", "natively")}
+SHOWN = re.compile(r"stateless, [\d,]+ rows|stateful.*")
 
 
 def text(x: float, y: float, words: str, style: str = "") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}" {style}>{escape(words)}</text>'
 
 
+def bar(x: float, y: float, length: float, colour: str) -> str:
+    return f'<rect x="{x:.0f}" y="{y:.0f}" width="{length:.0f}" height="{BAR}" fill="{colour}"/>'
+
+
 def svg(results: list[Result]) -> str:
-    groups = {
-        f"{work}, {direction}": {name: 1000 / by[name]["median"] for name in COLOURS}
-        for (work, direction, size), by in cases(results, "native").items()
-        if size == "64" and SHOWN.fullmatch(work)
-    }
-    scale = (WIDTH - LEFT - 170) / max(
-        (rate for rates in groups.values() for rate in rates.values()), default=1
-    )
-    height = TOP + GROUP * len(groups)
+    groups: dict[str, dict[str, float]] = {}
+    for measure in MEASURES:
+        for (work, direction, size), by_subject in cases(results, measure).items():
+            if size == "64" and SHOWN.fullmatch(work):
+                groups.setdefault(f"{work}, {direction}", {})[measure] = gain(by_subject)
+
+    height, parity = TOP + GROUP * len(groups), LEFT + SCALE
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
         'font-family="sans-serif" font-size="13" fill="#1f2328">',
         f'<rect width="{WIDTH}" height="{height}" fill="#fff"/>',
-        text(12, 22, "Million packets a second on one core", 'font-weight="bold"'),
-        text(12, 40, "64-byte packets in User-Mode Linux, with the generator's cost", 'fill="#59636e"'),
+        text(12, 22, "Rate of 64-byte packets, as a multiple of the kernel's own", 'font-weight="bold"'),
+        text(parity, TOP - 12, "ip6tnl (stateful: with conntrack)", 'text-anchor="middle"'),
     ]
-    for number, (title, rates) in enumerate(groups.items()):
+    for place, (colour, name) in enumerate(MEASURES.values()):
+        parts += [bar(12 + 130 * place, 38, BAR, colour), text(32 + 130 * place, 50, name)]
+    for number, (title, gains) in enumerate(groups.items()):
         top = TOP + GROUP * number
         parts.append(text(LEFT - 8, top + BAR + 5, title, 'text-anchor="end"'))
-        for place, (name, rate) in enumerate(rates.items()):
-            y, peer = top + place * (BAR + 2), "ip6tnl" + " + conntrack" * title.startswith("stateful")
-            parts.append(
-                f'<rect x="{LEFT}" y="{y}" width="{rate * scale:.0f}" height="{BAR}" fill="{COLOURS[name]}"/>'
-            )
-            parts.append(
-                text(LEFT + rate * scale + 6, y + 13, f"{rate:.2f} {peer if name == 'peer' else name}")
-            )
+        for place, (measure, value) in enumerate(gains.items()):
+            y = top + place * (BAR + 2)
+            parts.append(bar(LEFT, y, value * SCALE, MEASURES[measure][0]))
+            parts.append(text(LEFT + max(value, 1) * SCALE + 6, y + 12, f"{value:.2f}"))
+    parts.append(f'<path d="M{parity} {TOP - 6}V{height - 4}" stroke="#1f2328" stroke-dasharray="3"/>')
     return "\n".join([*parts, "</svg>\n"])

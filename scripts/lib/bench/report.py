@@ -22,6 +22,10 @@ def cases(results: list[Result], measure: str) -> dict[Case, dict[str, Result]]:
     return found
 
 
+def gain(by_subject: dict[str, Result]) -> float:
+    return by_subject["peer"]["median"] / by_subject["sdaftr"]["median"]
+
+
 def with_spread(result: Result | None) -> str:
     if not result:
         return ""
@@ -39,7 +43,7 @@ def markdown(results: list[Result]) -> str:
     for measure, title in TITLES.items():
         rows = (
             [*case, *(with_spread(by.get(name)) for name in ("generator", "forwarding", "peer", "sdaftr"))]
-            + [f"{by['peer']['median'] / by['sdaftr']['median']:.2f}"]
+            + [f"{gain(by):.2f}"]
             for case, by in cases(results, measure).items()
         )
         tables += table(
