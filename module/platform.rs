@@ -133,6 +133,9 @@ impl<T, const INNER: bool> Locks<T, INNER> {
     #[inline(always)]
     pub fn with<R>(&self, index: usize, f: impl FnOnce(&mut T) -> R) -> Option<R> {
         let lock = self.0.get(index)?;
-        Some(without_bh(|| f(&mut lock.lock())))
+        Some(without_bh(
+            #[inline(always)]
+            || f(&mut lock.lock()),
+        ))
     }
 }

@@ -24,7 +24,7 @@ NOBODY = 65534
 
 def test_link_shows_its_options(wire):
     wire.aftr.set("icmp-type 254 error-rate 7")
-    contains(wire.aftr.sdaftr("link").stdout, "sd0: up, rows 3\n", f" local {AFTR}\n", " icmp-type 254\n")
+    contains(wire.aftr.sdaftr("link").stdout, "sd0: up, rows 3, ", f" local {AFTR}\n", " icmp-type 254\n")
     [link] = wire.aftr.json("link show sd0")
     expected = {"device": "sd0", "up": True, "local": AFTR, "icmp_type": 254, "error_rate": 7, "rows": 3}
     equal({name: link[name] for name in expected}, expected)

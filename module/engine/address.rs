@@ -13,6 +13,7 @@ pub fn is_tunnel_only(address: Ipv4Addr) -> bool {
 }
 
 /// Whether the address may be translated: RFC 1918, or a B4's own (RFC 6333, section 11).
+#[inline(always)]
 pub fn is_private(address: Ipv4Addr) -> bool {
     address.is_private() || (is_tunnel_only(address) && address != AFTR_IPV4)
 }

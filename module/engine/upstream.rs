@@ -39,22 +39,21 @@ const PROBE: Ports = Ports {
 /// Judges a packet that came through `tunnel`.
 #[inline(always)]
 pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
-    let owner = cx
-        .table
-        .owner_of(packet.ip.source, packet.payload.source_port());
     let is_ordinary = packet.ip.destination != AFTR_IPV4
         && !matches!(packet.payload, Payload::Fragment | Payload::Error(_));
+    let source = packet.ip.source;
+    if is_ordinary && address::is_private(source) && !cx.table.has_address(source) {
+        return match translate_private(cx, tunnel, packet) {
+            Some(verdict) => verdict,
+            None => judge_in_full(&{ *cx }, tunnel, &{ *packet }, None),
+        };
+    }
+    let owner = cx.table.owner_of(source, packet.payload.source_port());
     match owner {
         Some(row) if is_ordinary && row.fixed_b4() == Some(tunnel.b4) => {
             match objection(cx, Holder::Row(row), tunnel, packet) {
                 Some(reason) => Verdict::Refuse(reason, Holder::Row(row)),
                 None => forward(row),
-            }
-        }
-        None if is_ordinary && address::is_private(packet.ip.source) => {
-            match translate_private(cx, tunnel, packet) {
-                Some(verdict) => verdict,
-                None => judge_in_full(&{ *cx }, tunnel, &{ *packet }, None),
             }
         }
         _ => {
@@ -70,7 +69,6 @@ fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> O
     let holder = cx.identify(tunnel.b4)?;
     let flow = Flow::of(packet, Direction::Upstream)?;
     let is_plain = holder.translates(cx.settings)
-        && !cx.table.has_address(packet.ip.source)
         && !cx.is_exempt(packet.ip.destination)
         && objection(cx, holder, tunnel, packet).is_none();
     if !is_plain {

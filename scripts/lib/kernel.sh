@@ -26,6 +26,7 @@ ensure_kernel() {
 		fragments+=("$ROOT/scripts/kernel/uml.config")
 		KERNEL_OPTIONS+=(ARCH=um) KERNEL_IMAGE=linux
 		# It cannot load the relocations that rustc would otherwise use.
+		# shellcheck disable=SC2034 # build.sh reads it.
 		MODULE_OPTIONS=('KRUSTFLAGS=-Ccode-model=large -Crelocation-model=static')
 		;;
 	esac

@@ -22,9 +22,12 @@ pub fn pass<'a>(
     protocol: u8,
     flow: Option<Flow>,
 ) -> Result<Destination, Reason> {
-    let passed = cx.nat.with(cx, holder.subscriber(), |subscriber| {
-        subscriber.receive(holder, protocol, flow)
-    });
+    let passed = cx.nat.with(
+        cx,
+        holder.subscriber(),
+        #[inline(always)]
+        |subscriber| subscriber.receive(holder, protocol, flow),
+    );
     passed.unwrap_or_else(|| match holder {
         Holder::Row(row) => Ok((row.home().ok_or(Reason::NoB4Address)?, None)),
         Holder::Pool(_) => Err(Reason::NoOwner),

@@ -157,9 +157,11 @@ impl Nat {
         prefix: Prefix,
         f: impl FnOnce(&mut Subscriber<'_, 'a>) -> R,
     ) -> Option<R> {
-        self.shards.with(self.shard_of(prefix), |shard| {
-            self.visit(cx, shard, shard.position(&prefix)?, f)
-        })?
+        self.shards.with(
+            self.shard_of(prefix),
+            #[inline(always)]
+            |shard| self.visit(cx, shard, shard.position(&prefix)?, f),
+        )?
     }
 
     /// Runs `f` on a subscriber, with blank state if it has none.
@@ -171,12 +173,14 @@ impl Nat {
         f: impl FnOnce(&mut Subscriber<'_, 'a>) -> R,
     ) -> Result<R, Reason> {
         let prefix = holder.subscriber();
-        let result = self.shards.with(self.shard_of(prefix), |shard| {
-            match shard.position(&prefix) {
+        let result = self.shards.with(
+            self.shard_of(prefix),
+            #[inline(always)]
+            |shard| match shard.position(&prefix) {
                 Some(position) => self.visit(cx, shard, position, f),
                 None => self.make(cx, shard, holder, f),
-            }
-        });
+            },
+        );
         result.flatten().ok_or(Reason::NoMemory)
     }
 

@@ -50,8 +50,12 @@ impl<'a> Outbound<'a> {
     /// Takes the packet through its subscriber's state. `None` lets it pass as it is.
     #[inline(always)]
     pub fn pass(&self, cx: &Context<'a>) -> Result<Option<Translation<'a>>, Reason> {
-        cx.nat
-            .with_or_make(cx, self.holder, |subscriber| subscriber.pass(self))?
+        cx.nat.with_or_make(
+            cx,
+            self.holder,
+            #[inline(always)]
+            |subscriber| subscriber.pass(self),
+        )?
     }
 }
 
