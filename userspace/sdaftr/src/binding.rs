@@ -12,7 +12,7 @@ use serde::ser::SerializeStruct;
 
 use crate::error::{quoted, Error, Result};
 use crate::prefix::{parse_b4, Written};
-use crate::words::named_values;
+use crate::words::{named_values, plain_numbers};
 use crate::{Ports, Prefix};
 
 /// What a row does with a source that is not among its ports.
@@ -162,5 +162,8 @@ pub(crate) fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
 
 pub(crate) fn parse_ipv4(text: &str) -> Result<Ipv4Addr> {
     let invalid = |_| Error::Invalid(format!("ipv4 {} is not an IPv4 address", quoted(text)));
-    text.parse().map_err(invalid)
+    match plain_numbers::<u8, 4>(text, b'.') {
+        Some(octets) => Ok(octets.into()),
+        None => text.parse().map_err(invalid),
+    }
 }

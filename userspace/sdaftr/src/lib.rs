@@ -28,6 +28,7 @@ mod ports;
 mod prefix;
 mod state;
 pub mod table;
+mod text;
 mod words;
 
 pub use binding::{Binding, Mode, Selector};

@@ -2,13 +2,14 @@
 
 //! Port sets as text.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
 use sdaftr_engine::ports::{Form, PortSet, Run};
 
 use crate::error::{quoted, Error};
-use crate::words::trimmed;
+use crate::words::{plain_numbers, trimmed};
 
 /// A set of ports: `1000-1999`, `all`, `psid=52/8`, `psid=52/8/6` or `mask=0x4aa0/0x4220`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +26,11 @@ impl FromStr for Ports {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        parse_form(trimmed(text))
+        match plain_numbers(text, b'-') {
+            Some([first, last]) if first <= last => return Ok(Self(Run { first, last }.into())),
+            _ => {}
+        }
+        parse_form(&with_plain_dashes(trimmed(text)))
             .and_then(|form| PortSet::new(form).map_err(|error| error.to_string()))
             .map(Self)
             .map_err(|cause| Error::Invalid(format!("ports {}: {cause}", quoted(text))))
@@ -55,6 +60,20 @@ impl fmt::Display for Ports {
 impl serde::Serialize for Ports {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+/// Word processors and web pages replace a hyphen between numbers.
+fn with_plain_dashes(text: &str) -> Cow<'_, str> {
+    let is_dash = |c| {
+        matches!(
+            c,
+            '\u{2010}'..='\u{2015}' | '\u{2212}' | '\u{fe63}' | '\u{ff0d}'
+        )
+    };
+    match text.is_ascii() {
+        true => text.into(),
+        false => text.replace(is_dash, "-").into(),
     }
 }
 

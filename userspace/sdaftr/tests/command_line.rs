@@ -86,7 +86,7 @@ fn bad_usage_gives_status_1_and_the_cause() {
             "table check /nonexistent.csv",
             "/nonexistent.csv: No such file",
         ),
-        ("table check /dev/zero", "not UTF-8 text"),
+        ("table check /dev/zero", "is not text"),
         ("-n ../x link", "no network namespace is named"),
     ] {
         let (status, out, err) = sdaftr(&command.split(' ').collect::<Vec<_>>());
@@ -110,14 +110,4 @@ fn check_reports_in_text_and_json() {
         (1, &2.into())
     );
     assert!(err.contains("FILE:2: line 2 overlaps line 1"), "{err}");
-}
-
-#[test]
-fn other_encodings_are_named() {
-    assert!(check(&[], b"\xff\xfe:\0:\0")
-        .2
-        .contains("FILE: the file is UTF-16"));
-    assert!(check(&[], b"\n::1,192.0.2.1,all,,,M\xfcller")
-        .2
-        .contains("FILE:2: this line is not UTF-8"));
 }

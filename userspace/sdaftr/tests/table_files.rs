@@ -60,8 +60,12 @@ fn labels_survive_and_are_never_formulas() {
     let mut rng = fastrand::Rng::with_seed(7);
     for _ in 0..5000 {
         let letter = |_| {
-            rng.choice("=+-@'\",;# a\u{a0}é".chars().collect::<Vec<_>>())
-                .unwrap()
+            rng.choice(
+                "=+-@'\",;# a\u{a0}é01.E\u{200b}"
+                    .chars()
+                    .collect::<Vec<_>>(),
+            )
+            .unwrap()
         };
         let label: String = (0..5).map(letter).collect();
         let binding = [Binding::parse(&["::1", "192.0.2.1", "all", "", "", &label]).unwrap()];
@@ -113,8 +117,34 @@ fn each_fault_names_its_cause() {
         ("::1,192.0.2.1,all,,,\"a", "a quote is not closed"),
         ("::1,192.0.2.1,all,,,a\u{1b}[2J", "control character"),
         (&long_label, "the id has 66 bytes, and the limit is 64"),
-        ("::1;192.0.2.1;all", "separated by commas"),
-        ("ipv6,ipv4,port", "unknown column \"port\""),
+        ("::1 192.0.2.1 all", "it has no ',' between columns"),
+        (
+            "ipv6,ipv4,prots",
+            "no column ports, only \"ipv6\", \"ipv4\", \"prots\"",
+        ),
+        ("ipv6,ipv4,first port", "no column last port"),
+        ("b4,cpe ipv6,ipv4,ports", "the column ipv6 twice"),
+        (
+            "ipv6,ipv4,ports,port min,port max",
+            "both the columns ports and first port",
+        ),
+        ("::1,192.0.2.1,Jan-99", "turned the value into a date"),
+        ("::1,192.0.2.1,01/02/2024", "turned the value into a date"),
+        ("::1,192.0.2.1,-999", "turned the value into a subtraction"),
+        ("::1,198051100001,all", "turned the value into a number"),
+        (
+            "::1,\"1,98E+11\",all",
+            "turned the value into a rounded number",
+        ),
+        ("::1,192.000.002.001,all", "has leading zeros"),
+        (
+            "::1,192.0.2.1,all,,,1.23457E+11",
+            "turned the value into a rounded number",
+        ),
+        (
+            "::1,192.0.2.1,all,,,#NAME?",
+            "turned the value into an error",
+        ),
         ("ipv6,ports", "the header has no column ipv4"),
     ] {
         let faults = faults(&format!("# first\n{row}\n"));
@@ -139,7 +169,7 @@ fn an_overlap_names_both_lines_and_a_port() {
 
 #[test]
 fn the_first_twenty_faults_are_kept_and_all_counted() {
-    let table = Table::parse("t.csv", &"::1,192.0.2.1,all\nbad\n".repeat(50)).unwrap();
+    let table = Table::parse("t.csv", "::1,192.0.2.1,all\nbad\n".repeat(50)).unwrap();
     assert_eq!(table.faults().count(), 99);
     let lines: Vec<_> = table
         .faults()

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use sdaftr_engine::overlap::OverlapFinder;
 use sdaftr_engine::ports::Run;
 
-use super::Findings;
+use super::{Findings, Lines};
 use crate::error::{Error, Result};
 use crate::Binding;
 
@@ -16,7 +16,7 @@ use crate::Binding;
 const LEAST_WIDTH: u16 = 64;
 
 /// Finds the rows that share a port, with the code that the kernel uses.
-pub(super) fn overlaps(bindings: &[Binding], lines: &[usize], faults: &mut Findings) -> Result<()> {
+pub(super) fn overlaps(bindings: &[Binding], lines: &Lines, faults: &mut Findings) -> Result<()> {
     let keys = bindings
         .iter()
         .map(|b| (b.row.ipv4.to_bits(), b.row.ports.shape()));
@@ -47,18 +47,24 @@ pub(super) fn overlaps(bindings: &[Binding], lines: &[usize], faults: &mut Findi
 
     clashes.sort_unstable_by_key(|clash| clash.0);
     for (row, port, earlier) in clashes {
-        faults.add(lines[row], || {
+        faults.add(lines.of(row), || {
             let other = earlier.iter().find(|other| other.0 .1.contains(port));
-            let other = other.map_or(0, |other| lines[other.1 as usize]);
-            let (line, ipv4) = (lines[row], bindings[row].row.ipv4);
-            format!("line {line} overlaps line {other}: both hold port {port} of {ipv4}")
+            let rows = [row, other.map_or(row, |other| other.1 as usize)];
+            let [one, other] = match rows.map(|row| lines.of(row)) {
+                [line, other] if line == other => {
+                    rows.map(|row| bindings[row].written_ipv6().to_string())
+                }
+                lines => lines.map(|line| format!("line {line}")),
+            };
+            let ipv4 = bindings[row].row.ipv4;
+            format!("{one} overlaps {other}: both hold port {port} of {ipv4}")
         });
     }
     Ok(())
 }
 
 /// Warns about the rows of subscribers who cannot learn their ports from the AFTR.
-pub(super) fn narrow_sets(bindings: &[Binding], lines: &[usize], warnings: &mut Findings) {
+pub(super) fn narrow_sets(bindings: &[Binding], lines: &Lines, warnings: &mut Findings) {
     let runs_of = |row: usize| bindings[row].row.ports.shape().runs();
     let is_narrow = |row: usize| {
         runs_of(row)
@@ -79,7 +85,7 @@ pub(super) fn narrow_sets(bindings: &[Binding], lines: &[usize], warnings: &mut 
             several => widest(several.iter().flat_map(|row| runs_of(row.1)).collect()),
         };
         for &(_, row) in subscriber.iter().filter(|_| width < LEAST_WIDTH) {
-            warnings.add(lines[row], || {
+            warnings.add(lines.of(row), || {
                 format!(
                     "warning: the longest run of {} is {} of the {} ports that a CPE needs to \
                      accept \"port restricted\"; give it this set by DHCP or configuration",

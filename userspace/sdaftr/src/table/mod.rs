@@ -3,30 +3,36 @@
 //! Tables as files. `docs/tables.md` describes the format.
 
 mod check;
-mod columns;
 mod csv;
 mod findings;
-mod input;
-mod label;
+mod json;
+mod lines;
 mod nesting;
-mod write;
+mod rfc8676;
+mod snabb;
 
 use std::path::Path;
 
 use sdaftr_engine::table::MAX_ROWS;
 
 use crate::error::{Error, Result};
+use crate::text::Text;
 use crate::Binding;
-use columns::Columns;
+use lines::Lines;
 
+pub use csv::{write, write_row};
 pub use findings::{Finding, Findings};
-pub use write::write;
+pub use rfc8676::Rfc8676;
+
+/// Enough for the most rows that a table can hold, at 512 bytes each.
+const MAX_MIB: u64 = 16 << 10;
 
 /// A table file that has been read and checked.
 #[derive(Debug)]
 pub struct Table {
     name: String,
     bindings: Vec<Binding>,
+    lines: Lines,
     faults: Findings,
     warnings: Findings,
 }
@@ -36,22 +42,41 @@ impl Table {
     ///
     /// Faults in its rows are not an error here: see [`Table::faults`].
     pub fn read(path: &Path) -> Result<Self> {
-        let (name, text) = input::read(path)?;
-        Self::parse(&name, &text)
+        Self::from_text(Text::open(path, MAX_MIB)?)
     }
 
-    /// Parses the text of a file that messages call `name`.
-    pub fn parse(name: &str, text: &str) -> Result<Self> {
+    /// Parses the content of a file that messages call `name`.
+    pub fn parse(name: &str, content: impl AsRef<[u8]>) -> Result<Self> {
+        Self::from_text(Text::new(name, content.as_ref(), MAX_MIB)?)
+    }
+
+    fn from_text(mut text: Text<'_>) -> Result<Self> {
         let mut table = Self {
-            name: name.into(),
+            name: text.name().into(),
             bindings: Vec::new(),
+            lines: Lines::default(),
             faults: Findings::default(),
             warnings: Findings::default(),
         };
-        let lines = table.parse_rows(text)?;
-        check::overlaps(&table.bindings, &lines, &mut table.faults)?;
-        nesting::check(&table.bindings, &lines, &mut table.faults);
-        check::narrow_sets(&table.bindings, &lines, &mut table.warnings);
+        match text.preview() {
+            start if json::is_json(&start) => json::read(&text.whole()?, &mut table),
+            start if snabb::is_snabb(&start) => snabb::read(&text.whole()?, &mut table),
+            _ => csv::read(&mut text, &mut table),
+        }?;
+        let has_odd_label = || {
+            table
+                .bindings
+                .iter()
+                .any(|binding| !binding.label.is_ascii())
+        };
+        if let Some(line) = text.latin1_line().filter(|_| has_odd_label()) {
+            table.warnings.add(line, || {
+                "warning: the file is not UTF-8, so its ids are read as Latin-1".into()
+            });
+        }
+        check::overlaps(&table.bindings, &table.lines, &mut table.faults)?;
+        nesting::check(&table.bindings, &table.lines, &mut table.faults);
+        check::narrow_sets(&table.bindings, &table.lines, &mut table.warnings);
         Ok(table)
     }
 
@@ -78,41 +103,21 @@ impl Table {
         }
     }
 
-    /// Returns the line of each row.
-    fn parse_rows(&mut self, text: &str) -> Result<Vec<usize>> {
-        let mut lines = Vec::new();
-        let mut reader = csv::Reader::new(text);
-        let mut columns = None;
-        while let Some((line, record)) = reader.next_record() {
-            let parsed = record.and_then(|fields| match &columns {
-                Some(columns) => Columns::binding(columns, fields).map(Some),
-                None if columns::is_header(fields) => {
-                    columns = Some(Columns::from_header(fields)?);
-                    Ok(None)
-                }
-                None => columns.insert(Columns::usual()).binding(fields).map(Some),
-            });
-            match parsed {
-                Ok(Some(_)) if lines.len() == MAX_ROWS => {
-                    let name = &self.name;
-                    return Err(Error::Invalid(format!(
-                        "{name}: a table holds at most {MAX_ROWS} rows"
-                    )));
-                }
-                Ok(Some(binding)) => {
-                    self.bindings.push(binding);
-                    lines.push(line);
-                }
-                Ok(None) => {}
-                Err(cause) => {
-                    self.faults.add(line, || cause);
-                    if columns.is_none() {
-                        // Without its header, every row would be one more fault.
-                        break;
-                    }
-                }
+    /// Takes in a row, or the fault that it has.
+    fn push(&mut self, line: usize, row: Result<Binding, String>) -> Result<()> {
+        match row {
+            Ok(_) if self.bindings.len() == MAX_ROWS => {
+                let name = &self.name;
+                return Err(Error::Invalid(format!(
+                    "{name}: a table holds at most {MAX_ROWS} rows"
+                )));
             }
+            Ok(binding) => {
+                self.bindings.push(binding);
+                self.lines.push(line);
+            }
+            Err(cause) => self.faults.add(line, || cause),
         }
-        Ok(lines)
+        Ok(())
     }
 }

@@ -4,10 +4,10 @@
 
 use sdaftr_engine::prefix::HOST_LEN;
 
-use super::Findings;
+use super::{Findings, Lines};
 use crate::Binding;
 
-pub(super) fn check(bindings: &[Binding], lines: &[usize], faults: &mut Findings) {
+pub(super) fn check(bindings: &[Binding], lines: &Lines, faults: &mut Findings) {
     if bindings
         .iter()
         .all(|binding| binding.row.prefix_len == HOST_LEN)
@@ -27,13 +27,13 @@ pub(super) fn check(bindings: &[Binding], lines: &[usize], faults: &mut Findings
             continue;
         };
         if bindings[wider].row.clashes_with(&bindings[row].row) {
-            faults.add(lines[row].max(lines[wider]), || {
+            faults.add(lines.of(row).max(lines.of(wider)), || {
                 format!(
                     "the prefix {} of line {} holds another subscriber, {} of line {}",
                     bindings[wider].written_ipv6(),
-                    lines[wider],
+                    lines.of(wider),
                     bindings[row].written_ipv6(),
-                    lines[row],
+                    lines.of(row),
                 )
             });
         }

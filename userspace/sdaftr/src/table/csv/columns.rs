@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Which field of a record holds what.
+
+use super::header::{recognise, Certainty, Column, NAMES};
+use super::record::Record;
+use super::{damage, label};
+use crate::error::quoted;
+use crate::words::trimmed;
+use crate::Binding;
+
+use Column::*;
+
+const USUAL: [Column; 6] = [Ipv6, Ipv4, Ports, Mode, Aftr, Id];
+
+/// The ways to give ports: the columns that each needs.
+const PORT_FORMS: [&[Column]; 3] = [&[Ports], &[FirstPort, LastPort], &[Psid, PsidLength]];
+
+type Cells<'a> = [&'a str; NAMES.len()];
+
+pub(super) struct Columns {
+    by_field: Vec<Option<Column>>,
+    /// The header's names that stand for no column of ours.
+    pub(super) ignored: Vec<String>,
+    /// One of [`PORT_FORMS`].
+    ports: &'static [Column],
+}
+
+/// Whether the record names columns, and could not be a row.
+pub(super) fn is_header(record: &Record) -> bool {
+    let has_address = record
+        .fields()
+        .any(|field| field.parse::<std::net::IpAddr>().is_ok());
+    let named = record.fields().filter_map(recognise);
+    !has_address && named.filter(|named| named.1 != Certainty::Vague).count() >= 2
+}
+
+impl Columns {
+    pub(super) fn usual() -> Self {
+        Self {
+            by_field: USUAL.map(Some).into(),
+            ignored: Vec::new(),
+            ports: PORT_FORMS[0],
+        }
+    }
+
+    pub(super) fn from_header(header: &Record) -> Result<Self, String> {
+        let names: Vec<_> = header.fields().collect();
+        let mut by_field = choose(&names)?;
+        let has = |column: &Column| by_field.contains(&Some(*column));
+        let missing = |column: Column| {
+            let found: Vec<_> = names.iter().map(|name| quoted(name)).collect();
+            format!(
+                "the header has no column {}, only {}",
+                NAMES[column as usize],
+                found.join(", ")
+            )
+        };
+        if let Some(column) = [Ipv6, Ipv4].into_iter().find(|column| !has(column)) {
+            return Err(missing(column));
+        }
+        let ports = match PORT_FORMS
+            .iter()
+            .filter(|form| form.iter().all(has))
+            .collect::<Vec<_>>()[..]
+        {
+            [&only] => only,
+            [] => {
+                let begun = PORT_FORMS.iter().find(|form| form.iter().any(has));
+                let lacking =
+                    begun.and_then(|form| form.iter().copied().find(|column| !has(column)));
+                return Err(missing(lacking.unwrap_or(Ports)));
+            }
+            [one, other, ..] => {
+                let [one, other] = [one, other].map(|form| NAMES[form[0] as usize]);
+                return Err(format!(
+                    "both the columns {one} and {other} give ports. Rename one"
+                ));
+            }
+        };
+        for column in &mut by_field {
+            let is_used = |c: &Column| {
+                USUAL.contains(c) || ports.contains(c) || (*c == PsidOffset && ports[0] == Psid)
+            };
+            *column = column.filter(is_used);
+        }
+        let unused = names
+            .iter()
+            .zip(&by_field)
+            .filter(|(name, column)| column.is_none() && !name.is_empty());
+        let ignored = unused.map(|(name, _)| quoted(name)).collect();
+        Ok(Self {
+            by_field,
+            ignored,
+            ports,
+        })
+    }
+
+    /// Whether a row starts with text that could begin with `#`.
+    pub(super) fn starts_with_text(&self) -> bool {
+        matches!(self.by_field.first(), Some(None | Some(Id)))
+    }
+
+    pub(super) fn binding(&self, record: &Record) -> Result<Binding, String> {
+        let mut cells: Cells<'_> = Default::default();
+        for (position, field) in record.fields().enumerate() {
+            match self.by_field.get(position) {
+                Some(Some(Id)) => cells[Id as usize] = field,
+                Some(&Some(column)) => {
+                    cells[column as usize] = trimmed(field.strip_prefix('\'').unwrap_or(field))
+                }
+                None if !field.is_empty() => {
+                    return Err(format!(
+                        "field {}, {}, is in no column",
+                        position + 1,
+                        quoted(field)
+                    ))
+                }
+                _ => {}
+            }
+        }
+        if let Some(damage) = damage::of_any("id", cells[Id as usize]) {
+            return Err(damage);
+        }
+        let joined = self.joined_ports(&cells);
+        let mut values = USUAL.map(|column| cells[column as usize]);
+        values[Ports as usize] = joined.as_deref().unwrap_or(values[Ports as usize]);
+        values[Id as usize] = label::unprotect(values[Id as usize]);
+        Binding::parse(&values).map_err(|error| {
+            let mut named = NAMES.iter().zip(cells).filter(|(&name, _)| name != "id");
+            let is_sound =
+                |name: &str, cell| name.ends_with(" port") && damage::whole_number(cell) != cell;
+            let damage = named.find_map(|(name, cell)| {
+                damage::of_value(name, cell).filter(|_| !is_sound(name, cell))
+            });
+            damage.unwrap_or_else(|| error.to_string())
+        })
+    }
+
+    /// The port set, if several columns give it.
+    fn joined_ports(&self, cells: &Cells<'_>) -> Option<String> {
+        let number = |column: Column| damage::whole_number(cells[column as usize]);
+        Some(match self.ports[0] {
+            Ports => return None,
+            _ if self.ports.iter().all(|&column| number(column).is_empty()) => return None,
+            // A set that is no range can stand in the first column.
+            FirstPort
+                if number(LastPort).is_empty()
+                    && number(FirstPort).starts_with(char::is_alphabetic) =>
+            {
+                number(FirstPort).into_owned()
+            }
+            FirstPort => format!("{}-{}", number(FirstPort), number(LastPort)),
+            _ if number(PsidOffset).is_empty() => {
+                format!("psid={}/{}", number(Psid), number(PsidLength))
+            }
+            _ => format!(
+                "psid={}/{}/{}",
+                number(Psid),
+                number(PsidLength),
+                number(PsidOffset)
+            ),
+        })
+    }
+}
+
+/// Gives each column to the name that most surely means it.
+fn choose(names: &[&str]) -> Result<Vec<Option<Column>>, String> {
+    let mut meanings: Vec<_> = names.iter().map(|name| recognise(name)).collect();
+    if meanings
+        .iter()
+        .any(|meaning| matches!(meaning, Some((Ports | Psid, _))))
+    {
+        for meaning in &mut meanings {
+            *meaning = meaning.filter(|meaning| meaning.1 != Certainty::Vague);
+        }
+    }
+    let chosen = meanings.iter().enumerate().map(|(position, &meaning)| {
+        let Some((column, certainty)) = meaning else {
+            return Ok(None);
+        };
+        let rivals = meanings
+            .iter()
+            .zip(names)
+            .enumerate()
+            .filter(|rival| rival.0 != position);
+        let rivals = rivals
+            .filter_map(|(_, (meaning, name))| Some((meaning.filter(|m| m.0 == column)?.1, name)));
+        match rivals.min() {
+            Some((rival, _)) if rival < certainty => Ok(None),
+            Some((rival, name)) if rival == certainty => Err(format!(
+                "the header has the column {} twice, as {} and {}. Rename one",
+                NAMES[column as usize],
+                quoted(names[position]),
+                quoted(name),
+            )),
+            _ => Ok(Some(column)),
+        }
+    });
+    chosen.collect()
+}
