@@ -6,10 +6,11 @@ use crate::device::Aftr;
 use crate::engine::context::{Context, Environment};
 use crate::engine::counters::Event;
 use crate::engine::nat::Walk;
-use crate::engine::netlink::attr::Writer;
-use crate::engine::netlink::{nat, Attr};
+use crate::engine::netlink::attr::{Full, Writer};
+use crate::engine::netlink::{nat, row, Attr, Command};
 use crate::engine::notice::Notice;
 use crate::engine::rate::Instant;
+use crate::engine::row::Row;
 use crate::platform::{relax, ReadGuard};
 use crate::sys::net::Origin;
 use crate::sys::{genl, sched};
@@ -32,6 +33,7 @@ impl Site<'_> {
             settings: self.aftr.settings(&guard),
             nat: &self.aftr.nat,
             environment: self,
+            is_trial: false,
         })
     }
 
@@ -42,6 +44,47 @@ impl Site<'_> {
             self.with_context(|cx| step(&mut walk, cx));
             relax();
         }
+    }
+
+    /// Tells the listeners of the table's last change, and of a row that it added or removed.
+    ///
+    /// For the holder of the editor, so that a dump never shows a change before its notice is out.
+    pub fn announce_change(&self, command: Command, row: Option<(&Row, &[u8])>) {
+        self.broadcast(command, self.aftr.table.changed_at(), |writer| {
+            writer.put(Attr::Generation, self.aftr.table.generation())?;
+            row.map_or(Ok(()), |(row, label)| {
+                writer.nest(Attr::Row, |writer| row::write(writer, row, label))
+            })
+        });
+    }
+
+    /// Tells them that the device has come, if it brings rows.
+    pub fn announce_arrival(&self) {
+        if self.aftr.table.rows() != 0 {
+            self.broadcast(Command::TableChangedNtf, sched::wall_clock(), |writer| {
+                writer.put(Attr::Generation, self.aftr.table.generation())
+            });
+        }
+    }
+
+    /// Tells them that it has gone.
+    pub fn announce_departure(&self) {
+        self.broadcast(Command::DeviceLeftNtf, sched::wall_clock(), |_| Ok(()));
+    }
+
+    fn broadcast(
+        &self,
+        command: Command,
+        time: u64,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
+    ) {
+        genl::notify(self.origin.net, command.number(), |buffer| {
+            Writer::fill(buffer, |writer| {
+                writer.put(Attr::Ifindex, self.origin.ifindex)?;
+                writer.put(Attr::Time, time)?;
+                fill(writer)
+            })
+        });
     }
 }
 
@@ -58,16 +101,8 @@ impl Environment for Site<'_> {
         if let Some(event) = notice.event() {
             self.count(event);
         }
-        genl::notify(
-            self.origin.net,
-            nat::command_of(notice).number(),
-            |buffer| {
-                Writer::fill(buffer, |writer| {
-                    writer.put(Attr::Ifindex, self.origin.ifindex)?;
-                    writer.put(Attr::Time, sched::wall_clock())?;
-                    nat::write_notice(writer, notice)
-                })
-            },
-        );
+        self.broadcast(nat::command_of(notice), sched::wall_clock(), |writer| {
+            nat::write_notice(writer, notice)
+        });
     }
 }

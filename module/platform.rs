@@ -20,7 +20,7 @@ pub use kernel::sync::Arc;
 
 pub use crate::sys::random::{random, random_u32, HashKey};
 pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
-pub use crate::sys::sched::cond_resched as relax;
+pub use crate::sys::sched::{cond_resched as relax, wall_clock};
 
 /// Tables are charged to whoever loads them, and a refusal is reported to them, not logged.
 fn flags() -> Flags {

@@ -97,6 +97,19 @@ definitions:
     doc: What the commit of a load does with its rows.
     type: enum
     entries: [replace, add, delete]
+  -
+    name: fate
+    doc: What becomes of a packet. One that is ignored is for no address of the device.
+    type: enum
+    value-start: 1
+    entries: [forward, translate, answer, drop, ignore]
+  -
+    name: reply
+    doc: What the sender of a packet gets.
+    type: enum
+    value-start: 1
+    entries: [port-restricted, prohibited, host-unreachable, port-unreachable, time-exceeded,
+              fragmentation-needed, icmpv6-policy, echo-reply]
 
 attribute-sets:
   -
@@ -207,6 +220,14 @@ attribute-sets:
         name: action
         type: u32
         enum: load-action
+      -
+        name: packet
+        type: nest
+        nested-attributes: packet
+      -
+        name: outcome
+        type: nest
+        nested-attributes: outcome
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -472,7 +493,7 @@ attribute-sets:
     name: mapping
     doc: |
       As a filter, it picks the mappings that agree with each attribute, and cannot have
-      b4, idle or peers. Its subscriber picks those whose prefixes overlap it.
+      b4, idle, peers or origin. Its subscriber picks those whose prefixes overlap it.
     attributes:
       -
         name: subscriber
@@ -516,6 +537,10 @@ attribute-sets:
         name: peers
         doc: TCP connections, and addresses that filtering lets in.
         type: u32
+      -
+        name: origin
+        doc: Who made a reservation. It is only stored. 0 is a command, and 1 a configuration file.
+        type: u8
   -
     name: move
     doc: A new B4 address inside a subscriber's prefix.
@@ -536,6 +561,101 @@ attribute-sets:
         display-hint: ipv6
         checks:
           exact-len: 16
+  -
+    name: packet
+    doc: A described IPv4 packet. Only b4, aftr and dont-fragment may be left out.
+    attributes:
+      -
+        name: b4
+        doc: The tunnel's source. Without it, the packet comes from the Internet.
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: aftr
+        doc: The tunnel's destination, if it is not local.
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: protocol
+        type: u8
+      -
+        name: source
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: source-port
+        doc: For ICMP, the port at the subscriber's end is the identifier.
+        type: u16
+      -
+        name: destination
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: destination-port
+        type: u16
+      -
+        name: length
+        type: u16
+      -
+        name: ttl
+        type: u8
+      -
+        name: dont-fragment
+        type: flag
+      -
+        name: control
+        doc: TCP's flags, or ICMP's type.
+        type: u8
+  -
+    name: outcome
+    attributes:
+      -
+        name: fate
+        type: u32
+        enum: fate
+      -
+        name: reason
+        type: u32
+        enum: reason
+      -
+        name: reply
+        type: u32
+        enum: reply
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: b4
+        doc: With aftr, the tunnel that the packet is sent into.
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: aftr
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: ipv4
+        doc: With port, the translated end. What a new mapping would pick is left out.
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: fragmented
+        type: flag
   -
     name: row-counters
     attributes:
@@ -846,6 +966,44 @@ operations:
       event:
         attributes: [ifindex, time, move]
       mcgrp: monitor
+    -
+      name: row-added-ntf
+      doc: An edit of up to 4096 rows added this one. All its rows have the same generation.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, generation, row]
+      mcgrp: monitor
+    -
+      name: row-removed-ntf
+      doc: Such an edit removed this one.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, generation, row]
+      mcgrp: monitor
+    -
+      name: table-changed-ntf
+      doc: There was a load or a larger edit, or a device with rows came into the namespace.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, generation]
+      mcgrp: monitor
+    -
+      name: device-left-ntf
+      doc: A device was deleted, or moved to another namespace.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time]
+      mcgrp: monitor
+    -
+      name: trace
+      doc: Says what would become of a packet, and changes nothing.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, packet]
+        reply:
+          attributes: [ifindex, outcome, row]
 
 mcast-groups:
   list:

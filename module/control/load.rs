@@ -12,7 +12,7 @@ use kernel::sync::{new_mutex, Mutex};
 use super::{rows, Call, Outcome, Refusal};
 use crate::device::Aftr;
 use crate::engine::nat::Walk;
-use crate::engine::netlink::{Attr, LoadAction};
+use crate::engine::netlink::{Attr, Command, LoadAction};
 use crate::engine::row::Selector;
 use crate::engine::table::{Batch, MAX_ROWS};
 use crate::platform::Vec;
@@ -112,6 +112,7 @@ fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
         aftr.offenders.forget(subscriber)
     });
     loaded.map_err(|error| rows::explain(error, aftr, batch))?;
+    site.announce_change(Command::TableChangedNtf, None);
     site.walk(Walk::reconcile);
     Ok(())
 }

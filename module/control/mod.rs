@@ -19,6 +19,7 @@ mod prefixes;
 mod refusal;
 mod rows;
 mod state;
+mod trace;
 
 use core::net::Ipv6Addr;
 
@@ -86,6 +87,7 @@ impl Handler for Control {
             Command::ReservationAdd => state::change_reservation(&call, Reservation::add),
             Command::ReservationDel => state::change_reservation(&call, Reservation::remove),
             Command::SubscriberForget => state::forget(&call),
+            Command::Trace => trace::run(&call),
             _ => Err(Refusal::UnknownCommand),
         }
     }

@@ -8,12 +8,15 @@ use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
 use crate::engine::context::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
-use crate::engine::netlink::{counters, nat, row, Attr, RowAttr};
+use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
 use crate::engine::row::Selector;
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::sched::coarse_now;
+
+/// A notice for each row of a larger edit would overrun the listeners.
+const MOST_ROWS_ANNOUNCED: usize = 4096;
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
@@ -77,7 +80,14 @@ pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
     check_not_pooled(aftr, batch)?;
     let added = editor.add(&aftr.table, batch);
     added.map_err(|error| explain(error, aftr, batch))?;
-    for row in batch.rows() {
+    let by_row = batch.count() <= MOST_ROWS_ANNOUNCED;
+    if !by_row {
+        site.announce_change(Command::TableChangedNtf, None);
+    }
+    for (row, label) in batch.with_labels() {
+        if by_row {
+            site.announce_change(Command::RowAddedNtf, Some((row, label)));
+        }
         site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     }
@@ -97,12 +107,21 @@ pub(super) fn del(call: &Call<'_>) -> Outcome {
 pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -> Outcome {
     let site = call.site(aftr)?;
     let mut editor = aftr.editor.lock();
-    let removed = editor.remove(&aftr.table, selectors, |subscriber| {
-        aftr.offenders.forget(subscriber);
-        site.with_context(|cx| aftr.nat.refresh(cx, subscriber));
+    let before = aftr.table.rows();
+    let by_row = || before.saturating_sub(aftr.table.rows()) <= MOST_ROWS_ANNOUNCED;
+    let removed = editor.remove(&aftr.table, selectors, |row, label| {
+        if by_row() {
+            site.announce_change(Command::RowRemovedNtf, Some((row, label)));
+        }
+        aftr.offenders.forget(row.subscriber());
+        site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     });
-    removed.map_err(|error| explain(error, aftr, &Batch::default()))
+    removed.map_err(|error| explain(error, aftr, &Batch::default()))?;
+    if !by_row() {
+        site.announce_change(Command::TableChangedNtf, None);
+    }
+    Ok(())
 }
 
 /// Refuses rows on addresses of the pool. For the holder of the editor.

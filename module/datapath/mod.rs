@@ -65,11 +65,17 @@ impl Link for Aftr {
         }
     }
 
+    fn enter(&self, origin: Origin<'_>) {
+        Site { aftr: self, origin }.announce_arrival();
+    }
+
     fn leave(&self, origin: Origin<'_>) {
+        let site = Site { aftr: self, origin };
         // The namespace's log must not have blocks that never end.
         if self.nat.pool.blocks() != 0 {
-            Site { aftr: self, origin }.walk(Walk::release_blocks);
+            site.walk(Walk::release_blocks);
         }
+        site.announce_departure();
     }
 
     fn stats(&self) -> [LinkStats; 2] {

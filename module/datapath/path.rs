@@ -46,6 +46,7 @@ impl<'a> Path<'a> {
             settings: self.settings,
             nat: &self.aftr.nat,
             environment: self,
+            is_trial: false,
         }
     }
 

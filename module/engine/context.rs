@@ -37,6 +37,8 @@ pub struct Context<'a> {
     pub nat: &'a Nat,
     /// The rest of the world.
     pub environment: &'a dyn Environment,
+    /// Whether the packet is only described, so that it may change nothing.
+    pub is_trial: bool,
 }
 
 impl<'a> Context<'a> {

@@ -39,4 +39,5 @@ pub mod row;
 pub mod settings;
 pub mod sort;
 pub mod table;
+pub mod trace;
 pub mod upstream;

@@ -31,7 +31,7 @@ fn host_mask(len: u8) -> Bits {
 }
 
 /// A prefix of either family, without host bits. It sorts before those inside it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Prefix {
     first: Bits,
     len: u8,

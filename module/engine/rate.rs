@@ -29,4 +29,9 @@ impl Limiter {
         };
         self.0.fetch_update(Relaxed, Relaxed, book).is_ok()
     }
+
+    /// The same, but nothing is booked.
+    pub fn would_allow(&self, now: Instant, per_second: u32) -> bool {
+        Self(self.0.load(Relaxed).into()).allow(now, per_second)
+    }
 }

@@ -53,7 +53,7 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
         Some(row) if is_ordinary && row.fixed_b4() == Some(tunnel.b4) => {
             match objection(cx, Holder::Row(row), tunnel, packet) {
                 Some(reason) => Verdict::Refuse(reason, Holder::Row(row)),
-                None => forward(row),
+                None => forward(cx, row),
             }
         }
         _ => {
@@ -88,8 +88,11 @@ fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> O
     })
 }
 
-fn forward(row: Entry<'_>) -> Verdict<'_> {
-    row.note_public_source();
+#[inline(always)]
+fn forward<'a>(cx: &Context<'a>, row: Entry<'a>) -> Verdict<'a> {
+    if !cx.is_trial {
+        row.note_public_source();
+    }
     Verdict::Forward(row)
 }
 
@@ -246,7 +249,7 @@ fn judge_for_others<'a>(
         return Err(reason);
     }
     if let Some(row) = owned.filter(|row| row.fixed_b4() == Some(tunnel.b4)) {
-        return Ok(forward(row));
+        return Ok(forward(cx, row));
     }
     let outbound = Outbound {
         holder,
@@ -257,6 +260,6 @@ fn judge_for_others<'a>(
     };
     match outbound.pass(cx)? {
         Some(translation) => Ok(Verdict::Translate(translation)),
-        None => owned.map(forward).ok_or(Reason::NoMapping),
+        None => owned.map(|row| forward(cx, row)).ok_or(Reason::NoMapping),
     }
 }

@@ -63,6 +63,9 @@ pub trait Link: Tick + Sized {
     /// Sees each of those packets earlier, before connection tracking can reassemble it.
     fn preview(&self, device: &Device<'_>, packet: Incoming<'_>);
 
+    /// Learns that the device has been made in a namespace, or moved there.
+    fn enter(&self, origin: Origin<'_>);
+
     /// Learns that the device leaves its namespace, or ends. It gets no more packets there.
     fn leave(&self, origin: Origin<'_>);
 
@@ -279,6 +282,8 @@ impl<T: Link> Callbacks<T> {
                     Ticker::start(state.clone(), dev)?,
                 )
             });
+            // SAFETY: By the function's contract, and a registered device has a namespace.
+            state.enter(unsafe { Origin::of(dev) });
         }
         Ok(())
     }

@@ -37,7 +37,7 @@ run() {
 	fi
 }
 
-export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PEERS/usr/bin
+export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PEERS/usr/sbin:$PEERS/usr/bin
 dmesg --console-level warn
 dmesg --clear
 (run "$@")

@@ -13,12 +13,14 @@ readonly COMMON_PACKAGES=(
 	busybox-static file python3-venv qemu-system-x86 udev
 	# The demo and the tests
 	curl ethtool iproute2 iputils-ping iputils-tracepath nftables procps python3-jsonschema
-	python3-yaml shellcheck tcpdump traceroute
+	python3-yaml shellcheck tcpdump traceroute tzdata
 )
 
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
-readonly PEER_PACKAGES=(coturn)
+PEER_PACKAGES=(bird2 coturn prometheus)
+grep -q bookworm /etc/os-release || PEER_PACKAGES+=(promtool)
+readonly PEER_PACKAGES
 export PEERS=$CACHE/peers
 
 # The distribution's compiler, cargo and Python come before any that a user has installed.
@@ -80,8 +82,8 @@ unpack_peers() {
 	(cd "$PEERS" && long_step "Downloading them" apt-get download "${PEER_PACKAGES[@]}")
 	for package in "$PEERS"/*.deb; do
 		dpkg-deb --extract "$package" "$PEERS"
-		libraries=$(dpkg-deb --field "$package" Depends | tr , '\n' | grep '^ *lib' | paste -sd,)
-		apt_get satisfy "$libraries"
+		libraries=$(dpkg-deb --field "$package" Depends | tr , '\n' | { grep -E '^ *lib' || true; } | sed '/libjs-/d' | paste -sd,)
+		[[ -z $libraries ]] || apt_get satisfy "$libraries"
 	done
 	echo "${PEER_PACKAGES[*]}" >"$stamp"
 }

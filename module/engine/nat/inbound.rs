@@ -84,7 +84,7 @@ impl<'a> Subscriber<'_, 'a> {
             Some((flow, outside, mappings.inside_of(&outside)?))
         });
         if let Some((flow, outside, inside)) = mapped {
-            if !mappings.received(&inside, outside, &flow, settings, self.now) {
+            if !mappings.received(&inside, outside, &flow, self.cx, self.now) {
                 return Err(Reason::Filtered);
             }
             let b4 = self.state.softwires.address(inside.softwire, home);

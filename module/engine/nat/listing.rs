@@ -71,6 +71,8 @@ pub struct MappingReport {
     pub outside: SocketAddrV4,
     /// How it came to be.
     pub kind: Kind,
+    /// That of a reservation, and otherwise 0.
+    pub origin: u8,
     /// Seconds since the subscriber last sent through it.
     pub idle: u32,
     /// Its TCP connections and filter entries.
@@ -201,6 +203,7 @@ impl Subscriber<'_, '_> {
             inside: inside.end(),
             outside: mappings.public_end(mapping.outside)?,
             kind: mapping.kind,
+            origin: mapping.origin,
             idle: self.now.saturating_sub(mapping.last_used),
             peers: mapping.peers,
         })

@@ -40,6 +40,14 @@ impl List {
         matches!(self, Self::Exempt | Self::Pool)
     }
 
+    /// The most prefixes that it holds.
+    pub fn capacity(self) -> usize {
+        match self {
+            Self::Pool => MAX_POOL_PREFIXES,
+            _ => MAX_PREFIXES,
+        }
+    }
+
     /// Checks what can be checked of a new member without a device.
     pub fn check(self, prefix: Prefix) -> Result<(), ListError> {
         let addresses = || prefix.ipv4_range().map(Ipv4Addr::from);
@@ -122,11 +130,7 @@ impl Nat {
             }
             check_not_in_table(prefix, table)?;
         }
-        let most = if is_pool {
-            MAX_POOL_PREFIXES
-        } else {
-            MAX_PREFIXES
-        };
+        let most = list.capacity();
         let clashes = |&other: &Prefix| other == prefix || (is_pool && other.overlaps(prefix));
         if let Some(other) = set.iter(&ReadGuard::new()).find(clashes) {
             return Err(ListError::Exists(other));

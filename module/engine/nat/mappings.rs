@@ -10,6 +10,7 @@ use super::map::{Key, Map};
 use super::shares::{ShareId, Shares};
 use super::softwires::SoftwireId;
 use super::{has_lapsed, Seconds};
+use crate::engine::context::Context;
 use crate::engine::ports::Word;
 use crate::engine::settings::Settings;
 use crate::platform::NoMemory;
@@ -99,6 +100,7 @@ impl Key for Outside {
 pub(super) struct Mapping {
     pub(super) outside: Outside,
     pub(super) kind: Kind,
+    pub(super) origin: u8,
     /// When the subscriber last sent through it.
     pub(super) last_used: Seconds,
     pub(super) peers: u32,
@@ -109,6 +111,7 @@ impl Default for Mapping {
         Self {
             outside: Outside::default(),
             kind: Kind::Translated,
+            origin: 0,
             last_used: 0,
             peers: 0,
         }
@@ -226,12 +229,14 @@ impl Mappings {
         inside: Inside,
         outside: Outside,
         kind: Kind,
+        origin: u8,
         now: Seconds,
     ) -> Result<u32, NoMemory> {
         self.reserve()?;
         let mapping = Mapping {
             outside,
             kind,
+            origin,
             last_used: now,
             peers: 0,
         };
@@ -370,13 +375,13 @@ impl Mappings {
         inside: &Inside,
         outside: Outside,
         flow: &Flow,
-        settings: &Settings,
+        cx: &Context<'_>,
         now: Seconds,
     ) -> bool {
         let key = |port| PeerKey::new(outside, flow.far.ip(), port);
         if flow.protocol == Protocol::Tcp {
             if let Some(peer) = self.peers.get_mut(&key(Some(flow.far.port()))) {
-                if matches!(flow.signal, Signal::Segment(segment) if peer.connection.received(segment))
+                if matches!(flow.signal, Signal::Segment(segment) if !cx.is_trial && peer.connection.received(segment))
                 {
                     peer.last_used = now;
                 }
@@ -384,7 +389,7 @@ impl Mappings {
             }
         }
         // A CPE filters the ports that it claims, and a reservation is meant to be reached.
-        !settings.filter_by_address
+        !cx.settings.filter_by_address
             || self.peers.position(&key(None)).is_some()
             || (self.by_inside.get(inside)).is_some_and(|mapping| mapping.kind != Kind::Translated)
     }

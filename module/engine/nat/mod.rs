@@ -15,6 +15,7 @@ mod listing;
 mod lists;
 mod map;
 mod mappings;
+mod opening;
 mod outbound;
 mod picker;
 mod pool;

@@ -129,6 +129,19 @@ impl Pool {
         usage
     }
 
+    /// Whether a block could be lent: of this address, or of one among those that a packet tries.
+    pub(super) fn has_room(&self, address: Option<Ipv4Addr>, guard: &ReadGuard) -> bool {
+        let is_full = |lender: &Lender| lender.holders.count() >= lender.capacity();
+        let has_room = |address| self.inspect(address, is_full) != Some(true);
+        match address {
+            Some(address) => has_room(address.into()),
+            None => self
+                .addresses_from_anywhere(guard)
+                .take(MAX_TRIES)
+                .any(has_room),
+        }
+    }
+
     /// Lends a block of one address.
     pub(super) fn lend_on(
         &self,

@@ -24,6 +24,8 @@ pub struct Reservation {
     pub outside: SocketAddrV4,
     /// Where its packets are forwarded. Without this they pass untranslated (A+P).
     pub inside: Option<SocketAddrV4>,
+    /// Who made it, so that each program can tell its own. It is only stored.
+    pub origin: u8,
 }
 
 /// Why a reservation was not made, or not removed.
@@ -166,7 +168,7 @@ impl<'a> Subscriber<'_, 'a> {
         mappings.remove_where(self.now, |_, other, mapping| {
             other == inside || mapping.outside == outside
         });
-        mappings.insert(inside, outside, Kind::Reserved, self.now)?;
+        mappings.insert(inside, outside, Kind::Reserved, wanted.origin, self.now)?;
         Ok(())
     }
 }

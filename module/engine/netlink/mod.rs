@@ -15,6 +15,7 @@ pub mod counters;
 pub mod nat;
 pub mod row;
 pub mod settings;
+pub mod trace;
 
 use super::row::MAX_LABEL_LEN;
 use attr::Kind::{Address6, Flag, Nest, Text, Uint, U16, U32, U8};
@@ -54,6 +55,11 @@ numbered! {
         BlockReleasedNtf = 21, "block-released-ntf";
         B4ChangedNtf = 22, "b4-changed-ntf";
         B4RefusedNtf = 23, "b4-refused-ntf";
+        RowAddedNtf = 24, "row-added-ntf";
+        RowRemovedNtf = 25, "row-removed-ntf";
+        TableChangedNtf = 26, "table-changed-ntf";
+        DeviceLeftNtf = 27, "device-left-ntf";
+        Trace = 28, "trace";
     }
 }
 
@@ -93,6 +99,8 @@ attributes! {
         Move = 22, "move", Nest(MoveAttr::SPECS);
         Time = 23, "time", Uint;
         Action = 24, "action", U32;
+        Packet = 25, "packet", Nest(PacketAttr::SPECS);
+        Outcome = 26, "outcome", Nest(OutcomeAttr::SPECS);
     }
 }
 
@@ -199,6 +207,7 @@ attributes! {
         Kind = 8, "kind", U32;
         Idle = 9, "idle", U32;
         Peers = 10, "peers", U32;
+        Origin = 11, "origin", U8;
     }
 }
 
@@ -208,6 +217,38 @@ attributes! {
         Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
         B4 = 2, "b4", Address6;
         OldB4 = 3, "old-b4", Address6;
+    }
+}
+
+attributes! {
+    /// A described packet.
+    pub enum PacketAttr {
+        B4 = 1, "b4", Address6;
+        Aftr = 2, "aftr", Address6;
+        Protocol = 3, "protocol", U8;
+        Source = 4, "source", U32;
+        SourcePort = 5, "source-port", U16;
+        Destination = 6, "destination", U32;
+        DestinationPort = 7, "destination-port", U16;
+        Length = 8, "length", U16;
+        Ttl = 9, "ttl", U8;
+        DontFragment = 10, "dont-fragment", Flag;
+        Control = 11, "control", U8;
+    }
+}
+
+attributes! {
+    /// What would become of it.
+    pub enum OutcomeAttr {
+        Fate = 1, "fate", U32;
+        Reason = 2, "reason", U32;
+        Reply = 3, "reply", U32;
+        Subscriber = 4, "subscriber", Nest(PrefixAttr::SPECS);
+        B4 = 5, "b4", Address6;
+        Aftr = 6, "aftr", Address6;
+        Ipv4 = 7, "ipv4", U32;
+        Port = 8, "port", U16;
+        Fragmented = 9, "fragmented", Flag;
     }
 }
 
@@ -273,6 +314,7 @@ impl Command {
             Self::PrefixDel => &[Ifindex, List, Prefix, Force],
             Self::MappingFlush | Self::ReservationAdd | Self::ReservationDel => &[Ifindex, Mapping],
             Self::SubscriberForget => &[Ifindex, Prefix],
+            Self::Trace => &[Ifindex, Packet],
             _ => return None,
         })
     }

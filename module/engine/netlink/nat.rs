@@ -88,7 +88,10 @@ pub fn write_filter(writer: &mut Writer<'_>, filter: &Filter) -> Result<(), Full
 /// Reads a filter. An attribute that it cannot hold is an error, since a flush would take too much.
 pub fn read_filter(attrs: Attrs<'_>) -> Result<Filter, ReadError> {
     use MappingAttr::*;
-    if let Some(attr) = [B4, Idle, Peers].into_iter().find(|&attr| attrs.has(attr)) {
+    if let Some(attr) = [B4, Idle, Peers, Origin]
+        .into_iter()
+        .find(|&attr| attrs.has(attr))
+    {
         return Err(ReadError::Unexpected(attr.name()));
     }
     Ok(Filter {
@@ -105,18 +108,18 @@ pub fn read_filter(attrs: Attrs<'_>) -> Result<Filter, ReadError> {
 const OUTSIDE: [MappingAttr; 2] = [MappingAttr::Ipv4, MappingAttr::Port];
 const INSIDE: [MappingAttr; 2] = [MappingAttr::InsideIpv4, MappingAttr::InsidePort];
 
-fn write_end(
+pub(super) fn write_end(
     writer: &mut Writer<'_>,
-    [address, port]: [MappingAttr; 2],
+    [address, port]: [impl Attribute; 2],
     end: SocketAddrV4,
 ) -> Result<(), Full> {
     writer.put(address, *end.ip())?;
     writer.put(port, end.port())
 }
 
-fn read_end(
+pub(super) fn read_end(
     attrs: Attrs<'_>,
-    [address, port]: [MappingAttr; 2],
+    [address, port]: [impl Attribute + 'static; 2],
 ) -> Result<SocketAddrV4, ReadError> {
     Ok(SocketAddrV4::new(
         attrs.require(address)?,
@@ -132,6 +135,10 @@ pub fn write_mapping(writer: &mut Writer<'_>, mapping: &MappingReport) -> Result
     write_end(writer, OUTSIDE, mapping.outside)?;
     write_end(writer, INSIDE, mapping.inside)?;
     writer.put(MappingAttr::Kind, mapping.kind)?;
+    writer.put_some(
+        MappingAttr::Origin,
+        Some(mapping.origin).filter(|&origin| origin != 0),
+    )?;
     writer.put(MappingAttr::Idle, mapping.idle)?;
     writer.put(MappingAttr::Peers, mapping.peers)
 }
@@ -145,6 +152,7 @@ pub fn read_mapping(attrs: Attrs<'_>) -> Result<MappingReport, ReadError> {
         inside: read_end(attrs, INSIDE)?,
         outside: read_end(attrs, OUTSIDE)?,
         kind: attrs.require(MappingAttr::Kind)?,
+        origin: attrs.get(MappingAttr::Origin)?.unwrap_or(0),
         idle: attrs.require(MappingAttr::Idle)?,
         peers: attrs.require(MappingAttr::Peers)?,
     })
@@ -154,6 +162,7 @@ pub fn read_mapping(attrs: Attrs<'_>) -> Result<MappingReport, ReadError> {
 pub fn write_reservation(writer: &mut Writer<'_>, reservation: &Reservation) -> Result<(), Full> {
     writer.put(MappingAttr::B4, reservation.b4)?;
     writer.put(MappingAttr::Protocol, reservation.protocol)?;
+    writer.put(MappingAttr::Origin, reservation.origin)?;
     write_end(writer, OUTSIDE, reservation.outside)?;
     (reservation.inside).map_or(Ok(()), |inside| write_end(writer, INSIDE, inside))
 }
@@ -165,6 +174,7 @@ pub fn read_reservation(attrs: Attrs<'_>) -> Result<Reservation, ReadError> {
         b4: attrs.require(MappingAttr::B4)?,
         protocol: attrs.require(MappingAttr::Protocol)?,
         outside: read_end(attrs, OUTSIDE)?,
+        origin: attrs.get(MappingAttr::Origin)?.unwrap_or(0),
         inside: is_forwarded.then(|| read_end(attrs, INSIDE)).transpose()?,
     })
 }

@@ -39,6 +39,11 @@ impl Batch {
         self.rows.iter().map(|(row, _)| row)
     }
 
+    /// The same, with their labels.
+    pub fn with_labels(&self) -> impl Iterator<Item = (&Row, &[u8])> {
+        (0..self.count()).filter_map(|at| self.labelled(at))
+    }
+
     /// The rows and their labels, by address and port. Stored so, they are quickest to find.
     pub(super) fn in_order(&self) -> Result<impl Iterator<Item = (&Row, &[u8])>, NoMemory> {
         let keyed = self

@@ -84,22 +84,21 @@ impl Editor {
         result
     }
 
-    /// Removes the selected rows, all or none. Calls `on_removed` with the subscriber of each.
+    /// Removes the selected rows, all or none. Calls `on_removed` with each and its label.
     pub fn remove(
         &mut self,
         table: &Table,
         selectors: &[Selector],
-        on_removed: impl FnMut(Prefix),
+        mut on_removed: impl FnMut(&Row, &[u8]),
     ) -> Result<(), Error> {
         let removed = select(table, selectors)?;
         let ids = Vec::collect(removed.iter().map(|&(id, _)| id))?;
         self.slots.prepare_to_retire(ids.len())?;
         self.publish_edit(table, &[], &removed)?;
-        self.slots.retire(&ids);
         removed
             .iter()
-            .map(|(_, row)| row.subscriber())
-            .for_each(on_removed);
+            .for_each(|(id, row)| on_removed(row, self.slots.label(*id)));
+        self.slots.retire(&ids);
         Ok(())
     }
 

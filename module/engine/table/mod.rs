@@ -28,7 +28,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize};
 use super::ports::{self, Run};
 use super::prefix::Prefix;
 use super::row::Selector;
-use crate::platform::{NoMemory, RcuArc, ReadGuard};
+use crate::platform::{wall_clock, NoMemory, RcuArc, ReadGuard};
 use aftr_set::AftrSet;
 use b4_index::B4Index;
 use port_index::PortIndex;
@@ -73,6 +73,7 @@ pub struct Table {
     rows: AtomicUsize,
     /// Twice the number of changes, and odd during one.
     version: AtomicU64,
+    changed_at: AtomicU64,
 }
 
 impl Table {
@@ -85,6 +86,7 @@ impl Table {
             aftrs: AftrSet::new(),
             rows: AtomicUsize::new(0),
             version: AtomicU64::new(0),
+            changed_at: AtomicU64::new(0),
         })
     }
 
@@ -98,9 +100,15 @@ impl Table {
         self.version.load(Relaxed) / 2
     }
 
+    /// When the last of them took effect, in nanoseconds since 1970.
+    pub fn changed_at(&self) -> u64 {
+        self.changed_at.load(Relaxed)
+    }
+
     /// Runs `publish`, which leaves the table with this many rows.
     fn change<R>(&self, rows: usize, publish: impl FnOnce() -> R) -> R {
         self.version.fetch_add(1, AcqRel);
+        self.changed_at.store(wall_clock(), Relaxed);
         let result = publish();
         self.rows.store(rows, Relaxed);
         self.version.fetch_add(1, AcqRel);

@@ -76,6 +76,7 @@ fn measure(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize)
             settings,
             nat,
             environment,
+            is_trial: false,
         };
         for end in ends.iter().cycle().take(packets) {
             let packet = black_box(redirected(template, *end));

@@ -128,6 +128,8 @@ fn enumerations_agree() {
     compare("reason", entries!(Reason));
     compare("event-kind", entries!(Event));
     compare("load-action", entries!(LoadAction));
+    compare("fate", entries!(sdaftr_engine::trace::Fate));
+    compare("reply", entries!(sdaftr_engine::trace::Reply));
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
     compare("mapping-kind", entries!(nat::Kind));

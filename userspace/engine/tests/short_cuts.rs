@@ -60,7 +60,7 @@ fn a_guessed_row_is_never_a_stale_one() {
         let gone = rows.swap_remove(rng.usize(..rows.len()));
         if rng.bool() {
             rig.editor
-                .remove(&rig.table, &[Selector::from(&gone)], |_| {})
+                .remove(&rig.table, &[Selector::from(&gone)], |_, _| {})
                 .unwrap();
         } else {
             rows = all.iter().copied().filter(|_| rng.u8(..20) != 0).collect();

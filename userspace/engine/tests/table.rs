@@ -113,7 +113,7 @@ impl Subject {
     }
 
     fn remove(&mut self, selector: Selector) -> Result<(), Error> {
-        self.editor.remove(&self.table, &[selector], |_| {})
+        self.editor.remove(&self.table, &[selector], |_, _| {})
     }
 
     /// Compares the listing, and the lookup of each row's ends.

@@ -5,6 +5,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use sdaftr_engine::netlink::{self, attr::Attrs};
 use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_engine::row::{self, Row};
 use sdaftr_engine::settings;
@@ -73,6 +74,19 @@ impl Binding {
         Self::parse(&[needed, optional.map(Option::unwrap_or_default)].concat())
     }
 
+    pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, netlink::row::Error> {
+        let (row, label) = netlink::row::read(attrs)?;
+        Ok(Self {
+            row,
+            label: label.into(),
+        })
+    }
+
+    /// Orders rows by address and port. No two of a table have the same.
+    pub(crate) fn place(&self) -> (u32, u16) {
+        (self.row.ipv4.to_bits(), self.row.ports.shape().first())
+    }
+
     /// The B4's address, as it was written.
     pub fn ipv6(&self) -> Ipv6Addr {
         self.row.b4
@@ -133,6 +147,12 @@ impl serde::Serialize for Binding {
 /// Picks rows of one subscriber.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Selector(pub(crate) row::Selector);
+
+impl From<&Binding> for Selector {
+    fn from(binding: &Binding) -> Self {
+        Self((&binding.row).into())
+    }
+}
 
 impl Selector {
     /// The rows of a subscriber, or only those on an address, or only those with certain ports.

@@ -156,7 +156,7 @@ impl Counter {
     }
 }
 
-fn describe_reason(number: u32) -> Option<(&'static str, &'static str)> {
+pub(crate) fn describe_reason(number: u32) -> Option<(&'static str, &'static str)> {
     Reason::from_number(number).map(|reason| (reason.name(), explain_reason(reason).1))
 }
 

@@ -2,6 +2,8 @@
 
 //! A device, as the kernel describes it.
 
+use std::net::Ipv6Addr;
+
 use sdaftr_engine::counters::Direction;
 use sdaftr_engine::netlink::attr::{Attrs, ReadError};
 use sdaftr_engine::netlink::Attr;
@@ -38,6 +40,11 @@ pub struct Device {
 }
 
 impl Device {
+    /// Its `local`.
+    pub fn local(&self) -> Option<Ipv6Addr> {
+        self.options.local()
+    }
+
     /// Reads a reply, which leaves the name and the state to rtnetlink.
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
         Ok(Self {

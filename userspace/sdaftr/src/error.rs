@@ -61,6 +61,14 @@ pub enum Error {
     #[error("the table kept changing while it was being read. Try again")]
     Interrupted,
 
+    /// A configuration passed its checks, but the kernel refused a part of it.
+    #[error("{0}")]
+    NotApplied(String),
+
+    /// The history could not be read or written.
+    #[error("history: {0}")]
+    History(String),
+
     /// The conversation with the kernel broke down.
     #[error("netlink: {0}")]
     Netlink(String),
@@ -70,7 +78,11 @@ impl Error {
     /// The exit status that `ip` would give: 1 for bad input, and 2 for the kernel's refusal.
     pub fn exit_status(&self) -> u8 {
         match self {
-            Self::Invalid(_) | Self::Io { .. } | Self::NoSuchDevice(_) | Self::WrongKind(_) => 1,
+            Self::Invalid(_)
+            | Self::Io { .. }
+            | Self::History(_)
+            | Self::NoSuchDevice(_)
+            | Self::WrongKind(_) => 1,
             _ => 2,
         }
     }

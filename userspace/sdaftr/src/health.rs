@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::error::Result;
 use crate::netlink::route::{Destination, Rtnetlink};
-use crate::{Device, OptionValue};
+use crate::Device;
 
 /// Each address costs a request, so a table with more is sampled evenly.
 const MOST_ADDRESSES: usize = 1 << 18;
@@ -23,7 +23,7 @@ pub struct Warning {
 }
 
 /// The addresses that a table and a pool name.
-#[derive(Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Addresses {
     pub(crate) ipv4: Vec<Ipv4Addr>,
     pub(crate) aftr: Vec<Ipv6Addr>,
@@ -56,9 +56,9 @@ pub(crate) fn check(
             format!("IPv4 forwarding is off on this device: run `{remedy}`"),
         );
     }
-    match device.options.get("local") {
-        Some(OptionValue::Address(local)) => table.aftr.push(local),
-        _ => warn(
+    match device.local() {
+        Some(local) => table.aftr.push(local),
+        None => warn(
             "no-local-address",
             format!("there is no AFTR address: run `sdaftr link set {name} local ADDR`"),
         ),
@@ -84,7 +84,7 @@ pub(crate) fn check(
     Ok(warnings)
 }
 
-fn is_off(setting: &str) -> bool {
+pub(crate) fn is_off(setting: &str) -> bool {
     fs::read_to_string(format!("/proc/sys/net/ipv4/{setting}"))
         .is_ok_and(|value| value.trim() == "0")
 }

@@ -12,12 +12,15 @@
 //! # Ok::<(), sdaftr::Error>(())
 //! ```
 
+mod apply;
 mod binding;
 mod client;
+pub mod config;
 mod counters;
 mod device;
 mod error;
 mod health;
+pub mod history;
 mod mapping;
 mod meanings;
 mod monitor;
@@ -26,11 +29,14 @@ mod netns;
 mod options;
 mod ports;
 mod prefix;
+mod ranges;
 mod state;
 pub mod table;
 mod text;
+mod trace;
 mod words;
 
+pub use apply::{Changes, Watch};
 pub use binding::{Binding, Mode, Selector};
 pub use client::Client;
 pub use counters::{Counter, DirectionCounters, Refused, RowCounters, Traffic};
@@ -44,3 +50,4 @@ pub use options::{OptionValue, Options};
 pub use ports::Ports;
 pub use prefix::{ListedPrefix, PoolUsage, Prefix, PrefixList};
 pub use state::{Block, BlockStatus, RowStatus};
+pub use trace::{Packet, Trace};

@@ -66,7 +66,7 @@ fn parse_port(text: &str) -> Result<u16> {
 }
 
 /// `ADDR` or `ADDR:PORT`.
-fn parse_end(text: &str) -> Result<(Ipv4Addr, Option<u16>)> {
+pub(crate) fn parse_end(text: &str) -> Result<(Ipv4Addr, Option<u16>)> {
     match text.split_once(':') {
         Some((address, port)) if !port.contains(':') => {
             Ok((parse_ipv4(address)?, Some(parse_port(port)?)))
@@ -95,6 +95,8 @@ pub struct Mapping {
     pub inside_port: u16,
     /// How it came to be: `translated`, `claimed` or `reserved`.
     pub kind: &'static str,
+    #[serde(skip)]
+    pub(crate) origin: u8,
     /// The time since the subscriber last sent through it.
     pub idle_seconds: u32,
     /// Its TCP connections, and the addresses that filtering lets in.
@@ -112,9 +114,26 @@ impl Mapping {
             inside_ipv4: *report.inside.ip(),
             inside_port: report.inside.port(),
             kind: report.kind.name(),
+            origin: report.origin,
             idle_seconds: report.idle,
             peers: report.peers,
         }
+    }
+
+    /// What makes such a mapping as a reservation.
+    pub(crate) fn reservation(&self) -> Reservation {
+        Reservation(nat::Reservation {
+            b4: self.b4.unwrap_or(self.subscriber.bits.address()),
+            protocol: nat::Protocol::ALL
+                .into_iter()
+                .find(|&known| Protocol::of(known) == self.protocol)
+                .unwrap_or_default(),
+            outside: SocketAddrV4::new(self.ipv4, self.port),
+            inside: self
+                .translates()
+                .then_some(SocketAddrV4::new(self.inside_ipv4, self.inside_port)),
+            origin: self.origin,
+        })
     }
 
     /// Whether its packets are changed.
@@ -181,10 +200,32 @@ impl Reservation {
             b4: parse_b4(ipv6)?.0,
             protocol: parse_protocol(protocol)?,
             outside,
+            origin: 0,
             inside: inside
                 .map(|(address, port)| SocketAddrV4::new(address, port.unwrap_or(outside.port()))),
         };
         let checked = reservation.check().map(|()| Self(reservation));
         checked.map_err(|error| Error::Invalid(error.to_string()))
+    }
+}
+
+/// The words that `reserve add` takes.
+impl fmt::Display for Reservation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nat::Reservation {
+            b4,
+            protocol,
+            outside,
+            inside,
+            ..
+        } = self.0;
+        write!(
+            f,
+            "{b4} {} {} {}",
+            Protocol::of(protocol),
+            outside.ip(),
+            outside.port()
+        )?;
+        inside.map_or(Ok(()), |inside| write!(f, " to {inside}"))
     }
 }

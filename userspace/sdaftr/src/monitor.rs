@@ -6,14 +6,15 @@ use std::collections::HashMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, SystemTime};
 
-use sdaftr_engine::netlink::attr::{Attrs, ReadError};
-use sdaftr_engine::netlink::{nat, Attr, Command};
+use nix::poll::PollTimeout;
+use sdaftr_engine::netlink::attr::Attrs;
+use sdaftr_engine::netlink::{nat, row, Attr, Command};
 use sdaftr_engine::notice::{self, Notice};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::netlink::listener::{Heard, Listener};
-use crate::{Block, Client, Prefix};
+use crate::{Binding, Block, Client, Prefix};
 
 /// A new B4 address inside a subscriber's prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -41,6 +42,14 @@ pub enum Change {
     B4Changed(Move),
     /// A new address came too soon after the last change.
     B4Refused(Move),
+    /// An edit added a row.
+    RowAdded(Binding),
+    /// An edit removed a row.
+    RowRemoved(Binding),
+    /// There was a load or a large edit, or a device with rows came into the namespace.
+    TableChanged,
+    /// A device was deleted, or left the namespace.
+    DeviceLeft,
     /// Events were lost. Those that were already waiting come next, and the gap lies after them.
     Missed,
 }
@@ -55,6 +64,8 @@ pub struct Event {
     pub ifindex: Option<u32>,
     /// The device's name, if that could be found.
     pub device: Option<String>,
+    /// The table's generation afterwards, if it is a change of the table.
+    pub generation: Option<u64>,
     /// What it was.
     pub change: Change,
 }
@@ -84,13 +95,27 @@ impl Monitor {
 
     /// Waits for the next event. It fails when the module is unloaded.
     pub fn wait(&mut self) -> Result<Event> {
+        loop {
+            if let Some(event) = self.wait_for(Duration::MAX)? {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// The same, but it gives up after this much silence.
+    pub fn wait_for(&mut self, patience: Duration) -> Result<Option<Event>> {
         let mut event = loop {
-            let event = match self.listener.hear()? {
+            let event = match self
+                .listener
+                .hear(patience.try_into().unwrap_or(PollTimeout::NONE))?
+            {
                 Heard::Message(command, attrs) => read(command, attrs).map_err(Error::netlink)?,
+                Heard::Nothing => return Ok(None),
                 Heard::Overrun => Some(Event {
                     time: SystemTime::now(),
                     ifindex: None,
                     device: None,
+                    generation: None,
                     change: Change::Missed,
                 }),
             };
@@ -104,21 +129,32 @@ impl Monitor {
                 self.names.extend(link.map(|link| (ifindex, link.name)));
             }
             event.device = self.names.get(&ifindex).cloned();
+            if event.change == Change::DeviceLeft {
+                self.names.remove(&ifindex);
+            }
         }
-        Ok(event)
+        Ok(Some(event))
     }
 }
 
 /// A notification from a newer module is `None`.
-fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, ReadError> {
-    let notice = Command::from_number(command).map(|command| nat::read_notice(command, attrs));
+fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
+    let Some(command) = Command::from_number(command) else {
+        return Ok(None);
+    };
     let moved = |to: notice::Move| Move {
         subscriber: Prefix::of_ipv6(to.subscriber),
         b4: to.b4,
         old_b4: to.old,
     };
-    let change = match notice.transpose()?.flatten() {
-        None => return Ok(None),
+    let change = match nat::read_notice(command, attrs)? {
+        None => match command {
+            Command::RowAddedNtf => Change::RowAdded(Binding::read(attrs.require(Attr::Row)?)?),
+            Command::RowRemovedNtf => Change::RowRemoved(Binding::read(attrs.require(Attr::Row)?)?),
+            Command::TableChangedNtf => Change::TableChanged,
+            Command::DeviceLeftNtf => Change::DeviceLeft,
+            _ => return Ok(None),
+        },
         Some(Notice::BlockAssigned(block)) => Change::BlockAssigned(Block::of(block)),
         Some(Notice::BlockReleased(block)) => Change::BlockReleased(Block::of(block)),
         Some(Notice::B4Changed(to)) => Change::B4Changed(moved(to)),
@@ -128,6 +164,7 @@ fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, ReadError> {
         time: SystemTime::UNIX_EPOCH + Duration::from_nanos(attrs.require(Attr::Time)?),
         ifindex: Some(attrs.require(Attr::Ifindex)?),
         device: None,
+        generation: attrs.get(Attr::Generation)?,
         change,
     }))
 }

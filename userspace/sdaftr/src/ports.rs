@@ -16,6 +16,11 @@ use crate::words::{plain_numbers, trimmed};
 pub struct Ports(pub(crate) PortSet);
 
 impl Ports {
+    /// The lowest member.
+    pub fn first(self) -> u16 {
+        self.0.shape().first()
+    }
+
     /// Whether the port is a member.
     pub fn contains(self, port: u16) -> bool {
         self.0.shape().contains(port)

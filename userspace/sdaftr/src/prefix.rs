@@ -16,7 +16,7 @@ use serde::Serialize;
 use crate::error::{quoted, Error, Result};
 
 /// A prefix of either family, without host bits. A lone address is a prefix too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Prefix {
     pub(crate) bits: prefix::Prefix,
     pub(crate) is_ipv4: bool,
@@ -26,6 +26,17 @@ impl Prefix {
     pub(crate) fn of_ipv6(bits: prefix::Prefix) -> Self {
         let is_ipv4 = false;
         Self { bits, is_ipv4 }
+    }
+
+    pub(crate) fn new(address: IpAddr, len: u8) -> Self {
+        let bits = match address {
+            IpAddr::V4(address) => prefix::Prefix::of_ipv4(address, len),
+            IpAddr::V6(address) => prefix::Prefix::new(address, len),
+        };
+        Self {
+            bits,
+            is_ipv4: address.is_ipv4(),
+        }
     }
 
     /// The lowest address.
@@ -65,14 +76,9 @@ impl FromStr for Prefix {
             .parse()
             .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
         {
-            Ok(IpNet::V6(net)) => Ok(Self::of_ipv6(prefix::Prefix::new(
-                net.addr(),
-                net.prefix_len(),
-            ))),
-            Ok(IpNet::V4(net)) if net == net.trunc() => Ok(Self {
-                bits: prefix::Prefix::of_ipv4(net.addr(), net.prefix_len()),
-                is_ipv4: true,
-            }),
+            Ok(net) if net.addr().is_ipv6() || net == net.trunc() => {
+                Ok(Self::new(net.addr(), net.prefix_len()))
+            }
             Ok(net) => Err(Error::Invalid(format!(
                 "{net} has host bits; write {} or {}/32",
                 net.trunc(),

@@ -17,6 +17,13 @@ pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 /// Lets other tasks run. The host preempts by itself.
 pub fn relax() {}
 
+/// Nanoseconds since 1970.
+pub fn wall_clock() -> u64 {
+    std::time::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |time| time.as_nanos() as u64)
+}
+
 thread_local! {
     static RANDOM: Cell<u64> = Cell::new(HashKey::random().hash(&[]));
 }

@@ -112,6 +112,7 @@ impl Rig {
             settings: &self.settings,
             nat: &self.nat,
             environment: self,
+            is_trial: false,
         })
     }
 

@@ -18,6 +18,8 @@ use crate::netlink::family::Family;
 use crate::netlink::route::{Link, Rtnetlink};
 use crate::{Device, Options, PrefixList};
 
+pub(crate) use rows::check_not_cut_off;
+
 /// How often a listing is started before a table that keeps changing makes it fail.
 const DUMP_ATTEMPTS: usize = 10;
 
@@ -90,7 +92,18 @@ impl Client {
     ///
     /// The thread must be in the connection's namespace, since this reads `/proc/sys/net`.
     pub fn warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
-        let mut addresses = until_whole(|| {
+        let mut addresses = self.addresses(device)?;
+        for member in self.prefixes(device, PrefixList::Pool)? {
+            addresses
+                .ipv4
+                .extend(member.prefix.bits.ipv4_range().map(Ipv4Addr::from));
+        }
+        health::check(&mut self.rtnetlink, device, addresses)
+    }
+
+    /// The addresses that a device's table names.
+    pub(crate) fn addresses(&mut self, device: &Device) -> Result<Addresses> {
+        until_whole(|| {
             let mut found = Addresses::default();
             let select = |writer: &mut Writer<'_>| writer.put(Attr::Ifindex, device.ifindex);
             self.family
@@ -104,13 +117,7 @@ impl Client {
                     Ok(())
                 })?;
             Ok(found)
-        })?;
-        for member in self.prefixes(device, PrefixList::Pool)? {
-            addresses
-                .ipv4
-                .extend(member.prefix.bits.ipv4_range().map(Ipv4Addr::from));
-        }
-        health::check(&mut self.rtnetlink, device, addresses)
+        })
     }
 
     fn command(
@@ -146,7 +153,7 @@ impl Client {
         device: &Device,
         select: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
         item: Attr,
-        read: impl Fn(Attrs<'_>) -> Result<T, E>,
+        mut read: impl FnMut(Attrs<'_>) -> Result<T, E>,
     ) -> Result<Vec<T>> {
         let select = |writer: &mut Writer<'_>| {
             writer.put(Attr::Ifindex, device.ifindex)?;
@@ -164,7 +171,7 @@ impl Client {
 }
 
 /// Repeats a dump that a change has interrupted.
-fn until_whole<T>(dump: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn until_whole<T>(dump: impl FnMut() -> Result<T>) -> Result<T> {
     let mut attempts = std::iter::repeat_with(dump).take(DUMP_ATTEMPTS);
     let finished = attempts.find(|result| !matches!(result, Err(Error::Interrupted)));
     finished.unwrap_or(Err(Error::Interrupted))

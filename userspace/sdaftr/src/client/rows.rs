@@ -10,6 +10,7 @@ use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
 use super::{until_whole, Client};
 use crate::error::{Error, Result};
+use crate::table::looks_cut_off;
 use crate::{Binding, Device, RowStatus, Selector};
 
 impl Client {
@@ -83,8 +84,8 @@ impl Client {
 
     /// One version of the whole table, by IPv4 address and port.
     pub fn table(&mut self, device: &Device) -> Result<Vec<Binding>> {
-        let mut bindings = self.dump_rows(device, |_| Ok(()), read_binding)?;
-        bindings.sort_unstable_by_key(|b| (b.row.ipv4.to_bits(), b.row.ports.shape().first()));
+        let mut bindings = self.dump_rows(device, |_| Ok(()), Binding::read)?;
+        bindings.sort_unstable_by_key(Binding::place);
         Ok(bindings)
     }
 
@@ -99,10 +100,33 @@ impl Client {
             writer.put(Attr::WithCounters, ())
         };
         let mut rows = self.dump_rows(device, select, |attrs| {
-            Ok((read_binding(attrs)?, RowStatus::read(attrs)?))
+            Ok((Binding::read(attrs)?, RowStatus::read(attrs)?))
         })?;
         rows.retain(|(binding, _)| only.is_none_or(|selector| selector.0.picks(&binding.row)));
         Ok(rows)
+    }
+
+    /// Shows each row with its counters and state to `visit`, and keeps none.
+    ///
+    /// It fails as interrupted if the table changes meanwhile.
+    pub fn visit_rows(
+        &mut self,
+        device: &Device,
+        mut visit: impl FnMut(Binding, RowStatus),
+    ) -> Result<()> {
+        let select = |writer: &mut Writer<'_>| writer.put(Attr::WithCounters, ());
+        let read = |attrs: Attrs<'_>| {
+            visit(Binding::read(attrs)?, RowStatus::read(attrs)?);
+            Ok::<_, row::Error>(())
+        };
+        self.collect(
+            (Command::RowGet, NlmF::DUMP),
+            device,
+            select,
+            Attr::Row,
+            read,
+        )
+        .map(drop)
     }
 
     /// The row that holds this port of this address.
@@ -116,7 +140,7 @@ impl Client {
             device,
             select,
             Attr::Row,
-            read_binding,
+            Binding::read,
         ) {
             Err(error) if error.is_not_found() => Ok(None),
             found => Ok(found?.pop()),
@@ -147,20 +171,11 @@ fn write_binding(writer: &mut Writer<'_>, binding: &Binding) -> Result<(), Full>
     })
 }
 
-fn read_binding(attrs: Attrs<'_>) -> Result<Binding, row::Error> {
-    let (row, label) = row::read(attrs)?;
-    let label = label.into();
-    Ok(Binding { row, label })
-}
-
-fn check_not_cut_off(old: usize, new: usize) -> Result<()> {
-    let lost = old.saturating_sub(new);
-    let problem = if new == 0 {
-        "the new table has no rows".to_owned()
-    } else if lost > 1000 && lost * 5 > old {
-        format!("the table would shrink from {old} rows to {new}")
-    } else {
-        return Ok(());
+pub(crate) fn check_not_cut_off(old: usize, new: usize) -> Result<()> {
+    let problem = match new {
+        _ if !looks_cut_off(old, new) => return Ok(()),
+        0 => "the new table has no rows".to_owned(),
+        _ => format!("the table would shrink from {old} rows to {new}"),
     };
     Err(Error::Invalid(format!(
         "{problem}, which looks like a cut-off export. Nothing was changed; use --force to load it"

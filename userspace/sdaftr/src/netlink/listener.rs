@@ -3,11 +3,13 @@
 //! The family's notifications.
 
 use std::io;
+use std::os::fd::AsFd;
 
 use neli::consts::genl::CtrlCmd;
 use neli::consts::nl::GenlId;
 use netlink_sys::protocols::NETLINK_GENERIC;
 use nix::errno::Errno;
+use nix::poll::{poll, PollFd, PollFlags, PollTimeout};
 use nix::sys::socket::{setsockopt, sockopt};
 use sdaftr_engine::netlink::attr::Attrs;
 
@@ -26,6 +28,8 @@ pub(crate) enum Heard<'a> {
     Message(u8, Attrs<'a>),
     /// Some were lost.
     Overrun,
+    /// None came in time.
+    Nothing,
 }
 
 /// A socket in the family's group. neli's own cannot be given a buffer beyond `rmem_max`.
@@ -55,9 +59,19 @@ impl Listener {
         })
     }
 
-    /// Waits for the next notification. It fails when the module is unloaded.
-    pub(crate) fn hear(&mut self) -> Result<Heard<'_>> {
+    /// Waits for the next notification, or until `patience` has passed in silence.
+    ///
+    /// It fails when the module is unloaded.
+    pub(crate) fn hear(&mut self, patience: PollTimeout) -> Result<Heard<'_>> {
         loop {
+            match poll(
+                &mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
+                patience,
+            ) {
+                Ok(0) => return Ok(Heard::Nothing),
+                Err(Errno::EINTR) => continue,
+                ready => ready.map_err(Error::netlink)?,
+            };
             self.message.clear();
             match self.socket.recv_from(&mut self.message, 0) {
                 Ok((_, sender)) if sender.port_number() != 0 => continue,

@@ -4,5 +4,6 @@
 
 pub(crate) mod family;
 pub(crate) mod listener;
+pub(crate) mod placement;
 pub(crate) mod route;
 mod socket;

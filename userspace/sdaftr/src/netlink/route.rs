@@ -35,7 +35,7 @@ pub(crate) enum Destination {
     Nowhere,
 }
 
-pub(crate) struct Rtnetlink(Socket);
+pub(crate) struct Rtnetlink(pub(super) Socket);
 
 impl Rtnetlink {
     pub(crate) fn connect() -> Result<Self> {
@@ -74,21 +74,9 @@ impl Rtnetlink {
     }
 
     pub(crate) fn destination_of(&mut self, address: IpAddr) -> Result<Destination> {
-        let (family, octets) = match address {
-            IpAddr::V4(address) => (RtAddrFamily::Inet, address.octets().to_vec()),
-            IpAddr::V6(address) => (RtAddrFamily::Inet6, address.octets().to_vec()),
-        };
-        let request = RtmsgBuilder::default()
-            .rtm_family(family)
-            .rtm_dst_len(octets.len() as u8 * 8)
-            .rtm_src_len(0)
-            .rtm_tos(0)
-            .rtm_table(RtTable::Unspec)
-            .rtm_protocol(Rtprot::Unspec)
-            .rtm_scope(RtScope::Universe)
-            .rtm_type(Rtn::Unspec)
+        let request = route_message(address, if address.is_ipv4() { 32 } else { 128 })
             .rtattrs(
-                [attribute(Rta::Dst, Buffer::from(octets))?]
+                [attribute(Rta::Dst, octets(address))?]
                     .into_iter()
                     .collect(),
             )
@@ -142,7 +130,34 @@ impl Rtnetlink {
     }
 }
 
-fn attribute<T: RtaType>(kind: T, payload: impl Size + ToBytes) -> Result<Rtattr<T, Buffer>> {
+pub(super) fn octets(address: IpAddr) -> Buffer {
+    match address {
+        IpAddr::V4(address) => address.octets().to_vec().into(),
+        IpAddr::V6(address) => address.octets().to_vec().into(),
+    }
+}
+
+/// A message about routes of the address's family, with a prefix of this length.
+pub(super) fn route_message(address: IpAddr, len: u8) -> RtmsgBuilder {
+    RtmsgBuilder::default()
+        .rtm_family(if address.is_ipv4() {
+            RtAddrFamily::Inet
+        } else {
+            RtAddrFamily::Inet6
+        })
+        .rtm_dst_len(len)
+        .rtm_src_len(0)
+        .rtm_tos(0)
+        .rtm_table(RtTable::Unspec)
+        .rtm_protocol(Rtprot::Unspec)
+        .rtm_scope(RtScope::Universe)
+        .rtm_type(Rtn::Unspec)
+}
+
+pub(super) fn attribute<T: RtaType>(
+    kind: T,
+    payload: impl Size + ToBytes,
+) -> Result<Rtattr<T, Buffer>> {
     let built = RtattrBuilder::default()
         .rta_type(kind)
         .rta_payload(payload)
@@ -150,7 +165,7 @@ fn attribute<T: RtaType>(kind: T, payload: impl Size + ToBytes) -> Result<Rtattr
     built.map_err(Error::netlink)
 }
 
-fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
+pub(crate) fn check_name(name: &str) -> Result<()> {
     // The kernel would replace a % with a number.
     let is_forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
     if matches!(name, "" | "." | "..") || name.len() > MAX_NAME_LEN || name.contains(is_forbidden) {
@@ -159,7 +174,11 @@ fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
             quoted(name)
         )));
     }
-    attribute(Ifla::Ifname, name)
+    Ok(())
+}
+
+fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
+    check_name(name).and_then(|()| attribute(Ifla::Ifname, name))
 }
 
 fn link_message<const N: usize>(

@@ -26,6 +26,10 @@ impl Socket {
         let handle = NlSocketHandle::connect(family, None, Groups::empty());
         let handle = handle.map_err(Error::netlink)?;
         handle.enable_ext_ack(true).map_err(Error::netlink)?;
+        // Without this, the kernel ignores the filters of a dump.
+        handle
+            .enable_strict_checking(true)
+            .map_err(Error::netlink)?;
         Ok(Self {
             handle,
             sequence: 0,

@@ -74,8 +74,7 @@ impl Options {
 
     /// A line for each option there is, with its default.
     pub fn help() -> String {
-        let defaults = encode(|writer| settings::write(writer, &Settings::default()));
-        let defaults = Self::read(Attrs(&defaults)).unwrap_or_default();
+        let defaults = Self::defaults();
         let lines = SettingsAttr::ALL.iter().map(|&option| {
             let (name, syntax) = (option.name(), syntax(option));
             let default = defaults
@@ -85,6 +84,40 @@ impl Options {
             format!("  {name} {usage}{default}\n      {}\n", syntax.help)
         });
         lines.collect()
+    }
+
+    pub(crate) fn local(&self) -> Option<Ipv6Addr> {
+        match self.get("local")? {
+            OptionValue::Address(local) => Some(local),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn defaults() -> Self {
+        let defaults = encode(|writer| settings::write(writer, &Settings::default()));
+        Self::read(Attrs(&defaults)).unwrap_or_default()
+    }
+
+    /// These options, and those of `others` that are not among them.
+    pub(crate) fn or(mut self, others: &Self) -> Self {
+        let missing: Vec<_> = others
+            .0
+            .iter()
+            .filter(|other| self.get(other.0.name()).is_none())
+            .collect();
+        self.0.extend(missing);
+        self
+    }
+
+    /// Those that `others` does not have with the same value.
+    pub(crate) fn unlike(&self, others: &Self) -> Self {
+        Self(
+            self.0
+                .iter()
+                .filter(|option| !others.0.contains(option))
+                .copied()
+                .collect(),
+        )
     }
 
     pub(crate) fn write(&self, writer: &mut Writer<'_>) -> Result<(), Full> {

@@ -3,13 +3,16 @@
 //! Tables as files. `docs/tables.md` describes the format.
 
 mod check;
+mod compare;
 mod csv;
 mod findings;
 mod json;
 mod lines;
 mod nesting;
+mod plan;
 mod rfc8676;
 mod snabb;
+mod subscribers;
 
 use std::path::Path;
 
@@ -20,9 +23,13 @@ use crate::text::Text;
 use crate::Binding;
 use lines::Lines;
 
+pub(crate) use compare::by_place;
+pub use compare::{digest, looks_cut_off, Difference};
 pub use csv::{write, write_row};
 pub use findings::{Finding, Findings};
+pub use plan::{Plan, Sets};
 pub use rfc8676::Rfc8676;
+pub use subscribers::Subscribers;
 
 /// Enough for the most rows that a table can hold, at 512 bytes each.
 const MAX_MIB: u64 = 16 << 10;
@@ -50,18 +57,31 @@ impl Table {
         Self::from_text(Text::new(name, content.as_ref(), MAX_MIB)?)
     }
 
-    fn from_text(mut text: Text<'_>) -> Result<Self> {
-        let mut table = Self {
-            name: text.name().into(),
+    fn new(name: &str) -> Self {
+        Self {
+            name: name.into(),
             bindings: Vec::new(),
             lines: Lines::default(),
             faults: Findings::default(),
             warnings: Findings::default(),
-        };
+        }
+    }
+
+    /// The lines are those that [`write`] would give the rows.
+    fn from_bindings(name: &str, bindings: Vec<Binding>) -> Result<Self> {
+        let mut table = Self::new(name);
+        (2..)
+            .zip(bindings)
+            .try_for_each(|(line, binding)| table.push(line, Ok(binding)))?;
+        table.checked()
+    }
+
+    fn from_text(mut text: Text<'_>) -> Result<Self> {
+        let mut table = Self::new(text.name());
         match text.preview() {
             start if json::is_json(&start) => json::read(&text.whole()?, &mut table),
             start if snabb::is_snabb(&start) => snabb::read(&text.whole()?, &mut table),
-            _ => csv::read(&mut text, &mut table),
+            _ => csv::read(&mut text, &mut table, csv::Content::Rows),
         }?;
         let has_odd_label = || {
             table
@@ -74,10 +94,14 @@ impl Table {
                 "warning: the file is not UTF-8, so its ids are read as Latin-1".into()
             });
         }
-        check::overlaps(&table.bindings, &table.lines, &mut table.faults)?;
-        nesting::check(&table.bindings, &table.lines, &mut table.faults);
-        check::narrow_sets(&table.bindings, &table.lines, &mut table.warnings);
-        Ok(table)
+        table.checked()
+    }
+
+    fn checked(mut self) -> Result<Self> {
+        check::overlaps(&self.bindings, &self.lines, &mut self.faults)?;
+        nesting::check(&self.bindings, &self.lines, &mut self.faults);
+        check::narrow_sets(&self.bindings, &self.lines, &mut self.warnings);
+        Ok(self)
     }
 
     /// The name that messages use for the file.
@@ -101,6 +125,11 @@ impl Table {
             0 => Ok(&self.bindings),
             _ => Err(Error::Invalid(self.faults.report(&self.name, "fault"))),
         }
+    }
+
+    pub(crate) fn into_bindings(self) -> Result<Vec<Binding>> {
+        self.bindings()?;
+        Ok(self.bindings)
     }
 
     /// Takes in a row, or the fault that it has.

@@ -115,7 +115,7 @@ pub struct Rfc8676 {
 impl Rfc8676 {
     /// Fails if a row does not fit the model.
     pub fn new(device: &Device, bindings: &[Binding]) -> Result<Self> {
-        let local = device.options.get("local").map(|local| local.to_string());
+        let local = device.local().map(|local| local.to_string());
         let mut seen = HashSet::new();
         let entries = bindings.iter().map(|binding| {
             let ipv6 = binding.written_ipv6().to_string();

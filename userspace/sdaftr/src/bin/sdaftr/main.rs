@@ -2,16 +2,21 @@
 
 //! The operator's command.
 
+mod apply;
 mod holdings;
 mod link;
 mod lists;
 mod monitor;
 mod nat;
 mod output;
+mod plan;
 mod reserve;
+mod serve;
 mod stats;
 mod subscriber;
 mod table;
+mod top;
+mod trace;
 mod who;
 
 use std::io::{self, Write};
@@ -48,7 +53,7 @@ enum Command {
         #[command(subcommand)]
         command: Option<link::Command>,
     },
-    /// Load, check and show whole tables
+    /// Load, check, show, compare and plan whole tables
     #[command(subcommand)]
     Table(table::Command),
     /// Add, delete, show and block subscribers
@@ -68,10 +73,18 @@ enum Command {
     Reserve(reserve::Command),
     /// Print block assignments and changes of B4 addresses as they happen
     Monitor(monitor::Arguments),
-    /// Name the subscriber who holds a port
+    /// Name the subscriber who holds a port, or held it
     Who(who::Arguments),
     /// Show a device's counters
     Stats(stats::Arguments),
+    /// Say what a device would do with a packet, and why
+    Trace(trace::Arguments),
+    /// Watch rates, drops and the busiest subscribers
+    Top(top::Arguments),
+    /// Set up devices, tables, addresses and routes from a file
+    Apply(apply::Arguments),
+    /// Apply a file, keep the history, and serve metrics and a health check
+    Serve(serve::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -111,6 +124,10 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Monitor(arguments) => monitor::run(arguments, &mut out),
         Command::Who(arguments) => who::run(arguments, &mut out),
         Command::Stats(arguments) => stats::run(arguments, &mut out),
+        Command::Trace(arguments) => trace::run(arguments, &mut out),
+        Command::Top(arguments) => top::run(arguments, &mut out),
+        Command::Apply(arguments) => apply::run(arguments, &mut out),
+        Command::Serve(arguments) => serve::run(arguments),
     }?;
     Ok(out.flush()?)
 }

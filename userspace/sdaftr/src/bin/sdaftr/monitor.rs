@@ -4,10 +4,10 @@
 
 use std::io::{self, Write};
 
-use jiff::Timestamp;
+use sdaftr::history::format_time;
 use sdaftr::{Change, Monitor, Move};
 
-use crate::holdings::print_block;
+use crate::holdings::{print_binding, print_block};
 use crate::open;
 use crate::output::{warn, Outcome, Output, Text};
 
@@ -15,6 +15,9 @@ use crate::output::{warn, Outcome, Output, Text};
 pub struct Arguments {
     /// Only this device
     dev: Option<String>,
+    /// Also print the changes of tables, and devices that go
+    #[arg(short, long)]
+    tables: bool,
 }
 
 #[derive(serde::Serialize)]
@@ -25,7 +28,7 @@ struct Shown {
     change: Change,
 }
 
-pub fn run(Arguments { dev }: Arguments, out: &mut Output) -> Outcome {
+pub fn run(Arguments { dev, tables }: Arguments, out: &mut Output) -> Outcome {
     let only = dev
         .as_deref()
         .map(open)
@@ -35,14 +38,15 @@ pub fn run(Arguments { dev }: Arguments, out: &mut Output) -> Outcome {
     warn("listening for events");
     loop {
         let event = monitor.wait()?;
-        if only
+        let is_of_a_table = event.generation.is_some() || event.change == Change::DeviceLeft;
+        let is_elsewhere = only
             .zip(event.ifindex)
-            .is_some_and(|(only, ifindex)| only != ifindex)
-        {
+            .is_some_and(|(only, ifindex)| only != ifindex);
+        if is_elsewhere || (is_of_a_table && !tables) {
             continue;
         }
         let shown = Shown {
-            time: format!("{:.6}", Timestamp::try_from(event.time).unwrap_or_default()),
+            time: format_time(event.time),
             device: event
                 .device
                 .or(event.ifindex.map(|ifindex| format!("if{ifindex}"))),
@@ -69,6 +73,12 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
         }
         Change::B4Changed(to) => print_move(out, "b4-changed", to),
         Change::B4Refused(to) => print_move(out, "b4-refused", to),
+        Change::RowAdded(row) => write!(out, "row-added ").and_then(|()| print_binding(out, row)),
+        Change::RowRemoved(row) => {
+            write!(out, "row-removed ").and_then(|()| print_binding(out, row))
+        }
+        Change::TableChanged => write!(out, "table-changed"),
+        Change::DeviceLeft => write!(out, "device-left"),
         Change::Missed => write!(
             out,
             "missed events: `sdaftr pool blocks DEV` lists the blocks as they are now"

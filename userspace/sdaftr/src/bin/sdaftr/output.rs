@@ -68,6 +68,10 @@ impl Output {
         })
     }
 
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
     pub fn flush(&mut self) -> io::Result<()> {
         self.text.flush()
     }

@@ -6,10 +6,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use sdaftr::table::{self, Findings, Table};
+use sdaftr::table::{self, Difference, Findings, Rfc8676, Table};
+use sdaftr::Binding;
 
-use crate::open;
 use crate::output::{warn, Outcome, Output};
+use crate::{open, plan};
 
 /// Smaller tables load before anyone could read a progress bar.
 const ROWS_WORTH_PROGRESS: usize = 20_000;
@@ -19,7 +20,7 @@ pub enum Command {
     /// Replace a device's table, all or nothing
     Load {
         dev: String,
-        /// A CSV file with the columns ipv6,ipv4,ports[,mode,aftr,id], or - for standard input
+        /// CSV with the columns ipv6,ipv4,ports[,mode,aftr,id], Snabb's configuration, or RFC 8676. - is standard input
         file: PathBuf,
         /// Load it even if it is empty, or much smaller than the present table
         #[arg(short, long)]
@@ -32,11 +33,28 @@ pub enum Command {
     Del { dev: String, file: PathBuf },
     /// Check a file. This needs neither root nor the module
     Check {
-        /// A CSV file, or - for standard input
+        /// A table, or - for standard input
         file: PathBuf,
     },
     /// Print a device's table in the form that `load` reads
-    Show { dev: String },
+    Show {
+        dev: String,
+        /// Print the JSON of RFC 8676, if the rows fit its model
+        #[arg(long)]
+        rfc8676: bool,
+    },
+    /// Show what loading a file would change
+    Diff { dev: String, file: PathBuf },
+    /// Print a hash of who has which ports, for comparing nodes
+    #[command(group(clap::ArgGroup::new("table").required(true).args(["dev", "file"])))]
+    Digest {
+        dev: Option<String>,
+        /// That of a file, instead of a device's
+        #[arg(long)]
+        file: Option<PathBuf>,
+    },
+    /// Make a table from addresses, subscribers and a sharing ratio
+    Plan(plan::Arguments),
 }
 
 #[derive(serde::Serialize)]
@@ -62,11 +80,70 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
             Ok(client.delete_bindings(&device, table.bindings()?)?)
         }
         Command::Check { file } => check(&file, out),
-        Command::Show { dev } => {
-            let (mut client, device) = open(&dev)?;
-            out.print(client.table(&device)?.as_slice(), table::write)
+        Command::Show { dev, rfc8676 } => show(&dev, rfc8676, out),
+        Command::Diff { dev, file } => diff(&dev, &file, out),
+        Command::Digest {
+            file: Some(file), ..
+        } => digest(Table::read(&file)?.bindings()?, out),
+        Command::Digest { dev, .. } => {
+            let (mut client, device) = open(&dev.unwrap_or_default())?;
+            digest(&client.table(&device)?, out)
         }
+        Command::Plan(arguments) => plan::run(arguments, out),
     }
+}
+
+fn show(dev: &str, rfc8676: bool, out: &mut Output) -> Outcome {
+    let (mut client, device) = open(dev)?;
+    let rows = client.table(&device)?;
+    if !rfc8676 {
+        return out.print(rows.as_slice(), table::write);
+    }
+    let model = Rfc8676::new(&device, &rows)?;
+    if rows
+        .iter()
+        .any(|row| row.mode().is_some() || row.id().is_some())
+    {
+        warn("warning: RFC 8676 has no mode and no id, so those are left out");
+    }
+    out.print(&model, |out, model| {
+        serde_json::to_writer_pretty(&mut *out, model)?;
+        writeln!(out)
+    })
+}
+
+fn diff(dev: &str, file: &Path, out: &mut Output) -> Outcome {
+    let ((mut client, device), table) = (open(dev)?, Table::read(file)?);
+    let (new, old) = (table.bindings()?, client.table(&device)?);
+    print_warnings(&table);
+    if table::looks_cut_off(old.len(), new.len()) {
+        warn("warning: the file looks like a cut-off export, so loading it needs --force");
+    }
+    out.print(&Difference::between(&old, new), |out, difference| {
+        let signed = [("-", &difference.removed), ("+", &difference.added)];
+        let mut lines: Vec<_> = signed
+            .iter()
+            .flat_map(|(sign, rows)| rows.iter().map(move |row| (sign, row)))
+            .collect();
+        lines.sort_by_key(|(_, row)| (row.ipv4(), row.ports().first()));
+        for (sign, row) in lines {
+            write!(out, "{sign}").and_then(|()| table::write_row(out, row))?;
+        }
+        let (added, removed) = (difference.added.len(), difference.removed.len());
+        writeln!(
+            out,
+            "{added} added, {removed} removed, {} unchanged",
+            difference.unchanged
+        )
+    })
+}
+
+fn digest(rows: &[Binding], out: &mut Output) -> Outcome {
+    let digest = table::digest(rows);
+    out.print(
+        &serde_json::json!({"digest": digest, "rows": rows.len()}),
+        |out, _| writeln!(out, "{digest}"),
+    )
 }
 
 fn load(dev: &str, file: &Path, force: bool) -> Outcome {
@@ -125,7 +202,7 @@ fn check(file: &Path, out: &mut Output) -> Outcome {
     printed
 }
 
-fn print_warnings(table: &Table) {
+pub fn print_warnings(table: &Table) {
     if table.warnings().count() > 0 {
         warn(&table.warnings().report(table.name(), "warning"));
     }

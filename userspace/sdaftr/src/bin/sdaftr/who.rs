@@ -2,13 +2,15 @@
 
 //! `sdaftr who`
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
 
-use sdaftr::{Binding, Block, Client};
+use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
+use sdaftr::{Client, Selector};
 
 use crate::holdings::{print_binding, print_block};
-use crate::output::{Outcome, Output};
+use crate::output::{Outcome, Output, Text};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -16,43 +18,125 @@ pub struct Arguments {
     ipv4: Ipv4Addr,
     /// The port, or ping identifier
     port: u16,
+    /// Ask the history. The time needs a zone: 2026-03-01T12:00:00Z, or "2026-03-01 13:00 Europe/Berlin"
+    #[arg(long, value_name = "TIME")]
+    at: Option<String>,
+    /// The history's file
+    #[arg(long, value_name = "FILE", default_value = history::DEFAULT_PATH, requires = "at")]
+    history: PathBuf,
 }
 
 #[derive(serde::Serialize)]
-struct Owner {
-    device: String,
-    #[serde(flatten)]
-    holding: Holding,
+#[serde(untagged)]
+enum Shown {
+    Owner {
+        device: String,
+        #[serde(flatten)]
+        holding: Holding,
+        from: Option<String>,
+        until: Option<String>,
+    },
+    Gap {
+        kind: &'static str,
+        cause: &'static str,
+        #[serde(skip)]
+        meaning: &'static str,
+        from: Option<String>,
+        until: Option<String>,
+    },
 }
 
-#[derive(serde::Serialize)]
-#[serde(tag = "kind", rename_all = "lowercase")]
-enum Holding {
-    Row(Binding),
-    Block(Block),
+pub fn run(
+    Arguments {
+        ipv4,
+        port,
+        at,
+        history,
+    }: Arguments,
+    out: &mut Output,
+) -> Outcome {
+    let (shown, verb) = match at {
+        Some(time) => (in_history(&history, ipv4, port, &time)?, "held"),
+        None => (now(ipv4, port)?, "holds"),
+    };
+    out.print(&shown, |out, shown| {
+        if shown.is_empty() {
+            writeln!(out, "nobody {verb} port {port} of {ipv4}")?;
+        }
+        shown.iter().try_for_each(|shown| print(out, shown))
+    })
 }
 
-pub fn run(Arguments { ipv4, port }: Arguments, out: &mut Output) -> Outcome {
+fn now(ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
     let mut client = Client::connect()?;
     let mut owners = Vec::new();
     for device in client.devices()? {
         let holding = match client.owner(&device, ipv4, port)? {
-            Some(binding) => Some(Holding::Row(binding)),
+            Some(binding) => {
+                let rows = client.rows(&device, Some(&Selector::from(&binding)))?;
+                let b4 = rows
+                    .first()
+                    .and_then(|(_, status)| status.softwires.first().copied());
+                Some(Holding::Row { binding, b4 })
+            }
             None => (client.block_at(&device, ipv4, port)?).map(|lent| Holding::Block(lent.block)),
         };
-        let device = device.name;
-        owners.extend(holding.map(|holding| Owner { device, holding }));
+        let (device, from, until) = (device.name, None, None);
+        owners.extend(holding.map(|holding| Shown::Owner {
+            device,
+            holding,
+            from,
+            until,
+        }));
     }
-    out.print(&owners, |out, owners| {
-        if owners.is_empty() {
-            writeln!(out, "nobody holds port {port} of {ipv4}")?;
-        }
-        owners.iter().try_for_each(|owner| {
-            match &owner.holding {
-                Holding::Row(binding) => print_binding(out, binding),
-                Holding::Block(block) => print_block(out, block),
-            }?;
-            writeln!(out, " dev {}", owner.device)
-        })
+    Ok(owners)
+}
+
+fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Result<Vec<Shown>> {
+    let time = parse_time(time)?;
+    Ok(match History::open(path)?.who(ipv4, port, time)? {
+        Answer::Held(tenures) => tenures
+            .into_iter()
+            .map(|tenure| Shown::Owner {
+                device: tenure.device,
+                holding: tenure.holding,
+                from: Some(format_time(tenure.from)),
+                until: Some(format_time(tenure.until)),
+            })
+            .collect(),
+        Answer::Gap(gap) => vec![Shown::Gap {
+            kind: "gap",
+            cause: gap.cause.name(),
+            meaning: gap.cause.meaning(),
+            from: gap.from.map(format_time),
+            until: gap.until.map(format_time),
+        }],
     })
+}
+
+fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
+    let (Shown::Owner { from, until, .. } | Shown::Gap { from, until, .. }) = shown;
+    let bounds = [("from", from), ("until", until)].into_iter();
+    let period: String = bounds
+        .filter_map(|(word, time)| Some(format!(" {word} {}", time.as_ref()?)))
+        .collect();
+    match shown {
+        Shown::Gap { meaning, .. } => {
+            writeln!(out, "unknown: the history has a gap{period}: {meaning}")
+        }
+        Shown::Owner {
+            device, holding, ..
+        } => {
+            match holding {
+                Holding::Row { binding, b4 } => {
+                    print_binding(out, binding)?;
+                    b4.filter(|&b4| b4 != binding.ipv6())
+                        .map_or(Ok(()), |b4| write!(out, " b4 {b4}"))
+                }
+                Holding::Block(block) => print_block(out, block),
+                other => write!(out, "{other:?}"),
+            }?;
+            writeln!(out, " dev {device}{period}")
+        }
+    }
 }

@@ -6,6 +6,7 @@ use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
 use super::{damage, label};
 use crate::error::quoted;
+use crate::table::subscribers::UNPLACED;
 use crate::words::trimmed;
 use crate::Binding;
 
@@ -18,7 +19,16 @@ const PORT_FORMS: [&[Column]; 3] = [&[Ports], &[FirstPort, LastPort], &[Psid, Ps
 
 type Cells<'a> = [&'a str; NAMES.len()];
 
+/// What a file lists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::table) enum Content {
+    Rows,
+    /// Any address and ports that they have are ignored.
+    Subscribers,
+}
+
 pub(super) struct Columns {
+    content: Content,
     by_field: Vec<Option<Column>>,
     /// The header's names that stand for no column of ours.
     pub(super) ignored: Vec<String>,
@@ -26,27 +36,46 @@ pub(super) struct Columns {
     ports: &'static [Column],
 }
 
-/// Whether the record names columns, and could not be a row.
-pub(super) fn is_header(record: &Record) -> bool {
-    let has_address = record
-        .fields()
-        .any(|field| field.parse::<std::net::IpAddr>().is_ok());
-    let named = record.fields().filter_map(recognise);
-    !has_address && named.filter(|named| named.1 != Certainty::Vague).count() >= 2
-}
-
 impl Columns {
-    pub(super) fn usual() -> Self {
+    pub(super) fn usual(content: Content) -> Self {
+        let by_field = match content {
+            Content::Rows => USUAL.map(Some).into(),
+            Content::Subscribers => vec![Some(Ipv6), Some(Id)],
+        };
         Self {
-            by_field: USUAL.map(Some).into(),
+            content,
+            by_field,
             ignored: Vec::new(),
             ports: PORT_FORMS[0],
         }
     }
 
-    pub(super) fn from_header(header: &Record) -> Result<Self, String> {
+    /// Whether the record names columns, and could not be a row.
+    pub(super) fn is_header(&self, record: &Record) -> bool {
+        let has_address = record
+            .fields()
+            .any(|field| field.parse::<crate::Prefix>().is_ok());
+        let mut named = record
+            .fields()
+            .filter_map(recognise)
+            .filter(|named| named.1 != Certainty::Vague);
+        !has_address
+            && match self.content {
+                Content::Rows => named.count() >= 2,
+                Content::Subscribers => named.any(|named| named.0 == Ipv6),
+            }
+    }
+
+    /// The columns that a header gives the same content.
+    pub(super) fn renamed_by(&self, header: &Record) -> Result<Self, String> {
         let names: Vec<_> = header.fields().collect();
         let mut by_field = choose(&names)?;
+        if self.content == Content::Subscribers {
+            return Ok(Self {
+                by_field,
+                ..Self::usual(self.content)
+            });
+        }
         let has = |column: &Column| by_field.contains(&Some(*column));
         let missing = |column: Column| {
             let found: Vec<_> = names.iter().map(|name| quoted(name)).collect();
@@ -93,6 +122,7 @@ impl Columns {
             by_field,
             ignored,
             ports,
+            content: self.content,
         })
     }
 
@@ -118,6 +148,9 @@ impl Columns {
                 }
                 _ => {}
             }
+        }
+        if self.content == Content::Subscribers {
+            [cells[Ipv4 as usize], cells[Ports as usize]] = UNPLACED;
         }
         if let Some(damage) = damage::of_any("id", cells[Id as usize]) {
             return Err(damage);

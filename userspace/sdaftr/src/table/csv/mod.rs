@@ -12,9 +12,10 @@ mod write;
 use super::Table;
 use crate::error::Result;
 use crate::text::Text;
-use columns::{is_header, Columns};
+use columns::Columns;
 use record::{Record, SplitError};
 
+pub(super) use columns::Content;
 pub use write::{write, write_row};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
@@ -35,11 +36,11 @@ struct Reader<'t> {
     unfinished: Option<(usize, String)>,
 }
 
-pub(super) fn read(text: &mut Text<'_>, table: &mut Table) -> Result<()> {
+pub(super) fn read(text: &mut Text<'_>, table: &mut Table, content: Content) -> Result<()> {
     let mut reader = Reader {
         table,
         separator: SEPARATORS[0],
-        columns: Columns::usual(),
+        columns: Columns::usual(content),
         header: Record::default(),
         record: Record::default(),
         unfinished: None,
@@ -64,7 +65,9 @@ impl Reader<'_> {
             let numbered = line
                 .strip_prefix('#')
                 .filter(|rest| rest.starts_with([',', ';']));
-            if self.try_separators(numbered.unwrap_or(line), |reader| is_header(&reader.record)) {
+            if self.try_separators(numbered.unwrap_or(line), |reader| {
+                reader.columns.is_header(&reader.record)
+            }) {
                 return Ok(self.take_header(number));
             } else if self.try_separators(line, |reader| reader.record.is_empty())
                 || line.starts_with("sep=")
@@ -105,7 +108,7 @@ impl Reader<'_> {
     }
 
     fn take_header(&mut self, number: usize) -> bool {
-        match Columns::from_header(&self.record) {
+        match self.columns.renamed_by(&self.record) {
             Ok(columns) => (self.columns, self.header) = (columns, self.record.clone()),
             Err(cause) => {
                 // Without its header, every row would be one more fault.

@@ -48,7 +48,7 @@ impl Record {
         loop {
             let start = self.text.len();
             let content =
-                line.trim_start_matches(|c: char| c.is_whitespace() && c != separator.into());
+                line.trim_start_matches(|c: char| c.is_whitespace() && c != char::from(separator));
             // Exports write ="007" to keep a spreadsheet from reading a number.
             let rest = match content.strip_prefix('"').or(content.strip_prefix("=\"")) {
                 Some(quoted) => self.take_quoted(quoted, separator)?,

@@ -1,0 +1,66 @@
+# Alert rules for Prometheus. They expect the scrape job to be named sdaftr.
+groups:
+  - name: sdaftr
+    rules:
+      - alert: SdaftrDaemonDown
+        expr: up{job="sdaftr"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. It may still forward, but keeps no history"
+      - alert: SdaftrUnhealthy
+        expr: sdaftr_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} cannot serve. /health says why"
+      - alert: SdaftrHistoryStopped
+        expr: sdaftr_history_recording == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its history. Is the disk full?"
+      - alert: SdaftrHistoryGap
+        expr: increase(sdaftr_history_gaps_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The history of {{ $labels.instance }} has a new gap"
+      - alert: SdaftrReloadFailed
+        expr: sdaftr_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration, and runs the old one"
+      - alert: SdaftrTablesDiffer
+        expr: max by (job, device) (sdaftr_rows) != min by (job, device) (sdaftr_rows)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The nodes have different numbers of rows in {{ $labels.device }}"
+      - alert: SdaftrPoolNearlyFull
+        expr: sdaftr_pool_ports_lent / sdaftr_pool_ports > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 85% of the pool of {{ $labels.device }} on {{ $labels.instance }} is lent"
+      - alert: SdaftrMappingsNearlyFull
+        expr: sdaftr_mappings / sdaftr_mappings_limit > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} is near device-max-mappings"
+      - alert: SdaftrLosingPackets
+        expr: |
+          rate(sdaftr_drops_total{reason=~"no-memory|no-route|loop|output-failed|device-full|no-free-block"}[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} drops packets as {{ $labels.reason }}"
+      - alert: SdaftrSubscribersRefused
+        expr: |
+          sum without (reason) (rate(sdaftr_drops_total{reason=~"unknown-b4|wrong-source|port-restricted"}[5m]))
+            > 0.05 * rate(sdaftr_packets_total[5m]) + 10
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} refuses many CPEs. Is its table current?"

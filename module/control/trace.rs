@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `trace`
+
+use super::{Call, Outcome};
+use crate::engine::context::Holder;
+use crate::engine::netlink::{row, trace, Attr};
+
+pub(super) fn run(call: &Call<'_>) -> Outcome {
+    let aftr = call.device()?;
+    let site = call.site(&aftr)?;
+    let packet = trace::read_packet(call.attrs.require(Attr::Packet)?)?;
+    // The lock protects the label.
+    let editor = aftr.editor.lock();
+    call.reply(|writer| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        site.with_context(|cx| {
+            let outcome = packet.trace(cx);
+            writer.nest(Attr::Outcome, |writer| {
+                trace::write_outcome(writer, &outcome)
+            })?;
+            outcome
+                .holder
+                .and_then(Holder::row)
+                .map_or(Ok(()), |entry| {
+                    writer.nest(Attr::Row, |writer| {
+                        row::write(writer, &entry.row(), editor.label(entry))
+                    })
+                })
+        })
+    })
+}

@@ -1,0 +1,80 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""Configuration files, and `sdaftr serve`."""
+
+import http.client
+import json
+import signal
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+
+from .ktap import wait_for
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+METRICS_PORT = 9786
+
+
+def scratch(stack):
+    return Path(stack.enter_context(tempfile.TemporaryDirectory()))
+
+
+def now():
+    return datetime.now(UTC).isoformat()
+
+
+def get(namespace, path, port=METRICS_PORT):
+    """The status and the body, or two Nones if nobody listens."""
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+    try:
+        with namespace.entered():
+            connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+    except ConnectionError:
+        return None, None
+    finally:
+        connection.close()
+
+
+class Daemon:
+    def __init__(self, stack, namespace, config):
+        self.stack, self.namespace, self.config = stack, namespace, config
+        self.log = config.with_name("log")
+        self.start()
+
+    def start(self):
+        with self.log.open("w") as log:
+            self.process = self.namespace.start(self.stack, "sdaftr", "serve", self.config, stdout=log)
+        self.seen = 0
+        self.wait_for("ready")
+
+    def wait_for(self, words):
+        """Returns the log's next line with these words."""
+
+        def find():
+            lines = self.log.read_text().splitlines()
+            assert self.process.poll() is None, f"the daemon ended: {lines}"
+            return next(
+                ((n, line) for n, line in enumerate(lines, 1) if n > self.seen and words in line), None
+            )
+
+        self.seen, line = wait_for(f"{words!r} in the log", find)
+        return line
+
+    def reload(self):
+        self.process.send_signal(signal.SIGHUP)
+        return self.wait_for("reload")
+
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        return self.process.wait(60)
+
+    def metrics(self, port=METRICS_PORT):
+        lines = get(self.namespace, "/metrics", port)[1].splitlines()
+        return {
+            name: float(value) for name, value in (line.rsplit(" ", 1) for line in lines if line[0] != "#")
+        }
+
+    def who(self, end, time, history="history.db"):
+        words = ("--at", time, "--history", self.config.parent / history)
+        return json.loads(self.namespace.sdaftr(f"-j who {end[0]} {end[1]}", *words).stdout)

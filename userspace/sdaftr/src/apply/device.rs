@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The steps from a device as it is to its configuration, in an order that loses no traffic.
+
+use std::collections::BTreeSet;
+
+use super::pool::PoolChange;
+use super::present::Present;
+use super::reservations;
+use super::step::{Item, Step};
+use super::watch::Service;
+use crate::client::check_not_cut_off;
+use crate::config::DeviceConfig;
+use crate::error::{Error, Result};
+use crate::health::is_off;
+use crate::netlink::placement::{Route, MAIN_TABLE};
+use crate::ranges::Ranges;
+use crate::table::Difference;
+use crate::{Binding, Prefix, PrefixList};
+
+pub(super) fn plan(
+    config: &DeviceConfig,
+    mut present: Present,
+    force: bool,
+) -> Result<(Vec<Step<'_>>, Service)> {
+    let rows = config.rows.as_ref().unwrap_or(&present.rows);
+    let table = Ranges::of_rows(rows);
+    let pool = PoolChange::plan(&present.pool, &config.pool, &table)?;
+    let [unreserved, reserved] = reservations::plan(config, &present)?;
+    let service = service(config, rows, &table.union(&pool.in_use), &present)?;
+    let announced = match rows.is_empty() && config.pool.is_empty() {
+        true => Vec::new(),
+        false => service.announcements(),
+    };
+    let main = service.routes.iter().map(|&prefix| Route {
+        table: MAIN_TABLE,
+        prefix,
+    });
+    let [new_routes, old_routes] =
+        differences(&present.routes, &main.chain(announced).collect::<Vec<_>>());
+    let (new_main, new_announced): (Vec<_>, _) = new_routes
+        .into_iter()
+        .partition(|route| route.table == MAIN_TABLE);
+    let lists = [
+        (
+            PrefixList::Allowed,
+            differences(&present.allowed, &config.allowed),
+        ),
+        (
+            PrefixList::Exempt,
+            differences(&present.exempt, &config.exempt),
+        ),
+    ];
+    let in_lists = |side: usize| {
+        lists.iter().flat_map(move |(list, sides)| {
+            sides[side]
+                .iter()
+                .map(|&prefix| Item::Member(*list, prefix))
+        })
+    };
+    let in_pool = |prefixes: Vec<Prefix>| {
+        prefixes
+            .into_iter()
+            .map(|prefix| Item::Member(PrefixList::Pool, prefix))
+    };
+
+    let mut steps: Vec<_> = groundwork(config, &present, &service)
+        .map(Step::Add)
+        .collect();
+    steps.extend(
+        in_pool(pool.in_the_way)
+            .chain(unreserved.into_iter().map(Item::Reservation))
+            .map(Step::Remove),
+    );
+    steps.extend(load(config, std::mem::take(&mut present.rows), force)?);
+    let old_options = present.device.iter().map(|device| &device.options);
+    steps.extend(old_options.filter_map(|old| {
+        let (old, new) = (old.unlike(&config.options), config.options.unlike(old));
+        (new != Default::default()).then_some(Step::Set { old, new })
+    }));
+    let additions = (new_main.into_iter().map(Item::Route))
+        .chain(in_pool(pool.added))
+        .chain(in_lists(0))
+        .chain(reserved.into_iter().map(Item::Reservation))
+        .chain(new_announced.into_iter().map(Item::Route));
+    steps.extend(additions.map(Step::Add));
+    let old_addresses = present
+        .addresses
+        .iter()
+        .filter(|(address, is_ours)| *is_ours && !service.aftrs.contains(address));
+    let removals = (in_pool(pool.drained).chain(in_lists(1)))
+        .chain(old_routes.into_iter().map(Item::Route))
+        .chain(old_addresses.map(|&(address, _)| Item::Address(address)));
+    steps.extend(removals.map(Step::Remove));
+    Ok((steps, service))
+}
+
+/// What must be there before the table.
+fn groundwork(
+    config: &DeviceConfig,
+    present: &Present,
+    service: &Service,
+) -> impl Iterator<Item = Item> {
+    let mut items = Vec::new();
+    items.extend(
+        present
+            .device
+            .is_none()
+            .then(|| Item::Device(config.options.clone())),
+    );
+    items.extend((!present.device.as_ref().is_some_and(|device| device.up)).then_some(Item::Up));
+    // Turning the first on also turns on that of every device.
+    let own = format!("conf/{}/forwarding", config.name);
+    if is_off("ip_forward") {
+        items.push(Item::Sysctl("ip_forward".into()));
+    } else if is_off(
+        present
+            .device
+            .as_ref()
+            .map_or("conf/default/forwarding", |_| &own),
+    ) {
+        items.push(Item::Sysctl(own));
+    }
+    let assigned: BTreeSet<_> = present.addresses.iter().map(|address| address.0).collect();
+    items.extend(
+        service
+            .aftrs
+            .difference(&assigned)
+            .copied()
+            .map(Item::Address),
+    );
+    items.into_iter()
+}
+
+fn load(config: &DeviceConfig, old: Vec<Binding>, force: bool) -> Result<Option<Step<'_>>> {
+    let Some(new) = &config.rows else {
+        return Ok(None);
+    };
+    let difference = Difference::between(&old, new);
+    if difference.is_empty() {
+        return Ok(None);
+    } else if !force {
+        check_not_cut_off(old.len(), new.len())?;
+    }
+    let (added, removed) = (difference.added.len(), difference.removed.len());
+    Ok(Some(Step::Load {
+        old,
+        new,
+        added,
+        removed,
+    }))
+}
+
+fn service(
+    config: &DeviceConfig,
+    rows: &[Binding],
+    in_use: &Ranges,
+    present: &Present,
+) -> Result<Service> {
+    let routes = match &config.routes {
+        None => in_use.prefixes(),
+        Some(routes) => {
+            let unrouted = in_use.without(&Ranges::of_prefixes(routes));
+            let is_draining = |&prefix: &Prefix| {
+                present
+                    .pool
+                    .iter()
+                    .any(|old| old.prefix.bits.overlaps(prefix.bits))
+                    && !config.pool.iter().any(|new| new.bits.overlaps(prefix.bits))
+            };
+            let unrouted = unrouted.prefixes();
+            if let Some(prefix) = unrouted.iter().find(|prefix| !is_draining(prefix)) {
+                return Err(Error::Invalid(format!(
+                    "routes does not cover {prefix}, which the table or the pool has"
+                )));
+            }
+            [routes.as_slice(), &unrouted].concat()
+        }
+    };
+    Ok(Service {
+        name: config.name.clone(),
+        aftrs: rows
+            .iter()
+            .filter_map(Binding::aftr)
+            .chain(config.options.local())
+            .collect(),
+        samples: routes
+            .iter()
+            .filter_map(|&prefix| in_use.first_in(prefix))
+            .collect(),
+        routes,
+        has_pool: !config.pool.is_empty(),
+        announce_table: config.announce_table,
+        is_announced: None,
+    })
+}
+
+/// What only `new` has, and what only `old` has.
+fn differences<T: Copy + Ord>(old: &[T], new: &[T]) -> [Vec<T>; 2] {
+    let [old, new] = [old, new].map(|items| items.iter().copied().collect::<BTreeSet<_>>());
+    [&new - &old, &old - &new].map(Vec::from_iter)
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Brings a namespace in line with a configuration.
+
+mod device;
+mod pool;
+mod present;
+mod reservations;
+mod step;
+mod watch;
+
+use std::collections::BTreeMap;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::ranges::Ranges;
+use crate::Client;
+use present::Present;
+use step::Step;
+use watch::Service;
+
+pub use watch::Watch;
+
+/// What applying a configuration would change. All that can be checked beforehand has been.
+pub struct Changes<'a> {
+    steps: Vec<(&'a str, Step<'a>)>,
+    services: Vec<Service>,
+}
+
+impl<'a> Changes<'a> {
+    /// Compares a configuration with the thread's namespace, which must be the client's.
+    ///
+    /// `force` allows a table that looks like a cut-off export.
+    pub fn plan(client: &mut Client, config: &'a Config, force: bool) -> Result<Self> {
+        let (mut steps, mut services) = (Vec::new(), Vec::new());
+        for wanted in &config.devices {
+            let (name, present) = (wanted.name.as_str(), Present::read(client, &wanted.name)?);
+            let planned = device::plan(wanted, present, force);
+            let (own, service) =
+                planned.map_err(|error| Error::Invalid(format!("{name}: {error}")))?;
+            steps.extend(own.into_iter().map(|step| (name, step)));
+            services.push(service);
+        }
+        check_apart(client, &services)?;
+        Ok(Self { steps, services })
+    }
+
+    /// For each change in order, its device and a description.
+    pub fn describe(&self) -> impl Iterator<Item = (&str, String)> {
+        self.steps
+            .iter()
+            .map(|(name, step)| (*name, step.to_string()))
+    }
+
+    /// Makes the changes. If the kernel refuses one, those before it are taken back.
+    pub fn carry_out(self, client: &mut Client) -> Result<Watch> {
+        for (done, (name, step)) in self.steps.iter().enumerate() {
+            let Err(error) = step.take(client, name, true) else {
+                continue;
+            };
+            let stuck: Vec<_> = (self.steps[..done].iter().rev())
+                .filter_map(|(name, step)| {
+                    let error = step.take(client, name, false).err()?;
+                    Some(format!("\n{name}: cannot take back \"{step}\": {error}"))
+                })
+                .collect();
+            let outcome = if stuck.is_empty() {
+                ". The earlier changes were taken back".into()
+            } else {
+                stuck.concat()
+            };
+            return Err(Error::NotApplied(format!(
+                "{name}: cannot {step}: {error}{outcome}"
+            )));
+        }
+        Ok(Watch(self.services))
+    }
+}
+
+/// No two devices may have the same address, also not for a moment.
+fn check_apart(client: &mut Client, services: &[Service]) -> Result<()> {
+    let mut owners = BTreeMap::new();
+    for device in client.devices()? {
+        let aftrs = client
+            .addresses(&device)?
+            .aftr
+            .into_iter()
+            .chain(device.local());
+        owners.extend(aftrs.map(|aftr| (aftr, device.name.clone())));
+    }
+    for (
+        position,
+        Service {
+            name,
+            aftrs,
+            routes,
+            ..
+        },
+    ) in services.iter().enumerate()
+    {
+        for &aftr in aftrs {
+            if let Some(other) = owners
+                .insert(aftr, name.clone())
+                .filter(|other| other != name)
+            {
+                return Err(Error::Invalid(format!(
+                    "{name}: the device {other} has {aftr}. Take it from there first"
+                )));
+            }
+        }
+        for other in &services[..position] {
+            let theirs = Ranges::of_prefixes(&other.routes);
+            if let Some(address) = routes.iter().find_map(|&prefix| theirs.first_in(prefix)) {
+                return Err(Error::Invalid(format!(
+                    "{address} would be routed to both {} and {name}",
+                    other.name
+                )));
+            }
+        }
+    }
+    Ok(())
+}

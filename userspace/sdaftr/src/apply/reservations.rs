@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Brings in a configuration's reservations, and leaves those made by command.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::config::DeviceConfig;
+use crate::error::{Error, Result};
+use crate::{Binding, Mode, OptionValue, Reservation};
+
+use super::present::Present;
+
+/// The origin of the reservations that a configuration makes.
+const CONFIGURED: u8 = 1;
+
+/// The reservations to remove before the table is loaded, and those to add after.
+pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Reservation>; 2]> {
+    let (old_rows, new_rows) = (
+        ByAddress::new(config, &present.rows),
+        ByAddress::new(config, config.rows.as_ref().unwrap_or(&present.rows)),
+    );
+    let key = |Reservation(port): &Reservation| (port.protocol, port.outside);
+    let is_same = |a: &Reservation, b: &Reservation| {
+        key(a) == key(b) && a.0.inside.unwrap_or(a.0.outside) == b.0.inside.unwrap_or(b.0.outside)
+    };
+    let wanted: BTreeMap<_, _> = config
+        .reservations
+        .iter()
+        .map(|port| (key(port), port))
+        .collect();
+    let (removed, mut staying): (Vec<_>, Vec<_>) = present.reservations.iter().partition(|old| {
+        old.0.origin == CONFIGURED && !wanted.get(&key(old)).is_some_and(|new| is_same(old, new))
+    });
+    // A row that changes takes its reservations with it.
+    staying.retain(|old| old_rows.holding(old) == new_rows.holding(old));
+
+    let inside = |port: &Reservation| {
+        let subscriber = new_rows.holding(port).map(Binding::subscriber);
+        (
+            subscriber,
+            port.0.protocol,
+            port.0.inside.unwrap_or(port.0.outside),
+        )
+    };
+    let mut insides: BTreeSet<_> = staying.iter().map(inside).collect();
+    let mut outsides: BTreeMap<_, _> = staying.iter().map(|port| (key(port), port)).collect();
+    let is_compat = config.options.get("mode") == Some(OptionValue::Word("compat"));
+    let mut added = Vec::new();
+    for port in &config.reservations {
+        let row = new_rows
+            .holding(port)
+            .filter(|row| row.row.subscriber().contains(port.0.b4));
+        let cause = match (row, outsides.insert(key(port), port)) {
+            (None, _) => "no row of that subscriber has the port".into(),
+            (Some(row), _) if !row.mode().map_or(is_compat, |mode| mode == Mode::Compat) => {
+                "its row is strict, and reservations need mode compat".into()
+            }
+            (_, Some(other)) if is_same(port, other) => continue,
+            (_, Some(other)) => format!("the port is taken by {other}"),
+            _ if !insides.insert(inside(port)) => {
+                "another reservation leads to the same host and port".into()
+            }
+            _ => {
+                added.push(Reservation(sdaftr_engine::nat::Reservation {
+                    origin: CONFIGURED,
+                    ..port.0
+                }));
+                continue;
+            }
+        };
+        return Err(Error::Invalid(format!("reservation {port}: {cause}")));
+    }
+    Ok([removed, added])
+}
+
+/// A table's rows by address, if there are reservations to look up.
+struct ByAddress<'a>(Vec<&'a Binding>);
+
+impl<'a> ByAddress<'a> {
+    fn new(config: &DeviceConfig, rows: &'a [Binding]) -> Self {
+        Self(match config.reservations.is_empty() {
+            true => Vec::new(),
+            false => crate::table::by_place(rows),
+        })
+    }
+
+    fn holding(&self, Reservation(port): &Reservation) -> Option<&'a Binding> {
+        let (ipv4, port) = (*port.outside.ip(), port.outside.port());
+        let later = self.0[self.0.partition_point(|row| row.ipv4() < ipv4)..]
+            .iter()
+            .copied();
+        later
+            .take_while(|row| row.ipv4() == ipv4)
+            .find(|row| row.ports().contains(port))
+    }
+}

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One change to a device, which can be taken back.
+
+use std::fmt;
+use std::net::Ipv6Addr;
+
+use crate::error::{Error, Result};
+use crate::netlink::placement::{Route, MAIN_TABLE};
+use crate::{Binding, Client, Options, Prefix, PrefixList, Reservation};
+
+/// What is either there or not.
+#[derive(Clone, Debug)]
+pub(super) enum Item {
+    Device(Options),
+    Up,
+    /// A switch under `/proc/sys/net/ipv4`.
+    Sysctl(String),
+    Address(Ipv6Addr),
+    Route(Route),
+    Member(PrefixList, Prefix),
+    Reservation(Reservation),
+}
+
+pub(super) enum Step<'a> {
+    Add(Item),
+    Remove(Item),
+    Set {
+        old: Options,
+        new: Options,
+    },
+    Load {
+        old: Vec<Binding>,
+        new: &'a [Binding],
+        added: usize,
+        removed: usize,
+    },
+}
+
+impl Step<'_> {
+    /// Makes the change, or with `forward` off takes it back.
+    pub(super) fn take(&self, client: &mut Client, name: &str, forward: bool) -> Result<()> {
+        match self {
+            Self::Add(item) => item.set(client, name, forward),
+            Self::Remove(item) => item.set(client, name, !forward),
+            Self::Set { old, new } => {
+                let device = client.device(name)?;
+                client.set_options(&device, if forward { new } else { old })
+            }
+            Self::Load { old, new, .. } => {
+                let device = client.device(name)?;
+                client.load(&device, if forward { new } else { old }, true, |_| {})
+            }
+        }
+    }
+}
+
+impl Item {
+    fn set(&self, client: &mut Client, name: &str, is_present: bool) -> Result<()> {
+        if let (Self::Device(options), true) = (self, is_present) {
+            return client.add_device(name, options);
+        }
+        let device = client.device(name)?;
+        match *self {
+            Self::Device(_) => client.delete_device(&device),
+            Self::Up => client.rtnetlink.set_up(device.ifindex, is_present),
+            Self::Sysctl(ref setting) => {
+                let path = format!("/proc/sys/net/ipv4/{setting}");
+                std::fs::write(&path, if is_present { "1" } else { "0" }).map_err(Error::io(&path))
+            }
+            Self::Address(address) => {
+                client
+                    .rtnetlink
+                    .set_address(device.ifindex, address, is_present)
+            }
+            Self::Route(route) => client
+                .rtnetlink
+                .set_route(device.ifindex, route, is_present),
+            Self::Member(list, prefix) if is_present => client.add_prefix(&device, list, prefix),
+            Self::Member(list, prefix) => client.delete_prefix(&device, list, prefix, false),
+            Self::Reservation(ref port) if is_present => client.add_reservation(&device, port),
+            Self::Reservation(ref port) => client.delete_reservation(&device, port),
+        }
+    }
+}
+
+impl fmt::Display for Step<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, item) = match self {
+            Self::Add(item) => ("add", item),
+            Self::Remove(item @ Item::Member(PrefixList::Pool, _)) => ("drain", item),
+            Self::Remove(item) => ("remove", item),
+            Self::Set { new, .. } => {
+                f.write_str("set")?;
+                return new
+                    .iter()
+                    .try_for_each(|(name, value)| write!(f, " {name} {value}"));
+            }
+            Self::Load {
+                new,
+                added,
+                removed,
+                ..
+            } => {
+                return write!(
+                    f,
+                    "load table: rows {}, added {added}, removed {removed}",
+                    new.len()
+                )
+            }
+        };
+        match item {
+            Item::Device(_) => write!(f, "{verb} device"),
+            Item::Up => f.write_str("set up"),
+            Item::Sysctl(setting) => write!(f, "set net/ipv4/{setting} 1"),
+            Item::Address(address) => write!(f, "{verb} address {address}"),
+            Item::Route(Route {
+                prefix,
+                table: MAIN_TABLE,
+            }) => write!(f, "{verb} route {prefix}"),
+            Item::Route(Route { prefix, table }) => {
+                write!(f, "{verb} route {prefix} table {table}")
+            }
+            Item::Member(list, prefix) => {
+                write!(f, "{verb} {} {prefix}", list.on_the_wire().name())
+            }
+            Item::Reservation(reservation) => write!(f, "{verb} reservation {reservation}"),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `sdaftr serve`
+
+mod http;
+mod metrics;
+mod scribe;
+mod status;
+
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, SystemTime};
+
+use sd_notify::NotifyState;
+use sdaftr::config::Config;
+use sdaftr::{Changes, Client, Watch};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use crate::output::{invalid, warn, Outcome};
+use http::Endpoint;
+use scribe::Scribe;
+use status::Shared;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The configuration, in TOML. SIGHUP reads it again
+    file: PathBuf,
+}
+
+#[derive(Default)]
+struct Daemon {
+    status: Shared,
+    endpoint: Option<Endpoint>,
+    scribe: Option<Scribe>,
+    watch: Watch,
+}
+
+pub fn run(Arguments { file }: Arguments) -> Outcome {
+    if file == Path::new("-") {
+        return Err(invalid("serve needs a file that it can read again"));
+    }
+    let signals = signals().map_err(|source| sdaftr::Error::Io {
+        what: "signals".into(),
+        source,
+    })?;
+    let mut daemon = Daemon::default();
+    daemon.load(&file)?;
+    daemon.check_health();
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    warn("ready");
+    loop {
+        match signals.recv_timeout(CHECK_INTERVAL) {
+            Ok(SIGHUP) => daemon.reload(&file),
+            Ok(SIGINT | SIGTERM) => break,
+            _ => daemon.check_health(),
+        }
+    }
+    warn("stopping; forwarding goes on");
+    Ok(())
+}
+
+/// SIGXFSZ is caught so that a limit on file sizes acts as a full disk does.
+fn signals() -> std::io::Result<Receiver<i32>> {
+    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGXFSZ])?;
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)));
+    Ok(receiver)
+}
+
+impl Daemon {
+    /// Takes on all of the configuration, or none.
+    fn load(&mut self, file: &Path) -> sdaftr::Result<()> {
+        let config = Config::read(file)?;
+        config.warnings.iter().for_each(|warning| warn(warning));
+        let mut client = Client::connect()?;
+        let changes = Changes::plan(&mut client, &config, false)?;
+        let described: Vec<_> = changes
+            .describe()
+            .map(|(device, change)| format!("{device}: {change}"))
+            .collect();
+
+        let is_listening = self.endpoint.as_ref().map(Endpoint::address) == config.listen;
+        let is_recording = self.scribe.as_ref().map(Scribe::path) == config.history.as_deref();
+        let new_history = config.history.as_ref().filter(|_| !is_recording);
+        let scribe = new_history
+            .map(|path| Scribe::start(path, config.retention, &self.status))
+            .transpose()?;
+        let old_address = self.endpoint.as_ref().map(Endpoint::address);
+        let applied = match is_listening {
+            true => Ok(()),
+            false => self.listen(config.listen),
+        };
+        match applied.and_then(|()| changes.carry_out(&mut client)) {
+            Ok(watch) => self.watch = watch,
+            Err(error) if is_listening => return Err(error),
+            Err(error) => return self.listen(old_address).and(Err(error)),
+        }
+
+        described.iter().for_each(|change| warn(change));
+        if !is_recording {
+            self.scribe = scribe;
+        }
+        self.scribe
+            .iter()
+            .for_each(|scribe| scribe.set_retention(config.retention));
+        let mut status = self.status.lock();
+        (status.loaded_at, status.reload_failed) = (Some(SystemTime::now()), false);
+        status.is_recording = status.is_recording.filter(|_| self.scribe.is_some());
+        Ok(())
+    }
+
+    /// The old address goes first, since the new one may overlap it.
+    fn listen(&mut self, address: Option<std::net::SocketAddr>) -> sdaftr::Result<()> {
+        self.endpoint = None;
+        self.endpoint = address
+            .map(|address| Endpoint::open(address, &self.status))
+            .transpose()?;
+        Ok(())
+    }
+
+    fn reload(&mut self, file: &Path) {
+        let loaded = self.load(file);
+        self.status.lock().reload_failed = loaded.is_err();
+        self.check_health();
+        match loaded {
+            Ok(()) => warn("reloaded"),
+            Err(error) => warn(&format!(
+                "reload failed, and the old configuration stays: {error}"
+            )),
+        }
+    }
+
+    fn check_health(&mut self) {
+        let health = self.watch.check();
+        let old = std::mem::replace(&mut self.status.lock().health, health.clone());
+        for (device, warnings) in health.iter().filter(|&device| !old.contains(device)) {
+            match warnings.first() {
+                None => warn(&format!("{device}: healthy")),
+                Some(warning) => warn(&format!("{device}: unhealthy: {}", warning.message)),
+            }
+        }
+    }
+}

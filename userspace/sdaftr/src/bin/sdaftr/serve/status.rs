@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What the daemon's threads know of each other.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use sdaftr::Warning;
+
+#[derive(Clone, Default)]
+pub struct Status {
+    /// Each configured device, and what keeps it from serving. Empty until the first check.
+    pub health: Vec<(String, Vec<Warning>)>,
+    pub loaded_at: Option<SystemTime>,
+    pub reload_failed: bool,
+    /// `None` if no history is kept.
+    pub is_recording: Option<bool>,
+    pub gaps: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Shared(Arc<Mutex<Status>>);
+
+impl Shared {
+    pub fn lock(&self) -> MutexGuard<'_, Status> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

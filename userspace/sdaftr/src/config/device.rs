@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A device's section of the configuration.
+
+use std::path::Path;
+
+use sdaftr_engine::netlink::SettingsAttr;
+
+use super::node::{Node, Section};
+use crate::error::{quoted, Error, Result};
+use crate::netlink::route::check_name;
+use crate::table::Table;
+use crate::{Binding, Options, Prefix, PrefixList, Reservation};
+
+const KEYS: [&str; 7] = [
+    "table",
+    "routes",
+    "announce-table",
+    "pool",
+    "allow",
+    "exempt",
+    "reserve",
+];
+
+/// The kernel's own: `default`, `main` and `local`.
+const RESERVED_TABLES: [u32; 4] = [0, 253, 254, 255];
+
+#[derive(Debug)]
+pub(crate) struct DeviceConfig {
+    pub(crate) name: String,
+    /// All of them.
+    pub(crate) options: Options,
+    /// Without these, the table is left to commands.
+    pub(crate) rows: Option<Vec<Binding>>,
+    /// Without these, they follow from the table and the pool.
+    pub(crate) routes: Option<Vec<Prefix>>,
+    pub(crate) announce_table: Option<u32>,
+    pub(crate) pool: Vec<Prefix>,
+    pub(crate) allowed: Vec<Prefix>,
+    pub(crate) exempt: Vec<Prefix>,
+    pub(crate) reservations: Vec<Reservation>,
+}
+
+impl DeviceConfig {
+    pub(super) fn read(node: Node<'_>, folder: &Path, warnings: &mut Vec<String>) -> Result<Self> {
+        check_name(node.key).map_err(|error| node.fault(error))?;
+        let known: Vec<_> = KEYS
+            .into_iter()
+            .chain(SettingsAttr::ALL.iter().map(|option| option.name()))
+            .collect();
+        let section = node.section(&known)?;
+        let mut options = Options::defaults();
+        for option in section
+            .0
+            .iter()
+            .filter(|member| !KEYS.contains(&member.key))
+        {
+            options = option
+                .parse(|value| Options::parse(&[option.key, value]))?
+                .or(&options);
+        }
+        if options.local().is_none() {
+            return Err(node.fault(format!(
+                "{} needs the AFTR's IPv6 address: add local = \"ADDR\"",
+                node.key
+            )));
+        }
+        let routes = section.list("routes", |text| {
+            let prefix: Prefix = text.parse()?;
+            prefix.of_family(true, "a route").map(|_| prefix)
+        })?;
+        let mut config = Self {
+            name: node.key.into(),
+            options,
+            rows: None,
+            routes: section.get("routes").map(|_| routes),
+            announce_table: section.value("announce-table", parse_routing_table)?,
+            pool: members(&section, "pool", PrefixList::Pool)?,
+            allowed: members(&section, "allow", PrefixList::Allowed)?,
+            exempt: members(&section, "exempt", PrefixList::Exempt)?,
+            reservations: section.list("reserve", parse_reservation)?,
+        };
+        if let Some(table) = section.value("table", |path| Table::read(&folder.join(path)))? {
+            warnings.extend(
+                (table.warnings().count() > 0)
+                    .then(|| table.warnings().report(table.name(), "warning")),
+            );
+            config.rows = Some(table.into_bindings()?);
+        }
+        Ok(config)
+    }
+}
+
+fn members(section: &Section<'_>, key: &str, list: PrefixList) -> Result<Vec<Prefix>> {
+    let mut prefixes = section.list(key, |text| {
+        let prefix = text.parse()?;
+        list.check(prefix).map(|()| prefix)
+    })?;
+    prefixes.sort_unstable();
+    prefixes.dedup();
+    let most = list.on_the_wire().capacity();
+    let overlap = prefixes
+        .windows(2)
+        .find(|pair| list == PrefixList::Pool && pair[0].bits.overlaps(pair[1].bits));
+    match (section.get(key), overlap) {
+        (Some(node), Some(pair)) => Err(node.fault(format!("{} and {} overlap", pair[0], pair[1]))),
+        (Some(node), _) if prefixes.len() > most => {
+            Err(node.fault(format!("{key} holds at most {most} prefixes")))
+        }
+        _ => Ok(prefixes),
+    }
+}
+
+fn parse_routing_table(text: &str) -> Result<u32> {
+    let number = text
+        .parse()
+        .ok()
+        .filter(|number| !RESERVED_TABLES.contains(number));
+    number.ok_or_else(|| {
+        Error::Invalid(format!(
+            "announce-table is the number of a spare routing table, such as 100, and not {}",
+            quoted(text)
+        ))
+    })
+}
+
+fn parse_reservation(text: &str) -> Result<Reservation> {
+    match text.split_whitespace().collect::<Vec<_>>()[..] {
+        [ipv6, protocol, ipv4, port, ref options @ ..] => {
+            Reservation::parse(ipv6, protocol, ipv4, port, options)
+        }
+        _ => Err(Error::Invalid(
+            "write a reservation as \"IPV6 tcp|udp IPV4 PORT [to ADDR[:PORT]]\"".into(),
+        )),
+    }
+}

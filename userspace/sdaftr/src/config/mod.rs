@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The configuration file. `docs/configuration.md` describes it.
+
+mod device;
+mod node;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use crate::error::{quoted, Error, Result};
+use crate::history::{self, Retention};
+use crate::text::Text;
+use node::{Section, Source};
+
+pub(crate) use device::DeviceConfig;
+
+const MAX_MIB: u64 = 64;
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9786);
+
+/// A configuration that has been read and checked, with its tables.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The history's file, unless none is kept.
+    pub history: Option<PathBuf>,
+    /// How long the history remembers.
+    pub retention: Retention,
+    /// Where metrics and the health check are served, if anywhere.
+    pub listen: Option<SocketAddr>,
+    /// What is legal in the tables, but may not be meant.
+    pub warnings: Vec<String>,
+    pub(crate) devices: Vec<DeviceConfig>,
+}
+
+impl Config {
+    /// Reads a file, or standard input for `-`. Paths in it start from its folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut file = Text::open(path, MAX_MIB)?;
+        let text = file.whole()?;
+        let source = Source {
+            name: file.name(),
+            text: &text,
+        };
+        let document = source.parse()?;
+        let root = source
+            .root(&document)
+            .section(&["device", "history", "metrics"])?;
+        let section = |key, known: &[&str]| {
+            root.get(key)
+                .map_or(Ok(Section(Vec::new())), |node| node.section(known))
+        };
+        let (history, metrics) = (
+            section("history", &["path", "retention"])?,
+            section("metrics", &["listen"])?,
+        );
+
+        let folder = path
+            .parent()
+            .filter(|folder| *folder != Path::new(""))
+            .unwrap_or(Path::new("."));
+        let history_path =
+            history.value(
+                "path",
+                |path| Ok((path != "off").then(|| folder.join(path))),
+            )?;
+        let mut config = Self {
+            history: history_path.unwrap_or(Some(history::DEFAULT_PATH.into())),
+            retention: history.value("retention", str::parse)?.unwrap_or_default(),
+            listen: metrics
+                .value("listen", parse_listen)?
+                .unwrap_or(Some(DEFAULT_LISTEN)),
+            warnings: Vec::new(),
+            devices: Vec::new(),
+        };
+        for node in root
+            .get("device")
+            .map(|node| node.members())
+            .transpose()?
+            .unwrap_or_default()
+        {
+            config
+                .devices
+                .push(DeviceConfig::read(node, folder, &mut config.warnings)?);
+        }
+        match config.devices.is_empty() {
+            true => Err(Error::Invalid(format!(
+                "{}: there is no device. Add a section such as [device.sd0]",
+                source.name
+            ))),
+            false => Ok(config),
+        }
+    }
+}
+
+fn parse_listen(text: &str) -> Result<Option<SocketAddr>> {
+    (text != "off")
+        .then(|| text.parse())
+        .transpose()
+        .map_err(|_| {
+            Error::Invalid(format!(
+                "listen is ADDR:PORT, [ADDR]:PORT or off, and not {}",
+                quoted(text)
+            ))
+        })
+}

@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Values of a TOML file that know their line.
+
+use toml::de::{DeTable, DeValue};
+use toml::Spanned;
+
+use crate::error::{quoted, Error, Result};
+
+/// A file's name and text.
+#[derive(Clone, Copy)]
+pub(super) struct Source<'a> {
+    pub(super) name: &'a str,
+    pub(super) text: &'a str,
+}
+
+/// A value, and its key.
+#[derive(Clone, Copy)]
+pub(super) struct Node<'a> {
+    source: Source<'a>,
+    pub(super) key: &'a str,
+    offset: usize,
+    value: &'a DeValue<'a>,
+}
+
+/// The members of a table.
+pub(super) struct Section<'a>(pub(super) Vec<Node<'a>>);
+
+impl<'a> Source<'a> {
+    pub(super) fn parse(self) -> Result<DeValue<'a>> {
+        let table = DeTable::parse(self.text).map(Spanned::into_inner);
+        table.map(DeValue::Table).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = self
+                .text
+                .lines()
+                .nth(self.line_at(offset) - 1)
+                .unwrap_or_default();
+            self.fault(
+                offset,
+                format!("{}, in {}", error.message().trim_end(), quoted(line.trim())),
+            )
+        })
+    }
+
+    pub(super) fn root(self, value: &'a DeValue<'a>) -> Node<'a> {
+        Node {
+            source: self,
+            key: "the file",
+            offset: 0,
+            value,
+        }
+    }
+
+    fn line_at(self, offset: usize) -> usize {
+        self.text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count()
+            + 1
+    }
+
+    fn fault(self, offset: usize, cause: impl std::fmt::Display) -> Error {
+        Error::Invalid(format!("{}:{}: {cause}", self.name, self.line_at(offset)))
+    }
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn fault(self, cause: impl std::fmt::Display) -> Error {
+        self.source.fault(self.offset, cause)
+    }
+
+    /// Parses a string, a number or a switch as the command line would.
+    pub(super) fn parse<T>(self, parser: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+        let text = match self.value {
+            DeValue::String(text) => text.to_string(),
+            DeValue::Boolean(is_on) => if *is_on { "on" } else { "off" }.into(),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .map_err(|error| self.fault(error))?
+                .to_string(),
+            _ => return Err(self.is_not("a string or a whole number")),
+        };
+        parser(&text).map_err(|error| self.fault(error))
+    }
+
+    /// The items of an array. A lone string stands for an array of one.
+    pub(super) fn items(self) -> Result<Vec<Self>> {
+        match self.value {
+            DeValue::String(_) => Ok(vec![self]),
+            DeValue::Array(items) => Ok(items
+                .iter()
+                .map(|item| Self {
+                    offset: item.span().start,
+                    value: item.get_ref(),
+                    ..self
+                })
+                .collect()),
+            _ => Err(self.is_not("an array of strings")),
+        }
+    }
+
+    /// The members of a table, whatever their keys.
+    pub(super) fn members(self) -> Result<Vec<Self>> {
+        let table = self
+            .value
+            .as_table()
+            .ok_or_else(|| self.is_not("a table"))?;
+        let members = table.iter().map(|(key, value)| Self {
+            key: key.get_ref(),
+            offset: key.span().start,
+            value: value.get_ref(),
+            ..self
+        });
+        Ok(members.collect())
+    }
+
+    /// The members of a table that has only these keys.
+    pub(super) fn section(self, known: &[&str]) -> Result<Section<'a>> {
+        let members = self.members()?;
+        let Some(stranger) = members.iter().find(|member| !known.contains(&member.key)) else {
+            return Ok(Section(members));
+        };
+        let written = stranger.key.to_lowercase().replace('_', "-");
+        let likeness = |key: &str| {
+            let is_a_word_of_it = key.split('-').any(|word| word == written);
+            strsim::jaro_winkler(key, &written).max(if is_a_word_of_it { 0.85 } else { 0.0 })
+        };
+        let nearest = known
+            .iter()
+            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let hint = match nearest.filter(|key| likeness(key) > 0.8) {
+            Some(key) => format!("Did you mean {key}?"),
+            None => format!("The keys here are {}", known.join(", ")),
+        };
+        Err(stranger.fault(format!("unknown key {}. {hint}", quoted(stranger.key))))
+    }
+
+    fn is_not(self, wanted: &str) -> Error {
+        self.fault(format!(
+            "{} must be {wanted}, and is of type {}",
+            quoted(self.key),
+            self.value.type_str()
+        ))
+    }
+}
+
+impl<'a> Section<'a> {
+    pub(super) fn get(&self, key: &str) -> Option<Node<'a>> {
+        self.0.iter().copied().find(|node| node.key == key)
+    }
+
+    pub(super) fn value<T>(
+        &self,
+        key: &str,
+        parser: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.get(key).map(|node| node.parse(parser)).transpose()
+    }
+
+    /// Each item of an array, which is empty if it is left out.
+    pub(super) fn list<T>(
+        &self,
+        key: &str,
+        mut parser: impl FnMut(&str) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let items = self
+            .get(key)
+            .map(Node::items)
+            .transpose()?
+            .unwrap_or_default();
+        items
+            .into_iter()
+            .map(|item| item.parse(&mut parser))
+            .collect()
+    }
+}

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Who held which ports when. `docs/history.md` describes the file.
+
+mod file;
+mod ledger;
+mod query;
+mod recorder;
+mod run;
+mod snapshot;
+mod time;
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+pub use query::{Answer, Gap, History, Holding, Tenure};
+pub use recorder::Recorder;
+pub use time::{format_time, parse_time, Retention};
+
+/// Where the history is, unless the configuration says otherwise.
+pub const DEFAULT_PATH: &str = "/var/lib/sdaftr/history.db";
+
+/// Microseconds since 1970.
+type Micros = i64;
+
+fn micros(time: SystemTime) -> Micros {
+    time.duration_since(UNIX_EPOCH)
+        .map_or(-1, |since| since.as_micros() as Micros)
+}
+
+fn time_of(micros: Micros) -> SystemTime {
+    UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64)
+}
+
+/// Defines the causes from `Variant, "name", "meaning";` lines.
+macro_rules! causes {
+    ($($variant:ident, $name:literal, $meaning:literal;)*) => {
+        /// Why the history has a gap.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum Cause {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Cause {
+            /// Its lasting name.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// What happened.
+            pub fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $meaning,)*
+                }
+            }
+
+            fn named(name: &str) -> Self {
+                match name {
+                    $($name => Self::$variant,)*
+                    _ => Self::NotRecorded,
+                }
+            }
+        }
+    };
+}
+
+causes! {
+    NotRecorded, "not-recorded", "it had not begun, or that part has expired";
+    NotRecording, "not-recording", "the daemon is down, or cannot record";
+    NotRunning, "daemon-down", "the daemon was down";
+    EventsLost, "events-lost", "events were lost";
+    ChangedTooFast, "changed-too-fast", "a table was replaced before it could be read";
+    WriteFailed, "write-failed", "the file could not be written";
+    ReadFailed, "read-failed", "the module could not be read";
+    ClockSet, "clock-set", "the clock was set";
+}

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps the history, and takes it up again after any trouble.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rusqlite::Connection;
+
+use super::run::{Break, Run};
+use super::{file, Cause, Retention};
+use crate::error::{Error, Result};
+
+const PRUNE_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// Writes one history.
+pub struct Recorder {
+    path: PathBuf,
+    retention: Retention,
+    run: Option<Run>,
+    connection: Option<Connection>,
+    // After the connection: closing any descriptor of a file drops SQLite's locks on it.
+    lock: Option<file::Lock>,
+    /// Why the last run ended.
+    cause: Cause,
+    pruned: Option<Instant>,
+}
+
+impl Recorder {
+    /// Opens or makes the file. A full disk is no error here, and [`Recorder::step`] tries again.
+    pub fn open(path: &Path, retention: Retention) -> Result<Self> {
+        let mut recorder = Self {
+            path: path.into(),
+            retention,
+            run: None,
+            connection: None,
+            lock: None,
+            cause: Cause::NotRunning,
+            pruned: None,
+        };
+        match recorder.connect() {
+            Err(Error::Io { source, .. }) if source.kind() == ErrorKind::StorageFull => {}
+            Err(Error::History(_)) => {}
+            connected => recorder.connection = Some(connected?),
+        }
+        Ok(recorder)
+    }
+
+    /// Waits up to `patience` for changes in the thread's namespace, and records them.
+    ///
+    /// The history reaches to the last call, so call it about once a second. After an error it has
+    /// a gap, which the next successful call ends.
+    pub fn step(&mut self, patience: Duration) -> Result<()> {
+        self.try_step(patience).map_err(|Break(cause, error)| {
+            // Later failures only lengthen the gap.
+            if self.run.take().is_some() {
+                self.cause = cause;
+            }
+            // What has expired may be what fills the disk.
+            self.pruned = None;
+            error.unwrap_or_else(|| Error::History(cause.meaning().into()))
+        })
+    }
+
+    /// Changes how long it remembers, from the next step on.
+    pub fn set_retention(&mut self, retention: Retention) {
+        (self.retention, self.pruned) = (retention, None);
+    }
+
+    /// Records the last changes, and leaves the history in one file.
+    pub fn close(mut self) -> Result<()> {
+        if self.run.is_some() {
+            self.step(Duration::ZERO)?;
+        }
+        self.connection.as_ref().map_or(Ok(()), checkpoint)
+    }
+
+    fn connect(&mut self) -> Result<Connection> {
+        if self.lock.is_none() {
+            self.lock = Some(file::lock(&self.path)?);
+        }
+        file::open_to_write(&self.path)
+    }
+
+    fn try_step(&mut self, patience: Duration) -> Result<(), Break> {
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.connect()?,
+        };
+        let connection = self.connection.insert(connection);
+        if self
+            .pruned
+            .is_none_or(|pruned| pruned.elapsed() > PRUNE_INTERVAL)
+        {
+            prune(connection, &self.retention)?;
+            self.pruned = Some(Instant::now());
+        }
+        match &mut self.run {
+            Some(run) => run.step(connection, patience),
+            None => self
+                .run
+                .insert(Run::begin(connection, self.cause)?)
+                .step(connection, Duration::ZERO),
+        }
+    }
+}
+
+fn checkpoint(connection: &Connection) -> Result<()> {
+    Ok(connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+}
+
+fn prune(connection: &mut Connection, retention: &Retention) -> Result<()> {
+    let Some(cutoff) = retention.cutoff() else {
+        return Ok(());
+    };
+    let transaction = connection.transaction()?;
+    // A holding that is open in a run which stays must stay too, whatever the clock did.
+    let is_old = "ended < ?1 AND ended_run <= coalesce((SELECT min(id) FROM runs), ended_run)";
+    transaction.execute("DELETE FROM runs WHERE ended < ?", [cutoff])?;
+    transaction.execute(
+        "UPDATE runs SET began = ?1, cause = ?2 WHERE began < ?1",
+        (cutoff, Cause::NotRecorded.name()),
+    )?;
+    for table in ["holdings", "moves"] {
+        transaction.execute(&format!("DELETE FROM {table} WHERE {is_old}"), [cutoff])?;
+    }
+    Ok(transaction.commit()?)
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The addresses and routes that a configuration gives a device, which carry our protocol number.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use neli::consts::nl::NlmF;
+use neli::consts::rtnl::{Ifa, IfaF, Iff, RtAddrFamily, RtScope, RtTable, Rta, Rtm, Rtn, Rtprot};
+use neli::rtnl::{Ifaddrmsg, IfaddrmsgBuilder, IfinfomsgBuilder, Rtmsg};
+use nix::errno::Errno;
+
+use super::route::{attribute, octets, route_message, Rtnetlink};
+use super::socket::parse;
+use crate::error::{Error, Result};
+use crate::Prefix;
+
+/// Unassigned in the kernel's `rtnetlink.h`.
+const PROTOCOL: u8 = 157;
+
+/// neli has no name for `IFA_PROTO`.
+const ADDRESS_PROTOCOL: Ifa = Ifa::UnrecognizedConst(11);
+
+pub(crate) const MAIN_TABLE: u32 = 254;
+
+/// A route to a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Route {
+    pub(crate) table: u32,
+    pub(crate) prefix: Prefix,
+}
+
+impl Rtnetlink {
+    pub(crate) fn set_up(&mut self, ifindex: u32, is_up: bool) -> Result<()> {
+        let request = IfinfomsgBuilder::default()
+            .ifi_family(RtAddrFamily::Unspecified)
+            .ifi_index(ifindex as i32)
+            .ifi_flags(if is_up { Iff::UP } else { Iff::empty() })
+            .ifi_change(Iff::UP)
+            .build();
+        self.0.exchange(
+            Rtm::Setlink.into(),
+            NlmF::empty(),
+            request.map_err(Error::netlink)?,
+            |_| Ok(()),
+        )
+    }
+
+    /// A device's IPv6 addresses, and whether each is ours.
+    pub(crate) fn addresses(&mut self, ifindex: u32) -> Result<Vec<(Ipv6Addr, bool)>> {
+        let request = address_message(ifindex, 0)
+            .build()
+            .map_err(Error::netlink)?;
+        let mut found = Vec::new();
+        self.0
+            .exchange(Rtm::Getaddr.into(), NlmF::DUMP, request, |reply| {
+                let reply: Ifaddrmsg = parse(reply)?;
+                let payload = |kind| {
+                    reply
+                        .rtattrs()
+                        .iter()
+                        .find(|attr| *attr.rta_type() == kind)
+                        .map(|attr| attr.rta_payload().as_ref())
+                };
+                let address =
+                    payload(Ifa::Address).and_then(|bytes| <[u8; 16]>::try_from(bytes).ok());
+                found.extend(address.map(|octets| {
+                    (
+                        octets.into(),
+                        payload(ADDRESS_PROTOCOL) == Some(&[PROTOCOL]),
+                    )
+                }));
+                Ok(())
+            })?;
+        Ok(found)
+    }
+
+    pub(crate) fn set_address(
+        &mut self,
+        ifindex: u32,
+        address: Ipv6Addr,
+        is_present: bool,
+    ) -> Result<()> {
+        let attrs = [
+            attribute(Ifa::Address, octets(address.into()))?,
+            attribute(ADDRESS_PROTOCOL, PROTOCOL)?,
+        ];
+        let request = address_message(ifindex, 128)
+            .ifa_flags(IfaF::NODAD)
+            .rtattrs(attrs.into_iter().collect())
+            .build();
+        let (kind, flags) = match is_present {
+            true => (Rtm::Newaddr, NlmF::CREATE | NlmF::EXCL),
+            false => (Rtm::Deladdr, NlmF::empty()),
+        };
+        self.0
+            .exchange(kind.into(), flags, request.map_err(Error::netlink)?, |_| {
+                Ok(())
+            })
+    }
+
+    /// Our routes to a device, in every table.
+    pub(crate) fn routes(&mut self, ifindex: u32) -> Result<Vec<Route>> {
+        let mut found = Vec::new();
+        for any in [IpAddr::from([0; 4]), IpAddr::from([0; 16])] {
+            let mut request = route_message(any, 0);
+            request = request
+                .rtm_protocol(Rtprot::from(PROTOCOL))
+                .rtattrs([attribute(Rta::Oif, ifindex)?].into_iter().collect());
+            self.0.exchange(
+                Rtm::Getroute.into(),
+                NlmF::DUMP,
+                request.build().map_err(Error::netlink)?,
+                |reply| {
+                    let reply: Rtmsg = parse(reply)?;
+                    let attrs = reply.rtattrs().get_attr_handle();
+                    let bytes = attrs
+                        .get_attribute(Rta::Dst)
+                        .map_or(&[][..], |attr| attr.rta_payload().as_ref());
+                    let address = <[u8; 4]>::try_from(bytes)
+                        .map(IpAddr::from)
+                        .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from));
+                    found.push(Route {
+                        table: attrs
+                            .get_attr_payload_as(Rta::Table)
+                            .map_err(Error::netlink)?,
+                        prefix: Prefix::new(address.unwrap_or(any), *reply.rtm_dst_len()),
+                    });
+                    Ok(())
+                },
+            )?;
+        }
+        Ok(found)
+    }
+
+    /// A new IPv4 route goes before any other for its prefix, so it takes over without a break.
+    pub(crate) fn set_route(&mut self, ifindex: u32, route: Route, is_present: bool) -> Result<()> {
+        let address = route.prefix.address();
+        let attrs = [
+            attribute(Rta::Dst, octets(address))?,
+            attribute(Rta::Oif, ifindex)?,
+            attribute(Rta::Table, route.table)?,
+        ];
+        let request = route_message(address, route.prefix.length())
+            .rtm_table(RtTable::Unspec)
+            .rtm_protocol(Rtprot::from(PROTOCOL))
+            .rtm_scope(RtScope::Link)
+            .rtm_type(Rtn::Unicast)
+            .rtattrs(attrs.into_iter().collect())
+            .build();
+        let (kind, flags, already) = match is_present {
+            true => (Rtm::Newroute, NlmF::CREATE, Errno::EEXIST),
+            false => (Rtm::Delroute, NlmF::empty(), Errno::ESRCH),
+        };
+        match self
+            .0
+            .exchange(kind.into(), flags, request.map_err(Error::netlink)?, |_| {
+                Ok(())
+            }) {
+            Err(error) if error.is_errno(already) => Ok(()),
+            result => result,
+        }
+    }
+}
+
+fn address_message(ifindex: u32, len: u8) -> IfaddrmsgBuilder {
+    IfaddrmsgBuilder::default()
+        .ifa_family(RtAddrFamily::Inet6)
+        .ifa_prefixlen(len)
+        .ifa_scope(RtScope::Universe)
+        .ifa_index(ifindex)
+}

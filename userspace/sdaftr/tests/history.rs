@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Times, and a stored history of schema version 1.
+
+use sdaftr::history::{format_time, parse_time, Answer, Cause, History, Holding};
+
+fn stored(more: &str) -> (tempfile::TempDir, sdaftr::Result<History>) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("history.db");
+    let sql = format!("{}{more}", include_str!("history_v1.sql"));
+    rusqlite::Connection::open(&path)
+        .unwrap()
+        .execute_batch(&sql)
+        .unwrap();
+    (folder, History::open(&path))
+}
+
+#[test]
+fn spellings_of_one_time_are_equal() {
+    for text in [
+        "2026-03-01T12:00:00Z",
+        "2026-03-01 12:00Z",
+        "2026-03-01 12:00:00 UTC",
+        "2026-03-01T13:00:00+01:00",
+        "2026-03-01 07:00 -0500",
+        "2026-03-01 13:00 Europe/Berlin",
+        "2026-03-01T13:00[Europe/Berlin]",
+        "2026-03-01T13:00+01:00[Europe/Berlin]",
+        "Sun, 1 Mar 2026 13:00:00 +0100",
+        "01/Mar/2026:13:00:00 +0100",
+        "@1772366400",
+    ] {
+        assert_eq!(
+            format_time(parse_time(text).unwrap()),
+            "2026-03-01T12:00:00.000000Z",
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn an_ambiguous_time_is_refused() {
+    for (text, cause) in [
+        ("2026-03-01 12:00", "and a zone"),
+        ("2026-03-01", "a time of day"),
+        ("2026-03-01 UTC", "write it as in"),
+        ("2026-03-01 12:00 CST", "abbreviation"),
+        ("2026-10-25 02:30 Europe/Berlin", "twice. Write +02 or +01"),
+        ("2026-03-29 02:30 Europe/Berlin", "skipped"),
+        ("2026-03-01 12:00 Europe/Atlantis", "no zone is named"),
+        ("2026-03-01T12:00+05:00 UTC", "write it as in"),
+        ("2026-03-01T12:00+05:00[Europe/Berlin]", "offset"),
+        ("01/02/2026 12:00 UTC", "write it as in"),
+    ] {
+        let message = parse_time(text).unwrap_err().to_string();
+        assert!(message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn version_1_answers() {
+    let (_folder, history) = stored("");
+    let mut history = history.unwrap();
+    let mut who = |port, second: u32| match history
+        .who(
+            [192, 0, 2, 1].into(),
+            port,
+            parse_time(&format!("@{second}")).unwrap(),
+        )
+        .unwrap()
+    {
+        Answer::Gap(gap) => Err(gap.cause),
+        Answer::Held(tenures) => {
+            Ok(tenures
+                .into_iter()
+                .fold(String::new(), |text, tenure| match tenure.holding {
+                    Holding::Row { binding, b4 } => {
+                        format!("{text}{} {}", binding.id().unwrap(), b4.unwrap())
+                    }
+                    other => panic!("{other:?}"),
+                }))
+        }
+    };
+    assert_eq!(who(1500, 99), Err(Cause::NotRecorded));
+    assert_eq!(who(1500, 100).unwrap(), "alice 2001:db8::1");
+    assert_eq!(who(1500, 120).unwrap(), "alice 2001:db8::2");
+    assert_eq!(who(1500, 150).unwrap(), "bob 2001:db8::1");
+    assert_eq!(who(2048, 150).unwrap(), "");
+    assert_eq!(who(1500, 250), Err(Cause::EventsLost));
+    assert_eq!(who(1500, 310).unwrap(), "bob 2001:db8::1");
+    assert_eq!(who(1500, 390), Err(Cause::ClockSet));
+    assert_eq!(who(1500, 450).unwrap(), "");
+    assert_eq!(who(1500, 501), Err(Cause::NotRecording));
+}
+
+#[test]
+fn other_files_are_refused() {
+    for (sql, cause) in [
+        ("PRAGMA user_version = 2", "schema version 2"),
+        ("PRAGMA application_id = 1", "not a history"),
+    ] {
+        assert!(stored(sql).1.err().unwrap().to_string().contains(cause));
+    }
+}
