@@ -1,23 +1,50 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 #
-# Builds sdaftr.ko. Pass the variables that built the kernel too, such as LLVM=1 and RUSTC.
+# docs/installing.md describes the targets.
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
+PREFIX ?= /usr/local
+CARGO_TARGET_DIR ?= target
 
-.PHONY: modules modules_install clean check-kernel
+version = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+program = $(CARGO_TARGET_DIR)/release/sdaftr
+prefix = $(DESTDIR)$(PREFIX)
+share = $(prefix)/share
+units ?= $(PREFIX)/lib/systemd/system
+zsh_completions ?= $(PREFIX)/share/zsh/site-functions
+dkms_source = $(DESTDIR)/usr/src/sdaftr-$(version)
 
-modules modules_install: check-kernel
+.PHONY: modules modules_install clean tools install install-dkms
+
+modules:
+	@toolchain=$$(packaging/toolchain $(KDIR)) && $(MAKE) -C $(KDIR) M=$(CURDIR) $$toolchain $@
+
+modules_install clean:
 	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
 
-clean:
-	$(MAKE) -C $(KDIR) M=$(CURDIR) clean
+tools:
+	cargo build --release --locked --target-dir $(CARGO_TARGET_DIR)
 
-check-kernel:
-	@test -e $(KDIR)/.config || \
-		{ echo "$(KDIR) is not a configured kernel tree: set KDIR"; exit 1; } >&2
-	@for option in RUST=y NETFILTER=y 'IPV6=[ym]'; do \
-		grep -qx "CONFIG_$$option" $(KDIR)/.config || \
-		{ echo "the kernel in $(KDIR) lacks CONFIG_$$option: see docs/building.md"; exit 1; } >&2; \
-	done
-	@test -e $(KDIR)/rust/libkernel.rmeta || \
-		{ echo "$(KDIR) lacks the kernel's Rust metadata: see docs/building.md"; exit 1; } >&2
+# It builds nothing, so that cargo never runs as root.
+install:
+	@test -x $(program) || { echo "$(program) is missing: run \`make tools\` first" >&2; exit 1; }
+	@command -v lowdown >/dev/null || { echo "lowdown is needed for sdaftr.toml(5)" >&2; exit 1; }
+	install -D -t $(prefix)/sbin $(program)
+	install -d $(share)/man/man5 $(share)/bash-completion/completions $(DESTDIR)$(zsh_completions) \
+		$(share)/fish/vendor_completions.d $(DESTDIR)$(units)
+	umask 022 && $(program) manual $(share)/man/man8
+	umask 022 && packaging/file-manual docs/configuration.md $(version) >$(share)/man/man5/sdaftr.toml.5
+	umask 022 && $(program) completions bash >$(share)/bash-completion/completions/sdaftr
+	umask 022 && $(program) completions zsh >$(DESTDIR)$(zsh_completions)/_sdaftr
+	umask 022 && $(program) completions fish >$(share)/fish/vendor_completions.d/sdaftr.fish
+	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdaftr.service >$(DESTDIR)$(units)/sdaftr.service
+	install -D -m 644 packaging/sdaftr.sysusers $(prefix)/lib/sysusers.d/sdaftr.conf
+	install -D -m 644 -t $(share)/doc/sdaftr README.md docs/*.*
+	install -D -m 644 -t $(share)/doc/sdaftr/examples examples/*.*
+
+install-dkms:
+	find Kbuild Makefile module -type f \( -name '*.rs' -o -name '*.c' -o -name bindgen_parameters \
+		-o -name Kbuild -o -name Makefile \) ! -name '*_generated.rs' ! -name '*.mod.c' \
+		-exec install -D -m 644 {} $(dkms_source)/{} \;
+	install -D -t $(dkms_source)/packaging packaging/toolchain
+	umask 022 && sed 's/@VERSION@/$(version)/' packaging/dkms.conf >$(dkms_source)/dkms.conf

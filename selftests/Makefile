@@ -3,7 +3,7 @@
 # For a copy of this folder under tools/testing/selftests. Anywhere else, use ./run.
 
 TEST_PROGS := $(wildcard *.py)
-TEST_FILES := settings
+TEST_FILES := alerts.yml settings
 TEST_INCLUDES := $(wildcard lib/*.py)
 
 include ../lib.mk

@@ -16,7 +16,7 @@ from lib import ktap
 from lib.aftr import AFTR, POOL, Aftr
 from lib.cpe import SERVER, Network, Subscriber, transfer
 from lib.daemon import EXAMPLES, Daemon, scratch
-from lib.ktap import Skip, contains, equal, wait_for
+from lib.ktap import Skip, contains, wait_for
 from lib.namespace import Namespace
 from lib.packets import udp
 from lib.wire import tunnel
@@ -97,6 +97,10 @@ class Anycast(Network):
 
     def make_subscribers(self, stack):
         self.alice = Subscriber(stack, self, 1, "192.0.2.1", range(1024, 2048))
+        self.alice.cpe.ip("route add ::/0 via 2001:db8::1")
+        # Otherwise TCP would find the other path by itself, before routing does.
+        for host in (self.alice.lan, self.server):
+            host.sysctl({"core.txrehash": 0})
         return [self.alice]
 
     def reset(self):
@@ -156,7 +160,7 @@ def survives(network, victim):
         dead, alive = (up, down) if victim == "up" else (down, up)
         before = alive.counters().get(victim, 0)
         transfer(server, client, 16 << 20, half_way=dead.kill)
-    equal(network.paths(), [[alive], [alive]])
+    network.wait_for_paths([alive])
     assert alive.counters()[victim] > before + 10
 
 

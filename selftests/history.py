@@ -64,7 +64,7 @@ def test_rows_answer_with_their_owner_of_the_time(wire):
     second = wire.recorded()
     wire.aftr.sdaftr(f"subscriber del sd0 {ALICE}")
     vacant = now()
-    wire.aftr.sdaftr(f"subscriber add sd0 ::5 {SHARED} mask=0xfc01/0x0400 id eve")
+    wire.aftr.sdaftr(f"subscriber add sd0 ::5 {SHARED} mask=0xfe01/0x0400 id eve")
     third = now()
     wire.aftr.ip("link del sd0")
     gone = now()

@@ -12,9 +12,9 @@ module_make() {
 	local folder=$1
 	shift
 	mkdir -p "$folder"
-	rsync --recursive --checksum --delete \
+	rsync --recursive --checksum --delete --relative --perms \
 		--exclude '*.o' --exclude '.*' --exclude '*_generated.rs' \
-		"$ROOT"/{Kbuild,Makefile,module} "$folder" &&
+		"$ROOT"/./{Kbuild,Makefile,module,packaging/toolchain} "$folder" &&
 		make -C "$folder" -j"$(nproc)" KDIR="$KERNEL_BUILD" "${KERNEL_OPTIONS[@]}" "${MODULE_OPTIONS[@]}" "$@"
 }
 

@@ -28,8 +28,13 @@ follow_input() {
 	done <"$job/input"
 }
 
+add_sdaftr() {
+	[[ -n $SDAFTR_MODULE ]] || return 0
+	install -D -t /run/bin "$tools/sdaftr" && insmod "$SDAFTR_MODULE"
+}
+
 run() {
-	cache_usr && install -D -t /run/bin "$tools/sdaftr" && cd "$folder" && insmod "$SDAFTR_MODULE" || return
+	cache_usr && cd "$folder" && add_sdaftr || return
 	if [[ -e $job/input ]]; then
 		"$@" < <(follow_input 2>/dev/null)
 	else

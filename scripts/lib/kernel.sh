@@ -16,7 +16,7 @@ export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 
 # ensure_kernel plain|debug|native: sets KERNEL_SOURCE, KERNEL_BUILD and the options for make.
 ensure_kernel() {
-	local flavour=$1 version key
+	local flavour=$1
 	local fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
 	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") MODULE_OPTIONS=() KERNEL_IMAGE=bzImage
 	case $flavour in
@@ -31,13 +31,18 @@ ensure_kernel() {
 		;;
 	esac
 
-	version=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
-	key=$({ echo "$version"; /usr/bin/rustc --version; config_settings "${fragments[@]}"; } | short_hash)
-	KERNEL_SOURCE=$CACHE/linux-${version//[^0-9a-z.]/-}
-	KERNEL_BUILD=$CACHE/kernel-$flavour-$key
-
-	locked source unpack_kernel
+	choose_kernel_trees "$flavour" "${fragments[@]}"
 	locked "${KERNEL_BUILD##*/}" build_kernel "${fragments[@]}"
+}
+
+# choose_kernel_trees NAME CONFIG...: sets KERNEL_SOURCE, which it unpacks, and KERNEL_BUILD.
+choose_kernel_trees() {
+	local version key
+	version=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
+	key=$({ echo "$version"; /usr/bin/rustc --version; config_settings "${@:2}"; } | short_hash)
+	KERNEL_SOURCE=$CACHE/linux-${version//[^0-9a-z.]/-}
+	KERNEL_BUILD=$CACHE/kernel-$1-$key
+	locked source unpack_kernel
 }
 
 config_settings() {

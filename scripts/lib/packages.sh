@@ -39,16 +39,20 @@ rust_packages() {
 	case $release in
 	bookworm) echo cargo-web rustc-web rust-web-clippy rust-web-src rustfmt-web ;;
 	trixie) echo cargo rustc rust-clippy rust-src rustfmt ;;
-	*) die "this script needs Debian 12 or 13. On other systems, follow docs/building.md" ;;
+	*) die "this script needs Debian 12 or 13. On other systems, follow docs/installing.md" ;;
 	esac
 }
 
 install_debian_packages() {
-	local rust missing
+	local rust
 	rust=$(rust_packages)
-	mapfile -t missing < <(
-		printf '%s\n' "${COMMON_PACKAGES[@]}" "${rust// /$'\n'}" | grep -vxFf <(installed_packages)
-	)
+	# shellcheck disable=SC2086 # It is a list.
+	install_missing "${COMMON_PACKAGES[@]}" $rust
+}
+
+install_missing() {
+	local missing
+	mapfile -t missing < <(printf '%s\n' "$@" | grep -vxFf <(installed_packages))
 	((${#missing[@]} > 0)) || return 0
 
 	say "These Debian packages are missing, and will be installed: ${missing[*]}"

@@ -6,6 +6,7 @@ mod apply;
 mod holdings;
 mod link;
 mod lists;
+mod manual;
 mod monitor;
 mod nat;
 mod output;
@@ -85,6 +86,8 @@ enum Command {
     Apply(apply::Arguments),
     /// Apply a file, keep the history, and serve metrics and a health check
     Serve(serve::Arguments),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 fn main() -> ExitCode {
@@ -128,6 +131,7 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Top(arguments) => top::run(arguments, &mut out),
         Command::Apply(arguments) => apply::run(arguments, &mut out),
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Manual(command) => manual::run(command),
     }?;
     Ok(out.flush()?)
 }
