@@ -5,13 +5,24 @@
 import contextlib
 import errno
 import os
+import select
+import socket
 import time
 
 from lib import ktap
 from lib.aftr import AFTR
 from lib.ktap import contains, equal
 from lib.namespace import Namespace
-from lib.netlink import DUMP, DUMP_INTERRUPTED, SPEC, Client, decode
+from lib.netlink import (
+    DUMP,
+    DUMP_INTERRUPTED,
+    NETLINK_ADD_MEMBERSHIP,
+    NETLINK_GENERIC,
+    SOL_NETLINK,
+    SPEC,
+    Client,
+    decode,
+)
 from lib.packets import udp
 from lib.tables import crowd
 from lib.wire import (
@@ -121,6 +132,22 @@ def test_every_command_needs_the_capability(wire):
     with contextlib.suppress(PermissionError):
         client.join()
         raise AssertionError("anyone can hear the events")
+
+
+def test_an_unprivileged_socket_in_the_group_hears_nothing(wire):
+    """Such a socket could have joined before the module was loaded."""
+    with wire.aftr.entered():
+        os.seteuid(NOBODY)
+        stranger = wire.cleanup.enter_context(
+            socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_GENERIC)
+        )
+        os.seteuid(0)
+    stranger.bind((0, 0))
+    client = Client(wire.cleanup, wire.aftr)
+    client.join()
+    stranger.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, client.group)
+    wire.aftr.sdaftr(f"subscriber del sd0 {BOB}")
+    equal(select.select([client.socket, stranger], [], [], 0)[0], [client.socket])
 
 
 def test_the_spec_is_enough_to_read_events(wire):

@@ -6,7 +6,8 @@ import socket
 
 from lib import ktap
 from lib.aftr import AFTR
-from lib.ktap import equal
+from lib.fragments import ipv4_fragments
+from lib.ktap import equal, wait_for
 from lib.namespace import Namespace
 from lib.packets import udp
 from lib.wire import ALICE, BOB, PEER_V6, SERVER, SHARED, Wire
@@ -29,6 +30,9 @@ class RoutedWire(Wire):
         receivers = [packet.destination for packet in self.exchange(*[TO_ALICE] * 40, *[TO_BOB] * 40).access]
         assert all(receivers.count(b4) == 40 for b4 in receivers), receivers
         return set(receivers)
+
+    def bobs_carrier(self):
+        return "off" if "linkdown" in self.aftr.run("ip", "-6", "route", "show", BOB).stdout else "on"
 
     def diverts_only_bob(self, do, undo):
         equal(self.reached(), {ALICE, BOB})
@@ -65,6 +69,34 @@ def test_a_b4_that_becomes_a_local_address(wire):
 def test_a_link_that_goes_away(wire):
     route = f"link add brief up type dummy\nroute add {BOB} dev brief"
     wire.diverts_only_bob(route, "link del brief")
+
+
+def test_a_link_that_loses_its_carrier(wire):
+    wire.aftr.sysctl({"ipv6.conf.other.ignore_routes_with_linkdown": 1})
+    wire.change(wire.aftr, f"route add {BOB} via fd01::2", f"route del {BOB}")
+    wire.cleanup.callback(wire.aftr.ip, "link set other carrier on")
+    for carrier, reached in [("on", {ALICE}), ("off", {ALICE, BOB})] * 3:
+        wire.aftr.ip(f"link set other carrier {carrier}")
+        wait_for("the link", lambda carrier=carrier: wire.bobs_carrier() == carrier)
+        equal(wire.reached(), reached)
+
+
+def test_a_change_that_nothing_signals(wire):
+    ignore = "ipv6.conf.other.ignore_routes_with_linkdown"
+    wire.aftr.sysctl({ignore: 0})
+    wire.change(wire.aftr, f"route add {BOB} via fd01::2", f"route del {BOB}")
+    wire.change(wire.aftr, "link set other carrier off", "link set other carrier on")
+    wait_for("the link", lambda: wire.bobs_carrier() == "off")
+    equal(wire.reached(), {ALICE})
+    wire.aftr.sysctl({ignore: 1})
+    wait_for("the other route", lambda: wire.exchange(TO_BOB).access)
+
+
+def test_the_firewall_sees_the_device_of_a_reassembled_datagram(wire):
+    wire.firewall(
+        'chain out { type filter hook postrouting priority 0; meta l4proto 4 iifname != "sd0" drop; }'
+    )
+    equal(len(wire.exchange(*ipv4_fragments(udp(SERVER, (SHARED, 1500), bytes(100)), 64)).access), 1)
 
 
 def test_an_ipsec_policy(wire):

@@ -31,6 +31,7 @@
 CONSTANT(size_t, NET_DEVICE_SIZE, sizeof(struct net_device));
 CONSTANT(size_t, SK_BUFF_SIZE, sizeof(struct sk_buff));
 CONSTANT(size_t, LL_MAX_HEADER, LL_MAX_HEADER);
+CONSTANT(u32, HZ, HZ);
 CONSTANT(u8, GENL_MCAST_CAP_NET_ADMIN, GENL_MCAST_CAP_NET_ADMIN);
 CONSTANT(netdev_features_t, NETIF_F_FRAGLIST, NETIF_F_FRAGLIST);
 CONSTANT(netdev_features_t, NETIF_F_GSO_FRAGLIST, NETIF_F_GSO_FRAGLIST);
@@ -45,6 +46,7 @@ CONSTANT(netdev_features_t, NETIF_F_SG, NETIF_F_SG);
 HELPER(void, cond_resched, void) { cond_resched(); }
 HELPER(void, local_bh_disable, void) { local_bh_disable(); }
 HELPER(void, local_bh_enable, void) { local_bh_enable(); }
+HELPER(u32, jiffies, void) { return jiffies; }
 HELPER(u64, ktime_get_coarse_ns, void) { return ktime_get_coarse_ns(); }
 HELPER(u64, ktime_get_real_ns, void) { return ktime_get_real_ns(); }
 HELPER(void, init_delayed_work, struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
@@ -166,5 +168,6 @@ HELPER(void, genlmsg_end, struct sk_buff *skb, void *header) { genlmsg_end(skb, 
 HELPER(int, genlmsg_len, const struct genlmsghdr *header) { return genlmsg_len(header); }
 HELPER(struct sk_buff *, genlmsg_new, size_t payload) { return genlmsg_new(payload, GFP_KERNEL); }
 HELPER(struct sk_buff *, genlmsg_new_atomic, size_t payload) { return genlmsg_new(payload, GFP_ATOMIC | __GFP_NOWARN); }
-HELPER(void, genlmsg_multicast_atomic, const struct genl_family *family, struct net *net, struct sk_buff *skb, unsigned int group) { genlmsg_multicast_netns(family, net, skb, 0, group, GFP_ATOMIC); }
+HELPER(void, genlmsg_multicast_atomic, const struct genl_family *family, struct net *net, struct sk_buff *skb, unsigned int group, netlink_filter_fn skip) { genlmsg_multicast_netns_filtered(family, net, skb, 0, group, GFP_ATOMIC, skip, net); }
+HELPER(bool, sk_file_ns_capable, const struct sock *sk, const struct net *net, int cap) { return file_ns_capable(sk->sk_socket->file, net->user_ns, cap); }
 HELPER(int, genlmsg_reply, struct sk_buff *skb, struct genl_info *info) { return genlmsg_reply(skb, info); }

@@ -302,6 +302,10 @@ impl<T: Link> Callbacks<T> {
                 .byte_sub(offset_of!(Registered, notifier))
                 .cast::<Registered>();
             let dev = c::netdev_notifier_info_to_dev(info);
+            // IPv6 registered its notifier before ours, so it has marked its routes by now.
+            if event as u32 == c::NETDEV_CHANGE {
+                route6::note_link_change();
+            }
             if (*dev).rtnl_link_ops != (*registered).ops.get() {
                 return c::NOTIFY_DONE as c_int;
             }

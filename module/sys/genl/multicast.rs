@@ -2,6 +2,7 @@
 
 //! Notifications, which can be sent from any context.
 
+use core::ffi::{c_int, c_void};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
@@ -37,6 +38,21 @@ pub(super) fn close() {
     unsafe { c::synchronize_net() };
 }
 
+/// Generic netlink checks nothing if a socket joins a group's number before we have it.
+///
+/// # Safety
+///
+/// Only a broadcast may call this, as its filter, with the sender's namespace.
+unsafe extern "C" fn is_unprivileged(
+    listener: *mut c::sock,
+    _: *mut c::sk_buff,
+    net: *mut c_void,
+) -> c_int {
+    // SAFETY: By the function's contract. Only userspace joins these groups, and a socket leaves
+    // them before it loses its file.
+    (!unsafe { c::sk_file_ns_capable(listener, net.cast(), c::CAP_NET_ADMIN as c_int) }).into()
+}
+
 /// Sends a message to the listeners in a namespace. `fill` writes its attributes.
 ///
 /// A listener that does not get it, for whatever reason, gets `ENOBUFS` instead.
@@ -60,7 +76,9 @@ pub fn notify(net: &Net, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usi
     // SAFETY: The buffer is linear and ours, and the family is valid.
     match skb.filter(|skb| unsafe { message::put(skb.as_raw(), &to, 0, fill) }.is_some()) {
         // SAFETY: As above. The call takes over the buffer, and itself tells those who miss it.
-        Some(skb) => unsafe { c::genlmsg_multicast_atomic(family, net, skb.into_raw(), GROUP) },
+        Some(skb) => unsafe {
+            c::genlmsg_multicast_atomic(family, net, skb.into_raw(), GROUP, Some(is_unprivileged))
+        },
         // SAFETY: As above.
         None => unsafe { c::genl_set_overrun(family, net, GROUP) },
     }

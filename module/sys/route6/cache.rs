@@ -8,17 +8,38 @@
 use core::mem::size_of;
 use core::net::Ipv6Addr;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicI32, Ordering};
 
 use kernel::alloc::AllocError;
 
 use super::extent;
 use crate::sys::bindings as c;
-use crate::sys::net::Device;
+use crate::sys::net::{Device, Net};
 
 const ENTRIES: usize = 8;
 
 /// Only one miss in so many adds an entry, so that a table of many small routes pays little.
 const MISSES_PER_FILL: u32 = 32;
+
+static LINK_CHANGES: AtomicI32 = AtomicI32::new(0);
+
+/// Empties all caches. A loss of carrier can change look-ups, and not the tables' generation.
+pub(in crate::sys) fn note_link_change() {
+    LINK_CHANGES.fetch_add(1, Ordering::Release);
+}
+
+/// A number that grows whenever a look-up may have another result.
+///
+/// Nothing signals a router that stops answering, or a changed sysctl, so it also grows at least
+/// once a second.
+#[inline(always)]
+pub(super) fn generation(net: &Net) -> i32 {
+    // SAFETY: The namespace is valid.
+    let (tables, now) = unsafe { (c::rt_genid_ipv6(net.as_raw()), c::jiffies()) };
+    tables
+        .wrapping_add(LINK_CHANGES.load(Ordering::Relaxed))
+        .wrapping_add((now >> c::HZ.ilog2()) as i32)
+}
 
 struct Entry {
     /// The prefix and its mask, in memory order.

@@ -13,7 +13,7 @@ use crate::sys::net::Device;
 const ADDRESS_BITS: u32 = 128;
 
 /// The length of a prefix around `destination` whose addresses all take this route, from any
-/// source and with any flow label and mark, until the namespace's route generation changes.
+/// source and with any flow label and mark, until the cache's generation changes.
 ///
 /// # Safety
 ///
@@ -45,10 +45,11 @@ pub(super) unsafe fn of(
 ///
 /// # Safety
 ///
-/// `dst` must be a valid IPv6 entry without IPsec, and the caller in a read-side section.
+/// `dst` must be a valid IPv6 entry, and the caller in a read-side section.
 unsafe fn is_plain(dst: *mut c::dst_entry) -> bool {
     // SAFETY: By the function's contract. A route is freed a grace period after its entries let
-    // go of it, and holds its own next hop unless `nh` is set.
+    // go of it, and holds its own next hop unless `nh` is set. An IPsec bundle
+    // lacks `RTF_PCPU`.
     unsafe {
         let route = c::rt6_from(dst);
         c::rt6_flags(dst) & c::RTF_PCPU != 0

@@ -18,7 +18,7 @@ use super::bindings as c;
 use super::net::{Device, Net};
 use super::skb::{allocated, Readable, SkBuff};
 
-pub(super) use cache::Cache;
+pub(super) use cache::{note_link_change, Cache};
 
 const IPV6_HEADER_LEN: usize = 40;
 
@@ -82,8 +82,7 @@ impl<'a> Route<'a> {
         flow: impl FnOnce() -> Flow,
     ) -> Option<Self> {
         let net = from.net();
-        // SAFETY: The namespace is valid.
-        let generation = unsafe { c::rt_genid_ipv6(net.as_raw()) };
+        let generation = cache::generation(net);
         // SAFETY: By the invariant of `Device`.
         let cached = unsafe {
             from.routes
@@ -187,10 +186,7 @@ impl<'a> Route<'a> {
         unsafe {
             c::skb_scrub_packet(raw, false);
             c::skb_set_nfct(raw, c::IP_CT_UNTRACKED as usize);
-            if self.from.routes.is_none() {
-                // Only the transmit function has routes, and its packets have their device.
-                c::skb_set_dev(raw, self.from.as_raw());
-            }
+            c::skb_set_dev(raw, self.from.as_raw());
             c::skb_set_ignore_df(raw);
             addr_of_mut!((*raw).cb)
                 .cast::<c::inet6_skb_parm>()
@@ -219,7 +215,8 @@ impl<'a> Route<'a> {
 impl Clone for Route<'_> {
     fn clone(&self) -> Self {
         // INVARIANT: This takes another reference.
-        // SAFETY: Either we or the cache hold one.
+        // SAFETY: We hold one, or the route came from the cache. Then its next hop holds one
+        // until a grace period after `dst_check` would refuse it.
         unsafe { c::dst_hold(self.dst.as_ptr()) };
         Self {
             is_counted: true,
