@@ -97,7 +97,7 @@ class Anycast(Network):
 
     def make_subscribers(self, stack):
         self.alice = Subscriber(stack, self, 1, "192.0.2.1", range(1024, 2048))
-        self.alice.cpe.ip("route add ::/0 via 2001:db8::1")
+        self.alice.cpe.ip("route add 2001:db8:ffff::/48 via 2001:db8::1")
         # Otherwise TCP would find the other path by itself, before routing does.
         for host in (self.alice.lan, self.server):
             host.sysctl({"core.txrehash": 0})

@@ -10,7 +10,7 @@ from lib.daemon import scratch
 from lib.ktap import contains, equal
 from lib.nat import ALLOWED, POOLED, NatWire
 from lib.packets import udp
-from lib.wire import ALICE, BOB, SERVER, SHARED, TABLE, WHOLE, tunnel
+from lib.wire import ALICE, BOB, CAROL, SERVER, SHARED, TABLE, WHOLE, tunnel
 
 DAVE = "2001:db8:100:100::b4"
 
@@ -133,8 +133,15 @@ def test_a_bad_file_changes_nothing(wire):
     contains(wire.apply("", "--force"), "load table: rows 0, added 0, removed 3")
 
 
+def test_it_takes_no_address_from_another_device(wire):
+    wire.aftr.sdaftr("link add sd9 local ::9")
+    wire.aftr.sdaftr(f"subscriber add sd9 ::5 {WHOLE} all")
+    contains(wire.apply(status=1), f"{WHOLE} would be routed to both sd9 and sd0")
+
+
 def test_a_refusal_half_way_is_taken_back(wire):
-    wire.apply()
+    wire.apply('mode = "compat"')
+    wire.aftr.sdaftr(f"reserve add sd0 {CAROL} tcp {WHOLE} 80")
     before = wire.everything()
     wire.aftr.sysctl({"ipv6.conf.default.disable_ipv6": 1})
     wire.cleanup.callback(wire.aftr.sysctl, {"ipv6.conf.default.disable_ipv6": 0})

@@ -210,6 +210,9 @@ def test_retention_forgets_what_has_ended(wire):
 
 def test_one_history_has_one_writer(wire):
     daemon = wire.serve()
+    (wire.folder / "alias.db").symlink_to("history.db")
+    daemon.config.write_text(daemon.config.read_text().replace("history.db", "alias.db"))
+    equal(daemon.reload(), "reloaded")
     contains(wire.aftr.sdaftr("serve", daemon.config, status=1).stderr, "another `sdaftr serve`")
     wire.refuses(
         f"who {SHARED} 1 --at 2999-01-01T00:00Z --history {wire.folder}/history.db", 1, "not come yet"

@@ -3,8 +3,10 @@
 """`sdaftr serve`: reloads, health, and metrics as a real Prometheus sees them."""
 
 import json
+import os
 import re
 import shutil
+import signal
 import subprocess
 from urllib.parse import quote
 
@@ -84,6 +86,50 @@ def test_an_unhealthy_node_is_not_announced(wire):
         equal((get(wire.aftr, "/health")[0], wire.announced()), (503, []))
         equal(wire.daemon.metrics()['sdaftr_healthy{device="sd0"}'], 0)
         equal(wire.daemon.reload(), "reloaded")
+
+
+def test_apply_beside_the_daemon_keeps_the_node_announced(wire):
+    derived, moved = ("routes =", "#routes ="), ("aaaa::1", "aaaa::2")
+    wire.configure(derived)
+    equal(wire.daemon.reload(), "reloaded")
+    wire.configure(derived, moved)
+    (wire.folder / "subscribers.csv").write_text(f"{ALICE},192.0.2.7,all")
+    wire.aftr.sdaftr("apply", wire.folder / "sdaftr.toml")
+    for forwarding, health, announced in [(0, 503, []), (1, 200, ["192.0.2.7", "2001:db8:aaaa::2"])]:
+        wire.aftr.sysctl({"ipv4.ip_forward": forwarding})
+        wait_for(health, lambda health=health: get(wire.aftr, "/health")[0] == health)
+        equal(wire.announced(), announced)
+
+
+def test_health_is_checked_during_a_reload(wire):
+    table = wire.folder / "subscribers.csv"
+    table.unlink()
+    os.mkfifo(table)
+    wire.daemon.process.send_signal(signal.SIGHUP)
+    with table.open("w") as slow_export:
+        wire.aftr.sysctl({"ipv4.ip_forward": 0})
+        wait_for("the withdrawal", lambda: not wire.announced())
+        slow_export.write(TABLE)
+    equal((wire.daemon.wait_for("reload"), len(wire.announced())), ("reloaded", 2))
+
+
+def test_odd_clients_do_not_end_the_endpoint(wire):
+    def connect():
+        client = wire.cleanup.enter_context(wire.aftr.socket())
+        client.connect(("127.0.0.1", METRICS_PORT))
+        return client
+
+    for request, status in [
+        (b"GET /health HTTP/1.1\r\nContent-Length: 1000000000000000\r\n\r\n", b"200"),
+        (b"POST /health HTTP/1.0\r\n\r\n", b"405"),
+        (b"GET /" + b"a" * (16384 - 5), b"400"),
+    ]:
+        client = connect()
+        client.sendall(request)
+        equal(client.recv(100).split()[1], status)
+    for idle in [connect() for _ in range(100)]:
+        equal(idle.recv(1), b"")
+    wait_for("an answer", lambda: get(wire.aftr, "/health") == (200, "ok\n"))
 
 
 def test_metrics_count_devices_and_never_subscribers(wire):

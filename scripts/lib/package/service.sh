@@ -13,9 +13,11 @@ start_systemd() {
 	for target in basic sysinit; do
 		printf '[Unit]\nDescription=%s\n' $target >$units/$target.target
 	done
+	touch $SERVICE_LOG
 	container=test SYSTEMD_UNIT_PATH=$units SYSTEMD_GENERATOR_PATH=/run/no-generators \
 		nsenter --net=/run/netns/aftr unshare --pid --mount-proc --kill-child \
-		/lib/systemd/systemd --system --unit basic.target </dev/null >/dev/null 2>&1 &
+		sh -c "mount --bind $SERVICE_LOG /dev/console &&
+			exec /lib/systemd/systemd --system --unit basic.target" </dev/null >/dev/null 2>&1 &
 	systemd_parent=$!
 	trap stop_systemd EXIT
 	poll test -S /run/systemd/private

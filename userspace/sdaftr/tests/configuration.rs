@@ -63,6 +63,12 @@ fn each_fault_names_its_line_and_cause() {
             ":5: this list needs an IPv4 prefix",
         ),
         ("pool = [\"192.0.2.0/24\", \"192.0.2.8/29\"]", "overlap"),
+        (
+            "mode =\u{a0}\"compat\"",
+            ":3: \\u{a0} is not TOML's own space",
+        ),
+        ("mode = \u{201c}compat\u{201d}", "\\u{201c} is not TOML's"),
+        ("announce-table = 100", "needs addresses to announce"),
         ("announce-table = 254", "spare routing table"),
         ("reserve = [\"::1 tcp 80\"]", "write a reservation as"),
         ("table = \"none.csv\"", "none.csv: No such file"),

@@ -42,6 +42,7 @@ fn spellings_of_one_time_are_equal() {
 fn an_ambiguous_time_is_refused() {
     for (text, cause) in [
         ("2026-03-01 12:00", "and a zone"),
+        ("01/Mar/26:13:00:00 +0100", "four digits"),
         ("2026-03-01", "a time of day"),
         ("2026-03-01 UTC", "write it as in"),
         ("2026-03-01 12:00 CST", "abbreviation"),
@@ -100,5 +101,24 @@ fn other_files_are_refused() {
         ("PRAGMA application_id = 1", "not a history"),
     ] {
         assert!(stored(sql).1.err().unwrap().to_string().contains(cause));
+    }
+}
+
+#[test]
+fn a_round_time_warns_of_a_change_within_it() {
+    let (folder, _) = stored("");
+    for (time, warns) in [("@120", true), ("@149", false), ("@120.5", false)] {
+        let output = std::process::Command::new(env!("CARGO_BIN_EXE_sdaftr"))
+            .args(["who", "192.0.2.1", "1500", "--at", time, "--history"])
+            .arg(folder.path().join("history.db"))
+            .output()
+            .unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains("alice"));
+        let warning = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(
+            warning.contains("changes within that minute"),
+            warns,
+            "{time}"
+        );
     }
 }

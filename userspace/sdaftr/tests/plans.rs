@@ -124,6 +124,23 @@ fn a_list_brings_its_ids() {
 }
 
 #[test]
+fn a_renumbered_subscriber_keeps_its_ports() {
+    let existing = rows(
+        "2001:db8:1::1/56,192.0.2.0,1024-1999,,,alice\n2001:db8:2::1/56,192.0.2.0,2000-2999\n\
+         2001:db8:3::1/56,192.0.2.0,3000-3999,,,carol",
+    );
+    let mut plan = plan(Sets::Ranges, 4);
+    (plan.existing, plan.prune) = (&existing, true);
+    let list =
+        "ipv6,id,mode\n2001:db8:3::9/56,,compat\n2001:db8:2::1,bob,\n2001:db8:9::1/56,alice,";
+    let wanted =
+        "2001:db8:9::1/56,192.0.2.0,1024-1999,,,alice\n2001:db8:2::1,192.0.2.0,2000-2999,,,bob\n\
+                  2001:db8:3::9/56,192.0.2.0,3000-3999,compat,,carol";
+    assert_eq!(made(&plan, &listed(list).unwrap()), rows(wanted));
+    assert!(plan.make(&listed("ipv6,id\n").unwrap()).is_err());
+}
+
+#[test]
 fn impossible_plans_name_the_cause() {
     for (sets, ratio, cause) in [
         (Sets::Ranges, 0, "from 1 to 64512"),
@@ -158,6 +175,7 @@ fn a_digest_is_that_of_the_meaning() {
         ("::1", "::3"),
         ("::1", "::1:1/112"),
         ("2047", "2046"),
+        ("all", "0-9\n::2,192.0.2.2,10-65535"),
         (".1,", ".3,"),
         (",,a", ",,b"),
         (",,,", ",compat,,"),

@@ -8,7 +8,7 @@ use super::pool::PoolChange;
 use super::present::Present;
 use super::reservations;
 use super::step::{Item, Step};
-use super::watch::Service;
+use super::watch::{samples, Service};
 use crate::client::check_not_cut_off;
 use crate::config::DeviceConfig;
 use crate::error::{Error, Result};
@@ -16,7 +16,7 @@ use crate::health::is_off;
 use crate::netlink::placement::{Route, MAIN_TABLE};
 use crate::ranges::Ranges;
 use crate::table::Difference;
-use crate::{Binding, Prefix, PrefixList};
+use crate::{Binding, Prefix, PrefixList, Reservation};
 
 pub(super) fn plan(
     config: &DeviceConfig,
@@ -30,7 +30,7 @@ pub(super) fn plan(
     let service = service(config, rows, &table.union(&pool.in_use), &present)?;
     let announced = match rows.is_empty() && config.pool.is_empty() {
         true => Vec::new(),
-        false => service.announcements(),
+        false => service.announcements.clone(),
     };
     let main = service.routes.iter().map(|&prefix| Route {
         table: MAIN_TABLE,
@@ -67,12 +67,19 @@ pub(super) fn plan(
     let mut steps: Vec<_> = groundwork(config, &present, &service)
         .map(Step::Add)
         .collect();
+    let mut kept = std::mem::take(&mut present.reservations);
+    kept.retain(|port| !unreserved.contains(port));
     steps.extend(
         in_pool(pool.in_the_way)
             .chain(unreserved.into_iter().map(Item::Reservation))
             .map(Step::Remove),
     );
-    steps.extend(load(config, std::mem::take(&mut present.rows), force)?);
+    steps.extend(load(
+        config,
+        std::mem::take(&mut present.rows),
+        kept,
+        force,
+    )?);
     let old_options = present.device.iter().map(|device| &device.options);
     steps.extend(old_options.filter_map(|old| {
         let (old, new) = (old.unlike(&config.options), config.options.unlike(old));
@@ -88,10 +95,19 @@ pub(super) fn plan(
         .addresses
         .iter()
         .filter(|(address, is_ours)| *is_ours && !service.aftrs.contains(address));
-    let removals = (in_pool(pool.drained).chain(in_lists(1)))
-        .chain(old_routes.into_iter().map(Item::Route))
-        .chain(old_addresses.map(|&(address, _)| Item::Address(address)));
-    steps.extend(removals.map(Step::Remove));
+    steps.extend(
+        in_pool(pool.drained.clone())
+            .chain(in_lists(1))
+            .map(Step::Remove),
+    );
+    steps.extend(old_routes.into_iter().map(|route| {
+        let is_at_stake = |prefix: &Prefix| {
+            prefix.bits.overlaps(route.prefix.bits) && !pool.in_use.covers(*prefix)
+        };
+        let drained = pool.drained.iter().copied().filter(is_at_stake).collect();
+        Step::Unroute { route, drained }
+    }));
+    steps.extend(old_addresses.map(|&(address, _)| Step::Remove(Item::Address(address))));
     Ok((steps, service))
 }
 
@@ -132,7 +148,12 @@ fn groundwork(
     items.into_iter()
 }
 
-fn load(config: &DeviceConfig, old: Vec<Binding>, force: bool) -> Result<Option<Step<'_>>> {
+fn load(
+    config: &DeviceConfig,
+    old: Vec<Binding>,
+    reservations: Vec<Reservation>,
+    force: bool,
+) -> Result<Option<Step<'_>>> {
     let Some(new) = &config.rows else {
         return Ok(None);
     };
@@ -145,6 +166,7 @@ fn load(config: &DeviceConfig, old: Vec<Binding>, force: bool) -> Result<Option<
     let (added, removed) = (difference.added.len(), difference.removed.len());
     Ok(Some(Step::Load {
         old,
+        reservations,
         new,
         added,
         removed,
@@ -177,17 +199,20 @@ fn service(
             [routes.as_slice(), &unrouted].concat()
         }
     };
+    let aftrs: BTreeSet<_> = rows
+        .iter()
+        .filter_map(Binding::aftr)
+        .chain(config.options.local())
+        .collect();
+    let hosts = aftrs.iter().map(|&aftr| Prefix::new(aftr.into(), 128));
+    let announcements = (routes.iter().copied().chain(hosts))
+        .filter_map(|prefix| config.announce_table.map(|table| Route { table, prefix }))
+        .collect();
     Ok(Service {
         name: config.name.clone(),
-        aftrs: rows
-            .iter()
-            .filter_map(Binding::aftr)
-            .chain(config.options.local())
-            .collect(),
-        samples: routes
-            .iter()
-            .filter_map(|&prefix| in_use.first_in(prefix))
-            .collect(),
+        aftrs,
+        announcements,
+        samples: samples(&routes, in_use),
         routes,
         has_pool: !config.pool.is_empty(),
         announce_table: config.announce_table,

@@ -10,11 +10,13 @@ mod step;
 mod watch;
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::health::Addresses;
 use crate::ranges::Ranges;
-use crate::Client;
+use crate::{Client, ListedPrefix, Prefix, PrefixList};
 use present::Present;
 use step::Step;
 use watch::Service;
@@ -81,24 +83,20 @@ impl<'a> Changes<'a> {
 fn check_apart(client: &mut Client, services: &[Service]) -> Result<()> {
     let mut owners = BTreeMap::new();
     for device in client.devices()? {
-        let aftrs = client
-            .addresses(&device)?
-            .aftr
-            .into_iter()
-            .chain(device.local());
+        let Addresses { ipv4, aftr } = client.addresses(&device)?;
+        let aftrs = aftr.into_iter().chain(device.local());
         owners.extend(aftrs.map(|aftr| (aftr, device.name.clone())));
+        if services.iter().all(|service| service.name != device.name) {
+            let pool = client.prefixes(&device, PrefixList::Pool)?;
+            let theirs = public_addresses(ipv4, &pool);
+            for service in services {
+                check_not_routed(&device.name, &theirs, service)?;
+            }
+        }
     }
-    for (
-        position,
-        Service {
-            name,
-            aftrs,
-            routes,
-            ..
-        },
-    ) in services.iter().enumerate()
-    {
-        for &aftr in aftrs {
+    for (position, service) in services.iter().enumerate() {
+        let name = &service.name;
+        for &aftr in &service.aftrs {
             if let Some(other) = owners
                 .insert(aftr, name.clone())
                 .filter(|other| other != name)
@@ -109,14 +107,30 @@ fn check_apart(client: &mut Client, services: &[Service]) -> Result<()> {
             }
         }
         for other in &services[..position] {
-            let theirs = Ranges::of_prefixes(&other.routes);
-            if let Some(address) = routes.iter().find_map(|&prefix| theirs.first_in(prefix)) {
-                return Err(Error::Invalid(format!(
-                    "{address} would be routed to both {} and {name}",
-                    other.name
-                )));
-            }
+            check_not_routed(&other.name, &Ranges::of_prefixes(&other.routes), service)?;
         }
     }
     Ok(())
+}
+
+fn check_not_routed(
+    other: &str,
+    theirs: &Ranges,
+    Service { name, routes, .. }: &Service,
+) -> Result<()> {
+    match routes.iter().find_map(|&prefix| theirs.first_in(prefix)) {
+        Some(address) => Err(Error::Invalid(format!(
+            "{address} would be routed to both {other} and {name}"
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn public_addresses(table: Vec<Ipv4Addr>, pool: &[ListedPrefix]) -> Ranges {
+    let hosts = table.into_iter().map(|ipv4| Prefix::new(ipv4.into(), 32));
+    Ranges::of_prefixes(
+        &hosts
+            .chain(pool.iter().map(|member| member.prefix))
+            .collect::<Vec<_>>(),
+    )
 }

@@ -2,12 +2,13 @@
 
 //! One change to a device, which can be taken back.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::Ipv6Addr;
 
 use crate::error::{Error, Result};
 use crate::netlink::placement::{Route, MAIN_TABLE};
-use crate::{Binding, Client, Options, Prefix, PrefixList, Reservation};
+use crate::{Binding, Client, MappingFilter, Options, Prefix, PrefixList, Reservation};
 
 /// What is either there or not.
 #[derive(Clone, Debug)]
@@ -25,12 +26,19 @@ pub(super) enum Item {
 pub(super) enum Step<'a> {
     Add(Item),
     Remove(Item),
+    /// Removes a route, unless these prefixes of the pool have lent a block since the plan.
+    Unroute {
+        route: Route,
+        drained: Vec<Prefix>,
+    },
     Set {
         old: Options,
         new: Options,
     },
     Load {
         old: Vec<Binding>,
+        /// Those of rows that change end with them.
+        reservations: Vec<Reservation>,
         new: &'a [Binding],
         added: usize,
         removed: usize,
@@ -47,12 +55,41 @@ impl Step<'_> {
                 let device = client.device(name)?;
                 client.set_options(&device, if forward { new } else { old })
             }
-            Self::Load { old, new, .. } => {
+            Self::Unroute { route, drained } => match forward && has_lent(client, name, drained)? {
+                true => Ok(()),
+                false => Item::Route(*route).set(client, name, !forward),
+            },
+            Self::Load { new, .. } if forward => {
                 let device = client.device(name)?;
-                client.load(&device, if forward { new } else { old }, true, |_| {})
+                client.load(&device, new, true, |_| {})
+            }
+            Self::Load {
+                old, reservations, ..
+            } => {
+                let device = client.device(name)?;
+                client.load(&device, old, true, |_| {})?;
+                let place = |Reservation(port): &Reservation| (port.protocol, port.outside);
+                let left = client.reservations(&device, MappingFilter::default())?;
+                let left: BTreeSet<_> =
+                    left.iter().map(|port| place(&port.reservation())).collect();
+                let mut lost = reservations
+                    .iter()
+                    .filter(|port| !left.contains(&place(port)));
+                lost.try_for_each(|port| client.add_reservation(&device, port))
             }
         }
     }
+}
+
+fn has_lent(client: &mut Client, name: &str, prefixes: &[Prefix]) -> Result<bool> {
+    if prefixes.is_empty() {
+        return Ok(false);
+    }
+    let device = client.device(name)?;
+    let mut pool = client.prefixes(&device, PrefixList::Pool)?.into_iter();
+    Ok(pool.any(|member| {
+        prefixes.contains(&member.prefix) && member.usage.is_some_and(|usage| usage.blocks != 0)
+    }))
 }
 
 impl Item {
@@ -90,6 +127,7 @@ impl fmt::Display for Step<'_> {
             Self::Add(item) => ("add", item),
             Self::Remove(item @ Item::Member(PrefixList::Pool, _)) => ("drain", item),
             Self::Remove(item) => ("remove", item),
+            Self::Unroute { route, .. } => ("remove", &Item::Route(*route)),
             Self::Set { new, .. } => {
                 f.write_str("set")?;
                 return new

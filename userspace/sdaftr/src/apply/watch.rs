@@ -7,8 +7,9 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::error::{Error, Result};
 use crate::health::{self, Addresses};
-use crate::netlink::placement::Route;
-use crate::{Client, Device, Prefix, Warning};
+use crate::netlink::placement::{Route, MAIN_TABLE};
+use crate::ranges::Ranges;
+use crate::{Client, Device, Prefix, PrefixList, Warning};
 
 /// A check looks up an address of at most this many routes.
 const MOST_SAMPLES: usize = 256;
@@ -19,10 +20,11 @@ pub(super) struct Service {
     pub(super) name: String,
     pub(super) aftrs: BTreeSet<Ipv6Addr>,
     pub(super) routes: Vec<Prefix>,
-    /// An address in use for each route that has one.
     pub(super) samples: Vec<Ipv4Addr>,
     pub(super) has_pool: bool,
     pub(super) announce_table: Option<u32>,
+    /// What that table has while the device is healthy.
+    pub(super) announcements: Vec<Route>,
     /// Unknown until the first check.
     pub(super) is_announced: Option<bool>,
 }
@@ -56,47 +58,69 @@ impl Watch {
 }
 
 impl Service {
-    pub(super) fn announcements(&self) -> Vec<Route> {
-        let aftrs = self.aftrs.iter().map(|&aftr| Prefix::new(aftr.into(), 128));
-        let prefixes = self.routes.iter().copied().chain(aftrs);
-        prefixes
-            .filter_map(|prefix| {
-                Some(Route {
-                    table: self.announce_table?,
-                    prefix,
-                })
-            })
-            .collect()
-    }
-
     fn check(&mut self) -> Result<Vec<Warning>> {
         let mut client = Client::connect()?;
         let device = client.device(&self.name)?;
+        let mut warnings = self.faults(&mut client, &device)?;
+        if !warnings.is_empty() && self.is_announced == Some(true) {
+            self.forget_unused(&mut client, &device)?;
+            warnings = self.faults(&mut client, &device)?;
+        }
+        self.announce(&mut client, &device, warnings.is_empty())?;
+        Ok(warnings)
+    }
+
+    fn faults(&self, client: &mut Client, device: &Device) -> Result<Vec<Warning>> {
         let step = self.samples.len().div_ceil(MOST_SAMPLES).max(1);
         let addresses = Addresses {
             ipv4: self.samples.iter().copied().step_by(step).collect(),
             aftr: self.aftrs.iter().copied().take(MOST_SAMPLES).collect(),
         };
-        let mut warnings = health::check(&mut client.rtnetlink, &device, addresses)?;
+        let mut warnings = health::check(&mut client.rtnetlink, device, addresses)?;
         if device.rows == 0 && !self.has_pool {
             warnings.push(Warning {
                 kind: "no-table",
                 message: "the device has neither rows nor a pool".into(),
             });
         }
-        self.announce(&mut client, &device, warnings.is_empty())?;
         Ok(warnings)
     }
 
-    fn announce(&mut self, client: &mut Client, device: &Device, is_healthy: bool) -> Result<()> {
-        if self.is_announced != Some(is_healthy) {
-            for route in self.announcements() {
-                client
-                    .rtnetlink
-                    .set_route(device.ifindex, route, is_healthy)?;
-            }
-            self.is_announced = Some(is_healthy);
+    /// Another `apply` may have taken addresses out of use, and their routes with them.
+    fn forget_unused(&mut self, client: &mut Client, device: &Device) -> Result<()> {
+        let Addresses { ipv4, aftr } = client.addresses(device)?;
+        let pool = client.prefixes(device, PrefixList::Pool)?;
+        // A table that was emptied may come back as it was.
+        if ipv4.is_empty() && pool.is_empty() {
+            return Ok(());
         }
+        self.samples = samples(&self.routes, &super::public_addresses(ipv4, &pool));
+        self.aftrs = &self.aftrs & &aftr.into_iter().collect();
         Ok(())
     }
+
+    fn announce(&mut self, client: &mut Client, device: &Device, is_healthy: bool) -> Result<()> {
+        if self.is_announced == Some(is_healthy) {
+            return Ok(());
+        } else if self.is_announced == Some(true) && device.up && self.announce_table.is_some() {
+            // What is withdrawn is what will come back, whoever has changed it.
+            self.announcements = client.rtnetlink.routes(device.ifindex)?;
+            self.announcements.retain(|route| route.table != MAIN_TABLE);
+        }
+        for &route in &self.announcements {
+            client
+                .rtnetlink
+                .set_route(device.ifindex, route, is_healthy)?;
+        }
+        self.is_announced = Some(is_healthy);
+        Ok(())
+    }
+}
+
+/// An address in use for each route that has one.
+pub(super) fn samples(routes: &[Prefix], in_use: &Ranges) -> Vec<Ipv4Addr> {
+    routes
+        .iter()
+        .filter_map(|&prefix| in_use.first_in(prefix))
+        .collect()
 }

@@ -87,6 +87,13 @@ impl DeviceConfig {
             );
             config.rows = Some(table.into_bindings()?);
         }
+        let has_addresses =
+            config.rows.is_some() || config.routes.is_some() || !config.pool.is_empty();
+        if config.announce_table.is_some() && !has_addresses {
+            return Err(
+                node.fault("announce-table needs addresses to announce: add table, pool or routes")
+            );
+        }
         Ok(config)
     }
 }

@@ -7,6 +7,11 @@ use toml::Spanned;
 
 use crate::error::{quoted, Error, Result};
 
+/// What word processors and web pages put for spaces and quotes.
+const LOOK_ALIKES: [char; 6] = [
+    '\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}', '\u{201e}',
+];
+
 /// A file's name and text.
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
@@ -36,10 +41,14 @@ impl<'a> Source<'a> {
                 .lines()
                 .nth(self.line_at(offset) - 1)
                 .unwrap_or_default();
-            self.fault(
-                offset,
-                format!("{}, in {}", error.message().trim_end(), quoted(line.trim())),
-            )
+            let cause = match line.chars().find(|letter| LOOK_ALIKES.contains(letter)) {
+                Some(letter) => format!(
+                    "{} is not TOML's own space or quote",
+                    letter.escape_unicode()
+                ),
+                None => error.message().trim_end().into(),
+            };
+            self.fault(offset, format!("{cause}, in {}", quoted(line.trim())))
         })
     }
 

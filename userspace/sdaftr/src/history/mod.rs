@@ -4,6 +4,7 @@
 
 mod file;
 mod ledger;
+mod pruning;
 mod query;
 mod recorder;
 mod run;

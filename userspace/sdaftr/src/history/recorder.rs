@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
+use super::pruning::prune;
 use super::run::{Break, Run};
 use super::{file, Cause, Retention};
 use crate::error::{Error, Result};
@@ -93,8 +94,9 @@ impl Recorder {
             .pruned
             .is_none_or(|pruned| pruned.elapsed() > PRUNE_INTERVAL)
         {
-            prune(connection, &self.retention)?;
-            self.pruned = Some(Instant::now());
+            // Recording matters more. If the file is failing, the run says so.
+            let is_done = prune(connection, &self.retention).unwrap_or(true);
+            self.pruned = is_done.then(Instant::now);
         }
         match &mut self.run {
             Some(run) => run.step(connection, patience),
@@ -108,22 +110,4 @@ impl Recorder {
 
 fn checkpoint(connection: &Connection) -> Result<()> {
     Ok(connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
-}
-
-fn prune(connection: &mut Connection, retention: &Retention) -> Result<()> {
-    let Some(cutoff) = retention.cutoff() else {
-        return Ok(());
-    };
-    let transaction = connection.transaction()?;
-    // A holding that is open in a run which stays must stay too, whatever the clock did.
-    let is_old = "ended < ?1 AND ended_run <= coalesce((SELECT min(id) FROM runs), ended_run)";
-    transaction.execute("DELETE FROM runs WHERE ended < ?", [cutoff])?;
-    transaction.execute(
-        "UPDATE runs SET began = ?1, cause = ?2 WHERE began < ?1",
-        (cutoff, Cause::NotRecorded.name()),
-    )?;
-    for table in ["holdings", "moves"] {
-        transaction.execute(&format!("DELETE FROM {table} WHERE {is_old}"), [cutoff])?;
-    }
-    Ok(transaction.commit()?)
 }

@@ -41,8 +41,9 @@ impl FromStr for Retention {
 }
 
 impl Retention {
-    pub(super) fn cutoff(&self) -> Option<Micros> {
-        let cutoff = Timestamp::now()
+    pub(super) fn cutoff(&self, now: Micros) -> Option<Micros> {
+        let cutoff = Timestamp::from_microsecond(now)
+            .ok()?
             .to_zoned_datetime(TimeZone::UTC)
             .checked_sub(self.0?);
         cutoff
@@ -53,8 +54,10 @@ impl Retention {
 
 /// Parses a time that names its zone, and refuses one that could mean two moments.
 pub fn parse_time(text: &str) -> Result<SystemTime> {
-    let time = parse(text.trim())
-        .and_then(|time| SystemTime::try_from(time).map_err(|error| error.to_string()));
+    let time = parse(text.trim()).and_then(|time| match time < Timestamp::UNIX_EPOCH {
+        true => Err("it is before 1970. Write the year with four digits".into()),
+        false => SystemTime::try_from(time).map_err(|error| error.to_string()),
+    });
     time.map_err(|cause| Error::Invalid(format!("time {}: {cause}", quoted(text))))
 }
 
@@ -63,11 +66,19 @@ pub fn format_time(time: SystemTime) -> String {
     format!("{:.6}", Timestamp::try_from(time).unwrap_or_default())
 }
 
+/// `strptime` would drop the fraction.
+fn since_1970(seconds: &str) -> Option<Timestamp> {
+    let is_number = seconds
+        .chars()
+        .all(|letter| letter.is_ascii_digit() || letter == '.');
+    let elapsed: Span = format!("PT{seconds}S").parse().ok().filter(|_| is_number)?;
+    Timestamp::UNIX_EPOCH.checked_add(elapsed).ok()
+}
+
 fn parse(text: &str) -> Result<Timestamp, String> {
     const EXAMPLE: &str = "as in 2026-03-01T12:00:00Z, \"2026-03-01 13:00 +01:00\" or \"2026-03-01 13:00 Europe/Berlin\"";
     if let Some(seconds) = text.strip_prefix('@') {
-        return Timestamp::strptime("%s%.f", seconds)
-            .map_err(|_| "@ is followed by seconds since 1970".into());
+        return since_1970(seconds).ok_or("@ is followed by seconds since 1970".into());
     }
     let (local, zone) = match text.strip_suffix(']') {
         Some(bracketed) => bracketed.split_once('['),

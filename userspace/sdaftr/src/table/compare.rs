@@ -83,10 +83,11 @@ pub fn digest(bindings: &[Binding]) -> String {
     let mut hash = Sha256::new();
     for joined in by_place(bindings).chunk_by(continues) {
         let Binding { row, label } = joined[0];
+        let last = joined[joined.len() - 1].row.ports.shape().last();
         let ports = match row.ports.shape() {
-            Shape::Span(Run { first, .. }) => {
-                [0, first, joined[joined.len() - 1].row.ports.shape().last()]
-            }
+            // Unlike one set of all ports, these carry no protocol without ports.
+            Shape::Span(Run { first: 0, .. }) if last == u16::MAX && joined.len() > 1 => [0, 1, 0],
+            Shape::Span(Run { first, .. }) => [0, first, last],
             Shape::Comb { mask, floor, value } => [mask, floor, value],
         };
         hash.update(row.ipv4.octets());

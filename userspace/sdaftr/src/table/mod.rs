@@ -13,6 +13,7 @@ mod plan;
 mod rfc8676;
 mod snabb;
 mod subscribers;
+mod succession;
 
 use std::path::Path;
 

@@ -2,13 +2,14 @@
 
 //! Shares addresses out among subscribers.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use sdaftr_engine::ports::{Form, PortSet, Run, Shape};
 use sdaftr_engine::row::Row;
 
 use super::compare::by_place;
+use super::succession::kept_rows;
 use super::{Subscribers, Table};
 use crate::error::{Error, Result};
 use crate::ranges::Ranges;
@@ -62,22 +63,12 @@ impl<'a> Plan<'a> {
     /// Makes the table: the existing rows, and then one for each subscriber who has none.
     pub fn make(&self, subscribers: &Subscribers) -> Result<Table> {
         self.check()?;
-        let listed: HashMap<_, _> = subscribers
-            .0
-            .iter()
-            .map(|who| (who.subscriber(), who))
-            .collect();
-        let mut rows = Vec::new();
-        for old in self.existing {
-            match listed.get(&old.subscriber()) {
-                None if self.prune => {}
-                Some(who) if who.id().is_some() => rows.push(Binding {
-                    label: who.label.clone(),
-                    ..*old
-                }),
-                _ => rows.push(old.clone()),
-            }
+        if self.prune && subscribers.0.is_empty() {
+            return Err(Error::Invalid(
+                "the list has no subscribers, so pruning would drop every row".into(),
+            ));
         }
+        let mut rows = kept_rows(self.existing, &subscribers.0, self.prune);
         let served: HashSet<_> = rows.iter().map(Binding::subscriber).collect();
         let waiting: Vec<_> = subscribers
             .0

@@ -5,12 +5,13 @@
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
 use sdaftr::{Client, Selector};
 
 use crate::holdings::{print_binding, print_block};
-use crate::output::{Outcome, Output, Text};
+use crate::output::{warn, Outcome, Output, Text};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -94,7 +95,16 @@ fn now(ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
 
 fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Result<Vec<Shown>> {
     let time = parse_time(time)?;
-    Ok(match History::open(path)?.who(ipv4, port, time)? {
+    let mut history = History::open(path)?;
+    let answer = history.who(ipv4, port, time)?;
+    if let Some((unit, end)) = rounded_span(time).filter(|&(_, end)| end < SystemTime::now()) {
+        if history.who(ipv4, port, end)? != answer {
+            warn(&format!(
+                "warning: the answer changes within that {unit}. Give a more exact time if you can"
+            ));
+        }
+    }
+    Ok(match answer {
         Answer::Held(tenures) => tenures
             .into_iter()
             .map(|tenure| Shown::Owner {
@@ -112,6 +122,14 @@ fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Res
             until: gap.until.map(format_time),
         }],
     })
+}
+
+/// The minute or second that a round time may stand for, and its last moment.
+fn rounded_span(time: SystemTime) -> Option<(&'static str, SystemTime)> {
+    let micros = time.duration_since(UNIX_EPOCH).ok()?.as_micros() as u64;
+    let mut units = [("minute", 60_000_000), ("second", 1_000_000)].into_iter();
+    let (unit, len) = units.find(|(_, len)| micros % len == 0)?;
+    Some((unit, time + Duration::from_micros(len - 1)))
 }
 
 fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {

@@ -1,53 +1,47 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Serves `/metrics` and `/health`.
+//! Serves `/metrics` and `/health`: one request on each connection, bounded in time and size.
 
-use std::net::{SocketAddr, TcpListener};
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use tiny_http::{Header, Method, Request, Response, Server};
+use nix::sys::socket::{shutdown, Shutdown};
 
 use super::metrics;
 use super::status::{Shared, Status};
 
-/// An earlier server lets go of its port a moment after it is dropped.
-const BIND_PATIENCE: Duration = Duration::from_millis(500);
+const MOST_CLIENTS: usize = 64;
+const MOST_REQUEST_BYTES: usize = 16 << 10;
+const MOST_HEADERS: usize = 100;
+
+/// For a whole request, and for each part of the answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// After `accept` has failed, as it does without free descriptors.
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// It serves until it is dropped.
 pub struct Endpoint {
     address: SocketAddr,
-    server: Arc<Server>,
+    listener: Arc<TcpListener>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Endpoint {
     pub fn open(address: SocketAddr, status: &Shared) -> sdaftr::Result<Self> {
-        let start = Instant::now();
-        let listener = loop {
-            match TcpListener::bind(address) {
-                Err(_) if start.elapsed() < BIND_PATIENCE => std::thread::sleep(BIND_PATIENCE / 25),
-                bound => break bound,
-            }
-        };
-        let server = listener.and_then(|listener| {
-            Server::from_listener(listener, None).map_err(std::io::Error::other)
-        });
         let what = format!("cannot listen on {address}");
-        let server = Arc::new(server.map_err(|source| sdaftr::Error::Io { what, source })?);
-        let (own, status) = (server.clone(), status.clone());
-        let thread = std::thread::spawn(move || {
-            for request in own.incoming_requests() {
-                let status = status.lock().clone();
-                // A client that does not read must not hold up the others.
-                std::thread::spawn(move || answer(request, &status));
-            }
-        });
+        let listener =
+            TcpListener::bind(address).map_err(|source| sdaftr::Error::Io { what, source })?;
+        let listener = Arc::new(listener);
+        let (own, status) = (listener.clone(), status.clone());
         Ok(Self {
             address,
-            server,
-            thread: Some(thread),
+            listener,
+            thread: Some(std::thread::spawn(move || accept(&own, &status))),
         })
     }
 
@@ -58,37 +52,85 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        self.server.unblock();
+        let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-fn answer(request: Request, status: &Status) {
-    let (code, body) = match request.url().split('?').next() {
-        _ if !matches!(request.method(), Method::Get | Method::Head) => (405, "use GET\n".into()),
-        Some("/metrics") => metrics::render(status)
-            .map_or_else(|error| (500, format!("{error}\n")), |text| (200, text)),
-        Some("/health") => health(status),
-        _ => (404, "there are /metrics and /health\n".into()),
-    };
-    let mut response = Response::from_string(body).with_status_code(code);
-    if let Ok(header) =
-        Header::from_bytes("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-    {
-        response.add_header(header);
+/// Returns when the listener has been shut down.
+fn accept(listener: &TcpListener, status: &Shared) {
+    let mut clients: Vec<JoinHandle<_>> = Vec::new();
+    for stream in listener.incoming() {
+        clients.retain(|client| !client.is_finished());
+        match stream {
+            Ok(stream) if clients.len() < MOST_CLIENTS => {
+                let status = status.clone();
+                clients
+                    .extend(std::thread::Builder::new().spawn(move || converse(stream, &status)));
+            }
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+            Err(_) => std::thread::sleep(PAUSE),
+        }
     }
-    let _ = request.respond(response);
 }
 
-fn health(status: &Status) -> (u16, String) {
-    let faults = status.health.iter().flat_map(|(device, warnings)| {
+fn converse(mut stream: TcpStream, status: &Shared) -> io::Result<()> {
+    let (method, target) = read_request(&mut stream)?.unwrap_or_default();
+    let status = status.lock().clone();
+    let (code, body) = match target.split('?').next() {
+        _ if method.is_empty() => ("400 Bad Request", "this is not HTTP, or too long\n".into()),
+        _ if method != "GET" && method != "HEAD" => ("405 Method Not Allowed", "use GET\n".into()),
+        Some("/metrics") => match metrics::render(&status) {
+            Ok(text) => ("200 OK", text),
+            Err(error) => ("500 Internal Server Error", format!("{error}\n")),
+        },
+        Some("/health") => faults(&status).map_or(("200 OK", "ok\n".into()), |faults| {
+            ("503 Service Unavailable", faults)
+        }),
+        _ => ("404 Not Found", "there are /metrics and /health\n".into()),
+    };
+    let answer = format!(
+        "HTTP/1.1 {code}\r\nAllow: GET, HEAD\r\nConnection: close\r\nContent-Length: {}\r\n\
+         Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n\r\n{}",
+        body.len(),
+        if method == "HEAD" { "" } else { &body }
+    );
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all(answer.as_bytes())
+}
+
+/// The method and the target, if there is a proper request.
+fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, String)>> {
+    let (start, mut buffer, mut len) = (Instant::now(), vec![0; MOST_REQUEST_BYTES], 0);
+    loop {
+        // A time-out of zero is an error, which ends the connection.
+        stream.set_read_timeout(Some(PATIENCE.saturating_sub(start.elapsed())))?;
+        let more = stream.read(&mut buffer[len..])?;
+        len += more;
+        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        match request.parse(&buffer[..len]) {
+            Ok(httparse::Status::Complete(_)) => {
+                return Ok(request
+                    .method
+                    .map(String::from)
+                    .zip(request.path.map(String::from)))
+            }
+            Ok(httparse::Status::Partial) if more != 0 && len < buffer.len() => {}
+            _ => return Ok(None),
+        }
+    }
+}
+
+fn faults(status: &Status) -> Option<String> {
+    let lines = status.health.iter().flat_map(|(device, warnings)| {
         warnings
             .iter()
             .map(move |warning| format!("{device}: {}: {}\n", warning.kind, warning.message))
     });
-    match faults.collect::<String>() {
-        _ if status.health.is_empty() => (503, "starting\n".into()),
-        faults if faults.is_empty() => (200, "ok\n".into()),
-        faults => (503, faults),
+    match status.health.is_empty() {
+        true => Some("starting\n".into()),
+        false => Some(lines.collect::<String>()).filter(|lines| !lines.is_empty()),
     }
 }

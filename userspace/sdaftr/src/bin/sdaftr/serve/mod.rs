@@ -8,7 +8,7 @@ mod scribe;
 mod status;
 
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, SystemTime};
 
 use sd_notify::NotifyState;
@@ -48,14 +48,14 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
     })?;
     let mut daemon = Daemon::default();
     daemon.load(&file)?;
-    daemon.check_health();
+    check_health(&mut daemon.watch, &daemon.status);
     let _ = sd_notify::notify(&[NotifyState::Ready]);
     warn("ready");
     loop {
         match signals.recv_timeout(CHECK_INTERVAL) {
             Ok(SIGHUP) => daemon.reload(&file),
             Ok(SIGINT | SIGTERM) => break,
-            _ => daemon.check_health(),
+            _ => check_health(&mut daemon.watch, &daemon.status),
         }
     }
     warn("stopping; forwarding goes on");
@@ -83,7 +83,10 @@ impl Daemon {
             .collect();
 
         let is_listening = self.endpoint.as_ref().map(Endpoint::address) == config.listen;
-        let is_recording = self.scribe.as_ref().map(Scribe::path) == config.history.as_deref();
+        let is_recording = match (&self.scribe, &config.history) {
+            (Some(scribe), Some(path)) => scribe.keeps(path),
+            (scribe, path) => scribe.is_none() && path.is_none(),
+        };
         let new_history = config.history.as_ref().filter(|_| !is_recording);
         let scribe = new_history
             .map(|path| Scribe::start(path, config.retention, &self.status))
@@ -122,9 +125,23 @@ impl Daemon {
     }
 
     fn reload(&mut self, file: &Path) {
-        let loaded = self.load(file);
+        let (mut old, status) = (std::mem::take(&mut self.watch), self.status.clone());
+        // A large table takes minutes, and a fault must not wait for it.
+        let loaded = std::thread::scope(|scope| {
+            let (_loading, ended) = mpsc::channel::<()>();
+            let old = &mut old;
+            scope.spawn(move || {
+                while ended.recv_timeout(CHECK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                    check_health(old, &status);
+                }
+            });
+            self.load(file)
+        });
+        if loaded.is_err() {
+            self.watch = old;
+        }
         self.status.lock().reload_failed = loaded.is_err();
-        self.check_health();
+        check_health(&mut self.watch, &self.status);
         match loaded {
             Ok(()) => warn("reloaded"),
             Err(error) => warn(&format!(
@@ -132,15 +149,15 @@ impl Daemon {
             )),
         }
     }
+}
 
-    fn check_health(&mut self) {
-        let health = self.watch.check();
-        let old = std::mem::replace(&mut self.status.lock().health, health.clone());
-        for (device, warnings) in health.iter().filter(|&device| !old.contains(device)) {
-            match warnings.first() {
-                None => warn(&format!("{device}: healthy")),
-                Some(warning) => warn(&format!("{device}: unhealthy: {}", warning.message)),
-            }
+fn check_health(watch: &mut Watch, status: &Shared) {
+    let health = watch.check();
+    let old = std::mem::replace(&mut status.lock().health, health.clone());
+    for (device, warnings) in health.iter().filter(|&device| !old.contains(device)) {
+        match warnings.first() {
+            None => warn(&format!("{device}: healthy")),
+            Some(warning) => warn(&format!("{device}: unhealthy: {}", warning.message)),
         }
     }
 }

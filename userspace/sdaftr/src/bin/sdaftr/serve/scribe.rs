@@ -2,6 +2,7 @@
 
 //! The thread that keeps the history.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::JoinHandle;
@@ -40,8 +41,10 @@ impl Scribe {
         })
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
+    /// Whether the path leads to its file. Opening that a second time would drop SQLite's locks.
+    pub fn keeps(&self, path: &Path) -> bool {
+        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        path == self.path || identity(path).is_some_and(|file| Some(file) == identity(&self.path))
     }
 
     pub fn set_retention(&self, retention: Retention) {
