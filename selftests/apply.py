@@ -30,6 +30,7 @@ class Bare(NatWire):
         file = self.folder / "sdaftr.toml"
         file.write_text(f'[device.sd0]\nlocal = "{local}"\ntable = "table.csv"\n{more}')
         done = self.aftr.sdaftr("apply", file, *flags, status=status)
+        assert "not assigned" not in done.stderr, done.stderr
         return done.stderr if status else [line.removeprefix("sd0: ") for line in done.stdout.splitlines()]
 
     def everything(self):

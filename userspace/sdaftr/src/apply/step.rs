@@ -108,7 +108,11 @@ impl Item {
             Self::Address(address) => {
                 client
                     .rtnetlink
-                    .set_address(device.ifindex, address, is_present)
+                    .set_address(device.ifindex, address, is_present)?;
+                match is_present && device.up {
+                    true => client.rtnetlink.wait_until_local(address),
+                    false => Ok(()),
+                }
             }
             Self::Route(route) => client
                 .rtnetlink

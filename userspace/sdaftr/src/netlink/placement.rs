@@ -3,13 +3,14 @@
 //! The addresses and routes that a configuration gives a device, which carry our protocol number.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::time::{Duration, Instant};
 
 use neli::consts::nl::NlmF;
 use neli::consts::rtnl::{Ifa, IfaF, Iff, RtAddrFamily, RtScope, RtTable, Rta, Rtm, Rtn, Rtprot};
 use neli::rtnl::{Ifaddrmsg, IfaddrmsgBuilder, IfinfomsgBuilder, Rtmsg};
 use nix::errno::Errno;
 
-use super::route::{attribute, octets, route_message, Rtnetlink};
+use super::route::{attribute, octets, route_message, Destination, Rtnetlink};
 use super::socket::parse;
 use crate::error::{Error, Result};
 use crate::Prefix;
@@ -19,6 +20,8 @@ const PROTOCOL: u8 = 157;
 
 /// neli has no name for `IFA_PROTO`.
 const ADDRESS_PROTOCOL: Ifa = Ifa::UnrecognizedConst(11);
+
+const ADDRESS_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) const MAIN_TABLE: u32 = 254;
 
@@ -96,6 +99,17 @@ impl Rtnetlink {
             .exchange(kind.into(), flags, request.map_err(Error::netlink)?, |_| {
                 Ok(())
             })
+    }
+
+    /// The kernel routes a new address a moment after it has acknowledged it.
+    pub(crate) fn wait_until_local(&mut self, address: Ipv6Addr) -> Result<()> {
+        let start = Instant::now();
+        while self.destination_of(address.into())? != Destination::Local
+            && start.elapsed() < ADDRESS_PATIENCE
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// Our routes to a device, in every table.
