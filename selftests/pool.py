@@ -82,7 +82,7 @@ def test_blocks_come_on_demand_from_one_address(wire):
     last = outsides[-1]
     equal(
         wire.aftr.json(f"who {last[0]} {last[1]}"),
-        [{"device": "sd0", "kind": "block", **block_around(last, 8)}],
+        [{"device": "sd0", "kind": "block", **block_around(last, 8), "from": None, "until": None}],
     )
     contains(wire.aftr.sdaftr(f"subscriber show sd0 {DAVE}").stdout, "mappings 8", "no-free-port 1")
 

@@ -355,9 +355,18 @@ impl<T: Link> Callbacks<T> {
     ///
     /// Only the core may call this, as `ndo_get_stats64`.
     unsafe extern "C" fn get_stats64(dev: *mut c::net_device, out: *mut c::rtnl_link_stats64) {
-        // SAFETY: The core passes a device that it keeps alive, and a structure for us to fill.
-        let ([rx, tx], out) = unsafe { (state_of::<T>(dev).stats(), &mut *out) };
-        (out.rx_packets, out.rx_bytes, out.rx_dropped) = (rx.packets, rx.bytes, rx.dropped);
-        (out.tx_packets, out.tx_bytes, out.tx_dropped) = (tx.packets, tx.bytes, tx.dropped);
+        // SAFETY: The core passes a device that it keeps alive.
+        let [rx, tx] = unsafe { state_of::<T>(dev) }.stats();
+        let stats = c::rtnl_link_stats64 {
+            rx_packets: rx.packets,
+            rx_bytes: rx.bytes,
+            rx_dropped: rx.dropped,
+            tx_packets: tx.packets,
+            tx_bytes: tx.bytes,
+            tx_dropped: tx.dropped,
+            ..Default::default()
+        };
+        // SAFETY: The structure is ours to fill. In a netlink message, it is aligned to only 4.
+        unsafe { out.write_unaligned(stats) };
     }
 }
