@@ -36,6 +36,8 @@ class Bare(NatWire):
     def everything(self):
         shown = [self.aftr.json(f"{what} show sd0") for what in ("link", "table", "pool", "allow", "reserve")]
         del shown[0][0]["generation"]
+        for reservation in shown[-1]:
+            del reservation["idle_seconds"]
         return shown, self.aftr.ip("route show table all dev sd0\naddress show dev sd0")
 
 
