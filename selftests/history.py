@@ -14,7 +14,7 @@ from lib.ktap import contains, equal, wait_for
 from lib.namespace import run
 from lib.nat import ALLOWED, HOST, POOLED, NatWire
 from lib.packets import udp
-from lib.wire import ALICE, BOB, SERVER, SHARED, tunnel
+from lib.wire import ALICE, BOB, SERVER, SHARED
 
 DAVE, DAVES = "2001:db8:100:100::b4", "2001:db8:100:100::/56"
 PORT = (SHARED, 1500)
@@ -131,10 +131,7 @@ def test_lost_events_leave_a_gap(wire):
     daemon = wire.serve()
     first = wire.recorded()
     daemon.process.send_signal(signal.SIGSTOP)
-    packet = tunnel(DAVE, udp(HOST, SERVER))
-    with wire.deaf():
-        for number in range(25_000):
-            wire.send(packet[:13] + number.to_bytes(2) + packet[15:])
+    wire.sends_from_many(DAVE, 25_000)
     during = now()
     wire.aftr.sdaftr(f"pool del --force sd0 {POOLED}/29")
     daemon.process.send_signal(signal.SIGCONT)

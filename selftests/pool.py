@@ -182,10 +182,7 @@ def test_the_monitor_says_when_it_has_missed_events(wire):
     wire.add_pool("block-size 8", f"{POOLED}/29")
     monitor = wire.monitor()
     monitor.process.send_signal(signal.SIGSTOP)
-    packet = tunnel(DAVE, udp(HOST, SERVER))
-    with wire.deaf():
-        for number in range(25_000):
-            wire.send(packet[:13] + number.to_bytes(2) + packet[15:])
+    wire.sends_from_many(DAVE, 25_000)
     wire.aftr.sdaftr(f"pool del --force sd0 {POOLED}/29")
     equal(wire.aftr.counters()["block-released"], 25_000)
     monitor.process.send_signal(signal.SIGCONT)

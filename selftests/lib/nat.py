@@ -61,6 +61,13 @@ class NatWire(Wire):
     def monitor(self):
         return Monitor(self.cleanup, self.aftr, "-j", "monitor")
 
+    def sends_from_many(self, b4, count):
+        """One datagram from each of as many /56 prefixes around that B4."""
+        packet = tunnel(b4, udp(HOST, SERVER))
+        with self.deaf():
+            for number in range(count):
+                self.send(packet[:13] + number.to_bytes(2) + packet[15:])
+
     def sends(self, b4, source=HOST, build=udp, to=SERVER):
         """The packet must leave with nothing but its source changed. Returns that."""
         [packet], access = self.exchange(tunnel(b4, build(source, to)))
