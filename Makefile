@@ -8,13 +8,14 @@ CARGO_TARGET_DIR ?= target
 
 version = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 program = $(CARGO_TARGET_DIR)/release/sdaftr
+agent = $(CARGO_TARGET_DIR)/release/sdb4
 prefix = $(DESTDIR)$(PREFIX)
 share = $(prefix)/share
 units ?= $(PREFIX)/lib/systemd/system
 zsh_completions ?= $(PREFIX)/share/zsh/site-functions
 dkms_source = $(DESTDIR)/usr/src/sdaftr-$(version)
 
-.PHONY: modules modules_install clean tools install install-dkms
+.PHONY: modules modules_install clean tools install install-dkms install-sdb4
 
 modules:
 	@toolchain=$$(packaging/toolchain $(KDIR)) && $(MAKE) -C $(KDIR) M=$(CURDIR) $$toolchain $@
@@ -33,7 +34,7 @@ install:
 	install -d $(share)/man/man5 $(share)/bash-completion/completions $(DESTDIR)$(zsh_completions) \
 		$(share)/fish/vendor_completions.d $(DESTDIR)$(units)
 	umask 022 && $(program) manual $(share)/man/man8
-	umask 022 && packaging/file-manual docs/configuration.md $(version) >$(share)/man/man5/sdaftr.toml.5
+	umask 022 && packaging/file-manual sdaftr.toml $(version) >$(share)/man/man5/sdaftr.toml.5
 	umask 022 && $(program) completions bash >$(share)/bash-completion/completions/sdaftr
 	umask 022 && $(program) completions zsh >$(DESTDIR)$(zsh_completions)/_sdaftr
 	umask 022 && $(program) completions fish >$(share)/fish/vendor_completions.d/sdaftr.fish
@@ -41,6 +42,14 @@ install:
 	install -D -m 644 packaging/sdaftr.sysusers $(prefix)/lib/sysusers.d/sdaftr.conf
 	install -D -m 644 -t $(share)/doc/sdaftr README.md docs/*.*
 	install -D -m 644 -t $(share)/doc/sdaftr/examples examples/*.*
+
+install-sdb4:
+	@test -x $(agent) || { echo "$(agent) is missing: run \`make tools\` first" >&2; exit 1; }
+	@command -v lowdown >/dev/null || { echo "lowdown is needed for sdb4(8)" >&2; exit 1; }
+	install -D -t $(prefix)/sbin $(agent)
+	install -d $(share)/man/man8 $(DESTDIR)$(units)
+	umask 022 && packaging/file-manual sdb4 $(version) >$(share)/man/man8/sdb4.8
+	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdb4.service >$(DESTDIR)$(units)/sdb4.service
 
 install-dkms:
 	find Kbuild Makefile module -type f \( -name '*.rs' -o -name '*.c' -o -name bindgen_parameters \

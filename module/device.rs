@@ -12,6 +12,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::identifiers::Identifiers;
+use crate::engine::misses::MissLimits;
 use crate::engine::nat::Nat;
 use crate::engine::offenders::Offenders;
 use crate::engine::reassembly::{Loss, Reassembler, Sender};
@@ -41,6 +42,8 @@ pub struct Aftr {
     pub settings_writer: Mutex<()>,
     /// Rate limits and recent drops for each subscriber.
     pub offenders: Offenders,
+    /// Rate limits for the reports of missing rows.
+    pub misses: MissLimits,
     /// Incomplete datagrams from subscribers.
     pub upstream_fragments: Reassembler<Detached>,
     /// Incomplete datagrams for subscribers.
@@ -66,6 +69,7 @@ impl Aftr {
             settings,
             settings_writer <- new_mutex!(()),
             offenders: Offenders::new()?,
+            misses: MissLimits::new()?,
             upstream_fragments: Reassembler::new()?,
             downstream_fragments: Reassembler::new()?,
             identifiers: Identifiers::new()?,

@@ -5,9 +5,10 @@
 use crate::device::Aftr;
 use crate::engine::context::{Context, Environment};
 use crate::engine::counters::Event;
+use crate::engine::misses::Miss;
 use crate::engine::nat::Walk;
 use crate::engine::netlink::attr::{Full, Writer};
-use crate::engine::netlink::{nat, row, Attr, Command};
+use crate::engine::netlink::{nat, row, Attr, Command, Group};
 use crate::engine::notice::Notice;
 use crate::engine::rate::Instant;
 use crate::engine::row::Row;
@@ -72,19 +73,45 @@ impl Site<'_> {
         self.broadcast(Command::DeviceLeftNtf, sched::wall_clock(), |_| Ok(()));
     }
 
+    /// Tells whoever adds rows on demand that one is wanted.
+    #[cold]
+    pub fn report(&self, miss: Miss) {
+        if self.aftr.misses.allow(miss, sched::coarse_now()) {
+            self.send(Group::Misses, Command::RowMissingNtf, |writer| {
+                row::write_miss(writer, miss)
+            });
+        }
+    }
+
     fn broadcast(
         &self,
         command: Command,
         time: u64,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
     ) {
-        genl::notify(self.origin.net, command.number(), |buffer| {
-            Writer::fill(buffer, |writer| {
-                writer.put(Attr::Ifindex, self.origin.ifindex)?;
-                writer.put(Attr::Time, time)?;
-                fill(writer)
-            })
+        self.send(Group::Monitor, command, |writer| {
+            writer.put(Attr::Time, time)?;
+            fill(writer)
         });
+    }
+
+    fn send(
+        &self,
+        group: Group,
+        command: Command,
+        fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
+    ) {
+        genl::notify(
+            self.origin.net,
+            group.number(),
+            command.number(),
+            |buffer| {
+                Writer::fill(buffer, |writer| {
+                    writer.put(Attr::Ifindex, self.origin.ifindex)?;
+                    fill(writer)
+                })
+            },
+        );
     }
 }
 

@@ -82,10 +82,10 @@ definitions:
     entries: [strict, compat]
   -
     name: list
-    doc: The lists of prefixes. The first two are IPv6, and the others IPv4.
+    doc: The lists of prefixes. Those of exempt, pool and dynamic-ipv4 are IPv4.
     type: enum
     value-start: 1
-    entries: [allowed, blocked, exempt, pool]
+    entries: [allowed, blocked, exempt, pool, dynamic-ipv6, dynamic-ipv4]
   -
     name: mapping-kind
     doc: How a mapping came to be.
@@ -228,6 +228,9 @@ attribute-sets:
         name: outcome
         type: nest
         nested-attributes: outcome
+      -
+        name: dynamic-row-count
+        type: u32
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -401,6 +404,10 @@ attribute-sets:
         doc: Comes with the counters. Ignored in requests.
         type: nest
         nested-attributes: row-state
+      -
+        name: dynamic
+        doc: A load leaves the row, unless it has rows of the same subscriber.
+        type: flag
   -
     name: row-state
     doc: The state behind a row.
@@ -751,7 +758,7 @@ operations:
           attributes: [ifindex]
         reply: &device
           attributes: [ifindex, settings, row-count, generation, mapping-count, block-count,
-                       upstream, downstream, event]
+                       upstream, downstream, event, dynamic-row-count]
       dump:
         reply: *device
     -
@@ -1004,9 +1011,20 @@ operations:
           attributes: [ifindex, packet]
         reply:
           attributes: [ifindex, outcome, row]
+    -
+      name: row-missing-ntf
+      doc: |
+        A packet came from this ipv6 of the list dynamic-ipv6, or for this ipv4 and port of
+        dynamic-ipv4, and found no row. At most one a second for each, and 1000 for each list.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, ipv6, ipv4, port]
+      mcgrp: misses
 
 mcast-groups:
   list:
     # Joining needs CAP_NET_ADMIN. A listener that has missed a message gets ENOBUFS.
     -
       name: monitor
+    -
+      name: misses

@@ -4,14 +4,13 @@
 
 import contextlib
 import socket
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 from lib import ktap
-from lib.cpe import SERVER, Network, Subscriber, transfer
-from lib.ktap import contains, equal, wait_for
+from lib.cpe import SERVER, Network, Subscriber, start_stun, transfer
+from lib.ktap import contains, equal
 
-SHARED, POOLED, SERVER_TOO = "192.0.2.1", "192.0.2.128", "203.0.113.10"
+SHARED, POOLED = "192.0.2.1", "192.0.2.128"
 
 
 class MixedNetwork(Network):
@@ -63,13 +62,7 @@ def test_traceroute_from_behind_a_regular_cpe(network):
 
 
 def test_nat_behaviour_discovery(network):
-    network.server.ip(f"address add {SERVER_TOO}/24 dev eth0")
-    folder = network.cleanup.enter_context(tempfile.TemporaryDirectory())
-    options = f"""-n --stun-only --no-cli --no-tls --no-dtls --no-tcp --relay-threads 0
-        -L {SERVER} -L {SERVER_TOO}
-        --log-file {folder}/log --no-stdout-log --pidfile {folder}/pid --userdb {folder}/users"""
-    network.server.start(network.cleanup, "turnserver", *options.split())
-    wait_for("the STUN server", lambda: network.server.read("udp").count("\n") > 4)
+    start_stun(network)
 
     def discover(subscriber, tests):
         return subscriber.lan.run("turnutils_natdiscovery", *tests.split(), SERVER).stdout

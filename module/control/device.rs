@@ -53,6 +53,7 @@ fn describe(writer: &mut Writer<'_>, ifindex: u32, aftr: &Aftr) -> Result<(), Fu
         settings::write(writer, &aftr.current_settings())
     })?;
     writer.put(Attr::RowCount, aftr.table.rows() as u32)?;
+    writer.put(Attr::DynamicRowCount, aftr.table.dynamic_rows() as u32)?;
     writer.put(Attr::Generation, aftr.table.generation())?;
     writer.put(Attr::MappingCount, aftr.nat.mappings())?;
     writer.put(Attr::BlockCount, aftr.nat.pool.blocks())?;

@@ -29,7 +29,7 @@ use kernel::sync::Arc;
 use crate::device::Aftr;
 use crate::engine::nat::Reservation;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
-use crate::engine::netlink::{Attr, Command, FAMILY_NAME, FAMILY_VERSION, MONITOR_GROUP};
+use crate::engine::netlink::{Attr, Command, Group, FAMILY_NAME, FAMILY_VERSION};
 use crate::environment::Site;
 use crate::platform::ReadGuard;
 use crate::sys::genl::{Family, Handler, Page, Progress, Request, SocketId};
@@ -51,7 +51,7 @@ pub fn register(module: &'static ThisModule) -> Result<Family<Control>> {
         module,
         FAMILY_NAME,
         FAMILY_VERSION,
-        MONITOR_GROUP,
+        Group::ALL.iter().map(|group| group.name()),
         operations::all()?,
         control,
     )

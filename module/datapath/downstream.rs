@@ -7,6 +7,7 @@ use super::{answer, fragments, parse_ipv4, translate, verify_icmp, Path};
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Event, Reason};
 use crate::engine::downstream::{judge, owner, short_cut, too_big, Delivery, Verdict};
+use crate::engine::misses::Miss;
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
 use crate::engine::table::Entry;
@@ -77,10 +78,17 @@ fn handle<'a>(
 ) -> Option<SkBuff> {
     match judge(&path.context(), &packet, owner) {
         Verdict::Forward(delivery) => forward(path, skb, packet, delivery),
+        Verdict::Refuse(Reason::NoOwner, None) => refuse_unowned(path, skb, &{ packet }),
         Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
         Verdict::Reassemble => return fragments::gather_ipv4(path, skb, &{ packet.ip }, None),
     }
     None
+}
+
+#[cold]
+fn refuse_unowned(path: &Path<'_>, skb: SkBuff, packet: &Packet) {
+    path.report(|cx| Miss::downstream(cx, packet));
+    path.discard(skb, Reason::NoOwner, None);
 }
 
 #[inline(always)]

@@ -9,6 +9,7 @@ use super::parse_ipv4;
 use crate::device::Aftr;
 use crate::engine::context::{Context, Environment, Holder};
 use crate::engine::counters::{Direction, Event, Reason, Traffic};
+use crate::engine::misses::Miss;
 use crate::engine::notice::Notice;
 use crate::engine::packet::{tcp, Packet};
 use crate::engine::rate::Instant;
@@ -47,6 +48,19 @@ impl<'a> Path<'a> {
             nat: &self.aftr.nat,
             environment: self,
             is_trial: false,
+        }
+    }
+
+    pub(super) fn site(&self) -> Site<'_> {
+        let (aftr, origin) = (self.aftr, self.device.origin());
+        Site { aftr, origin }
+    }
+
+    /// Reports the miss, if there is one.
+    #[cold]
+    pub(super) fn report(&self, miss: impl FnOnce(&Context<'_>) -> Option<Miss>) {
+        if let Some(miss) = miss(&self.context()) {
+            self.site().report(miss);
         }
     }
 
@@ -147,7 +161,6 @@ impl Environment for Path<'_> {
     }
 
     fn notify(&self, notice: &Notice) {
-        let (aftr, origin) = (self.aftr, self.device.origin());
-        Site { aftr, origin }.notify(notice);
+        self.site().notify(notice);
     }
 }

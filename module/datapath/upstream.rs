@@ -7,6 +7,7 @@ use crate::engine::answer::Answer;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::identifiers::{may_collide, SAFE_SIZE};
+use crate::engine::misses::Miss;
 use crate::engine::offenders::{Class, Refused};
 use crate::engine::packet::ipv6::{self, Content};
 use crate::engine::packet::rewrite::End;
@@ -190,7 +191,10 @@ fn hold_back(
         }
         Verdict::Echo(holder) => answer::echo(path, skb, packet, outer.tunnel(), holder),
         Verdict::Refuse(reason, holder) => refuse(path, skb, packet, outer, holder, reason),
-        _ => path.discard(skb, Reason::UnknownB4, None),
+        _ => {
+            path.report(|cx| Miss::upstream(cx, outer.source));
+            path.discard(skb, Reason::UnknownB4, None);
+        }
     }
     None
 }
@@ -204,6 +208,10 @@ fn refuse(
     holder: Holder<'_>,
     reason: Reason,
 ) {
+    if let (Holder::Pool(_), Reason::WrongSource) = (holder, reason) {
+        // The pool would serve this B4, but it has a public address.
+        path.report(|cx| Miss::upstream(cx, outer.source));
+    }
     let now = coarse_now();
     if let Some(refused) = Refused::of(packet, reason, now) {
         path.aftr

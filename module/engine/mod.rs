@@ -24,6 +24,7 @@ pub mod context;
 pub mod counters;
 pub mod downstream;
 pub mod identifiers;
+pub mod misses;
 pub mod nat;
 pub mod netlink;
 pub mod notice;

@@ -28,6 +28,8 @@ pub struct Row {
     pub mode: Option<Mode>,
     /// Our end of the tunnel, if it is not the device's `local`.
     pub aftr: Option<Ipv6Addr>,
+    /// Whether it was added on demand, so that a load leaves it.
+    pub is_dynamic: bool,
 }
 
 /// Why a row is refused, whatever the other rows are.

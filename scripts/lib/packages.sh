@@ -18,7 +18,10 @@ readonly COMMON_PACKAGES=(
 
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
-PEER_PACKAGES=(bird2 coturn prometheus)
+PEER_PACKAGES=(
+	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils kea-common kea-dhcp4-server
+	kea-dhcp6-server prometheus tshark
+)
 grep -q bookworm /etc/os-release || PEER_PACKAGES+=(promtool)
 readonly PEER_PACKAGES
 export PEERS=$CACHE/peers

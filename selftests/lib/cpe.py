@@ -10,6 +10,7 @@ import contextlib
 import hashlib
 import random
 import socket
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 from .aftr import AFTR, Aftr
@@ -17,27 +18,34 @@ from .ktap import equal, wait_for
 from .namespace import Namespace
 
 SERVER, AFTR_V4, LAN_HOST, CPE_LAN = "203.0.113.9", "203.0.113.1", "10.0.0.2", "10.0.0.1"
+SERVER_TOO = "203.0.113.10"
 
 
-class Subscriber:
-    """Every LAN has the same private addresses."""
+class Home:
+    """A CPE that has only IPv6, and its LAN. Every LAN has the same private addresses."""
 
-    def __init__(self, stack, network, number, address, ports):
-        self.b4, self.address, self.ports = f"2001:db8:{number}::b4", address, ports
-        self.row = f"{self.b4},{address},{ports[0]}-{ports[-1]}\n"
+    def __init__(self, stack, network, number):
+        self.b4, self.port = f"2001:db8:{number}::b4", f"cpe{number}"
         self.cpe, self.lan = Namespace(stack, f"cpe{number}"), Namespace(stack, f"lan{number}")
-        self.port = f"cpe{number}"
-        self.cpe.sysctl({"ipv4.ip_forward": 1, "ipv4.icmp_ratelimit": 0})
-        self.cpe.ip(f"""link add wan up type veth peer {self.port} netns {network.aftr.name}
+        self.cpe.ip(f"""link add wan address 02:00:00:00:b4:{number:02} up type veth \
+                peer {self.port} netns {network.aftr.name}
             link add lan up type veth peer eth0 netns {self.lan.name}
             address add {CPE_LAN}/24 dev lan
             address add {self.b4}/32 dev wan
-            link add b4 up type ip6tnl mode ipip6 local {self.b4} remote {AFTR}
-            address add {address}/32 dev b4
-            route add default dev b4
             route add {AFTR} via 2001:db8::1""")
         network.aftr.ip(f"link set {self.port} master access up")
         self.lan.ip(f"link set eth0 up\naddress add {LAN_HOST}/24 dev eth0\nroute add default via {CPE_LAN}")
+
+
+class Subscriber(Home):
+    def __init__(self, stack, network, number, address, ports):
+        super().__init__(stack, network, number)
+        self.address, self.ports = address, ports
+        self.row = f"{self.b4},{address},{ports[0]}-{ports[-1]}\n"
+        self.cpe.sysctl({"ipv4.ip_forward": 1, "ipv4.icmp_ratelimit": 0})
+        self.cpe.ip(f"""link add b4 up type ip6tnl mode ipip6 local {self.b4} remote {AFTR}
+            address add {address}/32 dev b4
+            route add default dev b4""")
         self.translate_into(ports)
 
     def translate_into(self, ports):
@@ -109,6 +117,17 @@ class Network:
             server.sendto(data[::-1], source)
             equal(client.recv(65535), data[::-1])
         return source
+
+
+def start_stun(network):
+    """A STUN server with two addresses, until the end of the test."""
+    network.server.ip(f"address add {SERVER_TOO}/24 dev eth0")
+    folder = network.cleanup.enter_context(tempfile.TemporaryDirectory())
+    options = f"""-n --stun-only --no-cli --no-tls --no-dtls --no-tcp --relay-threads 0
+        -L {SERVER} -L {SERVER_TOO}
+        --log-file {folder}/log --no-stdout-log --pidfile {folder}/pid --userdb {folder}/users"""
+    network.server.start(network.cleanup, "turnserver", *options.split())
+    wait_for("the STUN server", lambda: network.server.read("udp").count("\n") > 4)
 
 
 def transfer(sender, receiver, size, half_way=lambda: None):

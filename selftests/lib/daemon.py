@@ -36,24 +36,27 @@ def get(namespace, path, port=METRICS_PORT):
         connection.close()
 
 
-class Daemon:
-    def __init__(self, stack, namespace, config):
-        self.stack, self.namespace, self.config = stack, namespace, config
-        self.log = config.with_name("log")
+class Logged:
+    """A server, which is ready when its log has these words."""
+
+    def __init__(self, stack, namespace, log, command, ready, **options):
+        self.stack, self.namespace, self.log = stack, namespace, log
+        self.command, self.ready, self.options = command, ready, options
         self.start()
 
     def start(self):
         with self.log.open("w") as log:
-            self.process = self.namespace.start(self.stack, "sdaftr", "serve", self.config, stdout=log)
+            self.process = self.namespace.start(self.stack, *self.command, stdout=log, **self.options)
         self.seen = 0
-        self.wait_for("ready")
+        if self.ready:
+            self.wait_for(self.ready)
 
     def wait_for(self, words):
         """Returns the log's next line with these words."""
 
         def find():
             lines = self.log.read_text().splitlines()
-            assert self.process.poll() is None, f"the daemon ended: {lines}"
+            assert self.process.poll() is None, f"{self.command[0]} ended: {lines}"
             return next(
                 ((n, line) for n, line in enumerate(lines, 1) if n > self.seen and words in line), None
             )
@@ -68,6 +71,12 @@ class Daemon:
     def stop(self, how=signal.SIGTERM):
         self.process.send_signal(how)
         return self.process.wait(60)
+
+
+class Daemon(Logged):
+    def __init__(self, stack, namespace, config):
+        self.config = config
+        super().__init__(stack, namespace, config.with_name("log"), ("sdaftr", "serve", config), "ready")
 
     def metrics(self, port=METRICS_PORT):
         lines = get(self.namespace, "/metrics", port)[1].splitlines()

@@ -31,13 +31,17 @@ numbered! {
         Exempt = 3, "exempt";
         /// The addresses for subscribers without a row.
         Pool = 4, "pool";
+        /// The B4s whose missing rows are reported.
+        DynamicIpv6 = 5, "dynamic-ipv6";
+        /// The addresses whose missing rows are reported.
+        DynamicIpv4 = 6, "dynamic-ipv4";
     }
 }
 
 impl List {
     /// Whether its prefixes are IPv4 ones.
     pub fn is_ipv4(self) -> bool {
-        matches!(self, Self::Exempt | Self::Pool)
+        matches!(self, Self::Exempt | Self::Pool | Self::DynamicIpv4)
     }
 
     /// The most prefixes that it holds.
@@ -116,6 +120,8 @@ impl Nat {
             List::Blocked => &self.blocked,
             List::Exempt => &self.exempt,
             List::Pool => &self.pool.prefixes,
+            List::DynamicIpv6 => &self.dynamic_ipv6,
+            List::DynamicIpv4 => &self.dynamic_ipv4,
         }
     }
 

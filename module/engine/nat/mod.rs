@@ -86,6 +86,10 @@ pub struct Nat {
     pub(super) blocked: PrefixSet,
     /// The remote hosts whose traffic is never translated.
     pub(super) exempt: PrefixSet,
+    /// The B4s whose missing rows are reported.
+    pub dynamic_ipv6: PrefixSet,
+    /// The addresses whose missing rows are reported.
+    pub dynamic_ipv4: PrefixSet,
     /// The ports for subscribers without a row.
     pub pool: Pool,
     pub(super) hints: hints::Hints,
@@ -103,6 +107,8 @@ impl Nat {
             allowed: PrefixSet::default(),
             blocked: PrefixSet::default(),
             exempt: PrefixSet::default(),
+            dynamic_ipv6: PrefixSet::default(),
+            dynamic_ipv4: PrefixSet::default(),
             pool: Pool::new()?,
             hints: hints::Hints::new()?,
             shards: LockArray::new(SHARDS, Map::default)?,

@@ -26,8 +26,14 @@ pub const FAMILY_NAME: &str = "sdaftr";
 /// The version of the family.
 pub const FAMILY_VERSION: u8 = 1;
 
-/// The multicast group of the notifications.
-pub const MONITOR_GROUP: &str = "monitor";
+numbered! {
+    /// The multicast groups, by their place in the family. What any packet can cause stays out of
+    /// the first, so that it cannot make a history lose events.
+    pub enum Group: u32 {
+        Monitor = 0, "monitor";
+        Misses = 1, "misses";
+    }
+}
 
 numbered! {
     /// The commands, and the notifications.
@@ -60,6 +66,7 @@ numbered! {
         TableChangedNtf = 26, "table-changed-ntf";
         DeviceLeftNtf = 27, "device-left-ntf";
         Trace = 28, "trace";
+        RowMissingNtf = 29, "row-missing-ntf";
     }
 }
 
@@ -101,6 +108,7 @@ attributes! {
         Action = 24, "action", U32;
         Packet = 25, "packet", Nest(PacketAttr::SPECS);
         Outcome = 26, "outcome", Nest(OutcomeAttr::SPECS);
+        DynamicRowCount = 27, "dynamic-row-count", U32;
     }
 }
 
@@ -155,6 +163,7 @@ attributes! {
         PrefixLen = 14, "prefix-len", U8;
         Mode = 15, "mode", U8;
         State = 16, "state", Nest(RowStateAttr::SPECS);
+        Dynamic = 17, "dynamic", Flag;
     }
 }
 

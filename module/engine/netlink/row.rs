@@ -5,7 +5,8 @@
 use core::fmt;
 
 use super::attr::{Attrs, Full, Indexed, ReadError, Writer};
-use super::RowAttr;
+use super::{Attr, RowAttr};
+use crate::engine::misses::Miss;
 use crate::engine::ports::{Form, FormError, PortSet, Run};
 use crate::engine::prefix::HOST_LEN;
 use crate::engine::row::{Row, RowError, Selector};
@@ -53,6 +54,7 @@ pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Ful
     write_selector(writer, &selector)?;
     writer.put_some(RowAttr::Mode, row.mode)?;
     writer.put_some(RowAttr::Aftr, row.aftr)?;
+    writer.put_some(RowAttr::Dynamic, row.is_dynamic.then_some(()))?;
     writer.put_some(RowAttr::Id, Some(label).filter(|label| !label.is_empty()))
 }
 
@@ -66,6 +68,7 @@ pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
         ports: read_ports(attrs)?.ok_or(Error::NotOnePortSet)?,
         mode: attrs.get(RowAttr::Mode)?,
         aftr: attrs.get(RowAttr::Aftr)?,
+        is_dynamic: attrs.has(RowAttr::Dynamic),
     };
     let label = attrs.get(RowAttr::Id)?.unwrap_or_default();
     row.check(label).map_err(Error::Row)?;
@@ -90,6 +93,25 @@ pub fn read_selector(attrs: Attrs<'_>) -> Result<Selector, Error> {
         prefix_len: attrs.get(RowAttr::PrefixLen)?,
         ipv4: attrs.get(RowAttr::Ipv4)?,
         ports: read_ports(attrs)?,
+    })
+}
+
+/// Writes what a packet wanted a row for.
+pub fn write_miss(writer: &mut Writer<'_>, miss: Miss) -> Result<(), Full> {
+    match miss {
+        Miss::B4(b4) => writer.put(Attr::Ipv6, b4),
+        Miss::Port(ipv4, port) => {
+            writer.put(Attr::Ipv4, ipv4)?;
+            writer.put(Attr::Port, port)
+        }
+    }
+}
+
+/// Reads that.
+pub fn read_miss(attrs: Attrs<'_>) -> Result<Miss, ReadError> {
+    Ok(match attrs.get(Attr::Ipv6)? {
+        Some(b4) => Miss::B4(b4),
+        None => Miss::Port(attrs.require(Attr::Ipv4)?, attrs.require(Attr::Port)?),
     })
 }
 

@@ -75,6 +75,10 @@ impl fmt::Display for FormError {
 pub struct PortSet(Form);
 
 impl PortSet {
+    /// A whole address.
+    #[allow(dead_code, reason = "for the tools")]
+    pub const ALL: Self = Self(Form::All);
+
     /// Checks a written set.
     pub fn new(form: Form) -> Result<Self, FormError> {
         match form {

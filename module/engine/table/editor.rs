@@ -4,6 +4,8 @@
 //!
 //! Each change first does all that can fail, out of the readers' sight, and then publishes.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::aftr_set::Tally;
 use super::b4_index::B4Index;
 use super::port_block::Member;
@@ -29,7 +31,9 @@ impl Editor {
         self.slots.label(entry.id)
     }
 
-    /// Replaces every row. Calls `on_removed` with the subscriber of each row that does not stay.
+    /// Replaces every row, but leaves the dynamic rows of subscribers that the batch does not name.
+    ///
+    /// Calls `on_removed` with the subscriber of each row that does not stay.
     pub fn load(
         &mut self,
         table: &Table,
@@ -43,6 +47,7 @@ impl Editor {
 
         let result = self
             .place(table, batch, &mut ids, &mut kept)
+            .and_then(|()| carry_over(table, batch, &old, &mut ids, &mut kept))
             .and_then(|()| self.publish_whole(table, batch, &ids, &old, &kept));
 
         // Publishing waited for the readers of the old rows, and refused rows never had any.
@@ -151,13 +156,19 @@ impl Editor {
         keyed.extend(rows().map(|(id, row)| (Key::of(&row), id)))?;
         sort_by_key(&mut keyed, |&(key, _)| key);
         let in_order = Vec::collect(keyed.into_iter().map(|(_, id)| id))?;
-        if batch.rows().any(|row| row.prefix_len != HOST_LEN) {
+        let carried = || {
+            let ids = ids.iter().skip(batch.count());
+            ids.filter_map(|&id| table.store.copy(id))
+        };
+        let every_row = || batch.rows().copied().chain(carried());
+        if every_row().any(|row| row.prefix_len != HOST_LEN) {
             check_not_nested(in_order.iter().filter_map(|&id| table.store.copy(id)))?;
         }
         let by_b4 = new_arc(B4Index::build(&in_order, &table.store)?)?;
 
         let mut aftrs = Tally::default();
-        batch.rows().try_for_each(|row| aftrs.add(row.aftr, 1))?;
+        every_row().try_for_each(|row| aftrs.add(row.aftr, 1))?;
+        let dynamic_rows = every_row().filter(|row| row.is_dynamic).count();
         table.aftrs.replace(aftrs.finish()?);
 
         let mark = |ids: &[RowId], is_published| {
@@ -172,6 +183,7 @@ impl Editor {
         mark(old, false);
         // A packet is forwarded on the word of `by_port` alone, so this is the moment of change.
         let retired = table.change(ids.len(), || {
+            table.dynamic_rows.store(dynamic_rows, Relaxed);
             let old_by_port = table.by_port.replace(Some(by_port));
             (table.by_b4.replace(Some(by_b4)), old_by_port)
         });
@@ -220,8 +232,14 @@ impl Editor {
             rows.iter()
                 .for_each(|&(id, _)| table.store.set_published(id, is_published));
         };
+        let dynamic = |rows: &[(RowId, Row)]| rows.iter().filter(|(_, row)| row.is_dynamic).count();
+        let dynamic_rows = table
+            .dynamic_rows()
+            .saturating_add(dynamic(added))
+            .saturating_sub(dynamic(removed));
         mark(removed, false);
         table.change(rows, || {
+            table.dynamic_rows.store(dynamic_rows, Relaxed);
             by_b4.apply(b4_patch);
             by_port.apply(port_patch);
         });
@@ -250,6 +268,36 @@ fn member(id: RowId, row: &Row) -> Member {
         address: row.ipv4,
         shape: row.ports.shape(),
         id,
+    }
+}
+
+/// Appends the dynamic rows that stay to `ids`.
+fn carry_over(
+    table: &Table,
+    batch: &Batch,
+    old: &[RowId],
+    ids: &mut Vec<RowId>,
+    kept: &mut [bool],
+) -> Result<(), Error> {
+    if table.dynamic_rows() == 0 {
+        return Ok(());
+    }
+    let mut named = Vec::collect(batch.rows().map(Row::subscriber))?;
+    sort_by_key(&mut named, |&prefix| prefix);
+    for &id in old {
+        let stays = |row: Row| row.is_dynamic && named.binary_search(&row.subscriber()).is_err();
+        if let (true, Some(flag)) = (
+            table.store.copy(id).is_some_and(stays),
+            kept.get_mut(id.0 as usize),
+        ) {
+            ids.push(id)?;
+            *flag = true;
+        }
+        relax();
+    }
+    match ids.len() {
+        0..=MAX_ROWS => Ok(()),
+        _ => Err(Error::TooManyRows),
     }
 }
 

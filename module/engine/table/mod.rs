@@ -71,6 +71,7 @@ pub struct Table {
     by_b4: RcuArc<B4Index>,
     aftrs: AftrSet,
     rows: AtomicUsize,
+    dynamic_rows: AtomicUsize,
     /// Twice the number of changes, and odd during one.
     version: AtomicU64,
     changed_at: AtomicU64,
@@ -85,6 +86,7 @@ impl Table {
             by_b4: RcuArc::empty(),
             aftrs: AftrSet::new(),
             rows: AtomicUsize::new(0),
+            dynamic_rows: AtomicUsize::new(0),
             version: AtomicU64::new(0),
             changed_at: AtomicU64::new(0),
         })
@@ -93,6 +95,11 @@ impl Table {
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.rows.load(Relaxed)
+    }
+
+    /// How many of them are dynamic.
+    pub fn dynamic_rows(&self) -> usize {
+        self.dynamic_rows.load(Relaxed)
     }
 
     /// The number of changes so far.

@@ -82,7 +82,7 @@ struct StoredRow {
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
-    /// A 47-bit count of drops, then the flags.
+    /// A 46-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
     upstream: StoredTraffic,
     downstream: StoredTraffic,
@@ -90,7 +90,7 @@ struct StoredRow {
 
 const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
 
-const FLAG_BITS: u32 = 17;
+const FLAG_BITS: u32 = 18;
 const FORM_FLAGS: u64 = 0b11;
 const HAS_AFTR: u64 = 1 << 2;
 const STRICT: u64 = 1 << 3;
@@ -104,8 +104,9 @@ const TRACKED: u64 = 1 << 7;
 const PUBLIC_SOURCE: u64 = 1 << 8;
 /// The row is surely in the table. This is set after it enters, and cleared before it leaves.
 const PUBLISHED: u64 = 1 << 9;
+const DYNAMIC: u64 = 1 << 10;
 /// The last seven flags hold the number of host bits.
-const HOST_BITS_SHIFT: u32 = 10;
+const HOST_BITS_SHIFT: u32 = 11;
 
 fn flags_of(row: &Row) -> u64 {
     let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
@@ -114,6 +115,7 @@ fn flags_of(row: &Row) -> u64 {
         | flag(row.mode == Some(Mode::Compat), COMPAT)
         | flag(row.home() != Some(row.b4), BARE_PREFIX)
         | flag(row.home().is_none(), HOMELESS)
+        | flag(row.is_dynamic, DYNAMIC)
         | (u64::from(HOST_LEN.saturating_sub(row.prefix_len) & 0x7f) << HOST_BITS_SHIFT)
 }
 
@@ -287,6 +289,11 @@ impl<'a> Entry<'a> {
         }
     }
 
+    /// Whether the row was added on demand.
+    pub fn is_dynamic(self) -> bool {
+        self.flags() & DYNAMIC != 0
+    }
+
     /// Whether the subscriber has state.
     pub fn is_tracked(self) -> bool {
         self.flags() & TRACKED != 0
@@ -354,6 +361,7 @@ impl<'a> Entry<'a> {
             ipv4: self.ipv4(),
             ports: self.ports(),
             aftr: self.aftr(),
+            is_dynamic: self.is_dynamic(),
         }
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A generic netlink family whose commands and group all need `CAP_NET_ADMIN` in their namespace.
+//! A generic netlink family whose commands and groups all need `CAP_NET_ADMIN` in their namespace.
 //!
 //! C header: `include/net/genetlink.h`
 
@@ -78,7 +78,7 @@ struct Registered<H> {
     _tables: (
         KVec<c::genl_split_ops>,
         KVec<Operation>,
-        KBox<c::genl_multicast_group>,
+        KVec<c::genl_multicast_group>,
     ),
 }
 
@@ -100,7 +100,7 @@ impl<H: Handler> Family<H> {
         module: &'static ThisModule,
         name: &str,
         version: u8,
-        group_name: &str,
+        group_names: impl Iterator<Item = &'static str>,
         operations: KVec<Operation>,
         handler: H,
     ) -> Result<Self> {
@@ -108,12 +108,18 @@ impl<H: Handler> Family<H> {
         for operation in operations.iter() {
             ops.push(Callbacks::<H>::split_op(operation), GFP_KERNEL)?;
         }
-        let mut group = KBox::new(c::genl_multicast_group::default(), GFP_KERNEL)?;
-        group.flags = c::GENL_MCAST_CAP_NET_ADMIN;
-        set_name(&mut group.name, group_name);
+        let mut groups = KVec::new();
+        for name in group_names {
+            let mut group = c::genl_multicast_group {
+                flags: c::GENL_MCAST_CAP_NET_ADMIN,
+                ..Default::default()
+            };
+            set_name(&mut group.name, name);
+            groups.push(group, GFP_KERNEL)?;
+        }
         let mut family = c::genl_family {
-            mcgrps: &*group,
-            n_mcgrps: 1,
+            mcgrps: groups.as_ptr(),
+            n_mcgrps: groups.len().try_into()?,
             version: version.into(),
             split_ops: ops.as_ptr(),
             n_split_ops: ops.len().try_into()?,
@@ -132,7 +138,7 @@ impl<H: Handler> Family<H> {
             family: Opaque::new(family),
             notifier: Opaque::new(notifier),
             handler,
-            _tables: (ops, operations, group),
+            _tables: (ops, operations, groups),
         };
         let registered = KBox::pin(registered, GFP_KERNEL)?;
 
@@ -144,7 +150,7 @@ impl<H: Handler> Family<H> {
             unsafe { c::netlink_unregister_notifier(registered.notifier.get()) };
             return Err(error);
         }
-        // SAFETY: It has a group, and `drop` closes the group before it unregisters.
+        // SAFETY: `drop` closes the groups before it unregisters.
         unsafe { multicast::open(registered.family.get()) };
         // INVARIANT: Just registered.
         Ok(Self(registered))

@@ -15,18 +15,15 @@ use crate::sys::skb::SkBuff;
 /// The room for the attributes of a notification.
 const NOTIFICATION_LEN: usize = 256;
 
-/// The index of the family's only group.
-const GROUP: u32 = 0;
-
 /// The module's family. Devices exist before it is registered and after, so they cannot borrow it.
 ///
-/// It is null, or a family with one group that stays registered until a grace period after the
+/// It is null, or a family that stays registered until a grace period after the
 /// pointer is cleared.
 static FAMILY: AtomicPtr<c::genl_family> = AtomicPtr::new(ptr::null_mut());
 
 /// # Safety
 ///
-/// `family` must have a group, and stay registered until [`close`] has returned.
+/// `family` must stay registered until [`close`] has returned.
 pub(super) unsafe fn open(family: *mut c::genl_family) {
     FAMILY.store(family, Ordering::Release);
 }
@@ -53,14 +50,20 @@ unsafe extern "C" fn is_unprivileged(
     (!unsafe { c::sk_file_ns_capable(listener, net.cast(), c::CAP_NET_ADMIN as c_int) }).into()
 }
 
-/// Sends a message to the listeners in a namespace. `fill` writes its attributes.
+/// Sends a message to the listeners of the family's `group`th group in a namespace.
+///
+/// `fill` writes its attributes.
 ///
 /// A listener that does not get it, for whatever reason, gets `ENOBUFS` instead.
-pub fn notify(net: &Net, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usize>) {
+pub fn notify(net: &Net, group: u32, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usize>) {
     let _guard = ReadGuard::new();
     let (family, net) = (FAMILY.load(Ordering::Acquire), net.as_raw());
     // SAFETY: By the rule for `FAMILY`, the family is registered while the guard is held.
-    if family.is_null() || unsafe { c::genl_has_listeners(family, net, GROUP) } == 0 {
+    if family.is_null()
+        || unsafe {
+            group >= (*family).n_mcgrps.into() || c::genl_has_listeners(family, net, group) == 0
+        }
+    {
         return;
     }
     // SAFETY: Has no preconditions.
@@ -77,9 +80,9 @@ pub fn notify(net: &Net, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usi
     match skb.filter(|skb| unsafe { message::put(skb.as_raw(), &to, 0, fill) }.is_some()) {
         // SAFETY: As above. The call takes over the buffer, and itself tells those who miss it.
         Some(skb) => unsafe {
-            c::genlmsg_multicast_atomic(family, net, skb.into_raw(), GROUP, Some(is_unprivileged))
+            c::genlmsg_multicast_atomic(family, net, skb.into_raw(), group, Some(is_unprivileged))
         },
         // SAFETY: As above.
-        None => unsafe { c::genl_set_overrun(family, net, GROUP) },
+        None => unsafe { c::genl_set_overrun(family, net, group) },
     }
 }

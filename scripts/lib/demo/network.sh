@@ -12,7 +12,7 @@ draw_network() {
     dave ---  dave-cpe ---+
     erin ---  erin-cpe ---+
    frank --- frank-cpe ---+
- 10.0.0.2   stock ip6tnl and nftables; all share $SHARED
+ 10.0.0.2   All share $SHARED. The first three run sdb4, the others stock ip6tnl.
 END
 }
 
@@ -45,10 +45,9 @@ route add default via 203.0.113.1
 END
 }
 
-# add_subscriber NAME B4 [PORTS]: a LAN host, and a CPE that translates into PORTS if it has any.
-add_subscriber() {
-	local name=$1 b4=$2 ports=${3:-} address=192.0.0.2/29
-	[[ -z $ports ]] || address=$SHARED/32
+# add_home NAME B4: a LAN host, and a CPE that has only IPv6.
+add_home() {
+	local name=$1 b4=$2
 	add_hosts "$name" "$name-cpe"
 	ip -n access link add "$name" up master switch type veth peer wan netns "$name-cpe"
 	ip -n "$name-cpe" -batch - <<END
@@ -56,11 +55,26 @@ link set lo up
 link set wan up
 address add $b4/32 dev wan
 route add $AFTR via 2001:db8::1
+link add lan up type veth peer eth0 netns $name
+address add 10.0.0.1/24 dev lan
+END
+	ip -n "$name" -batch - <<END
+link set lo up
+link set eth0 up
+address add 10.0.0.2/24 dev eth0
+route add default via 10.0.0.1
+END
+}
+
+# add_subscriber NAME B4 [PORTS]: a home with stock ip6tnl, which translates into PORTS if it has any.
+add_subscriber() {
+	local name=$1 b4=$2 ports=${3:-} address=192.0.0.2/29
+	[[ -z $ports ]] || address=$SHARED/32
+	add_home "$name" "$b4"
+	ip -n "$name-cpe" -batch - <<END
 link add b4 up type ip6tnl mode ipip6 local $b4 remote $AFTR
 address add $address dev b4
 route add default dev b4
-link add lan up type veth peer eth0 netns $name
-address add 10.0.0.1/24 dev lan
 END
 	[[ -z $ports ]] || ip netns exec "$name-cpe" nft --file - <<END
 table ip cpe {
@@ -69,11 +83,5 @@ table ip cpe {
 		oifname b4 meta l4proto { tcp, udp, icmp } snat to $SHARED:$ports
 	}
 }
-END
-	ip -n "$name" -batch - <<END
-link set lo up
-link set eth0 up
-address add 10.0.0.2/24 dev eth0
-route add default via 10.0.0.1
 END
 }

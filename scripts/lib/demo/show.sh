@@ -26,6 +26,13 @@ shown() {
 	ip netns exec "$@"
 }
 
+# start HOST COMMAND...: the same for a daemon, which logs to HOST.log.
+start() {
+	echo "$1# ${*:2} &"
+	ip netns exec "$@" >"$1.log" 2>&1 </dev/null &
+	started+=($!)
+}
+
 # wait_for WHAT COMMAND...
 wait_for() {
 	local deadline=$((SECONDS + 60))
@@ -43,7 +50,11 @@ report() {
 	: >"$WORK/seen"
 	printf '%-6s %-5s %-34s server saw %s:%s\n' "$name" "$protocol" "$outcome" "$address" "$port"
 	[[ $address == "$SHARED" ]] || fail "$name should have come from $SHARED"
-	((port >= ${ports%-*} && port <= ${ports#*-})) || fail "$name should have used the ports $ports"
+	local run
+	for run in $ports; do
+		((port < ${run%-*} || port > ${run#*-})) || return 0
+	done
+	fail "$name should have used the ports $ports"
 }
 
 use_the_internet() {
@@ -65,32 +76,42 @@ set_up() {
 	heading "The network"
 	draw_network
 	mkdir "$WORK" && cd "$WORK"
-	cp "$here/subscribers.csv" .
+	cp "$here"/{subscribers.csv,sdaftr.toml} .
 	head -c 2M /dev/urandom >file
 	build_core
 	ip netns exec server "$here/server.py" file >>seen 2>server.log </dev/null &
-	server=$!
-	trap 'kill "$server"' EXIT
-	add_subscriber alice 2001:db8:1::b4 1024-2047
-	add_subscriber bob 2001:db8:2::b4 2048-3071
-	add_subscriber carol 2001:db8:3::b4 7168-8191
+	started=($!)
+	trap 'kill "${started[@]}"' EXIT
+	add_home alice 2001:db8:1::b4
+	add_home bob 2001:db8:2::b4
+	add_home carol 2001:db8:3::b4
 	add_subscriber dave 2001:db8:4::b4 2048-3071
 	add_subscriber erin 2001:db8:5::b4 40000-60000
 	add_subscriber frank 2001:db8:6::b4
 
 	heading "Setting up the AFTR"
 	shown aftr cat subscribers.csv
-	shown aftr sdaftr link add sd0 local "$AFTR"
-	shown aftr sdaftr table load sd0 subscribers.csv
-	shown aftr ip link set sd0 up
-	shown aftr ip address add "$AFTR/128" dev sd0
-	shown aftr ip route add 192.0.2.0/24 dev sd0
+	shown aftr cat sdaftr.toml
+	start aftr sdaftr serve sdaftr.toml
+	wait_for "the AFTR" grep -q ready aftr.log
 	wait_for "the server" grep -q ready seen
+
+	heading "Three CPEs learn their address and ports"
+	printf 'aftr = "%s"\ndhcp6 = false\n' "$AFTR" >sdb4.toml
+	for name in alice bob carol; do
+		start "$name-cpe" sdb4 run wan --config sdb4.toml
+	done
+	for name in alice bob carol; do
+		wait_for "$name's ports" grep -q '^udp ports' "$name-cpe.log"
+		wait_for "$name's ports" grep -q '^tcp ports' "$name-cpe.log"
+	done
+	shown alice-cpe sdb4 status
+	shown carol-cpe sdb4 status
 }
 
 show_traffic() {
 	heading "Three subscribers, one IPv4 address"
-	use_the_internet carol 7168-8191
+	use_the_internet carol '5120-6143 7168-8191'
 	use_the_internet alice 1024-2047
 	use_the_internet bob 2048-3071
 

@@ -22,7 +22,7 @@ readonly STOCK=6.1.0-stock
 make_scratch_root() {
 	local folder
 	cp -r --parents /etc/kernel/*.d/dkms /run
-	for folder in /boot /lib/modules /etc/kernel /etc/sdaftr /var/lib/dkms /var/lib/sdaftr; do
+	for folder in /boot /lib/modules /etc/kernel /etc/sdaftr /etc/sdb4 /var/lib/dkms /var/lib/sdaftr; do
 		[[ ! -d $folder ]] || mount -t tmpfs -o mode=755 scratch "$folder"
 	done
 	cp -r /run/etc/kernel /etc
@@ -46,7 +46,7 @@ install_beside_stock_kernel() {
 	add_stock_kernel
 	mkdir "/lib/modules/$release" && ln -s "../$STOCK/build" "/lib/modules/$release/build"
 	expect "dpkg succeeds on a kernel without Rust, and says why there is no module" 'lacks CONFIG_RUST' \
-		dpkg_install "$packages"/sdaftr{,-dkms}_*.deb
+		dpkg_install "$packages"/sdaftr{,-dkms}_*.deb "$packages"/sdb4_*.deb
 	rm "/lib/modules/$release/build"
 	expect "installing does not turn forwarding on" '^0$' sysctl --values net.ipv4.ip_forward
 	expect_status 1 "nor does it enable the service" '^disabled$' systemctl --root / is-enabled sdaftr
@@ -84,7 +84,7 @@ END
 }
 
 remove_packages() {
-	dpkg --no-triggers --purge sdaftr sdaftr-dkms
+	dpkg --no-triggers --purge sdaftr sdaftr-dkms sdb4
 	expect_status 1 "purging removes the module" 'not found' modinfo sdaftr
 }
 
@@ -97,4 +97,5 @@ echo "2001:db8:1::b4,$SHARED,1024-2047" >subscribers.csv
 forward_with /usr/sbin/sdaftr
 [[ $mode == quick ]] || forward_with "$packages/cargo/bin/sdaftr"
 check_service
+check_b4_service
 [[ $mode == quick ]] || remove_packages

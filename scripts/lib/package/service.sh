@@ -1,21 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 # shellcheck shell=bash
-# Runs the installed unit under a systemd of its own, in the AFTR's namespace of the VM.
+# Runs each installed unit under a systemd of its own, in a namespace of the VM.
 
 readonly CONFIG=/etc/sdaftr/sdaftr.toml SERVICE_LOG=/run/sdaftr.log
 
-# It sees no units but ours, so none of the host's services starts.
+# start_systemd NAMESPACE UNIT: it sees no units but ours, so none of the host's services starts.
 start_systemd() {
 	local units=/run/units target
-	mkdir -p $units/sdaftr.service.d /run/no-generators
-	cp /lib/systemd/system/sdaftr.service $units
-	printf '[Service]\nStandardOutput=append:%s\n' $SERVICE_LOG >$units/sdaftr.service.d/log.conf
+	unit=$2
+	rm -f /run/systemd/private
+	mkdir -p "$units/$unit.service.d" /run/no-generators
+	cp "/lib/systemd/system/$unit.service" $units
+	printf '[Service]\nStandardOutput=append:%s\n' $SERVICE_LOG >"$units/$unit.service.d/log.conf"
 	for target in basic sysinit; do
 		printf '[Unit]\nDescription=%s\n' $target >$units/$target.target
 	done
 	touch $SERVICE_LOG
 	container=test SYSTEMD_UNIT_PATH=$units SYSTEMD_GENERATOR_PATH=/run/no-generators \
-		nsenter --net=/run/netns/aftr unshare --pid --mount-proc --kill-child \
+		nsenter "--net=/run/netns/$1" unshare --pid --mount-proc --kill-child \
 		sh -c "mount --bind $SERVICE_LOG /dev/console &&
 			exec /lib/systemd/systemd --system --unit basic.target" </dev/null >/dev/null 2>&1 &
 	systemd_parent=$!
@@ -31,7 +33,7 @@ stop_systemd() {
 }
 
 service() {
-	nsenter --target "$(pgrep --parent "$systemd_parent")" --all systemctl "$@" sdaftr
+	nsenter --target "$(pgrep --parent "$systemd_parent")" --all systemctl "$@" "$unit"
 }
 
 service_then_state() {
@@ -44,12 +46,13 @@ write_config() {
 [device.sd0]
 local = "$AFTR"
 table = "subscribers.csv"
+[device.sd0.dhcp]
 END
 }
 
 # A warning leaves the status 0, so it is the output that must be empty.
 verify_unit() {
-	echo "[$(systemd-analyze verify --recursive-errors=no sdaftr.service 2>&1 || echo failed)]"
+	echo "[$(systemd-analyze verify --recursive-errors=no sdaftr.service sdb4.service 2>&1 || echo failed)]"
 }
 
 has_second_row() {
@@ -57,8 +60,8 @@ has_second_row() {
 }
 
 check_service() {
-	expect "systemd finds no fault in the unit" '^\[\]$' verify_unit
-	start_systemd
+	expect "systemd finds no fault in the units" '^\[\]$' verify_unit
+	start_systemd aftr sdaftr
 	expect_status 1 "the service does not start without a configuration" 'Assertion failed' service start
 	write_config
 	rmmod sdaftr
@@ -74,4 +77,25 @@ check_service() {
 	expect "and the service stays up" '^active$' service is-active
 	expect "it stops cleanly" '^inactive$' service_then_state stop
 	expect "forwarding goes on without it" ' 3 received' ping_server 3 30
+}
+
+b4_has_its_ports() {
+	grep -h '"value":"2048-3071"' /run/sdb4/*/status.json
+}
+
+# After check_service. The daemon for its DHCP runs by hand, since each systemd needs /run for itself.
+check_b4_service() {
+	stop_systemd
+	sed -i /^nonsense/d $CONFIG
+	ip netns exec aftr sdaftr serve $CONFIG 2>/dev/null &
+	local daemon=$!
+	add_home bob 2001:db8:2::b4
+	printf 'wan = "wan"\naftr = "%s"\ndhcp6 = false\n' "$AFTR" >/etc/sdb4/sdb4.toml
+	start_systemd bob-cpe sdb4
+	expect "sdb4's service starts" '^active$' service_then_state start
+	expect "it learns its ports" stateless poll b4_has_its_ports
+	expect "its LAN has IPv4" ' 3 received' ip netns exec bob ping -A -c 3 -w 30 "$SERVER"
+	expect "it stops cleanly" '^inactive$' service_then_state stop
+	expect_status 1 "and its tunnel is gone" 'does not exist' ip -n bob-cpe link show dslite0
+	kill "$daemon"
 }

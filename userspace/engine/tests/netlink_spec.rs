@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use sdaftr_engine::counters::{Event, Reason};
 use sdaftr_engine::nat::{self, List};
 use sdaftr_engine::netlink::attr::{Kind, Spec};
-use sdaftr_engine::netlink::{Attr, Command, LoadAction, FAMILY_NAME, MONITOR_GROUP};
+use sdaftr_engine::netlink::{Attr, Command, Group, LoadAction, FAMILY_NAME};
 use sdaftr_engine::settings::Mode;
 use serde_json::{json, Value};
 
@@ -67,7 +67,7 @@ fn attributes_agree() {
     assert_eq!(spec["name"], FAMILY_NAME);
     assert_eq!(
         spec["mcast-groups"]["list"],
-        json!([{"name": MONITOR_GROUP}])
+        Value::from_iter(Group::ALL.iter().map(|group| json!({"name": group.name()})))
     );
     compare_set(&spec, &spec["name"], Attr::SPECS, &mut seen);
     assert_eq!(seen.len(), items(&spec["attribute-sets"]).len());

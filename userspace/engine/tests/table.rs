@@ -34,6 +34,7 @@ fn plain(subscriber: u32, address: u32, ports: PortSet) -> (Row, String) {
         prefix_len: 128,
         mode: None,
         aftr: None,
+        is_dynamic: false,
     };
     (row, String::new())
 }

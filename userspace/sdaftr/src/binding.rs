@@ -60,6 +60,7 @@ impl Binding {
             ports: needed(2, "ports")?.parse::<Ports>()?.0,
             mode: value(3).map(parse_mode).transpose()?,
             aftr: value(4).map(|text| parse_ipv6("aftr", text)).transpose()?,
+            is_dynamic: false,
         };
         let label = value(5).unwrap_or_default();
         row.check(label)
@@ -125,6 +126,11 @@ impl Binding {
         self.row.aftr
     }
 
+    /// Whether it came from RADIUS, so that a load leaves it.
+    pub fn is_dynamic(&self) -> bool {
+        self.row.is_dynamic
+    }
+
     /// The operator's label.
     pub fn id(&self) -> Option<&str> {
         Some(&*self.label).filter(|label| !label.is_empty())
@@ -140,6 +146,9 @@ impl serde::Serialize for Binding {
         fields.serialize_field("mode", &self.mode())?;
         fields.serialize_field("aftr", &self.aftr())?;
         fields.serialize_field("id", &self.id())?;
+        if self.is_dynamic() {
+            fields.serialize_field("dynamic", &true)?;
+        }
         fields.end()
     }
 }
@@ -155,6 +164,16 @@ impl From<&Binding> for Selector {
 }
 
 impl Selector {
+    /// The rows of the subscriber who has this address.
+    pub(crate) fn of(b4: Ipv6Addr) -> Self {
+        Self(row::Selector {
+            b4,
+            prefix_len: None,
+            ipv4: None,
+            ports: None,
+        })
+    }
+
     /// The rows of a subscriber, or only those on an address, or only those with certain ports.
     ///
     /// `ipv6` is its prefix, or any of its addresses.

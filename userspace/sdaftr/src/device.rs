@@ -25,6 +25,8 @@ pub struct Device {
     pub options: Options,
     /// The number of rows in its table.
     pub rows: u32,
+    /// How many of them came from RADIUS.
+    pub dynamic_rows: u32,
     /// The number of changes that the table has had.
     pub generation: u64,
     /// The number of mappings that packets have made.
@@ -53,6 +55,7 @@ impl Device {
             up: false,
             options: Options::read(attrs.require(Attr::Settings)?)?,
             rows: attrs.require(Attr::RowCount)?,
+            dynamic_rows: attrs.get(Attr::DynamicRowCount)?.unwrap_or(0),
             generation: attrs.require(Attr::Generation)?,
             mappings: attrs.require(Attr::MappingCount)?,
             blocks: attrs.require(Attr::BlockCount)?,

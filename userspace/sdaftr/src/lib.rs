@@ -13,6 +13,7 @@
 //! ```
 
 mod apply;
+pub mod b4;
 mod binding;
 mod client;
 pub mod config;
@@ -30,6 +31,8 @@ mod options;
 mod ports;
 mod prefix;
 mod ranges;
+mod services;
+mod sockets;
 mod state;
 pub mod table;
 mod text;
@@ -49,5 +52,6 @@ pub use netns::enter_netns;
 pub use options::{OptionValue, Options};
 pub use ports::Ports;
 pub use prefix::{ListedPrefix, PoolUsage, Prefix, PrefixList};
+pub use services::{ServiceCount, ServiceCounters, Services};
 pub use state::{Block, BlockStatus, RowStatus};
 pub use trace::{Packet, Trace};

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use nix::poll::PollTimeout;
 use sdaftr_engine::netlink::attr::Attrs;
-use sdaftr_engine::netlink::{nat, row, Attr, Command};
+use sdaftr_engine::netlink::{nat, row, Attr, Command, Group};
 use sdaftr_engine::notice::{self, Notice};
 use serde::Serialize;
 
@@ -82,7 +82,7 @@ impl Monitor {
     /// Starts to listen, in the thread's network namespace.
     pub fn connect() -> Result<Self> {
         let mut client = Client::connect()?;
-        let listener = Listener::connect(&client.family)?;
+        let listener = Listener::connect(&client.family, &[Group::Monitor])?;
         let devices = client.devices()?.into_iter();
         Ok(Self {
             listener,

@@ -143,6 +143,10 @@ pub enum PrefixList {
     Exempt,
     /// The IPv4 addresses for subscribers without a row.
     Pool,
+    /// The B4s whose missing rows are asked for.
+    DynamicIpv6,
+    /// The addresses whose missing rows are asked for.
+    DynamicIpv4,
 }
 
 impl PrefixList {
@@ -159,6 +163,8 @@ impl PrefixList {
             Self::Blocked => List::Blocked,
             Self::Exempt => List::Exempt,
             Self::Pool => List::Pool,
+            Self::DynamicIpv6 => List::DynamicIpv6,
+            Self::DynamicIpv4 => List::DynamicIpv4,
         }
     }
 }

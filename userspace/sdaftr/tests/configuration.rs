@@ -81,3 +81,70 @@ fn each_fault_names_its_line_and_cause() {
     }
     assert!(read("").unwrap_err().contains("there is no device"));
 }
+
+#[test]
+fn faults_of_the_services_never_show_a_secret() {
+    let radius = "[device.sd0.radius]\nservers = \"::1\"\nipv6 = \"2001:db8::/32\"\nipv4 = \"192.0.2.0/24\"\n";
+    for (rest, cause) in [
+        (radius.to_owned(), "radius needs secret-file"),
+        (
+            format!("{radius}secret = \"hunter2\""),
+            "Did you mean secret-file?",
+        ),
+        (format!("{radius}secret = hunter2"), ":7: "),
+        (
+            format!("{radius}secret-file = \"hunter2\""),
+            ":7: secret-file: No such file",
+        ),
+        (format!("{radius}secret-file = \"bad.csv\""), "on one line"),
+        (
+            format!("pool = \"192.0.2.8/29\"\n{radius}secret-file = \"bücher.csv\""),
+            "in both pool and",
+        ),
+        ("[device.sd0.dhcp]\nmask-option = 53".into(), "a spare code"),
+        ("[device.sd0.dhcp]\nlease-time = 0".into(), "from 4 to"),
+        ("[device.sd0.dhcp]\nlisten = \"::\"".into(), "unicast"),
+    ] {
+        let message = read(format!("{DEVICE}{rest}\n")).unwrap_err();
+        assert!(
+            message.contains(cause) && !message.contains("hunter2"),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn faults_of_a_b4_name_their_line_and_cause() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let read = |text: &str, wan| {
+        std::fs::write(&file, text).unwrap();
+        sdaftr::b4::Config::read(Some(file.path()), wan).map_err(|error| error.to_string())
+    };
+    assert!(read("", Some("eth0")).is_ok() && read("wan = \"eth0\"", None).is_ok());
+    assert!(read("", None)
+        .unwrap_err()
+        .contains("name the WAN interface"));
+    for (text, cause) in [
+        ("mode = \"nat\"", ":1: mode is one of router, host, ds-lite"),
+        ("aftr = \"192.0.0.1\"", "IPv6 address or a host name"),
+        ("aftr = \"a b\"", "IPv6 address or a host name"),
+        ("dhcp6 = false", "aftr must be set"),
+        (
+            "mode = \"ds-lite\"\nipv4 = \"192.0.2.1\"",
+            ":2: mode ds-lite has no public address",
+        ),
+        ("ports = \"mask=0x00f0/0x0001\"", "ports"),
+        ("icmp-type = 3", "already has a meaning"),
+        ("duid = \"00:0\"", "hexadecimal"),
+        ("tunnel = \"eth0\"", "both the WAN and the tunnel"),
+        (
+            "forward = [\"tcp 192.0.2.1 80\", \"tcp 192.0.2.1 80 to 10.0.0.2\"]",
+            "twice",
+        ),
+        ("forward = \"tcp 192.0.2.1 80 to 198.51.100.1\"", "RFC 1918"),
+        ("dhcp4_servers = []", "Did you mean dhcp4-servers?"),
+    ] {
+        let message = read(text, Some("eth0")).unwrap_err();
+        assert!(message.contains(cause), "{message}");
+    }
+}

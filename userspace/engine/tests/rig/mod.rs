@@ -48,6 +48,7 @@ pub fn row(subscriber: u16, ipv4: Ipv4Addr, ports: PortSet) -> Row {
         ports,
         mode: None,
         aftr: None,
+        is_dynamic: false,
     }
 }
 

@@ -24,11 +24,12 @@ pub(super) fn plan(
     force: bool,
 ) -> Result<(Vec<Step<'_>>, Service)> {
     let rows = config.rows.as_ref().unwrap_or(&present.rows);
-    let table = Ranges::of_rows(rows);
+    let table = Ranges::of_rows(rows).union(&Ranges::of_prefixes(config.dynamic_ipv4()));
+    let radius = config.services.radius.as_ref();
     let pool = PoolChange::plan(&present.pool, &config.pool, &table)?;
     let [unreserved, reserved] = reservations::plan(config, &present)?;
     let service = service(config, rows, &table.union(&pool.in_use), &present)?;
-    let announced = match rows.is_empty() && config.pool.is_empty() {
+    let announced = match rows.is_empty() && !config.serves_without_rows() {
         true => Vec::new(),
         false => service.announcements.clone(),
     };
@@ -49,6 +50,17 @@ pub(super) fn plan(
         (
             PrefixList::Exempt,
             differences(&present.exempt, &config.exempt),
+        ),
+        (
+            PrefixList::DynamicIpv6,
+            differences(
+                &present.dynamic_ipv6,
+                radius.map_or(&[], |radius| &radius.ipv6),
+            ),
+        ),
+        (
+            PrefixList::DynamicIpv4,
+            differences(&present.dynamic_ipv4, config.dynamic_ipv4()),
         ),
     ];
     let in_lists = |side: usize| {
@@ -74,6 +86,9 @@ pub(super) fn plan(
             .chain(unreserved.into_iter().map(Item::Reservation))
             .map(Step::Remove),
     );
+    let mut stray = std::mem::take(&mut present.dynamic_rows);
+    stray.retain(|row| !radius.is_some_and(|radius| radius.covers(row)));
+    steps.extend((!stray.is_empty()).then_some(Step::Remove(Item::DynamicRows(stray))));
     steps.extend(load(
         config,
         std::mem::take(&mut present.rows),
@@ -193,7 +208,7 @@ fn service(
             let unrouted = unrouted.prefixes();
             if let Some(prefix) = unrouted.iter().find(|prefix| !is_draining(prefix)) {
                 return Err(Error::Invalid(format!(
-                    "routes does not cover {prefix}, which the table or the pool has"
+                    "routes does not cover {prefix}, which the table, the pool or radius has"
                 )));
             }
             [routes.as_slice(), &unrouted].concat()
@@ -214,7 +229,7 @@ fn service(
         announcements,
         samples: samples(&routes, in_use),
         routes,
-        has_pool: !config.pool.is_empty(),
+        serves_without_rows: config.serves_without_rows(),
         announce_table: config.announce_table,
         is_announced: None,
     })

@@ -14,7 +14,11 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Present {
     pub(super) device: Option<Device>,
+    /// Those from files and commands.
     pub(super) rows: Vec<Binding>,
+    pub(super) dynamic_rows: Vec<Binding>,
+    pub(super) dynamic_ipv6: Vec<Prefix>,
+    pub(super) dynamic_ipv4: Vec<Prefix>,
     pub(super) pool: Vec<ListedPrefix>,
     pub(super) allowed: Vec<Prefix>,
     pub(super) exempt: Vec<Prefix>,
@@ -34,8 +38,18 @@ impl Present {
         let bare =
             |listed: Vec<ListedPrefix>| listed.into_iter().map(|member| member.prefix).collect();
         let reservations = client.reservations(&device, MappingFilter::default())?;
+        let mut rows = client.table(&device)?;
+        let dynamic_rows = rows
+            .iter()
+            .filter(|row| row.is_dynamic())
+            .cloned()
+            .collect();
+        rows.retain(|row| !row.is_dynamic());
         Ok(Self {
-            rows: client.table(&device)?,
+            rows,
+            dynamic_rows,
+            dynamic_ipv6: bare(client.prefixes(&device, PrefixList::DynamicIpv6)?),
+            dynamic_ipv4: bare(client.prefixes(&device, PrefixList::DynamicIpv4)?),
             pool: client.prefixes(&device, PrefixList::Pool)?,
             allowed: bare(client.prefixes(&device, PrefixList::Allowed)?),
             exempt: bare(client.prefixes(&device, PrefixList::Exempt)?),

@@ -21,6 +21,7 @@ pub(super) enum Item {
     Route(Route),
     Member(PrefixList, Prefix),
     Reservation(Reservation),
+    DynamicRows(Vec<Binding>),
 }
 
 pub(super) enum Step<'a> {
@@ -119,6 +120,8 @@ impl Item {
                 .set_route(device.ifindex, route, is_present),
             Self::Member(list, prefix) if is_present => client.add_prefix(&device, list, prefix),
             Self::Member(list, prefix) => client.delete_prefix(&device, list, prefix, false),
+            Self::DynamicRows(ref rows) if is_present => client.add_bindings(&device, rows),
+            Self::DynamicRows(ref rows) => client.delete_bindings(&device, rows),
             Self::Reservation(ref port) if is_present => client.add_reservation(&device, port),
             Self::Reservation(ref port) => client.delete_reservation(&device, port),
         }
@@ -166,6 +169,7 @@ impl fmt::Display for Step<'_> {
             Item::Member(list, prefix) => {
                 write!(f, "{verb} {} {prefix}", list.on_the_wire().name())
             }
+            Item::DynamicRows(rows) => write!(f, "{verb} rows from RADIUS: {}", rows.len()),
             Item::Reservation(reservation) => write!(f, "{verb} reservation {reservation}"),
         }
     }

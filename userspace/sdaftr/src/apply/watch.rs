@@ -21,7 +21,7 @@ pub(super) struct Service {
     pub(super) aftrs: BTreeSet<Ipv6Addr>,
     pub(super) routes: Vec<Prefix>,
     pub(super) samples: Vec<Ipv4Addr>,
-    pub(super) has_pool: bool,
+    pub(super) serves_without_rows: bool,
     pub(super) announce_table: Option<u32>,
     /// What that table has while the device is healthy.
     pub(super) announcements: Vec<Route>,
@@ -77,7 +77,7 @@ impl Service {
             aftr: self.aftrs.iter().copied().take(MOST_SAMPLES).collect(),
         };
         let mut warnings = health::check(&mut client.rtnetlink, device, addresses)?;
-        if device.rows == 0 && !self.has_pool {
+        if device.rows == 0 && !self.serves_without_rows {
             warnings.push(Warning {
                 kind: "no-table",
                 message: "the device has neither rows nor a pool".into(),
@@ -94,7 +94,11 @@ impl Service {
         if ipv4.is_empty() && pool.is_empty() {
             return Ok(());
         }
-        self.samples = samples(&self.routes, &super::public_addresses(ipv4, &pool));
+        let dynamic = client.prefixes(device, PrefixList::DynamicIpv4)?;
+        self.samples = samples(
+            &self.routes,
+            &super::public_addresses(ipv4, &[pool, dynamic].concat()),
+        );
         self.aftrs = &self.aftrs & &aftr.into_iter().collect();
         Ok(())
     }

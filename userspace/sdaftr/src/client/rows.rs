@@ -16,6 +16,8 @@ use crate::{Binding, Device, RowStatus, Selector};
 impl Client {
     /// Replaces the table, all or nothing. `progress` learns how many rows have been sent.
     ///
+    /// Rows from RADIUS stay, unless `bindings` has rows of their subscribers.
+    ///
     /// Without `force`, it refuses what looks like a cut-off export: no rows at all, or fewer
     /// than the device has by more than 20% and more than 1,000.
     pub fn load(
@@ -26,7 +28,10 @@ impl Client {
         progress: impl FnMut(usize),
     ) -> Result<()> {
         if !force {
-            check_not_cut_off(device.rows as usize, bindings.len())?;
+            check_not_cut_off(
+                device.rows.saturating_sub(device.dynamic_rows) as usize,
+                bindings.len(),
+            )?;
         }
         self.send_rows(device, bindings, LoadAction::Replace, progress)
     }

@@ -7,8 +7,10 @@ use std::path::Path;
 use sdaftr_engine::netlink::SettingsAttr;
 
 use super::node::{Node, Section};
+use super::services::{self, ServiceConfig};
 use crate::error::{quoted, Error, Result};
 use crate::netlink::route::check_name;
+use crate::ranges::Ranges;
 use crate::table::Table;
 use crate::{Binding, Options, Prefix, PrefixList, Reservation};
 
@@ -39,6 +41,7 @@ pub(crate) struct DeviceConfig {
     pub(crate) allowed: Vec<Prefix>,
     pub(crate) exempt: Vec<Prefix>,
     pub(crate) reservations: Vec<Reservation>,
+    pub(crate) services: ServiceConfig,
 }
 
 impl DeviceConfig {
@@ -46,6 +49,7 @@ impl DeviceConfig {
         check_name(node.key).map_err(|error| node.fault(error))?;
         let known: Vec<_> = KEYS
             .into_iter()
+            .chain(services::KEYS)
             .chain(SettingsAttr::ALL.iter().map(|option| option.name()))
             .collect();
         let section = node.section(&known)?;
@@ -53,18 +57,18 @@ impl DeviceConfig {
         for option in section
             .0
             .iter()
-            .filter(|member| !KEYS.contains(&member.key))
+            .filter(|member| !KEYS.contains(&member.key) && !services::KEYS.contains(&member.key))
         {
             options = option
                 .parse(|value| Options::parse(&[option.key, value]))?
                 .or(&options);
         }
-        if options.local().is_none() {
+        let Some(local) = options.local() else {
             return Err(node.fault(format!(
                 "{} needs the AFTR's IPv6 address: add local = \"ADDR\"",
                 node.key
             )));
-        }
+        };
         let routes = section.list("routes", |text| {
             let prefix: Prefix = text.parse()?;
             prefix.of_family(true, "a route").map(|_| prefix)
@@ -79,6 +83,7 @@ impl DeviceConfig {
             allowed: members(&section, "allow", PrefixList::Allowed)?,
             exempt: members(&section, "exempt", PrefixList::Exempt)?,
             reservations: section.list("reserve", parse_reservation)?,
+            services: ServiceConfig::read(&section, local, folder)?,
         };
         if let Some(table) = section.value("table", |path| Table::read(&folder.join(path)))? {
             warnings.extend(
@@ -87,8 +92,16 @@ impl DeviceConfig {
             );
             config.rows = Some(table.into_bindings()?);
         }
+        let pooled = Ranges::of_prefixes(&config.pool);
+        if let Some(address) = config
+            .dynamic_ipv4()
+            .iter()
+            .find_map(|&prefix| pooled.first_in(prefix))
+        {
+            return Err(node.fault(format!("{address} is in both pool and the ipv4 of radius")));
+        }
         let has_addresses =
-            config.rows.is_some() || config.routes.is_some() || !config.pool.is_empty();
+            config.rows.is_some() || config.routes.is_some() || config.serves_without_rows();
         if config.announce_table.is_some() && !has_addresses {
             return Err(
                 node.fault("announce-table needs addresses to announce: add table, pool or routes")
@@ -96,9 +109,21 @@ impl DeviceConfig {
         }
         Ok(config)
     }
+
+    /// The addresses that RADIUS gives out.
+    pub(crate) fn dynamic_ipv4(&self) -> &[Prefix] {
+        self.services
+            .radius
+            .as_ref()
+            .map_or(&[], |radius| &radius.ipv4)
+    }
+
+    pub(crate) fn serves_without_rows(&self) -> bool {
+        !self.pool.is_empty() || self.services.radius.is_some()
+    }
 }
 
-fn members(section: &Section<'_>, key: &str, list: PrefixList) -> Result<Vec<Prefix>> {
+pub(super) fn members(section: &Section<'_>, key: &str, list: PrefixList) -> Result<Vec<Prefix>> {
     let mut prefixes = section.list(key, |text| {
         let prefix = text.parse()?;
         list.check(prefix).map(|()| prefix)

@@ -3,7 +3,8 @@
 //! The configuration file. `docs/configuration.md` describes it.
 
 mod device;
-mod node;
+pub(crate) mod node;
+mod services;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use crate::text::Text;
 use node::{Section, Source};
 
 pub(crate) use device::DeviceConfig;
+pub(crate) use services::{read_mask_option, DhcpConfig, RadiusConfig, ServiceConfig};
 
 const MAX_MIB: u64 = 64;
 

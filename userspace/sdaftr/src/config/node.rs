@@ -2,6 +2,10 @@
 
 //! Values of a TOML file that know their line.
 
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
 use toml::de::{DeTable, DeValue};
 use toml::Spanned;
 
@@ -14,25 +18,25 @@ const LOOK_ALIKES: [char; 6] = [
 
 /// A file's name and text.
 #[derive(Clone, Copy)]
-pub(super) struct Source<'a> {
-    pub(super) name: &'a str,
-    pub(super) text: &'a str,
+pub(crate) struct Source<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) text: &'a str,
 }
 
 /// A value, and its key.
 #[derive(Clone, Copy)]
-pub(super) struct Node<'a> {
+pub(crate) struct Node<'a> {
     source: Source<'a>,
-    pub(super) key: &'a str,
+    pub(crate) key: &'a str,
     offset: usize,
     value: &'a DeValue<'a>,
 }
 
 /// The members of a table.
-pub(super) struct Section<'a>(pub(super) Vec<Node<'a>>);
+pub(crate) struct Section<'a>(pub(crate) Vec<Node<'a>>);
 
 impl<'a> Source<'a> {
-    pub(super) fn parse(self) -> Result<DeValue<'a>> {
+    pub(crate) fn parse(self) -> Result<DeValue<'a>> {
         let table = DeTable::parse(self.text).map(Spanned::into_inner);
         table.map(DeValue::Table).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -48,11 +52,14 @@ impl<'a> Source<'a> {
                 ),
                 None => error.message().trim_end().into(),
             };
-            self.fault(offset, format!("{cause}, in {}", quoted(line.trim())))
+            match line.to_lowercase().contains("secret") {
+                true => self.fault(offset, cause),
+                false => self.fault(offset, format!("{cause}, in {}", quoted(line.trim()))),
+            }
         })
     }
 
-    pub(super) fn root(self, value: &'a DeValue<'a>) -> Node<'a> {
+    pub(crate) fn root(self, value: &'a DeValue<'a>) -> Node<'a> {
         Node {
             source: self,
             key: "the file",
@@ -70,18 +77,18 @@ impl<'a> Source<'a> {
             + 1
     }
 
-    fn fault(self, offset: usize, cause: impl std::fmt::Display) -> Error {
+    fn fault(self, offset: usize, cause: impl Display) -> Error {
         Error::Invalid(format!("{}:{}: {cause}", self.name, self.line_at(offset)))
     }
 }
 
 impl<'a> Node<'a> {
-    pub(super) fn fault(self, cause: impl std::fmt::Display) -> Error {
+    pub(crate) fn fault(self, cause: impl Display) -> Error {
         self.source.fault(self.offset, cause)
     }
 
     /// Parses a string, a number or a switch as the command line would.
-    pub(super) fn parse<T>(self, parser: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    pub(crate) fn parse<T>(self, parser: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         let text = match self.value {
             DeValue::String(text) => text.to_string(),
             DeValue::Boolean(is_on) => if *is_on { "on" } else { "off" }.into(),
@@ -94,7 +101,7 @@ impl<'a> Node<'a> {
     }
 
     /// The items of an array. A lone string stands for an array of one.
-    pub(super) fn items(self) -> Result<Vec<Self>> {
+    pub(crate) fn items(self) -> Result<Vec<Self>> {
         match self.value {
             DeValue::String(_) => Ok(vec![self]),
             DeValue::Array(items) => Ok(items
@@ -110,7 +117,7 @@ impl<'a> Node<'a> {
     }
 
     /// The members of a table, whatever their keys.
-    pub(super) fn members(self) -> Result<Vec<Self>> {
+    pub(crate) fn members(self) -> Result<Vec<Self>> {
         let table = self
             .value
             .as_table()
@@ -125,7 +132,7 @@ impl<'a> Node<'a> {
     }
 
     /// The members of a table that has only these keys.
-    pub(super) fn section(self, known: &[&str]) -> Result<Section<'a>> {
+    pub(crate) fn section(self, known: &[&str]) -> Result<Section<'a>> {
         let members = self.members()?;
         let Some(stranger) = members.iter().find(|member| !known.contains(&member.key)) else {
             return Ok(Section(members));
@@ -155,11 +162,11 @@ impl<'a> Node<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub(super) fn get(&self, key: &str) -> Option<Node<'a>> {
+    pub(crate) fn get(&self, key: &str) -> Option<Node<'a>> {
         self.0.iter().copied().find(|node| node.key == key)
     }
 
-    pub(super) fn value<T>(
+    pub(crate) fn value<T>(
         &self,
         key: &str,
         parser: impl FnOnce(&str) -> Result<T>,
@@ -167,8 +174,49 @@ impl<'a> Section<'a> {
         self.get(key).map(|node| node.parse(parser)).transpose()
     }
 
+    /// One of some words.
+    pub(crate) fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
+        self.value(key, |text| {
+            let found = choices
+                .iter()
+                .find(|(word, _)| word.eq_ignore_ascii_case(text));
+            found.map(|&(_, value)| value).ok_or_else(|| {
+                let words: Vec<_> = choices.iter().map(|&(word, _)| word).collect();
+                Error::Invalid(format!(
+                    "{key} is one of {}, and not {}",
+                    words.join(", "),
+                    quoted(text)
+                ))
+            })
+        })
+    }
+
+    pub(crate) fn switch(&self, key: &str) -> Result<Option<bool>> {
+        self.choice(key, &[("on", true), ("off", false)])
+    }
+
+    /// A whole number within bounds.
+    pub(crate) fn number<T: FromStr + PartialOrd + Display>(
+        &self,
+        key: &str,
+        bounds: RangeInclusive<T>,
+    ) -> Result<Option<T>> {
+        self.value(key, |text| {
+            text.parse()
+                .ok()
+                .filter(|number| bounds.contains(number))
+                .ok_or_else(|| {
+                    let (min, max) = (bounds.start(), bounds.end());
+                    Error::Invalid(format!(
+                        "{key} is a number from {min} to {max}, and not {}",
+                        quoted(text)
+                    ))
+                })
+        })
+    }
+
     /// Each item of an array, which is empty if it is left out.
-    pub(super) fn list<T>(
+    pub(crate) fn list<T>(
         &self,
         key: &str,
         mut parser: impl FnMut(&str) -> Result<T>,

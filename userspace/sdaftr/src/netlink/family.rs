@@ -2,6 +2,8 @@
 
 //! The module's generic netlink family.
 
+use std::collections::HashMap;
+
 use neli::consts::genl::{CtrlAttr, CtrlAttrMcastGrp, CtrlCmd, Index};
 use neli::consts::nl::{GenlId, NlmF};
 use neli::consts::socket::NlFamily;
@@ -9,7 +11,7 @@ use neli::genl::{AttrTypeBuilder, Genlmsghdr, GenlmsghdrBuilder, NlattrBuilder};
 use neli::types::Buffer;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{Command, FAMILY_NAME, FAMILY_VERSION, MONITOR_GROUP};
+use sdaftr_engine::netlink::{Command, FAMILY_NAME, FAMILY_VERSION};
 
 use super::socket::{parse, Socket};
 use crate::error::{Error, Result};
@@ -25,11 +27,10 @@ pub(crate) struct Family {
 }
 
 /// The numbers that the kernel has given a family.
-#[derive(Clone, Copy)]
 pub(super) struct Identity {
     pub(super) id: u16,
-    /// That of its notifications.
-    pub(super) group: Option<u32>,
+    /// Those of its multicast groups, by name.
+    pub(super) groups: HashMap<String, u32>,
 }
 
 impl Identity {
@@ -40,21 +41,21 @@ impl Identity {
         let groups = attrs
             .get_nested_attributes::<Index>(CtrlAttr::McastGroups)
             .ok();
-        let group = groups
+        let groups = groups
             .iter()
             .flat_map(|groups| groups.iter())
-            .find_map(|group| {
+            .filter_map(|group| {
                 let group = group.get_attr_handle::<CtrlAttrMcastGrp>().ok()?;
                 let name: String = group
                     .get_attr_payload_as_with_len(CtrlAttrMcastGrp::Name)
                     .ok()?;
-                (name == MONITOR_GROUP)
-                    .then(|| group.get_attr_payload_as(CtrlAttrMcastGrp::Id).ok())?
-            });
+                Some((name, group.get_attr_payload_as(CtrlAttrMcastGrp::Id).ok()?))
+            })
+            .collect();
         let id = attrs
             .get_attr_payload_as(CtrlAttr::FamilyId)
             .map_err(Error::netlink)?;
-        Ok(Self { id, group })
+        Ok(Self { id, groups })
     }
 }
 

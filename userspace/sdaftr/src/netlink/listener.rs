@@ -3,7 +3,7 @@
 //! The family's notifications.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use neli::consts::genl::CtrlCmd;
 use neli::consts::nl::GenlId;
@@ -12,6 +12,7 @@ use nix::errno::Errno;
 use nix::poll::{poll, PollFd, PollFlags, PollTimeout};
 use nix::sys::socket::{setsockopt, sockopt};
 use sdaftr_engine::netlink::attr::Attrs;
+use sdaftr_engine::netlink::Group;
 
 use super::family::{Family, Identity};
 use crate::error::{Error, Result};
@@ -32,7 +33,7 @@ pub(crate) enum Heard<'a> {
     Nothing,
 }
 
-/// A socket in the family's group. neli's own cannot be given a buffer beyond `rmem_max`.
+/// A socket in the family's groups. neli's own cannot be given a buffer beyond `rmem_max`.
 pub(crate) struct Listener {
     socket: netlink_sys::Socket,
     family: u16,
@@ -40,10 +41,19 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn connect(family: &Family) -> Result<Self> {
-        let Identity { id, group } = family.identity;
-        let group = group.ok_or_else(|| Error::netlink("the module sends no notifications"))?;
-        let socket = join([u16::from(GenlId::Ctrl).into(), group]);
+    pub(crate) fn connect(family: &Family, wanted: &[Group]) -> Result<Self> {
+        let Identity { id, ref groups } = family.identity;
+        let numbers = wanted.iter().map(|group| {
+            let missing = || {
+                Error::netlink(format!(
+                    "the module has no group {}; it is older than this program",
+                    group.name()
+                ))
+            };
+            groups.get(group.name()).copied().ok_or_else(missing)
+        });
+        let numbers = numbers.chain([Ok(u16::from(GenlId::Ctrl).into())]);
+        let socket = join(NETLINK_GENERIC, &numbers.collect::<Result<Vec<_>>>()?);
         let socket = socket.map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied => Error::NotPermitted,
             _ => Error::netlink(error),
@@ -97,11 +107,18 @@ impl Listener {
     }
 }
 
-fn join(groups: [u32; 2]) -> io::Result<netlink_sys::Socket> {
-    let mut socket = netlink_sys::Socket::new(NETLINK_GENERIC)?;
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// A socket in these groups.
+pub(crate) fn join(protocol: isize, groups: &[u32]) -> io::Result<netlink_sys::Socket> {
+    let mut socket = netlink_sys::Socket::new(protocol)?;
     socket.bind_auto()?;
     groups
-        .into_iter()
-        .try_for_each(|group| socket.add_membership(group))?;
+        .iter()
+        .try_for_each(|&group| socket.add_membership(group))?;
     Ok(socket)
 }

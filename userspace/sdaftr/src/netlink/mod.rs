@@ -4,6 +4,8 @@
 
 pub(crate) mod family;
 pub(crate) mod listener;
+pub(crate) mod netfilter;
 pub(crate) mod placement;
 pub(crate) mod route;
 mod socket;
+pub(crate) mod tunnel;

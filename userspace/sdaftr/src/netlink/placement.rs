@@ -7,16 +7,17 @@ use std::time::{Duration, Instant};
 
 use neli::consts::nl::NlmF;
 use neli::consts::rtnl::{Ifa, IfaF, Iff, RtAddrFamily, RtScope, RtTable, Rta, Rtm, Rtn, Rtprot};
-use neli::rtnl::{Ifaddrmsg, IfaddrmsgBuilder, IfinfomsgBuilder, Rtmsg};
+use neli::rtnl::{Ifaddrmsg, IfaddrmsgBuilder, IfinfomsgBuilder, Rtmsg, RtmsgBuilder};
 use nix::errno::Errno;
 
 use super::route::{attribute, octets, route_message, Destination, Rtnetlink};
 use super::socket::parse;
+use crate::client::until_whole;
 use crate::error::{Error, Result};
 use crate::Prefix;
 
 /// Unassigned in the kernel's `rtnetlink.h`.
-const PROTOCOL: u8 = 157;
+pub(super) const PROTOCOL: u8 = 157;
 
 /// neli has no name for `IFA_PROTO`.
 const ADDRESS_PROTOCOL: Ifa = Ifa::UnrecognizedConst(11);
@@ -30,6 +31,17 @@ pub(crate) const MAIN_TABLE: u32 = 254;
 pub(crate) struct Route {
     pub(crate) table: u32,
     pub(crate) prefix: Prefix,
+}
+
+/// An address of a device.
+pub(crate) struct Address {
+    pub(crate) ifindex: u32,
+    pub(crate) address: IpAddr,
+    pub(crate) len: u8,
+    pub(crate) is_ours: bool,
+    pub(crate) is_tentative: bool,
+    pub(crate) is_deprecated: bool,
+    pub(crate) is_temporary: bool,
 }
 
 impl Rtnetlink {
@@ -50,27 +62,41 @@ impl Rtnetlink {
 
     /// A device's IPv6 addresses, and whether each is ours.
     pub(crate) fn addresses(&mut self, ifindex: u32) -> Result<Vec<(Ipv6Addr, bool)>> {
-        let request = address_message(ifindex, 0)
-            .build()
-            .map_err(Error::netlink)?;
-        let mut found = Vec::new();
+        let found = self.dump_addresses(address_message(RtAddrFamily::Inet6, ifindex, 0))?;
+        let found = found.into_iter().filter_map(|found| match found.address {
+            IpAddr::V6(address) => Some((address, found.is_ours)),
+            IpAddr::V4(_) => None,
+        });
+        Ok(found.collect())
+    }
+
+    /// The addresses of every device, in both families.
+    pub(crate) fn all_addresses(&mut self) -> Result<Vec<Address>> {
+        until_whole(|| self.dump_addresses(address_message(RtAddrFamily::Unspecified, 0, 0)))
+    }
+
+    fn dump_addresses(&mut self, request: IfaddrmsgBuilder) -> Result<Vec<Address>> {
+        let (request, mut found) = (request.build().map_err(Error::netlink)?, Vec::new());
         self.0
             .exchange(Rtm::Getaddr.into(), NlmF::DUMP, request, |reply| {
                 let reply: Ifaddrmsg = parse(reply)?;
+                let attrs = reply.rtattrs().get_attr_handle();
                 let payload = |kind| {
-                    reply
-                        .rtattrs()
-                        .iter()
-                        .find(|attr| *attr.rta_type() == kind)
+                    attrs
+                        .get_attribute(kind)
                         .map(|attr| attr.rta_payload().as_ref())
                 };
-                let address =
-                    payload(Ifa::Address).and_then(|bytes| <[u8; 16]>::try_from(bytes).ok());
-                found.extend(address.map(|octets| {
-                    (
-                        octets.into(),
-                        payload(ADDRESS_PROTOCOL) == Some(&[PROTOCOL]),
-                    )
+                let address = payload(Ifa::Local)
+                    .or(payload(Ifa::Address))
+                    .and_then(read_address);
+                found.extend(address.map(|address| Address {
+                    ifindex: *reply.ifa_index(),
+                    address,
+                    len: *reply.ifa_prefixlen(),
+                    is_ours: payload(ADDRESS_PROTOCOL) == Some(&[PROTOCOL]),
+                    is_tentative: reply.ifa_flags().contains(IfaF::TENTATIVE),
+                    is_deprecated: reply.ifa_flags().contains(IfaF::DEPRECATED),
+                    is_temporary: reply.ifa_flags().contains(IfaF::TEMPORARY),
                 }));
                 Ok(())
             })?;
@@ -83,12 +109,26 @@ impl Rtnetlink {
         address: Ipv6Addr,
         is_present: bool,
     ) -> Result<()> {
+        self.set_prefixed_address(ifindex, address.into(), 128, is_present)
+    }
+
+    pub(crate) fn set_prefixed_address(
+        &mut self,
+        ifindex: u32,
+        address: IpAddr,
+        len: u8,
+        is_present: bool,
+    ) -> Result<()> {
         let attrs = [
-            attribute(Ifa::Address, octets(address.into()))?,
+            attribute(Ifa::Local, octets(address))?,
             attribute(ADDRESS_PROTOCOL, PROTOCOL)?,
         ];
-        let request = address_message(ifindex, 128)
-            .ifa_flags(IfaF::NODAD)
+        let (family, flags) = match address {
+            IpAddr::V4(_) => (RtAddrFamily::Inet, IfaF::empty()),
+            IpAddr::V6(_) => (RtAddrFamily::Inet6, IfaF::NODAD),
+        };
+        let request = address_message(family, ifindex, len)
+            .ifa_flags(flags)
             .rtattrs(attrs.into_iter().collect())
             .build();
         let (kind, flags) = match is_present {
@@ -130,14 +170,14 @@ impl Rtnetlink {
                     let bytes = attrs
                         .get_attribute(Rta::Dst)
                         .map_or(&[][..], |attr| attr.rta_payload().as_ref());
-                    let address = <[u8; 4]>::try_from(bytes)
-                        .map(IpAddr::from)
-                        .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from));
                     found.push(Route {
                         table: attrs
                             .get_attr_payload_as(Rta::Table)
                             .map_err(Error::netlink)?,
-                        prefix: Prefix::new(address.unwrap_or(any), *reply.rtm_dst_len()),
+                        prefix: Prefix::new(
+                            read_address(bytes).unwrap_or(any),
+                            *reply.rtm_dst_len(),
+                        ),
                     });
                     Ok(())
                 },
@@ -159,11 +199,20 @@ impl Rtnetlink {
             .rtm_protocol(Rtprot::from(PROTOCOL))
             .rtm_scope(RtScope::Link)
             .rtm_type(Rtn::Unicast)
-            .rtattrs(attrs.into_iter().collect())
-            .build();
-        let (kind, flags, already) = match is_present {
-            true => (Rtm::Newroute, NlmF::CREATE, Errno::EEXIST),
-            false => (Rtm::Delroute, NlmF::empty(), Errno::ESRCH),
+            .rtattrs(attrs.into_iter().collect());
+        self.change_route(request, is_present.then_some(NlmF::empty()))
+    }
+
+    /// Adds a route with these flags, or without any removes it. Either may be done already.
+    pub(super) fn change_route(
+        &mut self,
+        request: RtmsgBuilder,
+        adding: Option<NlmF>,
+    ) -> Result<()> {
+        let request = request.build();
+        let (kind, flags, already) = match adding {
+            Some(flags) => (Rtm::Newroute, flags | NlmF::CREATE, Errno::EEXIST),
+            None => (Rtm::Delroute, NlmF::empty(), Errno::ESRCH),
         };
         match self
             .0
@@ -176,9 +225,14 @@ impl Rtnetlink {
     }
 }
 
-fn address_message(ifindex: u32, len: u8) -> IfaddrmsgBuilder {
+fn read_address(bytes: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+fn address_message(family: RtAddrFamily, ifindex: u32, len: u8) -> IfaddrmsgBuilder {
     IfaddrmsgBuilder::default()
-        .ifa_family(RtAddrFamily::Inet6)
+        .ifa_family(family)
         .ifa_prefixlen(len)
         .ifa_scope(RtScope::Universe)
         .ifa_index(ifindex)

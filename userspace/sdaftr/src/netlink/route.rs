@@ -25,6 +25,9 @@ pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) ifindex: u32,
     pub(crate) up: bool,
+    pub(crate) mtu: u32,
+    pub(crate) group: u32,
+    pub(crate) hardware: Vec<u8>,
 }
 
 /// Where the route to an address leads.
@@ -111,15 +114,21 @@ impl Rtnetlink {
             .0
             .exchange(Rtm::Getlink.into(), NlmF::empty(), request, |reply| {
                 let reply: Ifinfomsg = parse(reply)?;
-                let name = reply
-                    .rtattrs()
-                    .iter()
-                    .find(|attr| *attr.rta_type() == Ifla::Ifname);
-                let name = name.map(|attr| String::from_utf8_lossy(attr.rta_payload().as_ref()));
+                let attrs = reply.rtattrs().get_attr_handle();
+                let bytes = |kind| {
+                    attrs
+                        .get_attribute(kind)
+                        .map_or(&[][..], |attr| attr.rta_payload().as_ref())
+                };
                 link = Some(Link {
-                    name: name.unwrap_or_default().trim_end_matches('\0').to_owned(),
+                    name: String::from_utf8_lossy(bytes(Ifla::Ifname))
+                        .trim_end_matches('\0')
+                        .to_owned(),
                     ifindex: *reply.ifi_index() as u32,
                     up: reply.ifi_flags().contains(Iff::UP),
+                    mtu: attrs.get_attr_payload_as(Ifla::Mtu).unwrap_or(0),
+                    group: attrs.get_attr_payload_as(Ifla::Group).unwrap_or(0),
+                    hardware: bytes(Ifla::Address).into(),
                 });
                 Ok(())
             });
@@ -177,11 +186,11 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
+pub(super) fn name_attribute(name: &str) -> Result<Rtattr<Ifla, Buffer>> {
     check_name(name).and_then(|()| attribute(Ifla::Ifname, name))
 }
 
-fn link_message<const N: usize>(
+pub(super) fn link_message<const N: usize>(
     ifindex: u32,
     attrs: [Rtattr<Ifla, Buffer>; N],
 ) -> Result<Ifinfomsg> {

@@ -42,6 +42,9 @@ pub enum Command {
         /// Print the JSON of RFC 8676, if the rows fit its model
         #[arg(long)]
         rfc8676: bool,
+        /// Leave out the rows from RADIUS
+        #[arg(long)]
+        no_dynamic: bool,
     },
     /// Show what loading a file would change
     Diff { dev: String, file: PathBuf },
@@ -52,6 +55,9 @@ pub enum Command {
         /// That of a file, instead of a device's
         #[arg(long)]
         file: Option<PathBuf>,
+        /// Leave out the rows from RADIUS, which each node fetches as it needs them
+        #[arg(long)]
+        no_dynamic: bool,
     },
     /// Make a table from addresses, subscribers and a sharing ratio
     Plan(plan::Arguments),
@@ -80,22 +86,38 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
             Ok(client.delete_bindings(&device, table.bindings()?)?)
         }
         Command::Check { file } => check(&file, out),
-        Command::Show { dev, rfc8676 } => show(&dev, rfc8676, out),
+        Command::Show {
+            dev,
+            rfc8676,
+            no_dynamic,
+        } => show(&dev, rfc8676, no_dynamic, out),
         Command::Diff { dev, file } => diff(&dev, &file, out),
         Command::Digest {
             file: Some(file), ..
         } => digest(Table::read(&file)?.bindings()?, out),
-        Command::Digest { dev, .. } => {
+        Command::Digest {
+            dev, no_dynamic, ..
+        } => {
             let (mut client, device) = open(&dev.unwrap_or_default())?;
-            digest(&client.table(&device)?, out)
+            digest(&read_table(&mut client, &device, no_dynamic)?, out)
         }
         Command::Plan(arguments) => plan::run(arguments, out),
     }
 }
 
-fn show(dev: &str, rfc8676: bool, out: &mut Output) -> Outcome {
+fn read_table(
+    client: &mut sdaftr::Client,
+    device: &sdaftr::Device,
+    no_dynamic: bool,
+) -> sdaftr::Result<Vec<Binding>> {
+    let mut rows = client.table(device)?;
+    rows.retain(|row| !(no_dynamic && row.is_dynamic()));
+    Ok(rows)
+}
+
+fn show(dev: &str, rfc8676: bool, no_dynamic: bool, out: &mut Output) -> Outcome {
     let (mut client, device) = open(dev)?;
-    let rows = client.table(&device)?;
+    let rows = read_table(&mut client, &device, no_dynamic)?;
     if !rfc8676 {
         return out.print(rows.as_slice(), table::write);
     }
@@ -114,7 +136,7 @@ fn show(dev: &str, rfc8676: bool, out: &mut Output) -> Outcome {
 
 fn diff(dev: &str, file: &Path, out: &mut Output) -> Outcome {
     let ((mut client, device), table) = (open(dev)?, Table::read(file)?);
-    let (new, old) = (table.bindings()?, client.table(&device)?);
+    let (new, old) = (table.bindings()?, read_table(&mut client, &device, true)?);
     print_warnings(&table);
     if table::looks_cut_off(old.len(), new.len()) {
         warn("warning: the file looks like a cut-off export, so loading it needs --force");

@@ -38,5 +38,13 @@ pub fn write_row(out: &mut impl Write, binding: &Binding) -> io::Result<()> {
     for value in &optional[..used] {
         write!(out, ",{}", value.as_deref().unwrap_or_default())?;
     }
-    writeln!(out)
+    writeln!(
+        out,
+        "{}",
+        if binding.is_dynamic() {
+            " # from RADIUS"
+        } else {
+            ""
+        }
+    )
 }

@@ -109,6 +109,19 @@ impl Page {
                 status.gaps,
             )?;
         }
+        for count in status.services.read() {
+            let labels = [
+                ("device", count.device.as_str()),
+                ("service", count.service),
+                ("event", count.event),
+            ];
+            self.put(
+                "service_events_total",
+                "What the daemon's servers and clients have done.",
+                &labels,
+                count.count,
+            )?;
+        }
         status.health.iter().try_for_each(|(device, warnings)| {
             self.put(
                 "healthy",
@@ -156,6 +169,12 @@ impl Page {
             )?;
         }
         self.put("rows", "Rows in the table.", &[own], device.rows.into())?;
+        self.put(
+            "dynamic_rows",
+            "Those of them that came from RADIUS.",
+            &[own],
+            device.dynamic_rows.into(),
+        )?;
         self.put(
             "table_changes_total",
             "Loads and edits of the table.",

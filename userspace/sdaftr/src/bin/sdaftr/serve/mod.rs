@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use sd_notify::NotifyState;
 use sdaftr::config::Config;
-use sdaftr::{Changes, Client, Watch};
+use sdaftr::{Changes, Client, Services, Watch};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -30,8 +30,8 @@ pub struct Arguments {
     file: PathBuf,
 }
 
-#[derive(Default)]
 struct Daemon {
+    services: Services,
     status: Shared,
     endpoint: Option<Endpoint>,
     scribe: Option<Scribe>,
@@ -46,7 +46,15 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
         what: "signals".into(),
         source,
     })?;
-    let mut daemon = Daemon::default();
+    let status = Shared::default();
+    let services = Services::new(status.lock().services.clone(), warn);
+    let mut daemon = Daemon {
+        services,
+        status,
+        endpoint: None,
+        scribe: None,
+        watch: Watch::default(),
+    };
     daemon.load(&file)?;
     check_health(&mut daemon.watch, &daemon.status);
     let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -96,7 +104,8 @@ impl Daemon {
             true => Ok(()),
             false => self.listen(config.listen),
         };
-        match applied.and_then(|()| changes.carry_out(&mut client)) {
+        let carry_out = || changes.carry_out(&mut client);
+        match applied.and_then(|()| self.services.reconfigure(&config, carry_out)) {
             Ok(watch) => self.watch = watch,
             Err(error) if is_listening => return Err(error),
             Err(error) => return self.listen(old_address).and(Err(error)),

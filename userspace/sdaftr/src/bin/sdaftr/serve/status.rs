@@ -5,7 +5,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
-use sdaftr::Warning;
+use sdaftr::{ServiceCounters, Warning};
 
 #[derive(Clone, Default)]
 pub struct Status {
@@ -16,6 +16,7 @@ pub struct Status {
     /// `None` if no history is kept.
     pub is_recording: Option<bool>,
     pub gaps: u64,
+    pub services: ServiceCounters,
 }
 
 #[derive(Clone, Default)]

@@ -1,0 +1,234 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+"""The table from FreeRADIUS, on two nodes."""
+
+import socket
+import time
+
+from lib import ktap
+from lib.aftr import AFTR
+from lib.daemon import Daemon, scratch
+from lib.ktap import contains, equal, wait_for
+from lib.namespace import Namespace, run
+from lib.packets import udp
+from lib.peers import SECRET, Capture, FreeRadius
+from lib.wire import ALICE, BOB, CAROL, SERVER, SHARED, STRANGER, Wire, tunnel
+
+RADIUS = "2001:db8:ffff::1"
+STATIC = f"{CAROL},{SHARED},psid=3/6\n"
+SIGNED = "Message-Authenticator = 0x00\n"
+
+
+def binding(ipv6, psid, ipv4=SHARED, aftr=AFTR):
+    return f"""Softwire46-BR = {aftr},
+        Softwire46-IPv4-Address = {ipv4}, Softwire46-Bind-IPv6-Prefix = {ipv6},
+        Softwire46-PSID-Offset = 0, Softwire46-PSID-Len = 6, Softwire46-PSID = {psid}"""
+
+
+def user(name, *given, label="cust-1", **more):
+    return f'{name} Cleartext-Password := "{name}"\n\tUser-Name = "{label}", {binding(*given, **more)}\n\n'
+
+
+BAD = {
+    "2001:db8:10::b4": (3 << 10, {}, f"port 3072 belongs to {CAROL}"),
+    "2001:db8:11::b4": (9, {}, "left-aligned"),
+    "2001:db8:12::b4": (9 << 10, {"ipv4": "198.51.100.77"}, "outside the configured prefixes"),
+    "2001:db8:13::b4": (9 << 10, {"aftr": "2001:db8::7"}, "no Softwire46-BR"),
+    "2001:db8:bad::b4": (9 << 10, {}, "no Message-Authenticator"),
+}
+USERS = (
+    user(ALICE, f"{ALICE}/128", 1 << 10)
+    + user(f"{SHARED}:1500", f"{ALICE}/128", 1 << 10)
+    + user(BOB, "2001:db8:2::/56", 2 << 10)
+    + "".join(user(b4, f"{b4}/128", psid, **more) for b4, (psid, more, _) in BAD.items())
+)
+ROW = f"{ALICE},{SHARED},psid=1/6,,,cust-1 # from RADIUS"
+UP, DOWN = udp((SHARED, 1500), SERVER), udp(SERVER, (SHARED, 1500))
+
+
+class Node(Wire):
+    def __init__(self, stack, number, server):
+        super().__init__(stack, f"n{number}")
+        self.address = f"2001:db8:ffff::1{number}"
+        self.aftr.ip(f"""link add radius up type veth peer n{number} netns {server.name}
+            address add {self.address}/64 dev radius""")
+        server.ip(f"link set n{number} master lan up")
+        self.folder = scratch(stack)
+        (self.folder / "secret").write_text(SECRET + "\r\n")
+        (self.folder / "table.csv").write_text(STATIC)
+        self.configure()
+        self.daemon = Daemon(stack, self.aftr, self.folder / "sdaftr.toml")
+
+    def configure(self, more="", servers=f'"{RADIUS}"'):
+        self.section = f"""[device.sd0.radius]
+            servers = [{servers}]
+            secret-file = "secret"
+            ipv6 = "2001:db8::/36"
+            ipv4 = "192.0.2.0/28"
+            coa-listen = "::"
+            {more}"""
+        (self.folder / "sdaftr.toml").write_text(f"""history.path = "history.db"
+            [device.sd0]
+            local = "{AFTR}"
+            table = "table.csv"
+            {self.section}""")
+
+    def reconfigure(self, *more, **servers):
+        self.configure(*more, **servers)
+        contains(self.daemon.reload(), "reloaded")
+
+    def table(self):
+        return self.aftr.sdaftr("table show sd0").stdout
+
+    def count(self, event):
+        return self.daemon.metrics()[
+            f'sdaftr_service_events_total{{device="sd0",event="{event}",service="radius"}}'
+        ]
+
+    def learn_alice(self):
+        wait_for("Alice's row", lambda: self.exchange(tunnel(ALICE, UP)).inet)
+
+
+class Pair:
+    def __init__(self, stack):
+        server = Namespace(stack, "radius")
+        server.ip(f"link add lan up type bridge mcast_snooping 0\naddress add {RADIUS}/64 dev lan")
+        self.capture = Capture(stack, server, "lan")
+        self.first, self.second = Node(stack, 1, server), Node(stack, 2, server)
+        self.radius = FreeRadius(stack, server, USERS)
+
+    def reset(self):
+        for row in self.first.aftr.json("table show sd0"):
+            if row.get("dynamic"):
+                self.first.aftr.sdaftr(f"subscriber del sd0 {row['ipv6']}")
+        self.first.reconfigure()
+
+
+def test_up_through_one_node_and_down_through_the_other(pair):
+    pair.first.learn_alice()
+    pair.first.passes_up(ALICE, UP)
+    wait_for("the other node", lambda: pair.second.exchange(DOWN).access)
+    pair.second.passes_down(DOWN, ALICE)
+    for node in (pair.first, pair.second):
+        contains(node.table(), ROW)
+        equal((node.count("row-added"), node.daemon.metrics()['sdaftr_dynamic_rows{device="sd0"}']), (1, 1))
+
+
+def test_a_dhcp_request_asks_too(pair):
+    node = pair.first
+    discover = b"\1\1\6".ljust(236, b"\0") + bytes([99, 130, 83, 99, 53, 1, 1, 255])
+    node.reconfigure("[device.sd0.dhcp]")
+    node.aftr.ip(f"address add {BOB}/128 dev lo")
+    pair.cleanup.callback(node.aftr.ip, f"address del {BOB}/128 dev lo")
+    client = pair.cleanup.enter_context(node.aftr.socket(socket.AF_INET6, socket.SOCK_DGRAM))
+    client.bind((BOB, 67))
+    client.sendto(discover, (AFTR, 67))
+    wait_for("Bob's row", lambda: f"2001:db8:2::/56,{SHARED},psid=2/6" in node.table())
+    client.sendto(discover, (AFTR, 67))
+    equal(socket.inet_ntoa(client.recv(2000)[16:20]), SHARED)
+
+
+def test_bad_answers_are_refused_and_logged(pair):
+    node = pair.first
+    for b4, (_, _, cause) in BAD.items():
+        node.expect(tunnel(b4, UP))
+        node.daemon.wait_for(cause)
+    assert "RADIUS" not in node.table()
+
+
+def test_refusals_are_cached_and_queries_are_limited(pair):
+    node = pair.first
+    node.reconfigure("query-rate = 2")
+    queries, rejects, cached = (node.count(event) for event in ("query", "reject", "cached-refusal"))
+    node.expect(tunnel("2001:db8:f000::1", UP), tunnel(STRANGER, UP))
+    wait_for("the refusal", lambda: node.count("reject") > rejects)
+    wait_for(
+        "the cache", lambda: node.exchange(tunnel(STRANGER, UP)) and node.count("cached-refusal") > cached
+    )
+    equal(node.count("query"), queries + 1)
+
+    start = time.monotonic()
+    node.expect(*(udp(SERVER, (SHARED, port)) for port in range(30000, 30200)))
+    node.learn_alice()
+    wait_for("the scan", lambda: node.count("rate-limited") > 100)
+    assert node.count("query") - queries <= 2 + 2 * (5 + time.monotonic() - start)
+
+
+def test_rows_outlive_a_load_a_reload_and_a_restart(pair):
+    node = pair.first
+    node.learn_alice()
+    (node.folder / "table.csv").write_text(f"{STATIC}2001:db8:f000::1,{SHARED},psid=4/6\n")
+    node.daemon.reload()
+    node.aftr.load(STATIC)
+    node.daemon.stop()
+    node.daemon.start()
+    contains(node.table(), ROW)
+    node.passes_up(ALICE, UP)
+    (node.folder / "table.csv").write_text(STATIC)
+    node.aftr.load(STATIC)
+    contains(node.aftr.sdaftr("table diff sd0 -", text=STATIC).stdout, "0 added, 0 removed")
+    equal(
+        node.aftr.sdaftr("table digest --no-dynamic sd0").stdout,
+        run("sdaftr", "table", "digest", "--file", "-", text=STATIC).stdout,
+    )
+    contains(node.aftr.load(f"{BOB},{SHARED},1000-1999", status=2).stderr, ALICE)
+    node.aftr.load(f"{STATIC}{ALICE},{SHARED},1000-1999")
+    assert "RADIUS" not in node.table()
+
+    node.aftr.load(STATIC)
+    node.learn_alice()
+    config = node.folder / "sdaftr.toml"
+    config.write_text(config.read_text().replace(node.section, ""))
+    node.daemon.reload()
+    assert "RADIUS" not in node.table()
+
+
+def test_disconnect_and_coa(pair):
+    node, alice = pair.first, f"Framed-IPv6-Address = {ALICE}\n"
+    node.learn_alice()
+
+    def order(kind, attributes, **options):
+        return pair.radius.order(node.address, kind, attributes, **options)
+
+    contains(order("coa", SIGNED + alice + binding(f"{ALICE}/128", 5 << 10)), "Received CoA-ACK")
+    contains(node.table(), ROW.replace("psid=1", "psid=5"))
+    contains(
+        order("coa", SIGNED + alice + binding(f"{ALICE}/128", 3 << 10)), "CoA-NAK", "Invalid-Attribute-Value"
+    )
+    contains(
+        order("disconnect", f'{SIGNED}User-Name = "{CAROL}"'), "Disconnect-NAK", "Session-Context-Not-Found"
+    )
+    order("disconnect", alice, patience=0.1)
+    order("disconnect", SIGNED + alice, secret="a guess", patience=0.1)
+    order("disconnect", SIGNED + alice + "Event-Timestamp = 1000000000", patience=0.1)
+    wait_for("the three to be ignored", lambda: node.count("order-ignored") == 3)
+    contains(node.table(), "psid=5/6")
+
+    contains(order("coa", SIGNED + alice), "Received CoA-ACK")
+    wait_for("the refresh", lambda: ROW in node.table())
+    contains(order("disconnect", f'{SIGNED}User-Name = "{ALICE}"'), "Received Disconnect-ACK")
+    equal(node.table(), f"ipv6,ipv4,ports,mode,aftr,id\n{STATIC}")
+
+
+def test_refresh_and_a_server_that_is_down(pair):
+    node = pair.first
+    node.reconfigure("refresh = 1\ntimeout = 1", servers=f'"[{RADIUS}]:9", "{RADIUS}"')
+    node.learn_alice()
+    pair.radius.stop()
+    node.daemon.wait_for("no server answers")
+    node.passes_up(ALICE, UP)
+    pair.radius.replace_users(user(ALICE, f"{ALICE}/128", 7 << 10))
+    wait_for("the new ports", lambda: "psid=7/6" in node.table())
+    pair.radius.replace_users("")
+    node.daemon.wait_for(f"removed {ALICE}: the server rejects it")
+    assert "RADIUS" not in node.table() and SECRET not in node.daemon.log.read_text()
+
+
+def test_tshark_decodes_the_messages(pair):
+    rows = pair.capture.decode("radius && !icmpv6", "radius.code", "radius.Message_Authenticator")
+    equal(
+        {code for code, signature in rows if signature}, {"1", "2", "3", "40", "41", "42", "43", "44", "45"}
+    )
+
+
+ktap.main(Pair)

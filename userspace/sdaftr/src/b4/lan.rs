@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What the agent runs for the LAN.
+
+use std::fmt::Write;
+use std::net::Ipv6Addr;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use super::config::Config;
+use super::helper::Helper;
+use super::records::{replace, Records};
+use super::underlay::Underlay;
+use crate::error::Result;
+
+pub(super) struct Lan {
+    dnsmasq: Helper,
+    /// The file for a resolver that is not ours, and its text.
+    resolv_file: Option<(PathBuf, String)>,
+}
+
+impl Lan {
+    pub(super) fn new(records: &Records) -> Self {
+        Self {
+            dnsmasq: Helper::new("dnsmasq", records.clone()),
+            resolv_file: None,
+        }
+    }
+
+    pub(super) fn deadlines(&self) -> impl Iterator<Item = Instant> {
+        self.dnsmasq.next_start.into_iter()
+    }
+
+    pub(super) fn running(&self) -> Vec<String> {
+        Vec::from_iter(self.dnsmasq.is_running().then(|| "dnsmasq".into()))
+    }
+
+    pub(super) fn serve_dns(
+        &mut self,
+        config: &Config,
+        underlay: &Underlay,
+        resolvers: &[Ipv6Addr],
+    ) -> Result<()> {
+        // dnsmasq would read more than a name in these.
+        let zone = Some(&config.wan).filter(|name| !name.contains(['#', '@', ',', '"', '*']));
+        let servers =
+            resolvers
+                .iter()
+                .filter_map(|address| match address.is_unicast_link_local() {
+                    true => Some(format!("{address}%{}", zone?)),
+                    false => Some(address.to_string()),
+                });
+        let servers: Vec<_> = servers.collect();
+        let is_wanted = config.dnsmasq && !servers.is_empty() && !underlay.lan.is_empty();
+        let text = is_wanted.then(|| {
+            let addresses = underlay.lan.iter().map(|(_, address, _)| address);
+            [
+                "no-resolv\nno-hosts\nbind-interfaces\n".into(),
+                lines("listen-address=", addresses),
+                lines("server=", &servers),
+            ]
+            .concat()
+        });
+        self.dnsmasq.keep(text, |path| {
+            vec![
+                "--keep-in-foreground".into(),
+                "--pid-file=".into(),
+                format!("--conf-file={path}"),
+            ]
+        });
+
+        let wanted = config
+            .resolv_file
+            .clone()
+            .filter(|_| !servers.is_empty())
+            .map(|path| (path, lines("nameserver ", &servers)));
+        if let Some((old, _)) = self
+            .resolv_file
+            .take_if(|(old, _)| wanted.as_ref().is_none_or(|(new, _)| new != old))
+        {
+            let _ = std::fs::remove_file(old);
+        }
+        if let Some((path, text)) = wanted.as_ref().filter(|_| wanted != self.resolv_file) {
+            replace(path, text, 0o644)?;
+        }
+        self.resolv_file = wanted;
+        Ok(())
+    }
+}
+
+impl Drop for Lan {
+    fn drop(&mut self) {
+        let _ = self
+            .resolv_file
+            .take()
+            .map(|(path, _)| std::fs::remove_file(path));
+    }
+}
+
+fn lines(key: &str, values: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    values.into_iter().fold(String::new(), |mut text, value| {
+        let _ = writeln!(text, "{key}{value}");
+        text
+    })
+}

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What the kernel is to be set up for.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use sdaftr_engine::nat::{Protocol, Reservation};
+use sdaftr_engine::ports::PortSet;
+
+use crate::netlink::tunnel::Ends;
+
+/// The address of a B4 that has no public one (RFC 6333, section 5.7).
+pub(super) const B4_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 2);
+
+#[derive(Clone, PartialEq)]
+pub(super) struct Plan {
+    pub(super) wan: u32,
+    pub(super) ends: Ends,
+    /// Whether we must add our end's address to the WAN.
+    pub(super) adds_local: bool,
+    pub(super) mtu: u32,
+    pub(super) metric: u32,
+    pub(super) is_router: bool,
+    /// Without it, the AFTR translates.
+    pub(super) nat: Option<Nat>,
+    pub(super) forwards: Vec<Reservation>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Nat {
+    pub(super) address: Ipv4Addr,
+    /// Those of TCP and UDP, if they are restricted.
+    pub(super) ports: [Option<PortSet>; 2],
+}
+
+impl Nat {
+    /// No message names the identifiers of pings, and an AFTR has one set for all protocols.
+    pub(super) fn ports_of(&self, protocol: Protocol) -> Option<PortSet> {
+        let [tcp, udp] = self.ports;
+        match protocol {
+            Protocol::Tcp => tcp,
+            Protocol::Udp => udp,
+            _ => udp.or(tcp),
+        }
+    }
+
+    pub(super) fn holds(&self, protocol: u8, end: SocketAddrV4) -> bool {
+        let ports = Protocol::from_number(protocol).and_then(|protocol| self.ports_of(protocol));
+        *end.ip() == self.address && ports.is_none_or(|ports| ports.shape().contains(end.port()))
+    }
+}
+
+impl Plan {
+    /// The tunnel's address, with its prefix length.
+    pub(super) fn address(&self) -> (Ipv4Addr, u8) {
+        self.nat.map_or((B4_IPV4, 29), |nat| (nat.address, 32))
+    }
+
+    /// The forwards that can work, each as its protocol, its outer end and its inner one.
+    pub(super) fn forwards(
+        &self,
+    ) -> impl Iterator<Item = (Protocol, SocketAddrV4, SocketAddrV4)> + '_ {
+        let is_ours = |forward: &&Reservation| {
+            self.nat
+                .is_none_or(|nat| nat.holds(forward.protocol.number(), forward.outside))
+        };
+        self.forwards.iter().filter(is_ours).map(|forward| {
+            let here = SocketAddrV4::new(self.address().0, forward.outside.port());
+            (
+                forward.protocol,
+                forward.outside,
+                forward.inside.unwrap_or(here),
+            )
+        })
+    }
+
+    /// Whether a connection may go on that has these ends in the LAN and in the tunnel.
+    pub(super) fn permits(
+        &self,
+        protocol: u8,
+        inside: SocketAddrV4,
+        outside: SocketAddrV4,
+    ) -> bool {
+        match self.nat {
+            Some(nat) => nat.holds(protocol, outside),
+            None if inside == outside => sdaftr_engine::address::is_private(*inside.ip()),
+            None => self.forwards().any(|(its, outer, inner)| {
+                (its.number(), outer, inner) == (protocol, outside, inside)
+            }),
+        }
+    }
+}

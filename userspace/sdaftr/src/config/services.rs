@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The sections of a device that only `sdaftr serve` acts on.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use sdaftr_engine::prefix::HOST_LEN;
+use sdaftr_protocols::dhcp4;
+use sdaftr_protocols::radius::Secret;
+
+use super::device::members;
+use super::node::{Node, Section};
+use crate::binding::parse_ipv6;
+use crate::error::{quoted, Error, Result};
+use crate::text::Text;
+use crate::{Prefix, PrefixList};
+
+pub(super) const KEYS: [&str; 2] = ["dhcp", "radius"];
+
+const RADIUS_PORT: u16 = 1812;
+const COA_PORT: u16 = 3799;
+
+/// Thirty days.
+const MAX_SECONDS: u32 = 30 * 86_400;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ServiceConfig {
+    pub(crate) dhcp: Option<DhcpConfig>,
+    pub(crate) radius: Option<RadiusConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct DhcpConfig {
+    pub(crate) listen: Vec<Ipv6Addr>,
+    pub(crate) lease_time: u32,
+    pub(crate) mask_option: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct RadiusConfig {
+    pub(crate) servers: Vec<SocketAddr>,
+    pub(crate) secret: Secret,
+    pub(crate) ipv6: Vec<Prefix>,
+    pub(crate) ipv4: Vec<Prefix>,
+    pub(crate) nas_identifier: String,
+    pub(crate) user_name_mask: u8,
+    pub(crate) query_rate: u32,
+    pub(crate) timeout: Duration,
+    pub(crate) refresh: Duration,
+    pub(crate) refusal_time: Duration,
+    pub(crate) coa_listen: Option<SocketAddr>,
+    pub(crate) coa_clients: Vec<IpAddr>,
+}
+
+impl ServiceConfig {
+    pub(super) fn read(device: &Section<'_>, local: Ipv6Addr, folder: &Path) -> Result<Self> {
+        Ok(Self {
+            dhcp: device
+                .get("dhcp")
+                .map(|node| read_dhcp(node, local))
+                .transpose()?,
+            radius: device
+                .get("radius")
+                .map(|node| read_radius(node, folder))
+                .transpose()?,
+        })
+    }
+}
+
+fn read_dhcp(node: Node<'_>, local: Ipv6Addr) -> Result<DhcpConfig> {
+    let section = node.section(&["listen", "lease-time", "mask-option"])?;
+    Ok(DhcpConfig {
+        listen: read_listen(&section, local)?,
+        lease_time: section
+            .number("lease-time", 4..=MAX_SECONDS)?
+            .unwrap_or(3600),
+        mask_option: read_mask_option(&section)?,
+    })
+}
+
+/// An answer must come from the address that was asked, so each gets a socket of its own.
+fn read_listen(section: &Section<'_>, local: Ipv6Addr) -> Result<Vec<Ipv6Addr>> {
+    let mut listen = section.list("listen", |text| match parse_ipv6("listen", text)? {
+        address if address.is_unspecified() || address.is_multicast() => Err(Error::Invalid(
+            format!("listen needs unicast addresses, and not {address}"),
+        )),
+        address => Ok(address),
+    })?;
+    listen.extend(listen.is_empty().then_some(local));
+    listen.sort_unstable();
+    listen.dedup();
+    Ok(listen)
+}
+
+pub(crate) fn read_mask_option(section: &Section<'_>) -> Result<u8> {
+    let code = section.value("mask-option", |text| {
+        text.parse()
+            .ok()
+            .filter(|&code| dhcp4::is_spare(code))
+            .ok_or_else(|| {
+                Error::Invalid(format!(
+                    "mask-option is a spare code, such as 224 to 254, and not {}",
+                    quoted(text)
+                ))
+            })
+    })?;
+    Ok(code.unwrap_or(dhcp4::DEFAULT_MASK_OPTION))
+}
+
+fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
+    let section = node.section(&[
+        "servers",
+        "secret-file",
+        "ipv6",
+        "ipv4",
+        "nas-identifier",
+        "user-name-mask",
+        "query-rate",
+        "timeout",
+        "refresh",
+        "refusal-time",
+        "coa-listen",
+        "coa-clients",
+    ])?;
+    let seconds = |key, range, default: u32| {
+        let seconds = section.number(key, range)?.unwrap_or(default);
+        Ok::<_, Error>(Duration::from_secs(seconds.into()))
+    };
+    let needs = |key| node.fault(format!("radius needs {key}"));
+    let servers = section.list("servers", |text| parse_endpoint(text, RADIUS_PORT))?;
+    let mut coa_clients = section.list("coa-clients", |text| {
+        text.parse()
+            .map_err(|_| Error::Invalid(format!("{} is not an address", quoted(text))))
+    })?;
+    coa_clients.extend(servers.iter().map(SocketAddr::ip));
+    let config = RadiusConfig {
+        secret: section
+            .value("secret-file", |path| read_secret(&folder.join(path)))?
+            .ok_or_else(|| needs("secret-file"))?,
+        ipv6: members(&section, "ipv6", PrefixList::DynamicIpv6)?,
+        ipv4: members(&section, "ipv4", PrefixList::DynamicIpv4)?,
+        nas_identifier: section
+            .value("nas-identifier", parse_identifier)?
+            .unwrap_or_else(host_name),
+        user_name_mask: section
+            .number("user-name-mask", 1..=HOST_LEN)?
+            .unwrap_or(HOST_LEN),
+        query_rate: section.number("query-rate", 1..=10_000)?.unwrap_or(100),
+        timeout: seconds("timeout", 1..=60, 2)?,
+        refresh: seconds("refresh", 1..=MAX_SECONDS, 3600)?,
+        refusal_time: seconds("refusal-time", 1..=MAX_SECONDS, 60)?,
+        coa_listen: section.value("coa-listen", |text| parse_endpoint(text, COA_PORT))?,
+        coa_clients,
+        servers,
+    };
+    let lists = [
+        ("servers", config.servers.len()),
+        ("ipv6", config.ipv6.len()),
+        ("ipv4", config.ipv4.len()),
+    ];
+    match lists.into_iter().find(|&(_, len)| len == 0) {
+        Some((key, _)) => Err(needs(key)),
+        None => Ok(config),
+    }
+}
+
+fn parse_endpoint(text: &str, usual_port: u16) -> Result<SocketAddr> {
+    let bare = || {
+        text.parse::<IpAddr>()
+            .map(|address| (address, usual_port).into())
+    };
+    let end: Option<SocketAddr> = text.parse().or_else(|_| bare()).ok();
+    end.filter(|end| end.port() != 0).ok_or_else(|| {
+        Error::Invalid(format!(
+            "write ADDR, ADDR:PORT or [ADDR]:PORT, and not {}",
+            quoted(text)
+        ))
+    })
+}
+
+fn parse_identifier(text: &str) -> Result<String> {
+    match text.len() {
+        1..=253 => Ok(text.into()),
+        _ => Err(Error::Invalid("nas-identifier has 1 to 253 bytes".into())),
+    }
+}
+
+fn host_name() -> String {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    parse_identifier(name.trim()).unwrap_or_else(|_| "sdaftr".into())
+}
+
+/// The errors leave out the path, since a secret may have been written in its place.
+fn read_secret(path: &Path) -> Result<Secret> {
+    let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("secret-file: {cause}"));
+    let file = std::fs::File::open(path).map_err(|error| fault(&error))?;
+    let text = Text::new("secret-file", file, 1)?.whole()?;
+    match text.trim_matches(['\r', '\n']) {
+        "" => Err(fault(&"the file is empty")),
+        secret if secret.contains(['\r', '\n']) => {
+            Err(fault(&"the file must hold the secret alone, on one line"))
+        }
+        secret if secret.trim() != secret => {
+            Err(fault(&"the secret begins or ends with white space"))
+        }
+        secret => Ok(Secret(secret.into())),
+    }
+}

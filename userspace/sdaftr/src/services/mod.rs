@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The servers and clients that run beside a device: DHCP and RADIUS.
+
+mod dhcp;
+mod radius;
+mod report;
+mod worker;
+
+use crate::config::{Config, ServiceConfig};
+use crate::error::Result;
+use report::Reporter;
+use worker::Worker;
+
+pub use report::{ServiceCount, ServiceCounters};
+
+/// A thread for each device that has services. Dropping this stops them.
+pub struct Services {
+    workers: Vec<Worker>,
+    counters: ServiceCounters,
+    log: fn(&str),
+}
+
+impl Services {
+    /// None yet. They will count in `counters`, and give their messages to `log`.
+    pub fn new(counters: ServiceCounters, log: fn(&str)) -> Self {
+        let workers = Vec::new();
+        Self {
+            workers,
+            counters,
+            log,
+        }
+    }
+
+    /// Changes to the services of a configuration, and calls `then`. If either fails, the old ones
+    /// come back. Those of a device whose sections are unchanged run on throughout.
+    pub fn reconfigure<T>(
+        &mut self,
+        config: &Config,
+        then: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let old: Vec<_> = self
+            .workers
+            .iter()
+            .map(|worker| worker.assignment.clone())
+            .collect();
+        let new: Vec<_> = (config.devices.iter())
+            .filter(|device| device.services != ServiceConfig::default())
+            .map(|device| (device.name.clone(), device.services.clone()))
+            .collect();
+        self.run_only(new).and_then(|()| then()).inspect_err(|_| {
+            if let Err(error) = self.run_only(old) {
+                (self.log)(&format!("the old services cannot come back: {error}"));
+            }
+        })
+    }
+
+    fn run_only(&mut self, wanted: Vec<(String, ServiceConfig)>) -> Result<()> {
+        self.workers
+            .retain(|worker| wanted.contains(&worker.assignment));
+        for assignment in wanted {
+            if self
+                .workers
+                .iter()
+                .all(|worker| worker.assignment != assignment)
+            {
+                let reporter = Reporter::new(&assignment.0, self.counters.clone(), self.log);
+                self.workers.push(Worker::start(assignment, reporter)?);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keys that each fall due at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+pub(super) struct Schedule<K, V> {
+    entries: BTreeMap<K, (Instant, V)>,
+    order: BTreeSet<(Instant, K)>,
+}
+
+impl<K: Clone + Ord, V> Schedule<K, V> {
+    pub(super) fn new() -> Self {
+        let (entries, order) = (BTreeMap::new(), BTreeSet::new());
+        Self { entries, order }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn get(&self, key: &K) -> Option<&V> {
+        self.entries.get(key).map(|(_, value)| value)
+    }
+
+    pub(super) fn set(&mut self, key: K, value: V, due: Instant) {
+        self.remove(&key);
+        self.order.insert((due, key.clone()));
+        self.entries.insert(key, (due, value));
+    }
+
+    pub(super) fn remove(&mut self, key: &K) -> Option<V> {
+        let (due, value) = self.entries.remove(key)?;
+        self.order.remove(&(due, key.clone()));
+        Some(value)
+    }
+
+    /// The key that falls due first, and when.
+    pub(super) fn first(&self) -> Option<(Instant, K)> {
+        self.order.first().cloned()
+    }
+
+    /// Removes what is due, and the earliest beyond `most`.
+    pub(super) fn expire(&mut self, most: usize) {
+        while let Some((_, key)) = self
+            .first()
+            .filter(|(due, _)| *due <= Instant::now() || self.count() > most)
+        {
+            self.remove(&key);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The counters and the log of the services.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Display;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+/// A fault that outsiders can repeat is logged once in this time.
+const QUIET: Duration = Duration::from_secs(60);
+
+/// A service, and something that happens in it.
+pub(super) type Event = (&'static str, &'static str);
+
+/// How often something has happened in a service.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServiceCount {
+    /// The device.
+    pub device: String,
+    /// The service.
+    pub service: &'static str,
+    /// What happened.
+    pub event: &'static str,
+    /// How often.
+    pub count: u64,
+}
+
+type Counts = BTreeMap<(Arc<str>, Event), u64>;
+
+/// The counters of all services. Clones share them.
+#[derive(Clone, Debug, Default)]
+pub struct ServiceCounters(Arc<Mutex<Counts>>);
+
+impl ServiceCounters {
+    /// Their values now.
+    pub fn read(&self) -> Vec<ServiceCount> {
+        let counts = self.lock();
+        let counts = counts
+            .iter()
+            .map(|((device, (service, event)), &count)| ServiceCount {
+                device: device.to_string(),
+                service,
+                event,
+                count,
+            });
+        counts.collect()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Counts> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Reports for one device.
+pub(super) struct Reporter {
+    device: Arc<str>,
+    counters: ServiceCounters,
+    log: fn(&str),
+    last_logged: HashMap<Event, Instant>,
+}
+
+impl Reporter {
+    pub(super) fn new(device: &str, counters: ServiceCounters, log: fn(&str)) -> Self {
+        let (device, last_logged) = (device.into(), HashMap::new());
+        Self {
+            device,
+            counters,
+            log,
+            last_logged,
+        }
+    }
+
+    /// Makes counters appear before their first event, which a rate would otherwise miss.
+    pub(super) fn declare(&self, service: &'static str, events: &[&'static str]) {
+        events
+            .iter()
+            .for_each(|event| self.add((service, event), 0));
+    }
+
+    pub(super) fn count(&self, event: Event) {
+        self.add(event, 1);
+    }
+
+    fn add(&self, event: Event, amount: u64) {
+        *self
+            .counters
+            .lock()
+            .entry((self.device.clone(), event))
+            .or_default() += amount;
+    }
+
+    pub(super) fn log(&self, event: Event, message: impl Display) {
+        self.count(event);
+        (self.log)(&format!("{}: {}: {message}", self.device, event.0));
+    }
+
+    pub(super) fn log_rarely(&mut self, event: Event, message: impl Display) {
+        if self
+            .last_logged
+            .get(&event)
+            .is_some_and(|last| last.elapsed() < QUIET)
+        {
+            return self.count(event);
+        }
+        self.last_logged.insert(event, Instant::now());
+        self.log(event, message);
+    }
+}
