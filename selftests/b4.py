@@ -3,6 +3,7 @@
 """sdb4, with the AFTR's own DHCP server."""
 
 import contextlib
+import errno
 import signal
 import socket
 import time
@@ -140,6 +141,19 @@ def test_a_flow_whose_run_is_full_finds_another(network):
     equal({port & 0x3FF for port in seen}, {52})
 
 
+def test_a_refused_connection_keeps_its_port(network):
+    network.give(MASK)
+    network.start_agent().has_ports(MASK)
+    syns = network.cleanup.enter_context(
+        network.server.socket(kind=socket.SOCK_RAW, protocol=socket.IPPROTO_TCP)
+    )
+    for _ in range(4):
+        with network.home.cpe.socket() as client:
+            client.bind(("", 0x4220))
+            equal(client.connect_ex((SERVER, 9)), errno.ECONNREFUSED)
+        equal(syns.recv(100)[20:22].hex(), "4220")
+
+
 def test_forged_narrow_and_truncated_messages_change_nothing(network):
     agent = network.start_agent()
     agent.has_ports("1024-2047")
@@ -262,7 +276,7 @@ def test_it_mends_survives_a_crash_and_removes_only_its_own(network):
     agent = network.start_agent()
     agent.has_ports("1024-2047")
     contains(cpe.run("sdb4", "run", "wan", status=1).stderr, "already running")
-    cpe.nft("delete table ip sdb4")
+    cpe.nft("flush table ip sdb4")
     wait_for("the rules", lambda: "snat" in cpe.nft("list ruleset"))
     cpe.ip("link del dslite0")
     wait_for("the tunnel", lambda: "default dev dslite0" in cpe.ip("route show"))

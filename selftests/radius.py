@@ -30,7 +30,7 @@ def user(name, *given, label="cust-1", **more):
 
 
 BAD = {
-    "2001:db8:10::b4": (3 << 10, {}, f"port 3072 belongs to {CAROL}"),
+    "2001:db8:10::b4": (3 << 10, {}, f"overlaps the row of {CAROL}"),
     "2001:db8:11::b4": (9, {}, "left-aligned"),
     "2001:db8:12::b4": (9 << 10, {"ipv4": "198.51.100.77"}, "outside the configured prefixes"),
     "2001:db8:13::b4": (9 << 10, {"aftr": "2001:db8::7"}, "no Softwire46-BR"),
@@ -138,7 +138,7 @@ def test_bad_answers_are_refused_and_logged(pair):
 
 def test_refusals_are_cached_and_queries_are_limited(pair):
     node = pair.first
-    node.reconfigure("query-rate = 2")
+    node.reconfigure("query-rate = 10")
     queries, rejects, cached = (node.count(event) for event in ("query", "reject", "cached-refusal"))
     node.expect(tunnel("2001:db8:f000::1", UP), tunnel(STRANGER, UP))
     wait_for("the refusal", lambda: node.count("reject") > rejects)
@@ -151,7 +151,7 @@ def test_refusals_are_cached_and_queries_are_limited(pair):
     node.expect(*(udp(SERVER, (SHARED, port)) for port in range(30000, 30200)))
     node.learn_alice()
     wait_for("the scan", lambda: node.count("rate-limited") > 100)
-    assert node.count("query") - queries <= 2 + 2 * (5 + time.monotonic() - start)
+    assert node.count("query") - queries <= 2 + (5 + time.monotonic() - start)
 
 
 def test_rows_outlive_a_load_a_reload_and_a_restart(pair):
@@ -175,6 +175,12 @@ def test_rows_outlive_a_load_a_reload_and_a_restart(pair):
     node.aftr.load(f"{STATIC}{ALICE},{SHARED},1000-1999")
     assert "RADIUS" not in node.table()
 
+    node.aftr.load(STATIC)
+    node.learn_alice()
+    (node.folder / "table.csv").write_text(f"{STATIC}{BOB},{SHARED},2000-2047")
+    contains(node.daemon.reload(), "reloaded")
+    assert "RADIUS" not in node.table()
+    (node.folder / "table.csv").write_text(STATIC)
     node.aftr.load(STATIC)
     node.learn_alice()
     config = node.folder / "sdaftr.toml"
@@ -204,9 +210,9 @@ def test_disconnect_and_coa(pair):
     wait_for("the three to be ignored", lambda: node.count("order-ignored") == 3)
     contains(node.table(), "psid=5/6")
 
-    contains(order("coa", SIGNED + alice), "Received CoA-ACK")
+    contains(order("coa", SIGNED + "Delegated-IPv6-Prefix = 2001:db8:1::/56"), "Received CoA-ACK")
     wait_for("the refresh", lambda: ROW in node.table())
-    contains(order("disconnect", f'{SIGNED}User-Name = "{ALICE}"'), "Received Disconnect-ACK")
+    contains(order("disconnect", f'{SIGNED}User-Name = "cust-1"'), "Received Disconnect-ACK")
     equal(node.table(), f"ipv6,ipv4,ports,mode,aftr,id\n{STATIC}")
 
 
@@ -219,7 +225,9 @@ def test_refresh_and_a_server_that_is_down(pair):
     node.passes_up(ALICE, UP)
     pair.radius.replace_users(user(ALICE, f"{ALICE}/128", 7 << 10))
     wait_for("the new ports", lambda: "psid=7/6" in node.table())
-    pair.radius.replace_users("")
+    node.reconfigure()
+    pair.radius.replace_users(user(BOB, f"{BOB}/128", 7 << 10))
+    node.expect(tunnel(BOB, UP))
     node.daemon.wait_for(f"removed {ALICE}: the server rejects it")
     assert "RADIUS" not in node.table() and SECRET not in node.daemon.log.read_text()
 

@@ -284,8 +284,17 @@ fn carry_over(
     }
     let mut named = Vec::collect(batch.rows().map(Row::subscriber))?;
     sort_by_key(&mut named, |&prefix| prefix);
+    // No two of them are nested, or the load fails. So only a neighbour can overlap.
+    let is_named = |subscriber: Prefix| {
+        let after = named.partition_point(|&prefix| prefix < subscriber);
+        let neighbours = [after.wrapping_sub(1), after].map(|at| named.get(at));
+        neighbours
+            .into_iter()
+            .flatten()
+            .any(|prefix| prefix.overlaps(subscriber))
+    };
     for &id in old {
-        let stays = |row: Row| row.is_dynamic && named.binary_search(&row.subscriber()).is_err();
+        let stays = |row: Row| row.is_dynamic && !is_named(row.subscriber());
         if let (true, Some(flag)) = (
             table.store.copy(id).is_some_and(stays),
             kept.get_mut(id.0 as usize),

@@ -88,6 +88,19 @@ impl Binding {
         (self.row.ipv4.to_bits(), self.row.ports.shape().first())
     }
 
+    /// Whether no table can have both rows.
+    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
+        let is_shared = |port| self.row.holds(other.row.ipv4, port);
+        let mut ports = other
+            .row
+            .ports
+            .shape()
+            .runs()
+            .flat_map(|run| run.first..=run.last);
+        self.row.clashes_with(&other.row)
+            || (self.row.ipv4 == other.row.ipv4 && ports.any(is_shared))
+    }
+
     /// The B4's address, as it was written.
     pub fn ipv6(&self) -> Ipv6Addr {
         self.row.b4

@@ -2,7 +2,7 @@
 
 //! The steps from a device as it is to its configuration, in an order that loses no traffic.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use super::pool::PoolChange;
 use super::present::Present;
@@ -87,7 +87,10 @@ pub(super) fn plan(
             .map(Step::Remove),
     );
     let mut stray = std::mem::take(&mut present.dynamic_rows);
-    stray.retain(|row| !radius.is_some_and(|radius| radius.covers(row)));
+    let displaced = displaced_by(rows, &stray);
+    stray.retain(|row| {
+        displaced.contains(&row.place()) || !radius.is_some_and(|radius| radius.covers(row))
+    });
     steps.extend((!stray.is_empty()).then_some(Step::Remove(Item::DynamicRows(stray))));
     steps.extend(load(
         config,
@@ -124,6 +127,18 @@ pub(super) fn plan(
     }));
     steps.extend(old_addresses.map(|&(address, _)| Step::Remove(Item::Address(address))));
     Ok((steps, service))
+}
+
+/// The places of the rows from RADIUS whose ports the table gives to others. One node's stale row
+/// must not keep it from starting.
+fn displaced_by(rows: &[Binding], dynamic: &[Binding]) -> BTreeSet<(u32, u16)> {
+    let by_address = dynamic.chunk_by(|a, b| a.ipv4() == b.ipv4());
+    let by_address: HashMap<_, _> = by_address.map(|rows| (rows[0].ipv4(), rows)).collect();
+    let conflicts = rows.iter().flat_map(|row| {
+        let neighbours = by_address.get(&row.ipv4()).copied().unwrap_or_default();
+        neighbours.iter().filter(|other| row.conflicts_with(other))
+    });
+    conflicts.map(Binding::place).collect()
 }
 
 /// What must be there before the table.

@@ -43,6 +43,8 @@ struct Agent {
     /// For a tunnel's index, and an ICMP type.
     listener: Option<Job<(u32, u8), ()>>,
     lan: Lan,
+    /// A plan that the kernel has refused, when to try it again, and why.
+    refused: Option<(Plan, Instant, String)>,
     status: Status,
     logged: Vec<String>,
 }
@@ -61,6 +63,7 @@ pub fn run(config: Config) -> Result<()> {
         learner: None,
         listener: None,
         lan: Lan::new(&records),
+        refused: None,
         status: Status::default(),
         logged: Vec::new(),
         config,
@@ -147,10 +150,12 @@ impl Agent {
                 })
             });
         match effect {
-            Some(_) => self.status.messages_accepted += 1,
-            None => self.status.messages_ignored += 1,
+            Some(Effect::Accepted | Effect::Contradiction) => self.status.messages_accepted += 1,
+            Some(Effect::Doubt) | None => self.status.messages_ignored += 1,
         }
-        if effect == Some(Effect::Contradiction) && self.provisioning.restart() {
+        if matches!(effect, Some(Effect::Contradiction | Effect::Doubt))
+            && self.provisioning.restart()
+        {
             match message.and_then(|message| message.ports) {
                 Some(run) => log(format!(
                     "the AFTR names the ports {}-{}, which are not ours; provisioning again",
@@ -197,7 +202,7 @@ impl Agent {
             .applied
             .as_ref()
             .is_some_and(|(_, old)| old.ends != plan.ends);
-        let tunnel = self.system.apply(&plan)?;
+        let tunnel = self.apply(&plan)?;
 
         let key = (tunnel, self.config.icmp_type);
         if self.listener.as_ref().is_none_or(|job| job.key != key) {
@@ -214,9 +219,28 @@ impl Agent {
             if has_moved {
                 learner.hurry();
             }
-            learner.send_due_probes(tunnel);
+            if learner.send_due_probes(tunnel) {
+                self.provisioning.restart();
+            }
         }
         served
+    }
+
+    /// Even a failed attempt changes the kernel, and so leads to another round.
+    fn apply(&mut self, plan: &Plan) -> Result<u32> {
+        if let Some((_, _, cause)) = self
+            .refused
+            .as_ref()
+            .filter(|(old, retry, _)| old == plan && Instant::now() < *retry)
+        {
+            return Err(Error::NotApplied(cause.clone()));
+        }
+        let applied = self.system.apply(plan);
+        self.refused = applied
+            .as_ref()
+            .err()
+            .map(|error| (plan.clone(), Instant::now() + RETRY, error.to_string()));
+        applied
     }
 
     /// What the AFTR has told us holds for one address, and one provisioned set.
@@ -253,6 +277,7 @@ impl Agent {
             is_router: self.config.mode != Mode::Host,
             nat: self.learner.as_ref().map(|learner| Nat {
                 address: learner.address,
+                echoes_follow: learner.last_told,
                 ports: learner
                     .sets()
                     .map(|set| set.map(|fact| fact.value).filter(is_restricted)),

@@ -31,6 +31,8 @@ pub(super) struct Nat {
     pub(super) address: Ipv4Addr,
     /// Those of TCP and UDP, if they are restricted.
     pub(super) ports: [Option<PortSet>; 2],
+    /// The protocol of the latest news.
+    pub(super) echoes_follow: Protocol,
 }
 
 impl Nat {
@@ -40,7 +42,8 @@ impl Nat {
         match protocol {
             Protocol::Tcp => tcp,
             Protocol::Udp => udp,
-            _ => udp.or(tcp),
+            _ if self.echoes_follow == Protocol::Tcp => tcp,
+            _ => udp,
         }
     }
 

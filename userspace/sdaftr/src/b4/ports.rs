@@ -32,6 +32,8 @@ pub(super) enum Effect {
     Accepted,
     /// It does not agree with what we were provisioned with.
     Contradiction,
+    /// It is too narrow to act on, but may be a run of a set that DHCP would now give.
+    Doubt,
 }
 
 #[derive(Clone, Copy)]
@@ -48,6 +50,8 @@ pub(super) struct Learner {
     pub(super) address: Ipv4Addr,
     pub(super) given: Option<Fact<PortSet>>,
     each: [Learning; 2],
+    /// The protocol whose range changed last.
+    pub(super) last_told: Protocol,
 }
 
 impl Learner {
@@ -62,6 +66,7 @@ impl Learner {
             address,
             given,
             each: [learning; 2],
+            last_told: Protocol::Udp,
         }
     }
 
@@ -102,7 +107,9 @@ impl Learner {
         })
     }
 
-    pub(super) fn send_due_probes(&mut self, tunnel: u32) {
+    /// Returns whether the AFTR has just been silent for long enough to doubt its address.
+    pub(super) fn send_due_probes(&mut self, tunnel: u32) -> bool {
+        let mut is_silent = false;
         for (learning, protocol) in self.each.iter_mut().zip(PROTOCOLS) {
             if learning.next_probe <= Instant::now() {
                 // The kernel would fill in an identifier of 0.
@@ -117,8 +124,10 @@ impl Learner {
                 }
                 learning.next_probe = Instant::now() + jittered(learning.retry);
                 learning.retry = LONGEST_RETRY.min(learning.retry * 2);
+                is_silent |= learning.retry == FIRST_RETRY * 16;
             }
         }
+        is_silent
     }
 
     /// Acts on a message, if it is about a packet of ours. `is_tracked` knows that of all but probes.
@@ -148,7 +157,11 @@ impl Learner {
             return Some(Effect::Contradiction);
         }
         // A set's runs can be narrow. Such a message may confirm the set, but never gives the ports.
-        (fixed.is_some() || run.width() >= LEAST_WIDTH).then_some(())?;
+        if fixed.is_none() && run.width() < LEAST_WIDTH {
+            return Some(Effect::Doubt);
+        } else if fixed.is_none() && learning.told.is_none_or(|(old, _)| old != run) {
+            self.last_told = message.protocol;
+        }
         learning.told = Some((
             run,
             if is_probe {

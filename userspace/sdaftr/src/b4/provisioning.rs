@@ -2,11 +2,13 @@
 
 //! Puts together what the configuration, DHCPv6 and DHCPv4 say.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::address::{is_routable, is_tunnel_end};
 use sdaftr_engine::ports::PortSet;
+use sdaftr_engine::prefix::Prefix;
 use sdaftr_protocols::dhcp6::{Information, ALL_SERVERS};
 
 use super::config::{Aftr, Config, Dhcp4, Mode};
@@ -41,6 +43,7 @@ pub(super) struct Provisioning {
     pub(super) leased: Option<Leased>,
     /// The last that was complete.
     pub(super) provisioned: Option<Provisioned>,
+    networks: Option<BTreeSet<Prefix>>,
     last_restart: Option<Instant>,
     hold: Duration,
     pub(super) next_restart: Option<Instant>,
@@ -55,6 +58,7 @@ impl Provisioning {
             leasing: None,
             leased: None,
             provisioned: None,
+            networks: None,
             last_restart: None,
             hold: SHORTEST_HOLD,
             next_restart: None,
@@ -122,19 +126,19 @@ impl Provisioning {
         if let Some(old) = self.provisioned.as_mut().filter(has_ended) {
             (old.ipv4, old.ports, old.lease_end) = (None, None, None);
         }
+        if self
+            .networks
+            .replace(underlay.networks())
+            .is_some_and(|old| Some(old) != self.networks)
+        {
+            self.discovery.iter().for_each(Job::hurry);
+        }
         self.keep_discovering(config, underlay);
         let new = self.combine(
             config,
             underlay,
             underlay.wan.as_ref().ok_or("the WAN interface")?,
         )?;
-        if self
-            .provisioned
-            .as_ref()
-            .is_some_and(|old| old.ipv6.value != new.ipv6.value)
-        {
-            self.discovery.iter().for_each(Job::hurry);
-        }
         self.provisioned = Some(new);
         Ok(())
     }

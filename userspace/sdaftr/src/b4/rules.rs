@@ -18,6 +18,7 @@ pub(super) const TABLE: &str = "sdb4";
 
 const IPV4_AND_TCP_HEADERS: u32 = 40;
 const FLOW: &str = "meta l4proto . ip saddr . th sport . ip daddr . th dport";
+const RETURN_FLOW: &str = "meta l4proto . ip daddr . th dport . ip saddr . th sport";
 
 /// Replaces our tables in one transaction. An empty text removes them.
 pub(super) fn install(tables: &str) -> Result<()> {
@@ -89,6 +90,8 @@ pub(super) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         let probe = format!("ip daddr {AFTR_IPV4} meta l4proto {{ tcp, udp }} th sport 0");
         parts.extend([
             "set tried { type inet_proto . ipv4_addr . inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 5s; size 4096; }\n".into(),
+            // A reset deletes its connection, whose next SYN must not look like a failed one.
+            chain("resets", "filter hook prerouting priority dstnat + 10", vec![format!("iif {tunnel} tcp flags & rst == rst delete @tried {{ {RETURN_FLOW} }}")]),
             chain("probes", "filter hook output priority raw", vec![format!("{probe} notrack")]),
             chain("guard", "filter hook postrouting priority srcnat + 10", only_into(tunnel, guard(nat, &probe))),
         ]);

@@ -32,6 +32,7 @@ pub(super) struct System {
     wan: String,
     name: String,
     seed: u32,
+    rule_count: usize,
     /// The tunnel's index, and what has been done with it.
     pub(super) applied: Option<(u32, Plan)>,
 }
@@ -52,6 +53,7 @@ impl System {
             wan,
             name,
             seed,
+            rule_count: 0,
             applied: None,
         };
         system.tunnel()?;
@@ -96,9 +98,11 @@ impl System {
             .ok_or_else(|| Error::NoSuchDevice(self.name.clone()))?;
 
         // The rules come before the routes, so that no packet gets by untranslated.
-        let is_new = old.as_ref() != Some(plan) || !self.netfilter.has_table(rules::TABLE)?;
+        let is_new = old.as_ref() != Some(plan)
+            || self.netfilter.count_rules(rules::TABLE)? < self.rule_count;
         if is_new {
             rules::install(&rules::tables(plan, link.ifindex, self.seed))?;
+            self.rule_count = self.netfilter.count_rules(rules::TABLE)?;
         }
         self.connect(&link, plan)?;
         if let Some(old) = old.filter(|old| old.metric != plan.metric) {
@@ -107,7 +111,11 @@ impl System {
         }
         self.set_forwarding(plan.is_router)?;
         if is_new {
-            self.end_connections(link.ifindex, Some(plan))?;
+            if let Err(error) = self.end_connections(link.ifindex, Some(plan)) {
+                log(format!(
+                    "cannot end the connections outside the ports: {error}"
+                ));
+            }
         }
         self.applied = Some((link.ifindex, plan.clone()));
         Ok(link.ifindex)

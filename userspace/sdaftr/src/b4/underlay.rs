@@ -2,6 +2,7 @@
 
 //! The interfaces and addresses that the system has, and the choice among them.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use sdaftr_engine::ports::Form;
@@ -121,6 +122,16 @@ impl Underlay {
             0,
             (u64::from(softwire.ipv4.to_bits()) << 16) | u64::from(psid),
         ])))
+    }
+
+    /// The networks of the system's lasting addresses, which change when the ISP renumbers.
+    pub(super) fn networks(&self) -> BTreeSet<Prefix> {
+        let lasting = self
+            .usable()
+            .filter(|(address, found)| !address.is_unicast_link_local() && !found.is_deprecated);
+        lasting
+            .map(|(address, _)| Prefix::new(address, 64))
+            .collect()
     }
 
     /// Whether the system itself has the address.

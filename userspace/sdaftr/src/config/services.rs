@@ -41,6 +41,7 @@ pub(crate) struct DhcpConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RadiusConfig {
     pub(crate) servers: Vec<SocketAddr>,
+    pub(crate) source: Option<IpAddr>,
     pub(crate) secret: Secret,
     pub(crate) ipv6: Vec<Prefix>,
     pub(crate) ipv4: Vec<Prefix>,
@@ -112,6 +113,7 @@ pub(crate) fn read_mask_option(section: &Section<'_>) -> Result<u8> {
 fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
     let section = node.section(&[
         "servers",
+        "source",
         "secret-file",
         "ipv6",
         "ipv4",
@@ -130,10 +132,7 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
     };
     let needs = |key| node.fault(format!("radius needs {key}"));
     let servers = section.list("servers", |text| parse_endpoint(text, RADIUS_PORT))?;
-    let mut coa_clients = section.list("coa-clients", |text| {
-        text.parse()
-            .map_err(|_| Error::Invalid(format!("{} is not an address", quoted(text))))
-    })?;
+    let mut coa_clients = section.list("coa-clients", parse_address)?;
     coa_clients.extend(servers.iter().map(SocketAddr::ip));
     let config = RadiusConfig {
         secret: section
@@ -152,6 +151,18 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
         refresh: seconds("refresh", 1..=MAX_SECONDS, 3600)?,
         refusal_time: seconds("refusal-time", 1..=MAX_SECONDS, 60)?,
         coa_listen: section.value("coa-listen", |text| parse_endpoint(text, COA_PORT))?,
+        source: section.value("source", |text| match parse_address(text)? {
+            source
+                if servers
+                    .iter()
+                    .all(|server| server.is_ipv4() == source.is_ipv4()) =>
+            {
+                Ok(source)
+            }
+            _ => Err(Error::Invalid(
+                "source must be of the servers' family".into(),
+            )),
+        })?,
         coa_clients,
         servers,
     };
@@ -164,6 +175,11 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
         Some((key, _)) => Err(needs(key)),
         None => Ok(config),
     }
+}
+
+fn parse_address(text: &str) -> Result<IpAddr> {
+    text.parse()
+        .map_err(|_| Error::Invalid(format!("{} is not an address", quoted(text))))
 }
 
 fn parse_endpoint(text: &str, usual_port: u16) -> Result<SocketAddr> {

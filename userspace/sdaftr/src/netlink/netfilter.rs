@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What the B4 asks of netfilter directly: its tracked connections, and whether a table exists.
+//! What the B4 asks of netfilter directly: its tracked connections, and whether its rules are there.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::Attrs;
 
 use super::socket::Socket;
+use crate::client::until_whole;
 use crate::error::Result;
 
 /// `struct nfgenmsg` for IPv4.
@@ -18,7 +19,7 @@ const HEADER: [u8; 4] = [2, 0, 0, 0];
 
 const GET_CONNECTION: u16 = 0x0101;
 const DELETE_CONNECTION: u16 = 0x0102;
-const GET_TABLE: u16 = 0x0a01;
+const GET_RULE: u16 = 0x0a07;
 
 const NESTED: u16 = 0x8000;
 const TABLE_NAME: u16 = 1;
@@ -57,12 +58,22 @@ impl Netfilter {
         Socket::connect(NlFamily::Netfilter).map(Self)
     }
 
-    /// Whether nftables has an IPv4 table of this name.
-    pub(crate) fn has_table(&mut self, name: &str) -> Result<bool> {
-        self.exists(
-            GET_TABLE,
-            &attribute(TABLE_NAME, format!("{name}\0").as_bytes()),
-        )
+    /// The number of rules in the tables of this name, in all families.
+    pub(crate) fn count_rules(&mut self, table: &str) -> Result<usize> {
+        let request = [
+            &[0; 4][..],
+            &attribute(TABLE_NAME, format!("{table}\0").as_bytes()),
+        ]
+        .concat();
+        until_whole(|| {
+            let mut count = 0;
+            self.0
+                .exchange(GET_RULE, NlmF::DUMP, Buffer::from(request.clone()), |_| {
+                    count += 1;
+                    Ok(())
+                })?;
+            Ok(count)
+        })
     }
 
     pub(crate) fn connections(&mut self) -> Result<Vec<Connection>> {

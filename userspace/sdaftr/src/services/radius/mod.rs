@@ -7,12 +7,13 @@ mod queries;
 mod rows;
 mod schedule;
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::misses::Miss;
 use sdaftr_engine::rate::Limiter;
-use sdaftr_protocols::radius::{attribute, code, Attributes, Packet};
+use sdaftr_protocols::radius::{attribute, code, Packet};
 
 use super::report::Reporter;
 use super::worker::Kernel;
@@ -44,6 +45,9 @@ const EVENTS: [&str; 13] = [
 /// For each kind of question.
 const MOST_REFUSALS: usize = 100_000;
 
+/// Each gets a tenth of the rate.
+const SHARES: usize = 4096;
+
 /// A refresh without an answer is tried again after this time, if its own is longer.
 const RETRY: Duration = Duration::from_secs(60);
 
@@ -71,11 +75,14 @@ pub(super) struct Radius {
     config: RadiusConfig,
     queries: Queries,
     orders: Option<Orders>,
-    /// Each subscriber that has a row from us, with the question that led to it.
-    refreshes: Schedule<Prefix, Miss>,
+    /// Each subscriber that has a row from us, with the question that led to it, and its id.
+    refreshes: Schedule<Prefix, (Miss, Box<str>)>,
     /// User names, for questions about B4s and for those about ports.
     refusals: [Schedule<String, ()>; 2],
     limiters: [Limiter; 3],
+    /// Shared by a hash among sites and IPv4 addresses, so that none uses up the rate of all.
+    shares: Vec<Limiter>,
+    hasher: RandomState,
     started: Instant,
 }
 
@@ -95,6 +102,10 @@ impl Radius {
             refreshes: Schedule::new(),
             refusals: [Schedule::new(), Schedule::new()],
             limiters: Default::default(),
+            shares: std::iter::repeat_with(Limiter::default)
+                .take(SHARES)
+                .collect(),
+            hasher: RandomState::new(),
             started: Instant::now(),
             config,
         })
@@ -111,16 +122,13 @@ impl Radius {
         if kernel.device.dynamic_rows == 0 {
             return Ok(());
         }
-        for binding in kernel
-            .client
-            .table(&kernel.device)?
-            .iter()
-            .filter(|row| row.is_dynamic())
-        {
-            if self.refreshes.get(&binding.subscriber()).is_none() {
+        for (binding, status) in kernel.client.rows(&kernel.device, None)? {
+            if binding.is_dynamic() && self.refreshes.get(&binding.subscriber()).is_none() {
                 let due = Instant::now() + self.config.refresh.mul_f64(rand::random());
-                let question = Miss::B4(binding.row.home().unwrap_or(binding.ipv6()));
-                self.refreshes.set(binding.subscriber(), question, due);
+                let question =
+                    Miss::B4(status.softwires.first().copied().unwrap_or(binding.ipv6()));
+                self.refreshes
+                    .set(binding.subscriber(), (question, binding.label), due);
             }
         }
         Ok(())
@@ -149,7 +157,13 @@ impl Radius {
 
     fn send(&mut self, query: Query, cause: Cause, reporter: &Reporter) -> bool {
         let now = self.started.elapsed().as_nanos() as u64;
+        let origin = match query.about {
+            Miss::B4(b4) => b4.to_bits() >> (128 - 56),
+            Miss::Port(ipv4, _) => ipv4.to_bits().into(),
+        };
+        let share = &self.shares[self.hasher.hash_one(origin) as usize % SHARES];
         let is_sent = self.queries.count() < cause.ceiling()
+            && (query.refreshes.is_some() || share.allow(now, self.config.query_rate.div_ceil(10)))
             && self.limiters[cause as usize].allow(now, self.config.query_rate)
             && self.queries.send(query, &self.config).is_some();
         if is_sent {
@@ -178,7 +192,7 @@ impl Radius {
             .first()
             .filter(|(due, _)| *due <= Instant::now())
         {
-            let Some(&about) = self.refreshes.get(&subscriber) else {
+            let Some((about, id)) = self.refreshes.get(&subscriber).cloned() else {
                 break;
             };
             let query = Query {
@@ -192,7 +206,7 @@ impl Radius {
             {
                 self.refreshes.set(
                     subscriber,
-                    about,
+                    (about, id),
                     Instant::now() + RETRY.min(self.config.refresh),
                 );
             } else {
@@ -207,7 +221,7 @@ impl Radius {
         kernel: &mut Kernel,
         query: Query,
         answer: &Packet,
-        reporter: &Reporter,
+        reporter: &mut Reporter,
     ) -> Result<()> {
         let name = user_name(query.about, &self.config);
         if answer.code == code::ACCESS_REJECT {
@@ -216,10 +230,14 @@ impl Radius {
                 self.remove(kernel, subscriber, "the server rejects it", reporter)?;
             }
         } else if let Err(error) = self.accept(kernel, query, answer, reporter) {
-            reporter.log(
+            let (event, message) = (
                 (SERVICE, "bad-answer"),
                 format!("refused the answer for {name}: {error}"),
             );
+            match query.about {
+                Miss::B4(_) => reporter.log(event, message),
+                Miss::Port(..) => reporter.log_rarely(event, message),
+            }
         } else {
             return Ok(());
         }
@@ -246,7 +264,7 @@ impl Radius {
             Some(row) if !rows::answers(&row, query.about) => {
                 "its row does not hold what was asked for"
             }
-            Some(row) => return self.install(kernel, &row, query, &answer.attributes, reporter),
+            Some(row) => return self.install(kernel, &row, query, answer, reporter),
         };
         Err(Error::Invalid(cause.into()))
     }
@@ -256,9 +274,21 @@ impl Radius {
         kernel: &mut Kernel,
         row: &Binding,
         query: Query,
-        attributes: &Attributes,
+        packet: &Packet,
         reporter: &Reporter,
     ) -> Result<()> {
+        let (attributes, is_answer) = (&packet.attributes, packet.code == code::ACCESS_ACCEPT);
+        if let Some(rival) = rows::rival(kernel, row, query.refreshes)? {
+            // The server may have moved the ports. Two subscribers that swap them must not wait for each other.
+            self.refreshes.hurry(rival.subscriber());
+            if let Some(old) = query.refreshes.filter(|_| rival.is_dynamic() && is_answer) {
+                self.remove(kernel, old, "the server has given it other ports", reporter)?;
+            }
+            let (ipv4, ports, owner) = (row.ipv4(), row.ports(), rival.subscriber());
+            return Err(Error::Invalid(format!(
+                "{ipv4} {ports} overlaps the row of {owner}"
+            )));
+        }
         let is_new = rows::install(kernel, row, query.refreshes)?;
         reporter.count((SERVICE, if is_new { "row-added" } else { "row-confirmed" }));
         let timeout = attributes
@@ -269,7 +299,9 @@ impl Radius {
         });
         // Rows that came together must not fall due together for ever.
         let due = Instant::now() + lifetime.mul_f64(rand::random_range(0.9..1.0));
-        self.refreshes.set(row.subscriber(), query.about, due);
+        query.refreshes.and_then(|old| self.refreshes.remove(&old));
+        self.refreshes
+            .set(row.subscriber(), (query.about, row.label.clone()), due);
         Ok(())
     }
 

@@ -21,7 +21,7 @@ use crate::{sockets, Binding, Prefix};
 const WINDOW: Duration = Duration::from_secs(300);
 
 /// A request that repeats within this time gets the same reply, and is not carried out again.
-const REMEMBERED: Duration = Duration::from_secs(30);
+const REMEMBERED: Duration = Duration::from_secs(2 * WINDOW.as_secs());
 const MOST_REMEMBERED: usize = 10_000;
 
 const AUTHORIZE_ONLY: u32 = 17;
@@ -35,6 +35,7 @@ enum Nak {
     InvalidValue = 407,
     NotFound = 503,
     RequestInitiated = 507,
+    SeveralFound = 508,
 }
 
 pub(super) struct Orders {
@@ -136,18 +137,26 @@ impl Radius {
         {
             return Ok(Err(Nak::WrongNas));
         }
-        let Some(named) = named_prefix(attributes) else {
-            return Ok(Err(Nak::MissingAttribute));
+        let (prefix, id) = (
+            named_prefix(attributes),
+            attributes.first(attribute::USER_NAME),
+        );
+        let named = self
+            .refreshes
+            .iter()
+            .filter(|(subscriber, (_, its_id))| match prefix {
+                Some(prefix) => prefix.bits.overlaps(subscriber.bits),
+                None => id == Some(its_id.as_bytes()),
+            });
+        let (subscriber, about) = match named.take(2).collect::<Vec<_>>()[..] {
+            [] if prefix.is_none() && id.is_none() => return Ok(Err(Nak::MissingAttribute)),
+            [] => return Ok(Err(Nak::NotFound)),
+            [(&subscriber, &(about, _))] => (subscriber, about),
+            _ => return Ok(Err(Nak::SeveralFound)),
         };
-        let Some(old) = rows::dynamic(kernel, named)?.pop() else {
+        let Some(old) = rows::dynamic(kernel, subscriber)?.pop() else {
             return Ok(Err(Nak::NotFound));
         };
-        let subscriber = old.subscriber();
-        let about = self
-            .refreshes
-            .get(&subscriber)
-            .copied()
-            .unwrap_or(Miss::B4(old.ipv6()));
         self.queries.cancel(subscriber);
         if order.code == code::DISCONNECT_REQUEST {
             return self
@@ -160,7 +169,7 @@ impl Radius {
             rows::read(attributes, &self.config, kernel).transpose(),
         ) {
             (None | Some(AUTHORIZE_ONLY), None) => {
-                self.refreshes.set(subscriber, about, Instant::now());
+                self.refreshes.hurry(subscriber);
                 return Ok(service.map_or(Ok(()), |_| Err(Nak::RequestInitiated)));
             }
             (Some(_), _) => return Ok(Err(Nak::UnsupportedService)),
@@ -176,7 +185,7 @@ impl Radius {
                     about,
                     refreshes: Some(subscriber),
                 };
-                self.install(kernel, &new, query, attributes, reporter)
+                self.install(kernel, &new, query, order, reporter)
             }),
         };
         Ok(changed.map_err(|error| {
@@ -209,8 +218,14 @@ fn named_prefix(attributes: &Attributes) -> Option<Prefix> {
 }
 
 fn reply(order: &Packet, outcome: Result<(), Nak>) -> Packet {
-    let is_echoed =
-        |(kind, _): &&(u8, _)| [attribute::PROXY_STATE, attribute::STATE].contains(kind);
+    let is_echoed = |(kind, _): &&(u8, _)| {
+        [
+            attribute::PROXY_STATE,
+            attribute::STATE,
+            attribute::SERVICE_TYPE,
+        ]
+        .contains(kind)
+    };
     let cause = outcome
         .err()
         .map(|nak| (attribute::ERROR_CAUSE, (nak as u32).to_be_bytes().into()));

@@ -3,7 +3,7 @@
 //! Access-Requests on their way: identifiers, retries, and the change to another server.
 
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Instant;
 
 use sdaftr_engine::misses::Miss;
@@ -60,9 +60,12 @@ pub(super) fn user_name(about: Miss, config: &RadiusConfig) -> String {
 
 impl Queries {
     pub(super) fn open(config: &RadiusConfig) -> Result<Self> {
-        let any = |server: &SocketAddr| match server {
-            SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
-            SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+        let any = |server: &SocketAddr| {
+            let unspecified = match server {
+                SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+                SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+            };
+            SocketAddr::new(config.source.unwrap_or(unspecified), 0)
         };
         let sockets = config
             .servers

@@ -89,13 +89,39 @@ pub(super) fn present(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Binding
 /// Those of them that came from RADIUS.
 pub(super) fn dynamic(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Binding>> {
     let mut rows = present(kernel, prefix)?;
-    rows.retain(Binding::is_dynamic);
+    rows.retain(|row| row.is_dynamic() && row.subscriber() == prefix);
     Ok(rows)
 }
 
 pub(super) fn remove(kernel: &mut Kernel, rows: &[Binding]) -> Result<()> {
     rows.iter()
         .try_for_each(|row| kernel.client.delete_rows(&kernel.device, &row.into()))
+}
+
+/// A row of somebody else that holds a port of this one. Runs of PSIDs do not hide it, so only
+/// their ends are looked at. The kernel has the last word.
+pub(super) fn rival(
+    kernel: &mut Kernel,
+    new: &Binding,
+    replaced: Option<Prefix>,
+) -> Result<Option<Binding>> {
+    for port in new
+        .row
+        .ports
+        .shape()
+        .runs()
+        .take(2)
+        .flat_map(|run| [run.first, run.last])
+    {
+        let owner = kernel.client.owner(&kernel.device, new.ipv4(), port)?;
+        let is_rival = |owner: &Binding| {
+            ![Some(new.subscriber()), replaced].contains(&Some(owner.subscriber()))
+        };
+        if owner.as_ref().is_some_and(is_rival) {
+            return Ok(owner);
+        }
+    }
+    Ok(None)
 }
 
 /// Puts a row in place of its subscriber's, and of those of `replaced`. A refusal leaves them.
@@ -124,13 +150,7 @@ pub(super) fn install(
         return Ok(false);
     }
     let (in_the_way, others): (Vec<_>, Vec<_>) =
-        old.into_iter().partition(|Binding { row, .. }| {
-            let shares_a_port = || {
-                (0..=u16::MAX)
-                    .any(|port| row.holds(row.ipv4, port) && new.row.holds(row.ipv4, port))
-            };
-            row.clashes_with(&new.row) || (row.ipv4 == new.row.ipv4 && shares_a_port())
-        });
+        old.into_iter().partition(|old| old.conflicts_with(new));
     remove(kernel, &in_the_way)?;
     if let Err(error) = kernel.client.add_row(&kernel.device, new) {
         in_the_way

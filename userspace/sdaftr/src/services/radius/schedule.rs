@@ -36,6 +36,17 @@ impl<K: Clone + Ord, V> Schedule<K, V> {
         Some(value)
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.entries.iter().map(|(key, (_, value))| (key, value))
+    }
+
+    /// Makes a key due now.
+    pub(super) fn hurry(&mut self, key: K) {
+        if let Some(value) = self.remove(&key) {
+            self.set(key, value, Instant::now());
+        }
+    }
+
     /// The key that falls due first, and when.
     pub(super) fn first(&self) -> Option<(Instant, K)> {
         self.order.first().cloned()
