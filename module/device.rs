@@ -20,7 +20,7 @@ use crate::engine::settings::Settings;
 use crate::engine::table::{Editor, Reader, Table};
 use crate::platform::{new_arc, random, RcuArc, ReadGuard};
 use crate::stats::Stats;
-use crate::sys::sched::coarse_now;
+use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::Detached;
 
 /// One AFTR.
@@ -28,6 +28,8 @@ use crate::sys::skb::Detached;
 pub struct Aftr {
     /// Tells this device from an earlier one with the same index.
     pub instance: u32,
+    /// When it was made, in seconds since boot.
+    pub made_at: u32,
     /// The subscribers.
     pub table: Table,
     /// All that is not stateless.
@@ -63,6 +65,7 @@ impl Aftr {
         settings.replace(Some(new_arc(Settings::DEFAULT)?));
         let init = try_pin_init!(Self {
             instance: random() as u32,
+            made_at: seconds(),
             table: Table::new()?,
             nat: Nat::new()?,
             editor <- new_mutex!(Editor::default()),

@@ -2,19 +2,25 @@
 
 //! What the engine reports to: the clock, the counters and the listeners.
 
+use core::net::SocketAddrV4;
+
 use crate::device::Aftr;
 use crate::engine::context::{Context, Environment};
 use crate::engine::counters::Event;
 use crate::engine::misses::Miss;
 use crate::engine::nat::Walk;
 use crate::engine::netlink::attr::{Full, Writer};
-use crate::engine::netlink::{nat, row, Attr, Command, Group};
+use crate::engine::netlink::{lease, nat, row, Attr, Command, Group, MAX_DATAGRAM_LEN};
 use crate::engine::notice::Notice;
+use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::rate::Instant;
 use crate::engine::row::Row;
 use crate::platform::{relax, ReadGuard};
 use crate::sys::net::Origin;
 use crate::sys::{genl, sched};
+
+/// The room for the attributes of a notification, without a datagram.
+const NOTICE_LEN: usize = 256;
 
 /// A device, and where it is.
 #[derive(Clone, Copy)]
@@ -83,6 +89,20 @@ impl Site<'_> {
         }
     }
 
+    /// Whether anybody would hear of a request.
+    pub fn has_server(&self) -> bool {
+        genl::has_listeners(self.origin.net, Group::Requests.number())
+    }
+
+    /// Gives a subscriber's request to that server.
+    pub fn pass_request(&self, tunnel: Tunnel, source: SocketAddrV4, data: &[u8]) {
+        self.send(Group::Requests, Command::RequestNtf, |writer| {
+            writer.nest(Attr::Datagram, |writer| {
+                lease::write_datagram(writer, tunnel, source, data)
+            })
+        });
+    }
+
     fn broadcast(
         &self,
         command: Command,
@@ -101,10 +121,16 @@ impl Site<'_> {
         command: Command,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
     ) {
+        let len = if group == Group::Requests {
+            NOTICE_LEN + MAX_DATAGRAM_LEN
+        } else {
+            NOTICE_LEN
+        };
         genl::notify(
             self.origin.net,
             group.number(),
             command.number(),
+            len,
             |buffer| {
                 Writer::fill(buffer, |writer| {
                     writer.put(Attr::Ifindex, self.origin.ifindex)?;

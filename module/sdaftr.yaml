@@ -55,6 +55,8 @@ definitions:
       - device-full
       - no-free-port
       - no-free-block
+      - request-rate
+      - esp-wait
   -
     name: event-kind
     doc: What else a device counts.
@@ -75,6 +77,8 @@ definitions:
       - block-assigned
       - block-released
       - b4-changed
+      - request-passed
+      - alg-opened
   -
     name: mode
     doc: What a row does with a source that is not among its ports.
@@ -91,7 +95,14 @@ definitions:
     doc: How a mapping came to be.
     type: enum
     value-start: 1
-    entries: [translated, claimed, reserved]
+    entries: [translated, claimed, reserved, requested, related]
+  -
+    name: denial
+    doc: Why a request for a lease was turned down.
+    type: enum
+    value-start: 1
+    entries: [not-translated, wrong-nonce, not-leased, quota, no-resources, unavailable,
+              too-many-filters, softwire-limit]
   -
     name: load-action
     doc: What the commit of a load does with its rows.
@@ -231,6 +242,21 @@ attribute-sets:
       -
         name: dynamic-row-count
         type: u32
+      -
+        name: lease
+        type: nest
+        nested-attributes: lease
+      -
+        name: datagram
+        type: nest
+        nested-attributes: datagram
+      -
+        name: epoch
+        doc: The seconds for which the subscriber has lost no lease.
+        type: u32
+      -
+        name: with-address
+        type: flag
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -331,6 +357,24 @@ attribute-sets:
         name: block-rest
         doc: In seconds.
         type: u32
+      -
+        name: max-leases
+        type: u32
+      -
+        name: request-rate
+        type: u32
+      -
+        name: alg-ftp
+        type: u8
+      -
+        name: alg-rtsp
+        type: u8
+      -
+        name: alg-pptp
+        type: u8
+      -
+        name: alg-esp
+        type: u8
   -
     name: row
     doc: |
@@ -500,7 +544,7 @@ attribute-sets:
     name: mapping
     doc: |
       As a filter, it picks the mappings that agree with each attribute, and cannot have
-      b4, idle, peers or origin. Its subscriber picks those whose prefixes overlap it.
+      b4, idle, peers, origin or lifetime. Its subscriber picks those whose prefixes overlap it.
     attributes:
       -
         name: subscriber
@@ -514,7 +558,7 @@ attribute-sets:
           exact-len: 16
       -
         name: protocol
-        doc: 1, 6 or 17.
+        doc: 1, 6, 17, 47 or 50.
         type: u8
       -
         name: ipv4
@@ -548,6 +592,132 @@ attribute-sets:
         name: origin
         doc: Who made a reservation. It is only stored. 0 is a command, and 1 a configuration file.
         type: u8
+      -
+        name: lifetime
+        doc: The seconds that its lease has left.
+        type: u32
+  -
+    name: lease
+    doc: A request for a mapping, or what came of it.
+    attributes:
+      -
+        name: b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: protocol
+        type: u8
+      -
+        name: inside-ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: inside-port
+        doc: With 0 and a lifetime of 0, all leases of the host, protocol and nonce end.
+        type: u16
+      -
+        name: ipv4
+        doc: With port, the suggestion in a request, and the first public end in a reply.
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: lifetime
+        doc: In seconds. 0 ends the lease.
+        type: u32
+      -
+        name: nonce
+        doc: Twelve bytes that later requests must repeat. The default is zeros.
+        type: binary
+        checks:
+          max-len: 12
+      -
+        name: count
+        doc: Consecutive ports. Fewer may be granted.
+        type: u16
+      -
+        name: peer
+        doc: Opens nothing, and only keeps the mapping for this remote host.
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: may-move
+        doc: The b4 may be a new address of its subscriber.
+        type: flag
+      -
+        name: insist
+        doc: Only the suggested end will do.
+        type: flag
+      -
+        name: keep-parity
+        type: flag
+      -
+        name: clear-filters
+        type: flag
+      -
+        name: filter
+        doc: Up to 8. With any, only those hosts are let in.
+        type: nest
+        nested-attributes: filter
+        multi-attr: true
+      -
+        name: denial
+        doc: In a reply, instead of a grant. A lifetime beside it says how long it will hold.
+        type: u32
+        enum: denial
+  -
+    name: filter
+    doc: Remote hosts that a lease lets in.
+    attributes:
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: len
+        type: u8
+      -
+        name: port
+        doc: 0 stands for any.
+        type: u16
+  -
+    name: datagram
+    doc: A UDP datagram from a tunnel, with its source.
+    attributes:
+      -
+        name: b4
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: aftr
+        type: binary
+        display-hint: ipv6
+        checks:
+          exact-len: 16
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: data
+        doc: What is longer is cut off.
+        type: binary
+        checks:
+          max-len: 1104
   -
     name: move
     doc: A new B4 address inside a subscriber's prefix.
@@ -1020,6 +1190,35 @@ operations:
       event:
         attributes: [ifindex, ipv6, ipv4, port]
       mcgrp: misses
+    -
+      name: subscriber-get
+      doc: |
+        Gets the subscriber of a B4 that is served and not blocked. With with-address, it also gets
+        the address that its hosts are translated to, for which the pool lends a block.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, ipv6, with-address]
+        reply:
+          attributes: [ifindex, prefix, epoch, ipv4]
+    -
+      name: lease-set
+      doc: Makes, renews or ends a mapping on a subscriber's behalf. A denial is no error.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, lease]
+        reply:
+          attributes: [ifindex, lease]
+    -
+      name: request-ntf
+      doc: A subscriber has sent to UDP port 5351 of 192.0.0.1. Without a listener, it is refused.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, datagram]
+      mcgrp: requests
 
 mcast-groups:
   list:
@@ -1028,3 +1227,5 @@ mcast-groups:
       name: monitor
     -
       name: misses
+    -
+      name: requests

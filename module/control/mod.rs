@@ -13,6 +13,7 @@
 mod addresses;
 mod cursor;
 mod device;
+mod leases;
 mod load;
 mod operations;
 mod prefixes;
@@ -87,6 +88,8 @@ impl Handler for Control {
             Command::ReservationAdd => state::change_reservation(&call, Reservation::add),
             Command::ReservationDel => state::change_reservation(&call, Reservation::remove),
             Command::SubscriberForget => state::forget(&call),
+            Command::SubscriberGet => leases::get_subscriber(&call),
+            Command::LeaseSet => leases::set(&call),
             Command::Trace => trace::run(&call),
             _ => Err(Refusal::UnknownCommand),
         }

@@ -35,6 +35,7 @@ fn policy(specs: &mut dyn Iterator<Item = &Spec>) -> Result<Policy> {
             Kind::U32 => Rule::U32,
             Kind::Uint => Rule::Uint,
             Kind::Address6 => Rule::ExactLen(16),
+            Kind::Binary(len) => Rule::MaxLen(len.try_into()?),
             Kind::Text(len) => Rule::NulString(len.try_into()?),
             Kind::Nest(inner) => Rule::Nested(policy(&mut inner.iter())?),
         };

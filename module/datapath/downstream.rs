@@ -2,12 +2,16 @@
 
 //! From IPv4 routing to the tunnel.
 
+use core::net::SocketAddrV4;
+
 use super::tunnel::Exit;
-use super::{answer, fragments, parse_ipv4, translate, verify_icmp, Path};
+use super::{alg, answer, fragments, parse_ipv4, translate, verify_icmp, Path};
+use crate::engine::alg::Alg;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Event, Reason};
 use crate::engine::downstream::{judge, owner, short_cut, too_big, Delivery, Verdict};
 use crate::engine::misses::Miss;
+use crate::engine::nat::Control;
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
 use crate::engine::table::Entry;
@@ -77,11 +81,46 @@ fn handle<'a>(
     owner: Option<Entry<'a>>,
 ) -> Option<SkBuff> {
     match judge(&path.context(), &packet, owner) {
-        Verdict::Forward(delivery) => forward(path, skb, packet, delivery),
+        Verdict::Forward(delivery) => {
+            let skb = match Alg::of(&packet, Direction::Downstream)
+                .filter(|_| delivery.inside.is_some())
+            {
+                Some(alg) => pass_control(path, skb, &{ packet }, alg, &{ delivery })?,
+                None => skb,
+            };
+            forward(path, skb, packet, delivery)
+        }
         Verdict::Refuse(Reason::NoOwner, None) => refuse_unowned(path, skb, &{ packet }),
         Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
         Verdict::Reassemble => return fragments::gather_ipv4(path, skb, &{ packet.ip }, None),
     }
+    None
+}
+
+/// Forwards a packet from the port of an ALG, or returns it if no ALG follows its connection.
+#[cold]
+fn pass_control<'a>(
+    path: &'a Path<'_>,
+    skb: SkBuff,
+    packet: &Packet,
+    alg: Alg,
+    delivery: &Delivery<'a>,
+) -> Option<SkBuff> {
+    let end = |address, port: Option<u16>| SocketAddrV4::new(address, port.unwrap_or(0));
+    let control = Control {
+        alg,
+        holder: delivery.holder,
+        b4: delivery.tunnel.b4,
+        public: end(packet.ip.destination, packet.payload.destination_port()),
+        server: end(packet.ip.source, packet.payload.source_port()),
+        direction: Direction::Downstream,
+    };
+    if !alg::is_followed(path, &control, packet) {
+        return Some(skb);
+    }
+    alg::pass(path, &control, skb, packet, &|skb, packet| {
+        forward(path, skb, packet, *delivery)
+    });
     None
 }
 

@@ -12,10 +12,12 @@
     clippy::unwrap_used
 )]
 
+mod alg;
 mod answer;
 mod downstream;
 mod fragments;
 mod path;
+mod requests;
 mod tunnel;
 mod tunnel_error;
 mod upkeep;
@@ -120,6 +122,15 @@ fn verify_icmp(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
     let sum = (packet.ip.protocol == ipv4::ICMP).then(|| skb.sum_from(packet.ip.header_len));
     match sum.flatten() {
         None | Some(0xffff) => Ok(()),
+        Some(_) => Err(Reason::BadChecksum),
+    }
+}
+
+/// The same for TCP or UDP.
+fn verify_transport(skb: &SkBuff, packet: &Packet) -> Result<(), Reason> {
+    let sum = skb.sum_from(packet.ip.header_len);
+    match sum.map(|sum| packet.ip.pseudo_header().and_word(sum).finish()) {
+        None | Some(0) => Ok(()),
         Some(_) => Err(Reason::BadChecksum),
     }
 }

@@ -2,12 +2,18 @@
 
 //! From the tunnel to IPv4 routing.
 
-use super::{answer, fragments, parse, parse_ipv4, translate, tunnel_error, verify_icmp, Path};
+use core::net::{Ipv6Addr, SocketAddrV4};
+
+use super::{
+    alg, answer, fragments, parse, parse_ipv4, requests, translate, tunnel_error, verify_icmp, Path,
+};
+use crate::engine::alg::Alg;
 use crate::engine::answer::Answer;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::identifiers::{may_collide, SAFE_SIZE};
 use crate::engine::misses::Miss;
+use crate::engine::nat::{Control, Translation};
 use crate::engine::offenders::{Class, Refused};
 use crate::engine::packet::ipv6::{self, Content};
 use crate::engine::packet::rewrite::End;
@@ -138,6 +144,9 @@ fn handle(
             )
         }
         Verdict::Translate(to) => {
+            if let Some(alg) = Alg::of(&packet, Direction::Upstream) {
+                skb = pass_control(path, skb, &{ packet }, outer.source, alg, &{ to }, tos)?;
+            }
             let checked = verify_icmp(&skb, &packet);
             if let Err(reason) =
                 checked.and(translate(&mut skb, &mut packet, End::Source, to.source))
@@ -161,11 +170,57 @@ fn handle(
     None
 }
 
+/// Forwards a packet for the port of an ALG, or returns it if no ALG follows its connection.
+#[cold]
+fn pass_control<'a>(
+    path: &'a Path<'_>,
+    skb: SkBuff,
+    packet: &Packet,
+    b4: Ipv6Addr,
+    alg: Alg,
+    to: &Translation<'a>,
+    tos: u8,
+) -> Option<SkBuff> {
+    let server = SocketAddrV4::new(
+        packet.ip.destination,
+        packet.payload.destination_port().unwrap_or(0),
+    );
+    let control = Control {
+        alg,
+        holder: to.holder,
+        b4,
+        public: to.source,
+        server,
+        direction: Direction::Upstream,
+    };
+    if !alg::is_followed(path, &control, packet) {
+        return Some(skb);
+    }
+    alg::pass(
+        path,
+        &control,
+        skb,
+        packet,
+        &|mut skb, mut packet| match translate(&mut skb, &mut packet, End::Source, to.source) {
+            Ok(()) => deliver(
+                path,
+                skb,
+                &packet,
+                to.holder,
+                tos,
+                (!packet.ip.dont_fragment).then_some(to.ports),
+            ),
+            Err(reason) => path.discard(skb, reason, Some(to.holder)),
+        },
+    );
+    None
+}
+
 /// Carries out the verdicts that do not forward the packet.
 #[inline(never)]
 fn hold_back(
     path: &Path<'_>,
-    skb: SkBuff,
+    mut skb: SkBuff,
     outer: &ipv6::Header,
     packet: &Packet,
     verdict: Verdict<'_>,
@@ -188,6 +243,12 @@ fn hold_back(
                 packet,
             );
             skb.consume();
+        }
+        Verdict::Request(holder) => {
+            match requests::pass_on(path, &mut skb, packet, outer.tunnel(), holder) {
+                Ok(()) => skb.consume(),
+                Err(reason) => refuse(path, skb, packet, outer, holder, reason),
+            }
         }
         Verdict::Echo(holder) => answer::echo(path, skb, packet, outer.tunnel(), holder),
         Verdict::Refuse(reason, holder) => refuse(path, skb, packet, outer, holder, reason),

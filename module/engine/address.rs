@@ -7,6 +7,9 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 /// The AFTR's own address inside every tunnel (RFC 6333, section 5.7).
 pub const AFTR_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 1);
 
+/// That of a B4 without a public address.
+pub const B4_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 2);
+
 /// Whether the address lies in 192.0.0.0/29, which exists only inside a tunnel.
 pub fn is_tunnel_only(address: Ipv4Addr) -> bool {
     matches!(address.octets(), [192, 0, 0, 0..=7])

@@ -76,6 +76,8 @@ numbered! {
         DeviceFull = 38, "device-full";
         NoFreePort = 39, "no-free-port";
         NoFreeBlock = 40, "no-free-block";
+        RequestRate = 41, "request-rate";
+        EspWait = 42, "esp-wait";
     }
 }
 
@@ -102,5 +104,7 @@ numbered! {
         BlockAssigned = 12, "block-assigned";
         BlockReleased = 13, "block-released";
         B4Changed = 14, "b4-changed";
+        RequestPassed = 15, "request-passed";
+        AlgOpened = 16, "alg-opened";
     }
 }

@@ -8,7 +8,7 @@ use core::net::{Ipv6Addr, SocketAddrV4};
 use super::address;
 use super::context::{Context, Holder};
 use super::counters::{Direction, Reason};
-use super::nat::{inbound, Flow};
+use super::nat::{inbound, Flow, Passenger};
 use super::packet::icmpv6::{Problem, TunnelError};
 use super::packet::ipv6::{self, Tunnel};
 use super::packet::transport::{Payload, Quote};
@@ -68,6 +68,14 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) ->
     } else if matches!(payload, Payload::Error(quote) if quote.source != ip.destination) {
         return Verdict::Refuse(Reason::ForeignQuote, None);
     }
+    if let Some((holder, b4, inside)) =
+        Passenger::of(cx, packet).and_then(|passenger| passenger.receive(cx))
+    {
+        return match delivery(cx, holder, b4, Some(inside)) {
+            Ok(delivery) => Verdict::Forward(delivery),
+            Err(reason) => Verdict::Refuse(reason, Some(holder)),
+        };
+    }
     // A whole address needs no port, so it has to see only ICMP whole, unless it has state.
     let takes_fragments = |holder: Holder<'_>| {
         ip.protocol != ipv4::ICMP && !holder.row().is_some_and(Entry::is_tracked)
@@ -120,7 +128,6 @@ fn deliver<'a>(
     holder: Holder<'a>,
     packet: &Packet,
 ) -> Result<Delivery<'a>, Reason> {
-    let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
     let (b4, inside) = match holder.row().and_then(Entry::fixed_b4) {
         Some(b4) => (b4, None),
         None => inbound::pass(
@@ -130,6 +137,17 @@ fn deliver<'a>(
             Flow::of(packet, Direction::Downstream),
         )?,
     };
+    delivery(cx, holder, b4, inside)
+}
+
+#[inline(always)]
+fn delivery<'a>(
+    cx: &Context<'a>,
+    holder: Holder<'a>,
+    b4: Ipv6Addr,
+    inside: Option<SocketAddrV4>,
+) -> Result<Delivery<'a>, Reason> {
+    let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
     if let Some(reason) = objection(cx, b4) {
         return Err(reason);
     }

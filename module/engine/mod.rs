@@ -19,6 +19,7 @@ mod numbered;
 mod platform_ext;
 
 pub mod address;
+pub mod alg;
 pub mod answer;
 pub mod context;
 pub mod counters;

@@ -20,6 +20,9 @@ const WAYS: usize = 4;
 /// Probes come from every subscriber, and errors only from some.
 const DEVICE_PROBES_PER_ERROR: u32 = 10;
 
+/// More requests a second than the daemon can answer.
+const DEVICE_REQUEST_RATE: u32 = 50_000;
+
 /// Kinds of answer that are limited apart, so that none can starve another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -29,6 +32,8 @@ pub enum Class {
     Probe,
     /// An error to someone who sent a packet to a subscriber.
     Remote,
+    /// A request that the daemon will answer.
+    Request,
 }
 
 #[derive(Default)]
@@ -36,6 +41,7 @@ struct Limiters {
     errors: Limiter,
     probes: Limiter,
     remote: Limiter,
+    requests: Limiter,
 }
 
 impl Limiters {
@@ -44,6 +50,7 @@ impl Limiters {
             Class::Error => &self.errors,
             Class::Probe => &self.probes,
             Class::Remote => &self.remote,
+            Class::Request => &self.requests,
         }
     }
 }
@@ -147,15 +154,19 @@ impl Offenders {
         now: Instant,
         settings: &Settings,
     ) -> bool {
-        let device_rate = match class {
-            Class::Probe => settings
-                .device_error_rate
-                .saturating_mul(DEVICE_PROBES_PER_ERROR),
-            Class::Error | Class::Remote => settings.device_error_rate,
+        let (own_rate, device_rate) = match class {
+            Class::Probe => (
+                settings.error_rate,
+                settings
+                    .device_error_rate
+                    .saturating_mul(DEVICE_PROBES_PER_ERROR),
+            ),
+            Class::Error | Class::Remote => (settings.error_rate, settings.device_error_rate),
+            Class::Request => (settings.request_rate, DEVICE_REQUEST_RATE),
         };
         // The subscriber's limit comes first, so that its excess costs the others nothing.
         let allowed = self.update(subscriber, now, |offender| {
-            offender.limiters.of(class).allow(now, settings.error_rate)
+            offender.limiters.of(class).allow(now, own_rate)
         });
         allowed == Some(true) && self.device.of(class).allow(now, device_rate)
     }

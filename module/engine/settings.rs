@@ -91,6 +91,18 @@ pub struct Settings {
     pub max_blocks: u32,
     /// Seconds that a block is idle before it goes back.
     pub block_rest: u32,
+    /// Requested mappings for one subscriber.
+    pub max_leases: u32,
+    /// Requests of PCP and NAT-PMP a second for one subscriber.
+    pub request_rate: u32,
+    /// Whether active FTP is translated.
+    pub alg_ftp: bool,
+    /// The same for RTSP with RTP.
+    pub alg_rtsp: bool,
+    /// The same for PPTP with GRE.
+    pub alg_pptp: bool,
+    /// The same for ESP.
+    pub alg_esp: bool,
 }
 
 impl Default for Settings {
@@ -128,6 +140,12 @@ impl Settings {
         block_size: 512,
         max_blocks: 4,
         block_rest: 120,
+        max_leases: 128,
+        request_rate: 50,
+        alg_ftp: true,
+        alg_rtsp: false,
+        alg_pptp: false,
+        alg_esp: false,
     };
 }
 
@@ -199,6 +217,8 @@ impl Settings {
             (BlockSize, self.block_size, 8, PORTS_PER_ADDRESS),
             (MaxBlocks, self.max_blocks, 1, 128),
             (BlockRest, self.block_rest, 0, MAX_SECONDS),
+            (MaxLeases, self.max_leases, 0, 1 << 17),
+            (RequestRate, self.request_rate, 1, MAX_ERROR_RATE),
         ];
         rules
             .iter()

@@ -170,6 +170,7 @@ fn trace_upstream<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Outc
         Verdict::Echo(holder) => {
             Outcome::of(Fate::Answer, Some(holder)).with_reply(Some(Reply::Echo))
         }
+        Verdict::Request(holder) => Outcome::of(Fate::Answer, Some(holder)),
         Verdict::Refuse(reason, holder) => Outcome::dropped(reason, Some(holder))
             .with_reply(Answer::to_refused(packet, reason, cx.settings).map(Reply::from)),
         Verdict::UnknownB4 => Outcome::dropped(Reason::UnknownB4, None),

@@ -5,10 +5,10 @@
 use super::address::{self, AFTR_IPV4};
 use super::context::{Context, Holder};
 use super::counters::{Direction, Reason};
-use super::nat::{Flow, Outbound, Translation, MAX_ROWS_FOR_NAT};
+use super::nat::{Flow, Outbound, Passenger, Translation, MAX_ROWS_FOR_NAT};
 use super::packet::ipv6::Tunnel;
 use super::packet::transport::{Payload, Ports};
-use super::packet::Packet;
+use super::packet::{ipv4, Packet};
 use super::table::Entry;
 
 /// What to do with a packet from a B4.
@@ -24,6 +24,8 @@ pub enum Verdict<'a> {
     Probe(Entry<'a>),
     /// Reply to this ping.
     Echo(Holder<'a>),
+    /// Give it to the server of PCP.
+    Request(Holder<'a>),
     /// Drop it, and charge it to the subscriber.
     Refuse(Reason, Holder<'a>),
     /// Drop it in silence.
@@ -35,6 +37,9 @@ const PROBE: Ports = Ports {
     source: 0,
     destination: 0,
 };
+
+/// The port of PCP and NAT-PMP.
+pub const PCP_PORT: u16 = 5351;
 
 /// Judges a packet that came through `tunnel`.
 #[inline(always)]
@@ -213,6 +218,11 @@ fn judge_for_us<'a>(
         _ if holder.aftr(cx.settings) != Some(tunnel.aftr) => Reason::WrongAftr,
         _ if packet.ip.source_routed => Reason::SourceRoute,
         (Payload::Echo { is_request, .. }, _) if is_request => return Verdict::Echo(holder),
+        (Payload::Transport { ports, .. }, _)
+            if packet.ip.protocol == ipv4::UDP && ports.destination == PCP_PORT =>
+        {
+            return Verdict::Request(holder)
+        }
         (Payload::Transport { .. }, _) if is_outside_the_set => Reason::PortRestricted,
         _ => Reason::NoService,
     };
@@ -230,13 +240,14 @@ fn judge_for_others<'a>(
         .translator
         .filter(|_| !cx.is_exempt(ip.destination));
     let flow = translator.and_then(|_| Flow::of(packet, Direction::Upstream));
+    let passenger = Passenger::of(cx, packet);
     // A router on the subscriber's side reports on the packets of other hosts.
     let quotes_another = matches!(payload, Payload::Error(quote) if quote.destination != ip.source);
     let owned = standing.owned.filter(|_| !quotes_another);
 
     let holder = match (owned, translator) {
         (Some(row), _) => Holder::Row(row),
-        (None, Some(translator)) if flow.is_some() => translator,
+        (None, Some(translator)) if flow.is_some() || passenger.is_some() => translator,
         _ if standing.owned.is_some() => return Err(Reason::ForeignQuote),
         _ if standing.is_public && payload.source_port().is_some() => {
             return Err(Reason::PortRestricted)
@@ -258,6 +269,9 @@ fn judge_for_others<'a>(
         b4: tunnel.b4,
         flow,
     };
+    if let (None, Some(passenger)) = (owned, passenger) {
+        return passenger.send(cx, &outbound).map(Verdict::Translate);
+    }
     match outbound.pass(cx)? {
         Some(translation) => Ok(Verdict::Translate(translation)),
         None => owned.map(|row| forward(cx, row)).ok_or(Reason::NoMapping),

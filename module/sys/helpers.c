@@ -101,6 +101,8 @@ HELPER(void, nf_reset_ct, struct sk_buff *skb) { nf_reset_ct(skb); }
 
 HELPER(u32, skb_mark, const struct sk_buff *skb) { return skb->mark; }
 HELPER(__be16, skb_get_protocol, const struct sk_buff *skb) { return skb->protocol; }
+HELPER(void, skb_set_mark, struct sk_buff *skb, u32 mark) { skb->mark = mark; }
+HELPER(void, skb_set_protocol, struct sk_buff *skb, __be16 protocol) { skb->protocol = protocol; }
 HELPER(void, skb_set_dev, struct sk_buff *skb, struct net_device *dev) { skb->dev = dev; }
 HELPER(void, skb_set_ignore_df, struct sk_buff *skb) { skb->ignore_df = 1; }
 HELPER(u8, skb_ip_summed, const struct sk_buff *skb) { return skb->ip_summed; }

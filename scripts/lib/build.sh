@@ -26,8 +26,8 @@ build_module() {
 }
 
 build_tools() {
-	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace -- \
-		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml"
+	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace selftests/pcp-client -- \
+		cargo build --release --locked --workspace --manifest-path "$ROOT/Cargo.toml"
 }
 
 # rebuild_if_stale PRODUCT SOURCE... -- COMMAND...

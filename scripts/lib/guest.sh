@@ -30,7 +30,7 @@ follow_input() {
 
 add_sdaftr() {
 	[[ -n $SDAFTR_MODULE ]] || return 0
-	install -D -t /run/bin "$tools"/{sdaftr,sdb4} && insmod "$SDAFTR_MODULE"
+	install -D -t /run/bin "$tools"/{sdaftr,sdb4,pcp-client} && insmod "$SDAFTR_MODULE"
 }
 
 run() {

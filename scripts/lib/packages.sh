@@ -19,8 +19,9 @@ readonly COMMON_PACKAGES=(
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
 PEER_PACKAGES=(
-	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils kea-common kea-dhcp4-server
-	kea-dhcp6-server prometheus tshark
+	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils gstreamer1.0-plugins-good
+	gstreamer1.0-tools kea-common kea-dhcp4-server kea-dhcp6-server miniupnpc miniupnpd-nftables
+	natpmpc ppp pptp-linux pptpd prometheus tshark vsftpd
 )
 grep -q bookworm /etc/os-release || PEER_PACKAGES+=(promtool)
 readonly PEER_PACKAGES
@@ -92,6 +93,7 @@ unpack_peers() {
 		libraries=$(dpkg-deb --field "$package" Depends | tr , '\n' | { grep -E '^ *lib' || true; } | sed '/libjs-/d' | paste -sd,)
 		[[ -z $libraries ]] || apt_get satisfy "$libraries"
 	done
+	chmod -R ug-s "$PEERS"
 	echo "${PEER_PACKAGES[*]}" >"$stamp"
 }
 

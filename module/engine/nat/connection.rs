@@ -38,8 +38,7 @@ impl Connection {
             return;
         }
         // A SYN-ACK in an established connection is the end of a simultaneous open.
-        let is_open = self.phase == Phase::Established && !self.is_closed();
-        if segment.has(SYN) && !(segment.has(ACK) && is_open) {
+        if segment.has(SYN) && !(segment.has(ACK) && self.is_established()) {
             *self = Self {
                 expected: segment.sequence.wrapping_add(1),
                 ..Self::default()
@@ -81,6 +80,10 @@ impl Connection {
             Phase::Established => settings.tcp_timeout,
             _ => settings.tcp_opening_timeout,
         }
+    }
+
+    pub(super) fn is_established(&self) -> bool {
+        self.phase == Phase::Established && !self.is_closed()
     }
 
     fn is_closed(&self) -> bool {

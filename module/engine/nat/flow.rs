@@ -19,13 +19,20 @@ pub enum Protocol {
     Udp,
     /// ICMP echo, whose identifier is its port.
     Icmp,
+    /// The GRE of PPTP, whose call identifier is its port.
+    Gre,
+    /// ESP, whose port only names the mapping.
+    Esp,
 }
 
 impl Protocol {
-    /// Every protocol, in order.
+    /// The protocols whose packets show their ports, in order.
     pub const ALL: [Self; 3] = [Self::Tcp, Self::Udp, Self::Icmp];
 
-    /// The protocol with this number in an IPv4 header.
+    /// Those, and the ones that only an ALG maps.
+    pub const WITH_ALGS: [Self; 5] = [Self::Tcp, Self::Udp, Self::Icmp, Self::Gre, Self::Esp];
+
+    /// The protocol of [`Self::ALL`] with this number in an IPv4 header.
     pub fn from_number(number: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|known| known.number() == number)
     }
@@ -36,6 +43,8 @@ impl Protocol {
             Self::Tcp => ipv4::TCP,
             Self::Udp => ipv4::UDP,
             Self::Icmp => ipv4::ICMP,
+            Self::Gre => ipv4::GRE,
+            Self::Esp => ipv4::ESP,
         }
     }
 }

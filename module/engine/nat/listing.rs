@@ -77,6 +77,8 @@ pub struct MappingReport {
     pub idle: u32,
     /// Its TCP connections and filter entries.
     pub peers: u32,
+    /// The seconds that its lease has left.
+    pub lifetime: Option<u32>,
 }
 
 /// A block that is lent.
@@ -206,6 +208,7 @@ impl Subscriber<'_, '_> {
             origin: mapping.origin,
             idle: self.now.saturating_sub(mapping.last_used),
             peers: mapping.peers,
+            lifetime: mappings.lifetime(mapping.outside, self.now),
         })
     }
 

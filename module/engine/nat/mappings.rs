@@ -6,6 +6,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::connection::Connection;
 use super::flow::{Flow, Protocol, Signal};
+use super::leases::Lease;
 use super::map::{Key, Map};
 use super::shares::{ShareId, Shares};
 use super::softwires::SoftwireId;
@@ -24,6 +25,10 @@ numbered! {
         Claimed = 2, "claimed";
         /// The operator made it.
         Reserved = 3, "reserved";
+        /// The subscriber asked for it, by PCP or NAT-PMP.
+        Requested = 4, "requested";
+        /// An ALG opened it.
+        Related = 5, "related";
     }
 }
 
@@ -49,6 +54,12 @@ impl Inside {
 
     pub(super) fn end(&self) -> SocketAddrV4 {
         SocketAddrV4::new(self.address.into(), self.port)
+    }
+
+    /// The end so many ports further.
+    pub(super) fn plus(self, step: u16) -> Option<Self> {
+        let port = self.port.checked_add(step)?;
+        Some(Self { port, ..self })
     }
 }
 
@@ -159,7 +170,11 @@ pub(super) struct Mappings {
     /// A bit for each port that has a mapping.
     taken: Map<Outside, u64>,
     peers: Map<PeerKey, Peer>,
+    pub(super) leases: Map<Outside, Lease>,
     reserved: u32,
+    requested: u32,
+    /// Whether a requested mapping has ended before its time, and the epoch is yet to show that.
+    pub(super) has_lost_leases: bool,
 }
 
 impl Mappings {
@@ -168,10 +183,30 @@ impl Mappings {
         self.by_inside.count()
     }
 
-    /// The number of mappings that packets have made.
+    /// The number of mappings that the operator has not made.
     #[inline(always)]
     pub(super) fn dynamic(&self) -> u32 {
         self.count().saturating_sub(self.reserved)
+    }
+
+    pub(super) fn requested(&self) -> u32 {
+        self.requested
+    }
+
+    pub(super) fn has_connection(&self, outside: Outside, far: SocketAddrV4) -> bool {
+        let key = PeerKey::new(outside, far.ip(), Some(far.port()));
+        self.peers.position(&key).is_some()
+    }
+
+    pub(super) fn set_kind(&mut self, position: u32, kind: Kind, now: Seconds) -> Option<()> {
+        let (inside, mapping) = self.by_inside.at_mut(position)?;
+        let old = *mapping;
+        mapping.kind = kind;
+        if kind != old.kind {
+            self.count_mapping(inside, &old, -1, now);
+            self.count_mapping(inside, &Mapping { kind, ..old }, 1, now);
+        }
+        Some(())
     }
 
     pub(super) fn peers(&self) -> u32 {
@@ -388,10 +423,18 @@ impl Mappings {
                 return true;
             }
         }
+        let has_leases = self.leases.count() != 0;
+        if let Some(is_let_in) = has_leases
+            .then(|| self.lease_lets_in(inside, flow.far, now, cx.is_trial))
+            .flatten()
+        {
+            return is_let_in;
+        }
         // A CPE filters the ports that it claims, and a reservation is meant to be reached.
         !cx.settings.filter_by_address
             || self.peers.position(&key(None)).is_some()
-            || (self.by_inside.get(inside)).is_some_and(|mapping| mapping.kind != Kind::Translated)
+            || (self.by_inside.get(inside))
+                .is_some_and(|mapping| matches!(mapping.kind, Kind::Claimed | Kind::Reserved))
     }
 
     /// The number of positions that [`Mappings::expire_at`] takes.
@@ -406,13 +449,20 @@ impl Mappings {
                 Some(_) => peer.connection.timeout(settings),
                 None => idle_timeout(key.outside.protocol, settings),
             };
-            if has_lapsed(peer.last_used, timeout, now) {
+            let is_held = || {
+                (key.port.is_none() || peer.connection.is_established())
+                    && self.is_held(key.outside, now)
+            };
+            if has_lapsed(peer.last_used, timeout, now) && !is_held() {
                 self.peers.remove_at(position);
                 let inside = self.inside_of(&key.outside);
                 if let Some(mapping) = inside.and_then(|inside| self.by_inside.get_mut(&inside)) {
                     mapping.peers = mapping.peers.saturating_sub(1);
                 }
             }
+        }
+        if self.leases.count() != 0 && self.review_lease(position, now).is_some() {
+            return;
         }
         let Some((inside, mapping)) = self.at(position) else {
             return;
@@ -444,10 +494,14 @@ impl Mappings {
         }
     }
 
-    fn remove_at(&mut self, position: u32, now: Seconds) -> Option<()> {
+    pub(super) fn remove_at(&mut self, position: u32, now: Seconds) -> Option<()> {
         let (inside, _) = self.at(position)?;
         let mapping = self.by_inside.remove_at(position)?;
         self.by_outside.remove(&mapping.outside);
+        if let Some(lease) = self.leases.remove(&mapping.outside) {
+            self.has_lost_leases |=
+                now < lease.held_until || (mapping.kind == Kind::Requested && lease.is_open(now));
+        }
         self.count_mapping(inside, &mapping, -1, now);
         let (word, bit) = mapping.outside.in_word();
         let taken = self.taken.get_mut(&word)?;
@@ -461,8 +515,10 @@ impl Mappings {
     #[inline(always)]
     fn count_mapping(&mut self, inside: Inside, mapping: &Mapping, change: i32, now: Seconds) {
         let translates = self.public_end(mapping.outside) != Some(inside.end());
-        if mapping.kind == Kind::Reserved {
-            self.reserved = self.reserved.saturating_add_signed(change);
+        match mapping.kind {
+            Kind::Reserved => self.reserved = self.reserved.saturating_add_signed(change),
+            Kind::Requested => self.requested = self.requested.saturating_add_signed(change),
+            _ => {}
         }
         if let Some(share) = self.shares.get_mut(mapping.outside.share) {
             share.count(inside.protocol, mapping.kind, translates, change);
@@ -484,7 +540,7 @@ fn idle_timeout(protocol: Protocol, settings: &Settings) -> u32 {
         Protocol::Tcp => settings
             .tcp_opening_timeout
             .min(settings.tcp_closing_timeout),
-        Protocol::Udp => settings.udp_timeout,
+        Protocol::Udp | Protocol::Gre | Protocol::Esp => settings.udp_timeout,
         Protocol::Icmp => settings.icmp_timeout,
     }
 }

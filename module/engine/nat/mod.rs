@@ -5,24 +5,31 @@
 //! A subscriber's state lies in one of many shards, so one lock covers all that a packet needs.
 //! Each of its rows carries a flag meanwhile, and rows without it never come here.
 //!
-//! Lock order: a shard, then an address of the pool or a set of the offenders.
+//! Lock order: a shard, then an address of the pool, a set of the offenders, or a shard of the SPIs.
 
 mod connection;
+mod epochs;
 mod flow;
 mod hints;
 pub mod inbound;
+mod leases;
 mod listing;
 mod lists;
 mod map;
 mod mappings;
 mod opening;
 mod outbound;
+mod passage;
 mod picker;
 mod pool;
+mod related;
+mod request;
 mod reservation;
 mod shares;
 mod softwires;
+mod spis;
 mod subscriber;
+mod vacancy;
 mod walk;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -37,11 +44,15 @@ use map::{Key, Map};
 use subscriber::{State, Subscriber};
 
 pub use flow::{Flow, Protocol};
+pub use leases::{RemoteFilter, RemoteFilters};
 pub use listing::{BlockReport, Filter, MappingReport, RowReport};
 pub use lists::{List, ListError};
 pub use mappings::Kind;
 pub use outbound::{Outbound, Translation};
+pub use passage::Passenger;
 pub use pool::{Pool, PORTS_PER_ADDRESS};
+pub use related::Control;
+pub use request::{Denial, Denied, Grant, LeaseRequest};
 pub use reservation::{Reservation, ReservationError};
 pub use walk::Walk;
 
@@ -93,6 +104,9 @@ pub struct Nat {
     /// The ports for subscribers without a row.
     pub pool: Pool,
     pub(super) hints: hints::Hints,
+    /// When subscribers have lost leases.
+    pub epochs: epochs::Epochs,
+    spis: spis::Spis,
     shards: LockArray<Shard>,
     secret: u64,
     /// Counts the changes of the lists and the options.
@@ -111,6 +125,8 @@ impl Nat {
             dynamic_ipv4: PrefixSet::default(),
             pool: Pool::new()?,
             hints: hints::Hints::new()?,
+            epochs: epochs::Epochs::new()?,
+            spis: spis::Spis::new()?,
             shards: LockArray::new(SHARDS, Map::default)?,
             secret: random(),
             changes: AtomicU64::new(0),

@@ -2,7 +2,7 @@
 
 //! A flow's first packet: the limits that it must pass, and the port that it gets.
 
-use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
+use core::net::{Ipv4Addr, Ipv6Addr};
 
 use super::flow::Flow;
 use super::mappings::{Inside, Kind, Outside};
@@ -14,7 +14,7 @@ use super::MAX_ROWS_FOR_NAT;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Event, Reason};
 use crate::engine::notice::{Notice, PortBlock};
-use crate::engine::ports::{PortSet, Run};
+use crate::engine::ports::PortSet;
 use crate::engine::rate::Limiter;
 use crate::engine::table::Entry;
 use crate::platform::random;
@@ -51,33 +51,47 @@ impl<'a> Subscriber<'_, 'a> {
             }
         };
         packet.holder.row().into_iter().for_each(note_source);
-        let (share, port) = match self.need(packet, flow)? {
+        let need = self.need(packet, flow)?;
+        match need {
             Need::Nothing => return Ok(None),
             Need::Claim(own) => return Ok(self.claim(flow, inside, own)),
-            Need::InRow(row, port) => {
-                note_source(row);
-                (self.state.mappings.shares.for_row(row)?, port)
-            }
+            Need::InRow(row, _) => note_source(row),
+            _ => {}
+        }
+        let outside = self.meet(need, flow, packet.b4)?;
+        self.insert(inside, outside, Kind::Translated).map(Some)
+    }
+
+    /// A free port, such as the flow's first packet would get.
+    pub(super) fn free_port(
+        &mut self,
+        holder: Holder<'a>,
+        flow: &Flow,
+        b4: Ipv6Addr,
+    ) -> Result<Outside, Reason> {
+        self.meet(self.pick(holder, flow)?, flow, b4)
+    }
+
+    /// Gets the share that a port needs.
+    #[inline(always)]
+    fn meet(&mut self, need: Need<'a>, flow: &Flow, b4: Ipv6Addr) -> Result<Outside, Reason> {
+        let (share, port) = match need {
+            Need::InRow(row, port) => (self.state.mappings.shares.for_row(row)?, port),
             Need::InBlock(share, port) => (share, port),
             Need::Block(address) => {
-                let (share, ports) = self.borrow_block(address, packet.b4)?;
+                let (share, ports) = self.borrow_block(address, b4)?;
                 (
                     share,
                     self.pick_in(None, ports, flow).ok_or(Reason::NoFreePort)?.1,
                 )
             }
+            Need::Nothing | Need::Claim(_) => return Err(Reason::NoFreePort),
         };
-        let protocol = flow.protocol;
-        self.insert(
-            inside,
-            Outside {
-                port,
-                protocol,
-                share,
-            },
-            Kind::Translated,
-        )
-        .map(Some)
+        Ok(Outside {
+            port,
+            protocol: flow.protocol,
+            share,
+        })
     }
 
     /// What [`Self::map`] would lead to. The port, and the address of a first block, are left at 0.
@@ -103,11 +117,7 @@ impl<'a> Subscriber<'_, 'a> {
             }
             Need::Block(_) => return Err(Reason::NoFreeBlock),
         };
-        Ok(Some(Translation {
-            holder,
-            source: SocketAddrV4::new(address.unwrap_or(Ipv4Addr::UNSPECIFIED), 0),
-            ports: Run::EVERY_PORT.into(),
-        }))
+        Ok(Some(Translation::foreseen(holder, address)))
     }
 
     #[inline(always)]
@@ -126,7 +136,12 @@ impl<'a> Subscriber<'_, 'a> {
             return Err(Reason::NoMapping);
         }
         self.check_limits(flow)?;
-        match packet.holder.row() {
+        self.pick(packet.holder, flow)
+    }
+
+    #[inline(always)]
+    fn pick(&self, holder: Holder<'a>, flow: &Flow) -> Result<Need<'a>, Reason> {
+        match holder.row() {
             Some(row) => self.pick_in_rows(row, flow),
             None => self.pick_in_blocks(flow),
         }
@@ -150,7 +165,7 @@ impl<'a> Subscriber<'_, 'a> {
         Ok(position)
     }
 
-    fn check_limits(&self, flow: &Flow) -> Result<(), Reason> {
+    pub(super) fn check_limits(&self, flow: &Flow) -> Result<(), Reason> {
         let settings = self.cx.settings;
         if self.state.mappings.dynamic() >= settings.max_mappings {
             return Err(Reason::MappingQuota);

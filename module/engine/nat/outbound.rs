@@ -2,9 +2,9 @@
 
 //! Packets from a subscriber: its softwire, and the mapping that each uses.
 
-use core::net::{Ipv6Addr, SocketAddrV4};
+use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use super::flow::Flow;
+use super::flow::{Flow, Signal};
 use super::mappings::{Inside, Kind, Outside};
 use super::shares::Source;
 use super::softwires::Admission;
@@ -12,7 +12,8 @@ use super::subscriber::Subscriber;
 use crate::engine::context::{Context, Holder};
 use crate::engine::counters::Reason;
 use crate::engine::notice::{Move, Notice};
-use crate::engine::ports::PortSet;
+use crate::engine::packet::tcp::{ACK, SYN};
+use crate::engine::ports::{PortSet, Run};
 
 /// A valid packet from a subscriber.
 pub struct Outbound<'a> {
@@ -37,6 +38,18 @@ pub struct Translation<'a> {
     pub source: SocketAddrV4,
     /// The set that the port is from.
     pub ports: PortSet,
+}
+
+impl<'a> Translation<'a> {
+    /// That of a mapping that a trial has not made. What it would pick is left at 0.
+    pub(super) fn foreseen(holder: Holder<'a>, address: Option<Ipv4Addr>) -> Self {
+        let source = SocketAddrV4::new(address.unwrap_or(Ipv4Addr::UNSPECIFIED), 0);
+        Self {
+            holder,
+            source,
+            ports: Run::EVERY_PORT.into(),
+        }
+    }
 }
 
 impl<'a> Outbound<'a> {
@@ -67,7 +80,7 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     #[inline(always)]
-    fn admit(&mut self, packet: &Outbound<'a>) -> Result<Admission, Reason> {
+    pub(super) fn admit(&mut self, packet: &Outbound<'a>) -> Result<Admission, Reason> {
         let softwires = &mut self.state.softwires;
         match softwires.admit(packet.b4, packet.holder.home(), self.cx.settings, self.now) {
             Ok(admission) if !admission.is_new || self.cx.is_trial => Ok(admission),
@@ -95,7 +108,7 @@ impl<'a> Subscriber<'_, 'a> {
 
     /// Lets return traffic follow a packet that has proved valid.
     #[inline(always)]
-    fn follow(&mut self, packet: &Outbound<'a>, admission: Admission) {
+    pub(super) fn follow(&mut self, packet: &Outbound<'a>, admission: Admission) {
         // The first address of a subscriber without a row is in the notice of its block.
         let is_news = self.state.has_rows || self.state.softwires.has_learned();
         let (b4, home) = (packet.b4, packet.holder.home());
@@ -137,19 +150,27 @@ impl<'a> Subscriber<'_, 'a> {
             return Ok(None);
         }
         followed?;
+        self.translation(mapping.outside, packet.holder).map(Some)
+    }
 
-        let share = self.state.mappings.shares.get(mapping.outside.share);
+    #[inline(always)]
+    pub(super) fn translation(
+        &self,
+        outside: Outside,
+        sender: Holder<'a>,
+    ) -> Result<Translation<'a>, Reason> {
+        let share = self.state.mappings.shares.get(outside.share);
         let share = share.ok_or(Reason::NoMapping)?;
-        let holder = match (share.source, packet.holder) {
-            (Source::Row(id), Holder::Row(row)) if row.id() == id => packet.holder,
+        let holder = match (share.source, sender) {
+            (Source::Row(id), Holder::Row(row)) if row.id() == id => sender,
             (Source::Row(_), _) => Holder::Row(self.row_of(share).ok_or(Reason::NoMapping)?),
-            _ => packet.holder,
+            _ => sender,
         };
-        Ok(Some(Translation {
+        Ok(Translation {
             holder,
-            source: SocketAddrV4::new(share.address, mapping.outside.port),
+            source: SocketAddrV4::new(share.address, outside.port),
             ports: share.ports,
-        }))
+        })
     }
 
     #[inline(always)]
@@ -160,6 +181,17 @@ impl<'a> Subscriber<'_, 'a> {
         kind: Kind,
         flow: &Flow,
     ) -> Result<(), Reason> {
+        match (kind, flow.signal) {
+            (Kind::Translated, _) => {}
+            // Anybody's SYN draws this from a server, so it must cost none of the subscriber's peers.
+            (Kind::Requested, Signal::Segment(segment)) if segment.has(SYN) && segment.has(ACK) => {
+                return Ok(())
+            }
+            (Kind::Related, Signal::Datagram) if !self.cx.is_trial => {
+                self.state.mappings.widen_lease(outside, *flow.far.ip());
+            }
+            _ => {}
+        }
         if kind != Kind::Reserved && flow.refreshes() {
             self.check_peers(Some(outside), flow)?;
         }

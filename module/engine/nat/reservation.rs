@@ -31,7 +31,7 @@ pub struct Reservation {
 /// Why a reservation was not made, or not removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReservationError {
-    /// The protocol is ICMP, or a port is 0.
+    /// The protocol is neither TCP nor UDP, or a port is 0.
     NoPort,
     /// The inside address is not a private one.
     GlobalInside(SocketAddrV4),
@@ -77,7 +77,9 @@ impl Reservation {
         let has_port_zero =
             self.outside.port() == 0 || self.inside.is_some_and(|end| end.port() == 0);
         match self.inside {
-            _ if self.protocol == Protocol::Icmp || has_port_zero => Err(ReservationError::NoPort),
+            _ if !matches!(self.protocol, Protocol::Tcp | Protocol::Udp) || has_port_zero => {
+                Err(ReservationError::NoPort)
+            }
             Some(end) if !address::is_private(*end.ip()) => {
                 Err(ReservationError::GlobalInside(end))
             }

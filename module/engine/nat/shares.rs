@@ -69,7 +69,7 @@ impl Share {
     }
 
     pub(super) fn is_stateful(&self, protocol: Protocol) -> bool {
-        self.translations.get(protocol as usize) != Some(&0)
+        !matches!(self.translations.get(protocol as usize), None | Some(0))
     }
 
     /// Whether it has claims that no translation could take the port from any more.

@@ -5,6 +5,8 @@
 use core::net::Ipv6Addr;
 
 use super::mappings::{Kind, Mappings};
+use super::passage::Passages;
+use super::related::Conversations;
 use super::shares::{Share, ShareId, Source};
 use super::softwires::Softwires;
 use super::{has_lapsed, Seconds};
@@ -18,6 +20,8 @@ use crate::engine::table::Entry;
 pub(super) struct State {
     pub(super) mappings: Mappings,
     pub(super) softwires: Softwires,
+    pub(super) conversations: Conversations,
+    pub(super) passages: Passages,
     pub(super) new_mappings: Limiter,
     /// The table's and the options' version when the state was last checked against them.
     pub(super) checked: Option<u64>,
@@ -82,6 +86,13 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             let heir = self.state.softwires.latest();
             self.state.mappings.close_softwire(shed, heir, self.now);
         }
+        self.note_losses();
+    }
+
+    fn note_losses(&mut self) {
+        if core::mem::take(&mut self.state.mappings.has_lost_leases) {
+            self.cx.nat.epochs.note_loss(self.prefix, self.now);
+        }
     }
 
     /// Ends all mappings, reservations and learned addresses. Blocks rest, and then go back.
@@ -112,6 +123,9 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             }
         }
         self.state.softwires.settle(self.cx.settings, self.now);
+        self.tidy_conversations();
+        self.tidy_passages();
+        self.note_losses();
     }
 
     /// Ends a share with all its mappings.
@@ -133,6 +147,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             self.cx.environment.notify(&Notice::BlockReleased(block));
             self.cx.nat.pool.take_back(block.ipv4, block.ports);
         }
+        self.note_losses();
     }
 
     pub(super) fn block_of(&self, share: &Share) -> Option<PortBlock> {

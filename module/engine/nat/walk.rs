@@ -37,6 +37,9 @@ impl Walk {
 
     /// Ends what has been idle for too long.
     pub fn expire(&mut self, cx: &Context<'_>) {
+        if self.subscribers.is_none() {
+            cx.nat.spis.expire(self.shard as usize, cx);
+        }
         self.step(cx, |subscriber, remaining| {
             let positions = next_step(remaining, subscriber.state.mappings.timers());
             for position in positions.clone().rev() {

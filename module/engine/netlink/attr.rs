@@ -26,6 +26,8 @@ pub enum Kind {
     Uint,
     /// An IPv6 address.
     Address6,
+    /// At most so many bytes.
+    Binary(usize),
     /// At most this many bytes of text, and then a NUL.
     Text(usize),
     /// Attributes of this set.
@@ -159,7 +161,36 @@ macro_rules! by_number {
     )*};
 }
 
-by_number!(settings::Mode: u8, nat::Protocol: u8, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
+by_number!(settings::Mode: u8, nat::Denial: u32, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
+
+impl Decode<'_> for nat::Protocol {
+    fn decode(payload: &[u8]) -> Option<Self> {
+        Self::WITH_ALGS
+            .into_iter()
+            .find(|known| payload == [known.number()])
+    }
+}
+
+impl Encode for nat::Protocol {
+    fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
+        self.number().encode(writer)
+    }
+}
+
+/// A payload that is not text.
+pub struct Bytes<'a>(pub &'a [u8]);
+
+impl<'a> Decode<'a> for Bytes<'a> {
+    fn decode(payload: &'a [u8]) -> Option<Self> {
+        Some(Self(payload))
+    }
+}
+
+impl Encode for Bytes<'_> {
+    fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
+        writer.append(self.0)
+    }
+}
 
 impl Decode<'_> for u64 {
     fn decode(payload: &[u8]) -> Option<Self> {

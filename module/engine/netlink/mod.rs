@@ -12,16 +12,20 @@
 #[macro_use]
 pub mod attr;
 pub mod counters;
+pub mod lease;
 pub mod nat;
 pub mod row;
 pub mod settings;
 pub mod trace;
 
 use super::row::MAX_LABEL_LEN;
-use attr::Kind::{Address6, Flag, Nest, Text, Uint, U16, U32, U8};
+use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
 
 /// The name of the family, and of the link kind.
 pub const FAMILY_NAME: &str = "sdaftr";
+
+/// A little more than PCP allows, so that the daemon can tell a request that is too long.
+pub const MAX_DATAGRAM_LEN: usize = 1104;
 
 /// The version of the family.
 pub const FAMILY_VERSION: u8 = 1;
@@ -32,6 +36,7 @@ numbered! {
     pub enum Group: u32 {
         Monitor = 0, "monitor";
         Misses = 1, "misses";
+        Requests = 2, "requests";
     }
 }
 
@@ -67,6 +72,9 @@ numbered! {
         DeviceLeftNtf = 27, "device-left-ntf";
         Trace = 28, "trace";
         RowMissingNtf = 29, "row-missing-ntf";
+        SubscriberGet = 30, "subscriber-get";
+        LeaseSet = 31, "lease-set";
+        RequestNtf = 32, "request-ntf";
     }
 }
 
@@ -109,6 +117,10 @@ attributes! {
         Packet = 25, "packet", Nest(PacketAttr::SPECS);
         Outcome = 26, "outcome", Nest(OutcomeAttr::SPECS);
         DynamicRowCount = 27, "dynamic-row-count", U32;
+        Lease = 28, "lease", Nest(LeaseAttr::SPECS);
+        Datagram = 29, "datagram", Nest(DatagramAttr::SPECS);
+        Epoch = 30, "epoch", U32;
+        WithAddress = 31, "with-address", Flag;
     }
 }
 
@@ -141,6 +153,12 @@ attributes! {
         BlockSize = 24, "block-size", U32;
         MaxBlocks = 25, "max-blocks", U32;
         BlockRest = 26, "block-rest", U32;
+        MaxLeases = 27, "max-leases", U32;
+        RequestRate = 28, "request-rate", U32;
+        AlgFtp = 29, "alg-ftp", U8;
+        AlgRtsp = 30, "alg-rtsp", U8;
+        AlgPptp = 31, "alg-pptp", U8;
+        AlgEsp = 32, "alg-esp", U8;
     }
 }
 
@@ -217,6 +235,7 @@ attributes! {
         Idle = 9, "idle", U32;
         Peers = 10, "peers", U32;
         Origin = 11, "origin", U8;
+        Lifetime = 12, "lifetime", U32;
     }
 }
 
@@ -308,6 +327,48 @@ attributes! {
     }
 }
 
+attributes! {
+    /// A request for a mapping, or what came of it.
+    pub enum LeaseAttr {
+        B4 = 1, "b4", Address6;
+        Protocol = 2, "protocol", U8;
+        InsideIpv4 = 3, "inside-ipv4", U32;
+        InsidePort = 4, "inside-port", U16;
+        Ipv4 = 5, "ipv4", U32;
+        Port = 6, "port", U16;
+        Lifetime = 7, "lifetime", U32;
+        Nonce = 8, "nonce", Binary(12);
+        Count = 9, "count", U16;
+        Peer = 10, "peer", U32;
+        MayMove = 11, "may-move", Flag;
+        Insist = 12, "insist", Flag;
+        KeepParity = 13, "keep-parity", Flag;
+        ClearFilters = 14, "clear-filters", Flag;
+        Filter = 15, "filter", Nest(FilterAttr::SPECS);
+        Denial = 16, "denial", U32;
+    }
+}
+
+attributes! {
+    /// Remote hosts that a lease lets in.
+    pub enum FilterAttr {
+        Ipv4 = 1, "ipv4", U32;
+        Len = 2, "len", U8;
+        Port = 3, "port", U16;
+    }
+}
+
+attributes! {
+    /// A UDP datagram from a tunnel, with its source.
+    pub enum DatagramAttr {
+        B4 = 1, "b4", Address6;
+        Aftr = 2, "aftr", Address6;
+        Ipv4 = 3, "ipv4", U32;
+        Port = 4, "port", U16;
+        Data = 5, "data", Binary(MAX_DATAGRAM_LEN);
+    }
+}
+
 impl Command {
     /// The attributes that the command takes, or `None` if it is only a dump or a notification.
     pub const fn request(self) -> Option<&'static [Attr]> {
@@ -323,6 +384,8 @@ impl Command {
             Self::PrefixDel => &[Ifindex, List, Prefix, Force],
             Self::MappingFlush | Self::ReservationAdd | Self::ReservationDel => &[Ifindex, Mapping],
             Self::SubscriberForget => &[Ifindex, Prefix],
+            Self::SubscriberGet => &[Ifindex, Ipv6, WithAddress],
+            Self::LeaseSet => &[Ifindex, Lease],
             Self::Trace => &[Ifindex, Packet],
             _ => return None,
         })

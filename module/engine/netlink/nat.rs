@@ -88,7 +88,7 @@ pub fn write_filter(writer: &mut Writer<'_>, filter: &Filter) -> Result<(), Full
 /// Reads a filter. An attribute that it cannot hold is an error, since a flush would take too much.
 pub fn read_filter(attrs: Attrs<'_>) -> Result<Filter, ReadError> {
     use MappingAttr::*;
-    if let Some(attr) = [B4, Idle, Peers, Origin]
+    if let Some(attr) = [B4, Idle, Peers, Origin, Lifetime]
         .into_iter()
         .find(|&attr| attrs.has(attr))
     {
@@ -139,6 +139,7 @@ pub fn write_mapping(writer: &mut Writer<'_>, mapping: &MappingReport) -> Result
         MappingAttr::Origin,
         Some(mapping.origin).filter(|&origin| origin != 0),
     )?;
+    writer.put_some(MappingAttr::Lifetime, mapping.lifetime)?;
     writer.put(MappingAttr::Idle, mapping.idle)?;
     writer.put(MappingAttr::Peers, mapping.peers)
 }
@@ -153,6 +154,7 @@ pub fn read_mapping(attrs: Attrs<'_>) -> Result<MappingReport, ReadError> {
         outside: read_end(attrs, OUTSIDE)?,
         kind: attrs.require(MappingAttr::Kind)?,
         origin: attrs.get(MappingAttr::Origin)?.unwrap_or(0),
+        lifetime: attrs.get(MappingAttr::Lifetime)?,
         idle: attrs.require(MappingAttr::Idle)?,
         peers: attrs.require(MappingAttr::Peers)?,
     })

@@ -36,7 +36,13 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(DeviceMaxMappings, settings.device_max_mappings)?;
     writer.put(BlockSize, settings.block_size)?;
     writer.put(MaxBlocks, settings.max_blocks)?;
-    writer.put(BlockRest, settings.block_rest)
+    writer.put(BlockRest, settings.block_rest)?;
+    writer.put(MaxLeases, settings.max_leases)?;
+    writer.put(RequestRate, settings.request_rate)?;
+    writer.put(AlgFtp, u8::from(settings.alg_ftp))?;
+    writer.put(AlgRtsp, u8::from(settings.alg_rtsp))?;
+    writer.put(AlgPptp, u8::from(settings.alg_pptp))?;
+    writer.put(AlgEsp, u8::from(settings.alg_esp))
 }
 
 /// The `old` options, with those in `attrs` changed. They are not yet checked.
@@ -75,5 +81,11 @@ pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
         block_size: number(BlockSize, old.block_size)?,
         max_blocks: number(MaxBlocks, old.max_blocks)?,
         block_rest: number(BlockRest, old.block_rest)?,
+        max_leases: number(MaxLeases, old.max_leases)?,
+        request_rate: number(RequestRate, old.request_rate)?,
+        alg_ftp: switch(AlgFtp, old.alg_ftp)?,
+        alg_rtsp: switch(AlgRtsp, old.alg_rtsp)?,
+        alg_pptp: switch(AlgPptp, old.alg_pptp)?,
+        alg_esp: switch(AlgEsp, old.alg_esp)?,
     })
 }

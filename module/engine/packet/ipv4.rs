@@ -20,6 +20,10 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 /// Protocol number of DCCP.
 pub const DCCP: u8 = 33;
+/// GRE.
+pub const GRE: u8 = 47;
+/// ESP.
+pub const ESP: u8 = 50;
 /// Protocol number of SCTP.
 pub const SCTP: u8 = 132;
 /// Protocol number of UDP-Lite.
@@ -134,6 +138,13 @@ impl Header {
             destination: field::<16, 4, HEADER_LEN>(bytes).into(),
             source_routed: false,
         }
+    }
+
+    /// The sum that the checksums of TCP and UDP start from.
+    pub fn pseudo_header(&self) -> Sum {
+        let len = self.total_len.saturating_sub(self.header_len) as u16;
+        let addresses = Sum::of(&self.source.octets()).and(&self.destination.octets());
+        addresses.and_word(self.protocol.into()).and_word(len)
     }
 
     /// Whether the packet is only a part of its datagram.

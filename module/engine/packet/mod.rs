@@ -175,7 +175,8 @@ impl Packet {
     pub fn may_be_answered(&self) -> bool {
         use super::address::is_unicast;
         let payload_allows = match self.payload {
-            Payload::Transport { .. } | Payload::Echo { .. } | Payload::Other => true,
+            Payload::Transport { .. } | Payload::Echo { .. } => true,
+            Payload::Session { .. } | Payload::Other => true,
             Payload::Error(_) | Payload::Icmp { .. } => false,
             Payload::Fragment => self.ip.fragment_offset == 0 && self.ip.protocol != ipv4::ICMP,
         };

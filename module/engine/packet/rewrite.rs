@@ -33,7 +33,7 @@ pub fn reach(packet: &Packet) -> usize {
     headers.min(packet.ip.total_len)
 }
 
-/// Changes an end of TCP, UDP, an echo or an error, in `bytes` and in `packet.ip`.
+/// Changes an end of TCP, UDP, GRE, ESP, an echo or an error, in `bytes` and in `packet.ip`.
 ///
 /// If the checksum is not `finished`, its field holds only the sum of the pseudo-header.
 #[inline(always)]
@@ -53,6 +53,10 @@ pub fn translate(
     let message = bytes.get_mut(ip.header_len..).ok_or(Reason::Malformed)?;
     match payload {
         Payload::Error(_) => translate_quote(message, quoted_end, to, finished)?,
+        Payload::Session { .. } if (ip.protocol, end) == (ipv4::GRE, End::Destination) => {
+            *bytes_at(message, 6)? = to.port().to_be_bytes()
+        }
+        Payload::Session { .. } => {}
         _ => translate_transport(message, ip.protocol, end, old, to, finished)?,
     }
     replace_address(bytes, end, *to.ip()).map(drop)

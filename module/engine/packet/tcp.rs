@@ -20,6 +20,7 @@ pub const ACK: u8 = 0x10;
 const END_OF_OPTIONS: u8 = 0;
 const NO_OPERATION: u8 = 1;
 const MAXIMUM_SEGMENT_SIZE: u8 = 2;
+const SACK: u8 = 5;
 const AUTHENTICATION: u8 = 29;
 
 /// What a header says of the state of its connection.
@@ -81,6 +82,31 @@ pub fn clamp_mss(header: &mut [u8], limit: u16, finished: bool) -> bool {
         set_field::<16, 2, HEADER_LEN>(fixed, sum.to_be_bytes());
     }
     lowered
+}
+
+/// Gives a header a new sequence number, moves all that it acknowledges, and clears its checksum.
+pub fn renumber(header: &mut [u8], sequence: u32, moved: impl Fn(u32) -> u32) -> Option<()> {
+    let (fixed, bytes) = header.split_first_chunk_mut::<HEADER_LEN>()?;
+    let moved = |number: [u8; 4]| moved(u32::from_be_bytes(number)).to_be_bytes();
+    set_field::<4, 4, HEADER_LEN>(fixed, sequence.to_be_bytes());
+    if fixed[13] & ACK != 0 {
+        set_field::<8, 4, HEADER_LEN>(fixed, moved(field::<8, 4, HEADER_LEN>(fixed)));
+    }
+    for option in options(bytes) {
+        if let [SACK, _, edges @ ..] = option {
+            let edges = edges
+                .chunks_exact_mut(4)
+                .filter_map(<[u8]>::first_chunk_mut);
+            edges.for_each(|edge| *edge = moved(*edge));
+        }
+    }
+    set_checksum(fixed, 0)
+}
+
+/// Sets the checksum of a header.
+pub fn set_checksum(header: &mut [u8], checksum: u16) -> Option<()> {
+    set_field::<16, 2, HEADER_LEN>(header.first_chunk_mut()?, checksum.to_be_bytes());
+    Some(())
 }
 
 /// The options, up to the end or to the first that is malformed.

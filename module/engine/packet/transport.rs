@@ -62,7 +62,12 @@ pub enum Payload {
         /// Its type.
         kind: u8,
     },
-    /// A protocol without ports.
+    /// ESP, or the GRE of PPTP.
+    Session {
+        /// The SPI, or the receiver's call identifier.
+        id: u32,
+    },
+    /// Any other protocol without ports.
     Other,
     /// A part of a datagram.
     Fragment,
@@ -78,6 +83,9 @@ impl Payload {
             ipv4::UDP | ipv4::UDP_LITE => (8, tcp::Segment::default()),
             ipv4::SCTP | ipv4::DCCP => (12, tcp::Segment::default()),
             ipv4::ICMP => return Self::parse_icmp(view),
+            ipv4::GRE | ipv4::ESP if view.size() >= 8 => {
+                return Ok(Self::parse_session(ip.protocol, view.array()?))
+            }
             _ => return Ok(Self::Other),
         };
         Ok(Self::Transport {
@@ -101,6 +109,20 @@ impl Payload {
             header_len,
             tcp,
         })
+    }
+
+    fn parse_session(protocol: u8, header: &[u8; 8]) -> Self {
+        match (protocol, *header) {
+            (ipv4::ESP, [0, 0, 0, 0, ..]) => Self::Other,
+            (ipv4::ESP, [a, b, c, d, ..]) => Self::Session {
+                id: u32::from_be_bytes([a, b, c, d]),
+            },
+            // A key, perhaps numbers, version 1 and PPP (RFC 2637, section 4.1)
+            (_, [0x20 | 0x30, 0x01 | 0x81, 0x88, 0x0b, ..]) => Self::Session {
+                id: word::<6, 8>(header).into(),
+            },
+            _ => Self::Other,
+        }
     }
 
     #[inline(never)]

@@ -12,9 +12,6 @@ use crate::sys::net::Net;
 use crate::sys::rcu::ReadGuard;
 use crate::sys::skb::SkBuff;
 
-/// The room for the attributes of a notification.
-const NOTIFICATION_LEN: usize = 256;
-
 /// The module's family. Devices exist before it is registered and after, so they cannot borrow it.
 ///
 /// It is null, or a family that stays registered until a grace period after the
@@ -50,24 +47,37 @@ unsafe extern "C" fn is_unprivileged(
     (!unsafe { c::sk_file_ns_capable(listener, net.cast(), c::CAP_NET_ADMIN as c_int) }).into()
 }
 
-/// Sends a message to the listeners of the family's `group`th group in a namespace.
-///
-/// `fill` writes its attributes.
+/// The family, if its `group`th group has listeners in the namespace. It lasts as long as the guard.
+fn heard(net: &Net, group: u32, _: &ReadGuard) -> Option<*mut c::genl_family> {
+    let family = NonNull::new(FAMILY.load(Ordering::Acquire))?.as_ptr();
+    // SAFETY: By the rule for `FAMILY`, the family is registered while the guard is held.
+    let is_heard = unsafe {
+        group < (*family).n_mcgrps.into() && c::genl_has_listeners(family, net.as_raw(), group) != 0
+    };
+    is_heard.then_some(family)
+}
+
+/// Whether a group has listeners in a namespace.
+pub fn has_listeners(net: &Net, group: u32) -> bool {
+    heard(net, group, &ReadGuard::new()).is_some()
+}
+
+/// Sends them a message. `fill` writes its attributes, of up to `len` bytes.
 ///
 /// A listener that does not get it, for whatever reason, gets `ENOBUFS` instead.
-pub fn notify(net: &Net, group: u32, command: u8, fill: impl FnOnce(&mut [u8]) -> Option<usize>) {
-    let _guard = ReadGuard::new();
-    let (family, net) = (FAMILY.load(Ordering::Acquire), net.as_raw());
-    // SAFETY: By the rule for `FAMILY`, the family is registered while the guard is held.
-    if family.is_null()
-        || unsafe {
-            group >= (*family).n_mcgrps.into() || c::genl_has_listeners(family, net, group) == 0
-        }
-    {
+pub fn notify(
+    net: &Net,
+    group: u32,
+    command: u8,
+    len: usize,
+    fill: impl FnOnce(&mut [u8]) -> Option<usize>,
+) {
+    let guard = ReadGuard::new();
+    let (Some(family), net) = (heard(net, group, &guard), net.as_raw()) else {
         return;
-    }
+    };
     // SAFETY: Has no preconditions.
-    let skb = NonNull::new(unsafe { c::genlmsg_new_atomic(NOTIFICATION_LEN) });
+    let skb = NonNull::new(unsafe { c::genlmsg_new_atomic(len) });
     // SAFETY: Just allocated.
     let skb = skb.map(|skb| unsafe { SkBuff::from_raw(skb) });
     let to = Address {

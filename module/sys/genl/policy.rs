@@ -22,6 +22,8 @@ pub enum Rule {
     Uint,
     /// This many bytes.
     ExactLen(i16),
+    /// At most this many bytes.
+    MaxLen(u16),
     /// At most this many bytes, and then a NUL.
     NulString(u16),
     /// Attributes that follow this policy.
@@ -53,6 +55,10 @@ impl Policy {
                 entry.validation_type = c::NLA_VALIDATE_RANGE as u8;
                 entry.__bindgen_anon_1.__bindgen_anon_1.min = len;
                 entry.__bindgen_anon_1.__bindgen_anon_1.max = len;
+                c::NLA_BINARY
+            }
+            Rule::MaxLen(len) => {
+                entry.len = len;
                 c::NLA_BINARY
             }
             Rule::NulString(len) => {

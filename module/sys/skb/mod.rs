@@ -86,6 +86,17 @@ impl SkBuff {
         Ok(skb)
     }
 
+    /// A packet like [`Self::zeroed`] that can take the place of this IPv4 one, with its mark.
+    pub fn blank_successor(&self, len: u16) -> Result<Self, AllocError> {
+        let new = Self::zeroed(len)?;
+        // SAFETY: By the invariant.
+        unsafe {
+            c::skb_set_protocol(new.as_raw(), ETH_P_IP);
+            c::skb_set_mark(new.as_raw(), self.mark());
+        }
+        Ok(new)
+    }
+
     /// Frees a packet that has served its purpose.
     pub fn consume(self) {
         // SAFETY: The buffer is ours to give away.

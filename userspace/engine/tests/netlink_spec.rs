@@ -46,6 +46,7 @@ fn compare_set(spec: &Value, name: &Value, ours: &[Spec], seen: &mut BTreeSet<St
             Kind::U32 => ("u32", Value::Null),
             Kind::Uint => ("uint", Value::Null),
             Kind::Address6 => ("binary", json!({"exact-len": 16})),
+            Kind::Binary(len) => ("binary", json!({"max-len": len})),
             Kind::Text(len) => ("string", json!({"max-len": len})),
             Kind::Nest(inner) => {
                 compare_set(spec, &theirs["nested-attributes"], inner, seen);
@@ -132,5 +133,6 @@ fn enumerations_agree() {
     compare("reply", entries!(sdaftr_engine::trace::Reply));
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
+    compare("denial", entries!(nat::Denial));
     compare("mapping-kind", entries!(nat::Kind));
 }

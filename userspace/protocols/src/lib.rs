@@ -14,8 +14,11 @@
 pub mod dhcp4;
 pub mod dhcp6;
 mod fields;
+pub mod natpmp;
+pub mod pcp;
 pub mod radius;
 pub mod restricted;
+pub mod udp4;
 pub mod udp6;
 
 pub use fields::Softwire;

@@ -25,6 +25,10 @@ pub enum Protocol {
     Udp,
     /// ICMP echo, whose identifier is its port.
     Icmp,
+    /// The GRE of PPTP, whose call identifier is its port.
+    Gre,
+    /// ESP, whose port only names the mapping.
+    Esp,
 }
 
 impl Protocol {
@@ -33,6 +37,8 @@ impl Protocol {
             nat::Protocol::Tcp => Self::Tcp,
             nat::Protocol::Udp => Self::Udp,
             nat::Protocol::Icmp => Self::Icmp,
+            nat::Protocol::Gre => Self::Gre,
+            nat::Protocol::Esp => Self::Esp,
         }
     }
 }
@@ -43,6 +49,8 @@ impl fmt::Display for Protocol {
             Self::Tcp => "tcp",
             Self::Udp => "udp",
             Self::Icmp => "icmp",
+            Self::Gre => "gre",
+            Self::Esp => "esp",
         })
     }
 }
@@ -50,9 +58,13 @@ impl fmt::Display for Protocol {
 fn parse_protocol(text: &str) -> Result<nat::Protocol> {
     let is_named =
         |&known: &nat::Protocol| Protocol::of(known).to_string().eq_ignore_ascii_case(text);
-    let found = nat::Protocol::ALL.into_iter().find(is_named);
-    found
-        .ok_or_else(|| Error::Invalid(format!("protocol {} is not tcp, udp or icmp", quoted(text))))
+    let found = nat::Protocol::WITH_ALGS.into_iter().find(is_named);
+    found.ok_or_else(|| {
+        Error::Invalid(format!(
+            "protocol {} is not tcp, udp, icmp, gre or esp",
+            quoted(text)
+        ))
+    })
 }
 
 fn parse_port(text: &str) -> Result<u16> {
@@ -93,7 +105,7 @@ pub struct Mapping {
     pub inside_ipv4: Ipv4Addr,
     /// The subscriber's own port.
     pub inside_port: u16,
-    /// How it came to be: `translated`, `claimed` or `reserved`.
+    /// How it came to be: `translated`, `claimed`, `reserved`, `requested` or `related`.
     pub kind: &'static str,
     #[serde(skip)]
     pub(crate) origin: u8,
@@ -101,6 +113,9 @@ pub struct Mapping {
     pub idle_seconds: u32,
     /// Its TCP connections, and the addresses that filtering lets in.
     pub peers: u32,
+    /// The time that a request or an ALG still keeps it for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lifetime_seconds: Option<u32>,
 }
 
 impl Mapping {
@@ -117,6 +132,7 @@ impl Mapping {
             origin: report.origin,
             idle_seconds: report.idle,
             peers: report.peers,
+            lifetime_seconds: report.lifetime,
         }
     }
 
@@ -173,7 +189,7 @@ fn parse_kind(text: &str) -> Result<Kind> {
     let found = Kind::ALL.iter().find(|kind| kind.name() == text).copied();
     found.ok_or_else(|| {
         Error::Invalid(format!(
-            "kind {} is not translated, claimed or reserved",
+            "kind {} is not translated, claimed, reserved, requested or related",
             quoted(text)
         ))
     })

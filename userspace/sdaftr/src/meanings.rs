@@ -59,7 +59,7 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         TtlExpired => (UP, "The TTL ran out, as it does in a traceroute."),
         NoService => (
             UP,
-            "The packet is for 192.0.0.1, and is neither a ping nor a probe.",
+            "The packet is for 192.0.0.1, and is no ping, no probe, and no request for a running PCP server.",
         ),
         HairpinOff => (
             UP,
@@ -127,6 +127,8 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
             UP,
             "Every port of the subscriber's rows, or of its `max-blocks`, is in use.",
         ),
+        RequestRate => (UP, "The subscriber sends PCP and NAT-PMP faster than `request-rate`."),
+        EspWait => (UP, "Another host of the address awaits its first ESP from the same server."),
         NoFreeBlock => (
             UP,
             "The pool, or the subscriber's address in it, has no free block.",
@@ -144,7 +146,9 @@ pub(crate) fn explain_event(event: Event) -> &'static str {
         DatagramReassembled => "A datagram became complete, and was then handled as one packet.",
         PacketFragmented => "A packet did not fit the tunnel, and left in IPv6 fragments.",
         MssClamped => "The MSS of a TCP SYN was lowered.",
-        MappingCreated => "A packet made a mapping.",
+        MappingCreated => "A packet, a request or an ALG made a mapping.",
+        RequestPassed => "A request of PCP or NAT-PMP went to the daemon.",
+        AlgOpened => "An ALG opened a port, a pair of ports, a call or a security association.",
         BlockAssigned => "A subscriber got a block of the pool.",
         BlockReleased => "A block went back to the pool.",
         B4Changed => "A subscriber's traffic went to a new address in its prefix.",

@@ -3,7 +3,7 @@
 //! What the daemons do alike with sockets.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
@@ -28,6 +28,21 @@ pub(crate) fn bind(address: SocketAddr, service: &str) -> Result<UdpSocket> {
         Ok(socket.into())
     };
     open().map_err(Error::io(format!("{service} cannot listen on {address}")))
+}
+
+/// A raw IPv4 socket on one interface.
+pub(crate) fn open_raw(protocol: i32, ifindex: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV4, Type::RAW, Some(protocol.into()))?;
+    socket.bind_device_by_index_v4(ifindex.try_into().ok())?;
+    Ok(socket)
+}
+
+/// Sends a whole IPv4 packet there.
+pub(crate) fn send_raw(packet: &[u8], to: Ipv4Addr, ifindex: u32) -> io::Result<()> {
+    let socket = open_raw(nix::libc::IPPROTO_RAW, ifindex)?;
+    socket
+        .send_to(packet, &SocketAddr::from((to, 0)).into())
+        .map(drop)
 }
 
 /// The datagrams that wait, with their senders.

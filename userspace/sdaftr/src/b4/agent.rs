@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
+use sdaftr_engine::address::B4_IPV4;
 use sdaftr_engine::packet::ipv6::HEADER_LEN;
 use sdaftr_protocols::restricted::Refusal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -13,14 +14,14 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use super::config::{Config, Mode};
 use super::job::{Event, Events, Job};
 use super::lan::Lan;
-use super::plan::{Nat, Plan, B4_IPV4};
+use super::plan::{Nat, Plan};
 use super::ports::{self, Effect, Learner};
 use super::provisioning::{Provisioned, Provisioning};
 use super::records::Records;
 use super::status::{calendar, Fact, Source, Status};
 use super::system::System;
 use super::underlay::Underlay;
-use super::{log, wakers};
+use super::{log, upnp, wakers};
 use crate::error::{Error, Result};
 use crate::netlink::netfilter::Tuple;
 use crate::netlink::tunnel::Ends;
@@ -102,7 +103,7 @@ impl Agent {
         let deadline = deadlines
             .into_iter()
             .flatten()
-            .chain(self.lan.deadlines())
+            .chain(self.lan.deadlines().filter(|_| self.status.error.is_none()))
             .min();
         let patience = deadline.map_or(LONGEST_SLEEP, |time| {
             time.saturating_duration_since(Instant::now())
@@ -195,6 +196,7 @@ impl Agent {
         self.follow(&known);
         let Some(plan) = self.plan(&known, &underlay) else {
             self.learner.iter_mut().for_each(Learner::postpone);
+            self.lan.pause_port_mapping();
             return served;
         };
         let has_moved = self
@@ -202,7 +204,11 @@ impl Agent {
             .applied
             .as_ref()
             .is_some_and(|(_, old)| old.ends != plan.ends);
-        let tunnel = self.apply(&plan)?;
+        let tunnel = self
+            .apply(&plan)
+            .inspect_err(|_| self.lan.pause_port_mapping())?;
+        self.lan
+            .serve_port_mapping(&self.config, &underlay, &plan, self.system.generation);
 
         let key = (tunnel, self.config.icmp_type);
         if self.listener.as_ref().is_none_or(|job| job.key != key) {
@@ -262,7 +268,20 @@ impl Agent {
         let is_restricted = |ports: &sdaftr_engine::ports::PortSet| {
             !ports.is_whole_address() && ports.shape().last() != 0
         };
+        let has_lan = self.config.port_mapping && !underlay.lan.is_empty();
+        let knows_ports = self
+            .learner
+            .as_ref()
+            .is_some_and(|learner| learner.sets().iter().all(Option::is_some));
+        let relays = underlay
+            .lan
+            .iter()
+            .filter(|_| has_lan && self.learner.is_none());
         Some(Plan {
+            relays: relays
+                .map(|(link, address, _)| (link.ifindex, *address))
+                .collect(),
+            has_upnp: has_lan && knows_ports && upnp::is_installed(),
             wan: wan.ifindex,
             ends: Ends {
                 local: known.ipv6.value,

@@ -20,7 +20,7 @@ use crate::{Ports, Prefix};
 /// The file that is read if none is named, and if it exists.
 pub const DEFAULT_PATH: &str = "/etc/sdb4/sdb4.toml";
 
-const KEYS: [&str; 19] = [
+const KEYS: [&str; 20] = [
     "wan",
     "lan",
     "mode",
@@ -40,6 +40,7 @@ const KEYS: [&str; 19] = [
     "forward",
     "dnsmasq",
     "resolv-file",
+    "port-mapping",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +87,7 @@ pub struct Config {
     pub(super) mtu: Option<u32>,
     pub(super) metric: u32,
     pub(super) forwards: Vec<Reservation>,
+    pub(super) port_mapping: bool,
     pub(super) dnsmasq: bool,
     pub(super) resolv_file: Option<PathBuf>,
 }
@@ -153,6 +155,7 @@ impl Config {
             mtu: section.number("mtu", 576..=65_000)?,
             metric: section.number("metric", 0..=u32::MAX)?.unwrap_or(2048),
             forwards: section.list("forward", parse_forward)?,
+            port_mapping: section.switch("port-mapping")?.unwrap_or(true),
             dnsmasq: section.switch("dnsmasq")?.unwrap_or(mode != Mode::Host),
             resolv_file: section.value("resolv-file", |path| Ok(folder.join(path)))?,
         };

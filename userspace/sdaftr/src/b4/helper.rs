@@ -2,10 +2,12 @@
 
 //! Another program that runs for as long as the agent wants it.
 
-use std::process::{Child, Command, Stdio};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{kill, Signal};
+use nix::sys::wait::{waitpid, WaitPidFlag};
 use nix::unistd::Pid;
 
 use super::log;
@@ -20,20 +22,24 @@ pub(super) struct Helper {
     records: Records,
     /// The text of its configuration.
     wanted: Option<String>,
-    child: Option<Child>,
+    /// The file in which it names the process that it leaves behind, if it forks.
+    pid_file: Option<PathBuf>,
+    /// That process's identity.
+    child: Option<String>,
     pause: Duration,
     pub(super) next_start: Option<Instant>,
 }
 
 impl Helper {
     /// Ends the one that an earlier run has left behind.
-    pub(super) fn new(program: &'static str, records: Records) -> Self {
+    pub(super) fn new(program: &'static str, records: Records, pid_file: Option<PathBuf>) -> Self {
         if let Some(orphan) = records.read(program) {
             end(&orphan);
         }
         Self {
             program,
             records,
+            pid_file,
             wanted: None,
             child: None,
             pause: FIRST_PAUSE,
@@ -41,8 +47,9 @@ impl Helper {
         }
     }
 
-    pub(super) fn is_running(&self) -> bool {
-        self.child.is_some()
+    /// Its name, while it runs.
+    pub(super) fn running(&self) -> Option<String> {
+        self.child.as_ref().map(|_| self.program.into())
     }
 
     /// Runs it with this configuration, or not at all. `arguments` gets the file's path.
@@ -56,9 +63,9 @@ impl Helper {
             self.next_start = wanted.as_ref().map(|_| Instant::now());
             (self.wanted, self.pause) = (wanted, FIRST_PAUSE);
         }
-        if let Some(Ok(Some(status))) = self.child.as_mut().map(Child::try_wait) {
-            self.child = None;
-            self.postpone(format!("has ended with {status}"));
+        if let Some(dead) = self.child.take_if(|child| living(child).is_none()) {
+            reap(&dead);
+            self.postpone("has ended".into());
         }
         if self
             .next_start
@@ -80,13 +87,27 @@ impl Helper {
             .write(&file, self.wanted.as_deref().unwrap_or_default(), 0o644)?;
         let arguments = arguments(&self.records.path(&file).to_string_lossy());
         let mut command = Command::new(self.program);
-        let child = command
+        command
             .args(arguments)
             .env_remove("NOTIFY_SOCKET")
-            .stdin(Stdio::null())
-            .spawn()?;
-        let name = identity(self.child.insert(child).id()).unwrap_or_default();
-        Ok(self.records.write(self.program, &name, 0o600)?)
+            .stdin(Stdio::null());
+        let pid = match &self.pid_file {
+            None => command.spawn()?.id(),
+            Some(path) => {
+                // What it leaves behind becomes our child, so that we hear of its end.
+                nix::sys::prctl::set_child_subreaper(true)?;
+                let _ = std::fs::remove_file(path);
+                Some(command.status()?)
+                    .filter(|status| status.success())
+                    .ok_or("it refuses its configuration")?;
+                poll(|| std::fs::read_to_string(path).ok()?.trim().parse().ok())
+                    .ok_or("it has not named its process")?
+            }
+        };
+        let name = self
+            .child
+            .insert(identity(pid).unwrap_or_else(|| pid.to_string()));
+        Ok(self.records.write(self.program, name, 0o600)?)
     }
 
     fn postpone(&mut self, why: String) {
@@ -100,9 +121,9 @@ impl Helper {
     }
 
     fn stop(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            end(&identity(child.id()).unwrap_or_default());
-            let _ = child.try_wait();
+        if let Some(child) = self.child.take() {
+            end(&child);
+            reap(&child);
         }
         self.records.remove(self.program);
     }
@@ -114,15 +135,27 @@ impl Drop for Helper {
     }
 }
 
+fn reap(identity: &str) {
+    if let Some(pid) = identity.split(' ').next().and_then(|pid| pid.parse().ok()) {
+        let _ = waitpid(Pid::from_raw(pid), Some(WaitPidFlag::WNOHANG));
+    }
+}
+
+fn poll<T>(attempt: impl Fn() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            None if start.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
+            found => return found,
+        }
+    }
+}
+
 /// Returns once the process has let go of its ports.
 fn end(identity: &str) {
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        let (Some(pid), start) = (living(identity), Instant::now()) else {
-            return;
-        };
+        let Some(pid) = living(identity) else { return };
         let _ = kill(Pid::from_raw(pid as i32), signal);
-        while living(identity).is_some() && start.elapsed() < PATIENCE {
-            std::thread::sleep(Duration::from_millis(10));
-        }
+        poll(|| living(identity).is_none().then_some(()));
     }
 }

@@ -7,14 +7,22 @@ use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::time::Instant;
 
+use super::announcer::Announcer;
 use super::config::Config;
 use super::helper::Helper;
+use super::plan::Plan;
 use super::records::{replace, Records};
 use super::underlay::Underlay;
+use super::upnp;
 use crate::error::Result;
+
+const PID_FILE: &str = "miniupnpd.pid";
 
 pub(super) struct Lan {
     dnsmasq: Helper,
+    miniupnpd: Helper,
+    announcer: Announcer,
+    records: Records,
     /// The file for a resolver that is not ours, and its text.
     resolv_file: Option<(PathBuf, String)>,
 }
@@ -22,17 +30,60 @@ pub(super) struct Lan {
 impl Lan {
     pub(super) fn new(records: &Records) -> Self {
         Self {
-            dnsmasq: Helper::new("dnsmasq", records.clone()),
+            dnsmasq: Helper::new("dnsmasq", records.clone(), None),
+            miniupnpd: Helper::new(upnp::PROGRAM, records.clone(), Some(records.path(PID_FILE))),
+            announcer: Announcer::default(),
+            records: records.clone(),
             resolv_file: None,
         }
     }
 
     pub(super) fn deadlines(&self) -> impl Iterator<Item = Instant> {
-        self.dnsmasq.next_start.into_iter()
+        [
+            self.dnsmasq.next_start,
+            self.miniupnpd.next_start,
+            self.announcer.next,
+        ]
+        .into_iter()
+        .flatten()
     }
 
     pub(super) fn running(&self) -> Vec<String> {
-        Vec::from_iter(self.dnsmasq.is_running().then(|| "dnsmasq".into()))
+        [&self.dnsmasq, &self.miniupnpd]
+            .into_iter()
+            .filter_map(Helper::running)
+            .collect()
+    }
+
+    /// For a plan whose rules are in place, in this generation.
+    pub(super) fn serve_port_mapping(
+        &mut self,
+        config: &Config,
+        underlay: &Underlay,
+        plan: &Plan,
+        generation: u64,
+    ) {
+        let (nat, leases) = (
+            plan.nat.filter(|_| plan.has_upnp),
+            self.records.path("miniupnpd.leases"),
+        );
+        let text =
+            nat.and_then(|nat| upnp::configuration(config, underlay, &nat, &leases, generation));
+        let pid_file = self.records.path(PID_FILE).display().to_string();
+        self.miniupnpd.keep(text, |path| {
+            vec!["-f".into(), path.into(), "-P".into(), pid_file]
+        });
+        if config.port_mapping {
+            self.announcer.follow(plan, underlay);
+        } else {
+            self.announcer = Announcer::default();
+        }
+    }
+
+    /// For while no plan is in place, so that no deadline stays in the past.
+    pub(super) fn pause_port_mapping(&mut self) {
+        self.miniupnpd.keep(None, |_| Vec::new());
+        self.announcer = Announcer::default();
     }
 
     pub(super) fn serve_dns(

@@ -3,6 +3,7 @@
 //! The subscriber's end of the tunnel, which is all of `sdb4`. `docs/sdb4.md` describes it.
 
 mod agent;
+mod announcer;
 mod config;
 mod discovery;
 mod exchange;
@@ -19,6 +20,7 @@ mod rules;
 mod status;
 mod system;
 mod underlay;
+mod upnp;
 mod wakers;
 
 pub use agent::run;

@@ -4,13 +4,11 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+use sdaftr_engine::address::B4_IPV4;
 use sdaftr_engine::nat::{Protocol, Reservation};
 use sdaftr_engine::ports::PortSet;
 
 use crate::netlink::tunnel::Ends;
-
-/// The address of a B4 that has no public one (RFC 6333, section 5.7).
-pub(super) const B4_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 2);
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Plan {
@@ -24,6 +22,10 @@ pub(super) struct Plan {
     /// Without it, the AFTR translates.
     pub(super) nat: Option<Nat>,
     pub(super) forwards: Vec<Reservation>,
+    /// The addresses, each with its interface, at which PCP and NAT-PMP go on to the AFTR.
+    pub(super) relays: Vec<(u32, Ipv4Addr)>,
+    /// Whether miniupnpd has chains.
+    pub(super) has_upnp: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -3,20 +3,20 @@
 //! Learns the ports from the AFTR (draft-penno-softwire-sdnat, sections 2.2 and 5.3).
 
 use std::io::{self, Read};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_protocols::restricted::{probe, Refusal, LEAST_WIDTH};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
 use super::exchange::jittered;
 use super::job::{Control, Event};
 use super::log;
 use super::status::{Fact, Source};
-use crate::sockets::BUFFER_LEN;
+use crate::sockets::{open_raw, send_raw, BUFFER_LEN};
 
 pub(super) const PROTOCOLS: [Protocol; 2] = [Protocol::Tcp, Protocol::Udp];
 
@@ -116,8 +116,9 @@ impl Learner {
                 let identifier = *learning
                     .identifier
                     .get_or_insert(rand::random_range(1..=u16::MAX));
-                if let Err(error) = send(
+                if let Err(error) = send_raw(
                     &probe(self.address, protocol, identifier).unwrap_or_default(),
+                    AFTR_IPV4,
                     tunnel,
                 ) {
                     log(format!("cannot send a probe: {error}"));
@@ -179,22 +180,9 @@ impl Learner {
     }
 }
 
-fn open(protocol: i32, tunnel: u32) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, Type::RAW, Some(protocol.into()))?;
-    socket.bind_device_by_index_v4(tunnel.try_into().ok())?;
-    Ok(socket)
-}
-
-fn send(packet: &[u8], tunnel: u32) -> io::Result<()> {
-    let aftr = SocketAddrV4::new(AFTR_IPV4, 0).into();
-    open(nix::libc::IPPROTO_RAW, tunnel)?
-        .send_to(packet, &aftr)
-        .map(drop)
-}
-
 /// A socket for the ICMP that comes through the tunnel, and no other.
 pub(super) fn open_listener(tunnel: u32) -> io::Result<Socket> {
-    let socket = open(nix::libc::IPPROTO_ICMP, tunnel)?;
+    let socket = open_raw(nix::libc::IPPROTO_ICMP, tunnel)?;
     // Until it was bound, it heard every interface.
     socket.set_nonblocking(true)?;
     while (&socket).read(&mut [0]).is_ok() {}

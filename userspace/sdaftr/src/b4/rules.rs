@@ -9,9 +9,11 @@ use std::process::{Command, Stdio};
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::ports::{PortSet, Run};
+use sdaftr_engine::upstream::PCP_PORT;
 
 use super::plan::{Nat, Plan};
 use super::ports::PROTOCOLS;
+use super::upnp;
 use crate::error::{Error, Result};
 
 pub(super) const TABLE: &str = "sdb4";
@@ -22,7 +24,7 @@ const RETURN_FLOW: &str = "meta l4proto . ip daddr . th dport . ip saddr . th sp
 
 /// Replaces our tables in one transaction. An empty text removes them.
 pub(super) fn install(tables: &str) -> Result<()> {
-    let removals = ["ip", "ip6"]
+    let removals = ["ip", "ip6", "inet"]
         .map(|family| format!("table {family} {TABLE}\ndelete table {family} {TABLE}\n"));
     let run = || {
         let mut nft = Command::new("nft");
@@ -72,6 +74,11 @@ pub(super) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
             inside.port()
         ));
     }
+    // Nothing here translates a source, so the AFTR sees each host as if it had asked directly.
+    let relay = |(lan, address): &(u32, Ipv4Addr)| {
+        format!("iif {lan} ip daddr {address} udp dport {PCP_PORT} dnat to {AFTR_IPV4}")
+    };
+    inbound.extend(plan.relays.iter().map(relay));
     let mut parts = vec![
         chain(
             "clamp_in",
@@ -90,6 +97,8 @@ pub(super) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         let probe = format!("ip daddr {AFTR_IPV4} meta l4proto {{ tcp, udp }} th sport 0");
         parts.extend([
             "set tried { type inet_proto . ipv4_addr . inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 5s; size 4096; }\n".into(),
+            // After the NAT, a host's request would be taken for the router's own.
+            chain("requests", "filter hook forward priority filter", vec![format!("ip daddr {AFTR_IPV4} udp dport {PCP_PORT} drop")]),
             // A reset deletes its connection, whose next SYN must not look like a failed one.
             chain("resets", "filter hook prerouting priority dstnat + 10", vec![format!("iif {tunnel} tcp flags & rst == rst delete @tried {{ {RETURN_FLOW} }}")]),
             chain("probes", "filter hook output priority raw", vec![format!("{probe} notrack")]),
@@ -103,13 +112,18 @@ pub(super) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         only_into(tunnel, outbound),
     ));
 
+    let upnp = if plan.has_upnp {
+        upnp::table(tunnel)
+    } else {
+        String::new()
+    };
     let spoofed = format!(
         "ip6 saddr {} meta l4proto 4 iif != {} drop",
         plan.ends.remote, plan.wan
     );
     let outer = chain("tunnel", "filter hook input priority filter", vec![spoofed]);
     format!(
-        "table ip {TABLE} {{\n{}}}\ntable ip6 {TABLE} {{\n{outer}}}\n",
+        "table ip {TABLE} {{\n{}}}\ntable ip6 {TABLE} {{\n{outer}}}\n{upnp}",
         parts.concat()
     )
 }

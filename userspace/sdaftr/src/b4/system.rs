@@ -4,9 +4,10 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::address::AFTR_IPV4;
+use sdaftr_engine::upstream::PCP_PORT;
 
 use super::plan::Plan;
 use super::records::Records;
@@ -33,6 +34,8 @@ pub(super) struct System {
     name: String,
     seed: u32,
     rule_count: usize,
+    /// How often the rules have been replaced.
+    pub(super) generation: u64,
     /// The tunnel's index, and what has been done with it.
     pub(super) applied: Option<(u32, Plan)>,
 }
@@ -54,6 +57,7 @@ impl System {
             name,
             seed,
             rule_count: 0,
+            generation: 0,
             applied: None,
         };
         system.tunnel()?;
@@ -102,6 +106,7 @@ impl System {
             || self.netfilter.count_rules(rules::TABLE)? < self.rule_count;
         if is_new {
             rules::install(&rules::tables(plan, link.ifindex, self.seed))?;
+            self.generation += 1;
             self.rule_count = self.netfilter.count_rules(rules::TABLE)?;
         }
         self.connect(&link, plan)?;
@@ -198,6 +203,13 @@ impl System {
             } else if is_beyond((*original.source.ip()).into()) {
                 (reply.source, original.destination)
             } else {
+                // A request that came before the relay would never reach it.
+                let is_relayed = |&(_, address): &(u32, _)| {
+                    original.destination == SocketAddrV4::new(address, PCP_PORT)
+                };
+                if plan.is_some_and(|plan| plan.relays.iter().any(is_relayed)) {
+                    self.netfilter.end(&connection)?;
+                }
                 continue;
             };
             if !plan.is_some_and(|plan| plan.permits(connection.protocol, inside, outside)) {

@@ -2,6 +2,7 @@
 
 //! The module's commands.
 
+mod leases;
 mod nat;
 mod rows;
 

@@ -15,7 +15,9 @@ use crate::text::Text;
 use node::{Section, Source};
 
 pub(crate) use device::DeviceConfig;
-pub(crate) use services::{read_mask_option, DhcpConfig, RadiusConfig, ServiceConfig};
+pub(crate) use services::{
+    read_mask_option, DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty,
+};
 
 const MAX_MIB: u64 = 64;
 

@@ -17,7 +17,7 @@ use crate::error::{quoted, Error, Result};
 use crate::text::Text;
 use crate::{Prefix, PrefixList};
 
-pub(super) const KEYS: [&str; 2] = ["dhcp", "radius"];
+pub(super) const KEYS: [&str; 3] = ["dhcp", "pcp", "radius"];
 
 const RADIUS_PORT: u16 = 1812;
 const COA_PORT: u16 = 3799;
@@ -28,7 +28,24 @@ const MAX_SECONDS: u32 = 30 * 86_400;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ServiceConfig {
     pub(crate) dhcp: Option<DhcpConfig>,
+    pub(crate) pcp: Option<PcpConfig>,
     pub(crate) radius: Option<RadiusConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct PcpConfig {
+    pub(crate) listen: Vec<Ipv6Addr>,
+    pub(crate) min_lifetime: u32,
+    pub(crate) max_lifetime: u32,
+    pub(crate) third_party: ThirdParty,
+}
+
+/// Who may ask for a mapping of another host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ThirdParty {
+    AnyHost,
+    B4,
+    Nobody,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,6 +79,10 @@ impl ServiceConfig {
                 .get("dhcp")
                 .map(|node| read_dhcp(node, local))
                 .transpose()?,
+            pcp: device
+                .get("pcp")
+                .map(|node| read_pcp(node, local))
+                .transpose()?,
             radius: device
                 .get("radius")
                 .map(|node| read_radius(node, folder))
@@ -78,6 +99,30 @@ fn read_dhcp(node: Node<'_>, local: Ipv6Addr) -> Result<DhcpConfig> {
             .number("lease-time", 4..=MAX_SECONDS)?
             .unwrap_or(3600),
         mask_option: read_mask_option(&section)?,
+    })
+}
+
+fn read_pcp(node: Node<'_>, local: Ipv6Addr) -> Result<PcpConfig> {
+    let section = node.section(&["listen", "min-lifetime", "max-lifetime", "third-party"])?;
+    let max_lifetime = section
+        .number("max-lifetime", 1..=MAX_SECONDS)?
+        .unwrap_or(86_400);
+    Ok(PcpConfig {
+        listen: read_listen(&section, local)?,
+        min_lifetime: section
+            .number("min-lifetime", 1..=max_lifetime)?
+            .unwrap_or(max_lifetime.min(120)),
+        max_lifetime,
+        third_party: section
+            .choice(
+                "third-party",
+                &[
+                    ("on", ThirdParty::AnyHost),
+                    ("b4", ThirdParty::B4),
+                    ("off", ThirdParty::Nobody),
+                ],
+            )?
+            .unwrap_or(ThirdParty::AnyHost),
     })
 }
 

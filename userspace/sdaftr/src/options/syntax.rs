@@ -18,6 +18,7 @@ pub(super) struct Syntax {
 pub(super) fn syntax(option: SettingsAttr) -> Syntax {
     use SettingsAttr::*;
     const SECONDS: Option<&str> = Some("SECONDS");
+    const SWITCH: &[(&str, u32)] = &[("on", 1), ("off", 0)];
     let (words, other, help): (&[_], _, _) = match option {
         Local => (&[], Some("ADDR"), "The AFTR's IPv6 address"),
         IcmpType => (
@@ -36,11 +37,7 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
             Some("N"),
             "The highest TCP MSS; auto is path-mtu - 80",
         ),
-        Hairpin => (
-            &[("on", 1), ("off", 0)],
-            None,
-            "Traffic between subscribers",
-        ),
+        Hairpin => (SWITCH, None, "Traffic between subscribers"),
         ReassemblyMemory => (
             &[],
             Some("MIB"),
@@ -79,6 +76,20 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
         BlockSize => (&[], Some("N"), "Ports in a block of the pool"),
         MaxBlocks => (&[], Some("N"), "Blocks for each subscriber"),
         BlockRest => (&[], SECONDS, "How long a block is idle before it goes back"),
+        MaxLeases => (
+            &[],
+            Some("N"),
+            "Ports that each subscriber can map by PCP and NAT-PMP",
+        ),
+        RequestRate => (
+            &[],
+            Some("N"),
+            "Their requests a second for each subscriber",
+        ),
+        AlgFtp => (SWITCH, None, "Translation of active FTP"),
+        AlgRtsp => (SWITCH, None, "The same for RTSP with RTP"),
+        AlgPptp => (SWITCH, None, "The same for PPTP with GRE"),
+        AlgEsp => (SWITCH, None, "The same for ESP"),
         ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
         DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
     };

@@ -2,7 +2,7 @@
 
 //! The DHCPv4 server, over IPv6. It answers from the table, and keeps no leases.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::misses::Miss;
@@ -15,7 +15,7 @@ use super::report::Reporter;
 use super::worker::Kernel;
 use crate::config::DhcpConfig;
 use crate::error::Result;
-use crate::{sockets, Binding, Selector};
+use crate::{sockets, Binding};
 
 const SERVICE: &str = "dhcp";
 
@@ -69,7 +69,7 @@ impl DhcpServer {
                     reporter.count((SERVICE, "malformed"));
                     continue;
                 };
-                let (rows, is_blocked) = rows_of(kernel, *sender.ip())?;
+                let (rows, is_blocked) = kernel.rows_of(*sender.ip())?;
                 let is_awaited =
                     |radius: &mut &mut Radius| radius.ask(Miss::B4(*sender.ip()), reporter);
                 let may_get_rows = rows.is_empty() && radius.as_mut().is_some_and(is_awaited);
@@ -145,21 +145,6 @@ impl DhcpServer {
         };
         request.wanted.contains(&option).then_some(ports)
     }
-}
-
-/// The B4's rows on its lowest address, and whether it is blocked.
-fn rows_of(kernel: &mut Kernel, b4: Ipv6Addr) -> Result<(Vec<Binding>, bool)> {
-    let rows = kernel
-        .client
-        .rows(&kernel.device, Some(&Selector::of(b4)))?;
-    let lowest = rows.iter().map(|(binding, _)| binding.ipv4()).min();
-    let is_blocked = rows.iter().any(|(_, status)| status.blocked);
-    let rows = rows.into_iter().map(|(binding, _)| binding);
-    Ok((
-        rows.filter(|binding| Some(binding.ipv4()) == lowest)
-            .collect(),
-        is_blocked,
-    ))
 }
 
 fn send(socket: &UdpSocket, transport: Transport, mut to: SocketAddrV6, message: Vec<u8>) {

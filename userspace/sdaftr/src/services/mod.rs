@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The servers and clients that run beside a device: DHCP and RADIUS.
+//! The servers and clients that run beside a device: DHCP, PCP and RADIUS.
 
 mod dhcp;
+mod pcp;
 mod radius;
 mod report;
+mod shares;
 mod worker;
 
 use crate::config::{Config, ServiceConfig};
@@ -48,11 +50,14 @@ impl Services {
             .filter(|device| device.services != ServiceConfig::default())
             .map(|device| (device.name.clone(), device.services.clone()))
             .collect();
-        self.run_only(new).and_then(|()| then()).inspect_err(|_| {
-            if let Err(error) = self.run_only(old) {
-                (self.log)(&format!("the old services cannot come back: {error}"));
-            }
-        })
+        self.run_only(new)
+            .and_then(|()| then())
+            .inspect(|_| self.workers.iter().for_each(Worker::wait_until_attached))
+            .inspect_err(|_| {
+                if let Err(error) = self.run_only(old) {
+                    (self.log)(&format!("the old services cannot come back: {error}"));
+                }
+            })
     }
 
     fn run_only(&mut self, wanted: Vec<(String, ServiceConfig)>) -> Result<()> {

@@ -3,22 +3,25 @@
 //! The thread that runs the services of one device.
 
 use std::io::{ErrorKind, Read};
-use std::net::Shutdown;
+use std::net::{Ipv6Addr, Shutdown};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use nix::poll::PollTimeout;
-use sdaftr_engine::netlink::{row, Attr, Command, Group};
+use sdaftr_engine::netlink::{lease, row, Attr, Command, Group};
 
 use super::dhcp::DhcpServer;
+use super::pcp::PcpServer;
 use super::radius::Radius;
 use super::report::Reporter;
 use crate::config::ServiceConfig;
 use crate::error::{Error, Result};
 use crate::netlink::listener::{Heard, Listener};
-use crate::{sockets, Client, Device};
+use crate::{sockets, Binding, Client, Device, Selector};
 
 /// How often the timers of the services are looked at.
 const TICK: Duration = Duration::from_millis(100);
@@ -33,32 +36,55 @@ const BATCH: usize = 256;
 pub(super) struct Kernel {
     pub(super) client: Client,
     pub(super) device: Device,
-    listener: Listener,
+}
+
+impl Kernel {
+    /// A B4's rows on its lowest address, and whether it is blocked.
+    pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Binding>, bool)> {
+        let rows = self.client.rows(&self.device, Some(&Selector::of(b4)))?;
+        let lowest = rows.iter().map(|(binding, _)| binding.ipv4()).min();
+        let is_blocked = rows.iter().any(|(_, status)| status.blocked);
+        let rows = rows.into_iter().map(|(binding, _)| binding);
+        Ok((
+            rows.filter(|binding| Some(binding.ipv4()) == lowest)
+                .collect(),
+            is_blocked,
+        ))
+    }
 }
 
 /// Dropping it stops the thread, and closes the sockets.
 pub(super) struct Worker {
     pub(super) assignment: (String, ServiceConfig),
     stop: UnixStream,
+    is_attached: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
 struct Work {
     name: String,
     dhcp: Option<DhcpServer>,
+    pcp: Option<PcpServer>,
     radius: Option<Radius>,
     reporter: Reporter,
+    is_attached: Arc<AtomicBool>,
 }
 
 impl Worker {
     /// Opens the sockets. The device need not exist yet.
     pub(super) fn start(assignment: (String, ServiceConfig), reporter: Reporter) -> Result<Self> {
         let (name, config) = assignment.clone();
+        let is_attached = Arc::<AtomicBool>::default();
         let mut work = Work {
+            is_attached: is_attached.clone(),
             name,
             dhcp: config
                 .dhcp
                 .map(|config| DhcpServer::open(config, &reporter))
+                .transpose()?,
+            pcp: config
+                .pcp
+                .map(|config| PcpServer::open(config, &reporter))
                 .transpose()?,
             radius: config
                 .radius
@@ -74,8 +100,17 @@ impl Worker {
         Ok(Self {
             assignment,
             stop,
+            is_attached,
             thread,
         })
+    }
+
+    /// Waits a little for the thread to find its device, so that "ready" holds for the services too.
+    pub(super) fn wait_until_attached(&self) {
+        let start = Instant::now();
+        while !self.is_attached.load(SeqCst) && start.elapsed() < DEVICE_CHECK {
+            std::thread::sleep(TICK / 20);
+        }
     }
 }
 
@@ -95,7 +130,10 @@ fn is_stopped(mut stopped: &UnixStream) -> bool {
 impl Work {
     fn run(&mut self, stopped: &UnixStream) {
         while !is_stopped(stopped) {
-            match self.attach().and_then(|kernel| self.serve(kernel, stopped)) {
+            match self
+                .attach()
+                .and_then(|attached| self.serve(attached, stopped))
+            {
                 // The health check reports these.
                 Ok(()) | Err(Error::NoSuchDevice(_) | Error::ModuleNotLoaded) => {}
                 Err(error) => self.reporter.log_rarely(("services", "failed"), error),
@@ -104,37 +142,47 @@ impl Work {
         }
     }
 
-    fn attach(&mut self) -> Result<Kernel> {
+    fn attach(&mut self) -> Result<(Kernel, Listener)> {
         let mut client = Client::connect()?;
-        let groups = Vec::from_iter(self.radius.as_ref().map(|_| Group::Misses));
+        let groups = [
+            self.radius.as_ref().map(|_| Group::Misses),
+            self.pcp.as_ref().map(|_| Group::Requests),
+        ];
+        let groups: Vec<_> = groups.into_iter().flatten().collect();
+        let listener = Listener::connect(&client.family, &groups)?;
         let mut kernel = Kernel {
-            listener: Listener::connect(&client.family, &groups)?,
             device: client.device(&self.name)?,
             client,
         };
         self.radius
             .iter_mut()
             .try_for_each(|radius| radius.adopt(&mut kernel))?;
-        Ok(kernel)
+        self.is_attached.store(true, SeqCst);
+        Ok((kernel, listener))
     }
 
     /// Returns when the thread is to stop, or the device is another.
-    fn serve(&mut self, mut kernel: Kernel, stopped: &UnixStream) -> Result<()> {
+    fn serve(
+        &mut self,
+        (mut kernel, mut listener): (Kernel, Listener),
+        stopped: &UnixStream,
+    ) -> Result<()> {
         let (ifindex, mut checked) = (kernel.device.ifindex, Instant::now());
         while !is_stopped(stopped) && kernel.device.ifindex == ifindex {
             let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
+                .chain(self.pcp.iter().flat_map(PcpServer::sockets))
                 .chain(self.radius.iter().flat_map(Radius::sockets))
                 .map(AsFd::as_fd);
-            sockets::wait(
-                sockets.chain([stopped.as_fd(), kernel.listener.as_fd()]),
-                TICK,
-            );
-            self.hear(&mut kernel)?;
+            sockets::wait(sockets.chain([stopped.as_fd(), listener.as_fd()]), TICK);
+            self.hear(&mut kernel, &mut listener)?;
             if let Some(radius) = &mut self.radius {
                 radius.step(&mut kernel, &mut self.reporter)?;
             }
             if let Some(dhcp) = &self.dhcp {
                 dhcp.step(&mut kernel, self.radius.as_mut(), &self.reporter)?;
+            }
+            if let Some(pcp) = &self.pcp {
+                pcp.step(&mut kernel, &self.reporter)?;
             }
             if checked.elapsed() >= DEVICE_CHECK {
                 (kernel.device, checked) = (kernel.client.device(&self.name)?, Instant::now());
@@ -143,21 +191,25 @@ impl Work {
         Ok(())
     }
 
-    fn hear(&mut self, kernel: &mut Kernel) -> Result<()> {
+    fn hear(&mut self, kernel: &mut Kernel, listener: &mut Listener) -> Result<()> {
         for _ in 0..BATCH {
-            let (command, attrs) = match kernel.listener.hear(PollTimeout::ZERO)? {
+            let (command, attrs) = match listener.hear(PollTimeout::ZERO)? {
                 Heard::Message(command, attrs) => (Command::from_number(command), attrs),
                 // The senders try again.
                 Heard::Overrun => continue,
                 Heard::Nothing => break,
             };
-            match (command, &mut self.radius) {
+            match (command, &mut self.radius, &self.pcp) {
                 _ if attrs.get(Attr::Ifindex) != Ok(Some(kernel.device.ifindex)) => {}
-                (Some(Command::RowMissingNtf), Some(radius)) => {
+                (Some(Command::RowMissingNtf), Some(radius), _) => {
                     radius.ask(
                         row::read_miss(attrs).map_err(Error::netlink)?,
                         &self.reporter,
                     );
+                }
+                (Some(Command::RequestNtf), _, Some(pcp)) => {
+                    let datagram = attrs.require(Attr::Datagram).and_then(lease::read_datagram);
+                    pcp.answer(kernel, datagram.map_err(Error::netlink)?, &self.reporter)?;
                 }
                 _ => {}
             }

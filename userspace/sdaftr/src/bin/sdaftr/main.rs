@@ -84,7 +84,7 @@ enum Command {
     Top(top::Arguments),
     /// Set up devices, tables, addresses and routes from a file
     Apply(apply::Arguments),
-    /// Apply a file, keep the history, serve metrics and DHCP, and ask RADIUS
+    /// Apply a file, keep the history, serve metrics, DHCP and PCP, and ask RADIUS
     Serve(serve::Arguments),
     #[command(flatten)]
     Manual(manual::Command),

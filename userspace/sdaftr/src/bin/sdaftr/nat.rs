@@ -24,8 +24,8 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Selection {
     dev: String,
-    /// subscriber IPV6[/LEN], protocol tcp|udp|icmp, ipv4 ADDR, port N, inside ADDR[:PORT],
-    /// or kind translated|claimed|reserved
+    /// subscriber IPV6[/LEN], protocol tcp|udp|icmp|gre|esp, ipv4 ADDR, port N, inside ADDR[:PORT],
+    /// or kind translated|claimed|reserved|requested|related
     #[arg(value_name = "FILTER VALUE")]
     filter: Vec<String>,
 }
@@ -64,9 +64,13 @@ fn print(out: &mut Text, mapping: &Mapping) -> io::Result<()> {
         inside_port,
         ..
     } = mapping;
+    let left = mapping
+        .lifetime_seconds
+        .map(|seconds| format!(", {seconds} s left"))
+        .unwrap_or_default();
     writeln!(
         out,
-        "{subscriber} {protocol} {inside_ipv4}:{inside_port} -> {ipv4}:{port} {}, idle {} s, peers {}",
+        "{subscriber} {protocol} {inside_ipv4}:{inside_port} -> {ipv4}:{port} {}, idle {} s, peers {}{left}",
         mapping.kind, mapping.idle_seconds, mapping.peers
     )
 }

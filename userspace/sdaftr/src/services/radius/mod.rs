@@ -7,7 +7,6 @@ mod queries;
 mod rows;
 mod schedule;
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -16,6 +15,7 @@ use sdaftr_engine::rate::Limiter;
 use sdaftr_protocols::radius::{attribute, code, Packet};
 
 use super::report::Reporter;
+use super::shares::Shares;
 use super::worker::Kernel;
 use crate::config::RadiusConfig;
 use crate::error::{Error, Result};
@@ -44,9 +44,6 @@ const EVENTS: [&str; 13] = [
 
 /// For each kind of question.
 const MOST_REFUSALS: usize = 100_000;
-
-/// Each gets a tenth of the rate.
-const SHARES: usize = 4096;
 
 /// A refresh without an answer is tried again after this time, if its own is longer.
 const RETRY: Duration = Duration::from_secs(60);
@@ -80,9 +77,7 @@ pub(super) struct Radius {
     /// User names, for questions about B4s and for those about ports.
     refusals: [Schedule<String, ()>; 2],
     limiters: [Limiter; 3],
-    /// Shared by a hash among sites and IPv4 addresses, so that none uses up the rate of all.
-    shares: Vec<Limiter>,
-    hasher: RandomState,
+    shares: Shares,
     started: Instant,
 }
 
@@ -102,10 +97,7 @@ impl Radius {
             refreshes: Schedule::new(),
             refusals: [Schedule::new(), Schedule::new()],
             limiters: Default::default(),
-            shares: std::iter::repeat_with(Limiter::default)
-                .take(SHARES)
-                .collect(),
-            hasher: RandomState::new(),
+            shares: Shares::new(),
             started: Instant::now(),
             config,
         })
@@ -158,12 +150,14 @@ impl Radius {
     fn send(&mut self, query: Query, cause: Cause, reporter: &Reporter) -> bool {
         let now = self.started.elapsed().as_nanos() as u64;
         let origin = match query.about {
-            Miss::B4(b4) => b4.to_bits() >> (128 - 56),
-            Miss::Port(ipv4, _) => ipv4.to_bits().into(),
+            Miss::B4(b4) => b4.into(),
+            Miss::Port(ipv4, _) => ipv4.into(),
         };
-        let share = &self.shares[self.hasher.hash_one(origin) as usize % SHARES];
         let is_sent = self.queries.count() < cause.ceiling()
-            && (query.refreshes.is_some() || share.allow(now, self.config.query_rate.div_ceil(10)))
+            && (query.refreshes.is_some()
+                || self
+                    .shares
+                    .allow(origin, self.config.query_rate.div_ceil(10)))
             && self.limiters[cause as usize].allow(now, self.config.query_rate)
             && self.queries.send(query, &self.config).is_some();
         if is_sent {

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `subscriber-get` and `lease-set`, with which a server of PCP does its work.
+
+use super::{Call, Outcome, Refusal};
+use crate::device::Aftr;
+use crate::engine::netlink::{lease, nat, Attr};
+use crate::engine::prefix::Prefix;
+use crate::sys::sched::seconds;
+
+pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
+    let (aftr, b4) = (call.device()?, call.attrs.require(Attr::Ipv6)?);
+    let site = call.site(&aftr)?;
+    let found = site.with_context(|cx| {
+        let subscriber = cx.identify(b4).filter(|_| !cx.is_blocked(b4))?.subscriber();
+        let address = call
+            .attrs
+            .has(Attr::WithAddress)
+            .then(|| aftr.nat.public_address(cx, b4).ok());
+        Some((subscriber, address.flatten()))
+    });
+    let (subscriber, address) = found.ok_or(Refusal::NoSuchRow(b4))?;
+    call.reply(|writer| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        nat::put_subscriber(writer, Attr::Prefix, subscriber)?;
+        writer.put(Attr::Epoch, epoch(&aftr, subscriber))?;
+        writer.put_some(Attr::Ipv4, address)
+    })
+}
+
+pub(super) fn set(call: &Call<'_>) -> Outcome {
+    let aftr = call.device()?;
+    let request = lease::read_request(call.attrs.require(Attr::Lease)?)?;
+    let site = call.site(&aftr)?;
+    let outcome = site.with_context(|cx| request.run(cx));
+    call.reply(|writer| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.nest(Attr::Lease, |writer| lease::write_outcome(writer, &outcome))
+    })
+}
+
+/// The seconds for which the subscriber has lost no lease.
+fn epoch(aftr: &Aftr, subscriber: Prefix) -> u32 {
+    seconds().saturating_sub(aftr.made_at.max(aftr.nat.epochs.last_loss(subscriber)))
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The Transport header of RTSP's SETUP (RFC 2326, section 12.39).
+
+use core::net::Ipv4Addr;
+use core::ops::Range;
+
+use super::stream::Fresh;
+use super::text::{Scanner, Text};
+use super::Gateway;
+use crate::engine::nat::Protocol;
+
+enum Parameter {
+    /// RTP's, and RTCP's if that is given.
+    Ports(u16, Option<u16>),
+    Destination(Ipv4Addr),
+}
+
+pub(super) fn edit_requests(
+    mut fresh: Fresh<'_>,
+    gateway: &mut dyn Gateway,
+    is_in_setup: &mut bool,
+) {
+    for line in fresh.lines() {
+        *is_in_setup =
+            line.peek().is_some() && (*is_in_setup || { line }.word(b"SETUP ").is_some());
+        let is_for_another = |(_, parameter)| matches!(parameter, Parameter::Destination(to) if to != gateway.host());
+        if !*is_in_setup || parameters(line).any(is_for_another) {
+            continue;
+        }
+        for (place, parameter) in parameters(line) {
+            let text = fresh.make_room().and_then(|()| match parameter {
+                Parameter::Ports(rtp, None) => {
+                    Some(ports(gateway.open(Protocol::Udp, rtp)?.port(), None))
+                }
+                Parameter::Ports(rtp, Some(rtcp)) => gateway
+                    .open_pair([rtp, rtcp])
+                    .map(|[rtp, rtcp]| ports(rtp, Some(rtcp))),
+                Parameter::Destination(_) => Some(Text::default().address(gateway.public(), b'.')),
+            });
+            text.and_then(|text| fresh.replace(place, text));
+        }
+    }
+}
+
+pub(super) fn edit_replies(mut fresh: Fresh<'_>, gateway: &mut dyn Gateway) {
+    let inside = |port| gateway.inside_port(Protocol::Udp, port);
+    for (place, parameter) in fresh.lines().flat_map(parameters) {
+        let text = match parameter {
+            Parameter::Ports(rtp, rtcp) => inside(rtp).map(|rtp| ports(rtp, rtcp.and_then(inside))),
+            Parameter::Destination(to) => {
+                (to == gateway.public()).then(|| Text::default().address(gateway.host(), b'.'))
+            }
+        };
+        text.and_then(|text| fresh.replace(place, text));
+    }
+}
+
+fn ports(rtp: u16, rtcp: Option<u16>) -> Text {
+    let text = Text::default().number(rtp);
+    rtcp.map_or(text, |rtcp| text.byte(b'-').number(rtcp))
+}
+
+/// Those that concern us, if the line is the header.
+fn parameters(mut line: Scanner<'_>) -> impl Iterator<Item = (Range<usize>, Parameter)> + '_ {
+    let is_header = line.word(b"Transport:").is_some();
+    let places = core::iter::from_fn(move || is_header.then(|| line.past(b';').map(|()| line))?);
+    places.filter_map(parameter)
+}
+
+fn parameter(mut rest: Scanner<'_>) -> Option<(Range<usize>, Parameter)> {
+    let _ = rest.word(b" ");
+    let is_ports = rest.word(b"client_port=").is_some();
+    is_ports
+        .then_some(())
+        .or_else(|| rest.word(b"destination="))?;
+    let start = rest.at;
+    let parameter = match is_ports {
+        true => match (rest.number()?, rest.peek()) {
+            (rtp, Some(b'-')) => Parameter::Ports(rtp, Some(rest.number_after(b'-')?)),
+            (rtp, _) => Parameter::Ports(rtp, None),
+        },
+        false => Parameter::Destination(rest.address(b'.')?),
+    };
+    matches!(rest.peek(), None | Some(b';' | b',' | b' ')).then_some((start..rest.at, parameter))
+}

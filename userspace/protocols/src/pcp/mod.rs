@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A server's half of PCP (RFC 6887), with PORT_SET (RFC 7753), for IPv4 mappings.
+
+mod request;
+
+use sdaftr_engine::nat::Grant;
+
+pub use request::{Mapping, PortSetOption, Request};
+
+/// Where announcements go, on 224.0.0.1.
+pub const CLIENT_PORT: u16 = 5350;
+
+const VERSION: u8 = 2;
+const RESPONSE: u8 = 0x80;
+const HEADER_LEN: usize = 24;
+const MAX_LEN: usize = 1100;
+
+const ANNOUNCE: u8 = 0;
+const MAP: u8 = 1;
+const PEER: u8 = 2;
+const PORT_SET: u8 = 130;
+
+/// The result codes of errors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names are those of the RFC")]
+pub enum Failure {
+    UnsupportedVersion = 1,
+    NotAuthorized = 2,
+    MalformedRequest = 3,
+    UnsupportedOpcode = 4,
+    UnsupportedOption = 5,
+    MalformedOption = 6,
+    NoResources = 8,
+    UnsupportedProtocol = 9,
+    UserExceededQuota = 10,
+    CannotProvideExternal = 11,
+    AddressMismatch = 12,
+    ExcessiveRemotePeers = 13,
+}
+
+impl Failure {
+    /// The seconds for which the same request will fail again.
+    fn lifetime(self) -> u32 {
+        match self {
+            Self::NoResources | Self::UserExceededQuota | Self::CannotProvideExternal => 30,
+            _ => 1800,
+        }
+    }
+
+    /// The response, which echoes the request. Without a `lifetime`, it has the code's usual one.
+    pub fn response(self, request: &[u8], lifetime: Option<u32>, epoch: u32) -> Vec<u8> {
+        let opcode = request.get(1).copied().unwrap_or(0);
+        // What could not be parsed keeps its end of the client's address, for the client to match.
+        let is_parsed = !matches!(
+            self,
+            Self::UnsupportedVersion | Self::MalformedRequest | Self::UnsupportedOpcode
+        );
+        let mut response = header(
+            opcode,
+            self as u8,
+            lifetime.unwrap_or(self.lifetime()),
+            epoch,
+        );
+        response.truncate(if is_parsed { HEADER_LEN } else { 12 });
+        response.extend(request.iter().take(MAX_LEN).skip(response.len()));
+        response.resize(response.len().next_multiple_of(4).max(HEADER_LEN), 0);
+        response
+    }
+}
+
+fn header(opcode: u8, result: u8, lifetime: u32, epoch: u32) -> Vec<u8> {
+    [
+        [VERSION, RESPONSE | opcode, 0, result],
+        lifetime.to_be_bytes(),
+        epoch.to_be_bytes(),
+        [0; 4],
+        [0; 4],
+        [0; 4],
+    ]
+    .concat()
+}
+
+/// The response to ANNOUNCE, which can also be sent unasked.
+pub fn announcement(epoch: u32) -> Vec<u8> {
+    header(ANNOUNCE, 0, 0, epoch)
+}
+
+impl Mapping {
+    /// The response that grants it.
+    pub fn response(&self, grant: &Grant, epoch: u32) -> Vec<u8> {
+        let mut response = header(self.peer.map_or(MAP, |_| PEER), 0, grant.lifetime, epoch);
+        // Without PORT_SET, the client knows of no other port than its own.
+        let set = self.port_set.filter(|_| grant.count > 1);
+        let skipped = set.map_or(self.inside_port.wrapping_sub(grant.inside_port), |_| 0);
+        response.extend(self.nonce.iter().chain(&[self.protocol, 0, 0, 0]));
+        response.extend(
+            [self.inside_port, grant.outside.port().wrapping_add(skipped)]
+                .map(u16::to_be_bytes)
+                .as_flattened(),
+        );
+        response.extend(grant.outside.ip().to_ipv6_mapped().octets());
+        if let Some(peer) = self.peer {
+            response.extend([peer.port(), 0].map(u16::to_be_bytes).as_flattened());
+            response.extend(peer.ip().to_ipv6_mapped().octets());
+        }
+        response.extend(&self.echoed);
+        if let Some(set) = set {
+            let numbers = [grant.count, grant.inside_port].map(u16::to_be_bytes);
+            response.extend(
+                [
+                    &[PORT_SET, 0, 0, 5],
+                    numbers.as_flattened(),
+                    &[set.keeps_parity.into(), 0, 0, 0],
+                ]
+                .concat(),
+            );
+        }
+        response
+    }
+}

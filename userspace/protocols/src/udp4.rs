@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! UDP over IPv4, for raw sockets.
+
+use std::net::SocketAddrV4;
+
+use etherparse::{IpNumber, Ipv6Header, PacketBuilder};
+use sdaftr_engine::packet::ipv6::Tunnel;
+
+/// A packet. One for a group stays on its link.
+pub fn write(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Option<Vec<u8>> {
+    let (ttl, mut packet) = (if to.ip().is_multicast() { 1 } else { 64 }, Vec::new());
+    let builder =
+        PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), ttl).udp(from.port(), to.port());
+    builder.write(&mut packet, payload).ok().map(|()| packet)
+}
+
+/// A packet, as the AFTR sends it through a tunnel.
+pub fn encapsulate(tunnel: Tunnel, packet: &[u8]) -> Option<Vec<u8>> {
+    let header = Ipv6Header {
+        payload_length: packet.len().try_into().ok()?,
+        next_header: IpNumber::IPV4,
+        hop_limit: 64,
+        source: tunnel.aftr.octets(),
+        destination: tunnel.b4.octets(),
+        ..Default::default()
+    };
+    Some([&header.to_bytes(), packet].concat())
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The server of PCP and NAT-PMP. The module keeps the mappings, and this has no state.
+
+mod answers;
+
+use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6, UdpSocket};
+
+use sdaftr_engine::address::AFTR_IPV4;
+use sdaftr_engine::packet::ipv6::Tunnel;
+use sdaftr_engine::upstream::PCP_PORT;
+use sdaftr_protocols::udp4;
+use socket2::{Domain, Socket, Type};
+
+use super::report::Reporter;
+use super::shares::Shares;
+use super::worker::Kernel;
+use crate::config::PcpConfig;
+use crate::error::{Error, Result};
+use crate::{sockets, OptionValue};
+use answers::Asking;
+
+const SERVICE: &str = "pcp";
+
+pub(super) struct PcpServer {
+    config: PcpConfig,
+    /// For requests over IPv6.
+    sockets: Vec<UdpSocket>,
+    shares: Shares,
+    /// For answers through a tunnel, which routing could not tell from another subscriber's.
+    raw: Socket,
+}
+
+impl PcpServer {
+    pub(super) fn open(config: PcpConfig, reporter: &Reporter) -> Result<Self> {
+        reporter.declare(SERVICE, &["success", "error", "ignored", "rate-limited"]);
+        let raw = Socket::new(
+            Domain::IPV6,
+            Type::RAW.nonblocking(),
+            Some(nix::libc::IPPROTO_RAW.into()),
+        );
+        let raw = raw.map_err(Error::io("PCP needs a raw socket, and so CAP_NET_RAW"))?;
+        let sockets = config
+            .listen
+            .iter()
+            .map(|&address| sockets::bind((address, PCP_PORT).into(), "PCP"));
+        Ok(Self {
+            sockets: sockets.collect::<Result<_>>()?,
+            shares: Shares::new(),
+            raw,
+            config,
+        })
+    }
+
+    pub(super) fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        self.sockets.iter()
+    }
+
+    /// Answers the requests that wait on IPv6.
+    pub(super) fn step(&self, kernel: &mut Kernel, reporter: &Reporter) -> Result<()> {
+        let Some(OptionValue::Number(rate)) = kernel.device.options.get("request-rate") else {
+            return Ok(());
+        };
+        for socket in &self.sockets {
+            for (request, sender) in sockets::waiting(socket) {
+                let SocketAddr::V6(b4) = sender else { continue };
+                if !self.shares.allow(sender.ip(), rate) {
+                    reporter.count((SERVICE, "rate-limited"));
+                    continue;
+                }
+                let mut asking = Asking {
+                    kernel,
+                    config: &self.config,
+                    b4: *b4.ip(),
+                    denied_for: None,
+                    host: None,
+                };
+                // The client tries again.
+                let _ = count(asking.answer(&request)?, reporter)
+                    .map(|response| socket.send_to(&response, sender));
+            }
+        }
+        Ok(())
+    }
+
+    /// Answers a request that the module has taken from a tunnel.
+    pub(super) fn answer(
+        &self,
+        kernel: &mut Kernel,
+        (tunnel, host, request): (Tunnel, SocketAddrV4, &[u8]),
+        reporter: &Reporter,
+    ) -> Result<()> {
+        let mut asking = Asking {
+            kernel,
+            config: &self.config,
+            b4: tunnel.b4,
+            denied_for: None,
+            host: Some(*host.ip()),
+        };
+        let packet = count(asking.answer(request)?, reporter)
+            .and_then(|response| {
+                udp4::write(SocketAddrV4::new(AFTR_IPV4, PCP_PORT), host, &response)
+            })
+            .and_then(|packet| udp4::encapsulate(tunnel, &packet));
+        let _ = packet.map(|packet| {
+            self.raw
+                .send_to(&packet, &SocketAddrV6::new(tunnel.b4, 0, 0, 0).into())
+        });
+        Ok(())
+    }
+}
+
+/// Both protocols have the low byte of their result in the same place.
+fn count(response: Option<Vec<u8>>, reporter: &Reporter) -> Option<Vec<u8>> {
+    let event = match response.as_deref() {
+        Some([_, _, _, 0, ..]) => "success",
+        Some(_) => "error",
+        None => "ignored",
+    };
+    reporter.count((SERVICE, event));
+    response
+}

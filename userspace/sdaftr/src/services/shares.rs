@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Rate limits that keep one sender from using up a service.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::time::Instant;
+
+use sdaftr_engine::rate::Limiter;
+
+const LIMITERS: usize = 4096;
+
+/// The prefix that one subscriber usually has.
+const SITE_LEN: u32 = 56;
+
+/// One for each IPv4 address or IPv6 site. Some share by a hash.
+pub(super) struct Shares {
+    limiters: Vec<Limiter>,
+    hasher: RandomState,
+    started: Instant,
+}
+
+impl Shares {
+    pub(super) fn new() -> Self {
+        let limiters = std::iter::repeat_with(Limiter::default)
+            .take(LIMITERS)
+            .collect();
+        Self {
+            limiters,
+            hasher: RandomState::new(),
+            started: Instant::now(),
+        }
+    }
+
+    pub(super) fn allow(&self, origin: IpAddr, per_second: u32) -> bool {
+        let key = match origin {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits() >> (u128::BITS - SITE_LEN),
+        };
+        let limiter = &self.limiters[self.hasher.hash_one(key) as usize % LIMITERS];
+        limiter.allow(self.started.elapsed().as_nanos() as u64, per_second)
+    }
+}
