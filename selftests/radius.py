@@ -54,7 +54,7 @@ class Node(Wire):
             address add {self.address}/64 dev radius""")
         server.ip(f"link set n{number} master lan up")
         self.folder = scratch(stack)
-        (self.folder / "secret").write_text(SECRET + "\r\n")
+        (self.folder / "secret").write_text(SECRET + "\r\n \r\n")
         (self.folder / "table.csv").write_text(STATIC)
         self.configure()
         self.daemon = Daemon(stack, self.aftr, self.folder / "sdaftr.toml")

@@ -10,6 +10,7 @@
 mod connection;
 mod epochs;
 mod flow;
+mod granting;
 mod hints;
 pub mod inbound;
 mod leases;

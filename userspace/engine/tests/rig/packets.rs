@@ -97,7 +97,8 @@ impl Content {
     fn build(&self, from: SocketAddrV4, to: SocketAddrV4, (echo_type, id): (u8, u16)) -> Vec<u8> {
         let ports = [from.port().to_be_bytes(), to.port().to_be_bytes()].concat();
         let (header, at) = match self.protocol {
-            _ => (
+            Protocol::Gre | Protocol::Esp => panic!("only an ALG maps these"),
+            Protocol::Icmp => (
                 [[echo_type, 0], [0, 0], id.to_be_bytes(), [0, 1]].concat(),
                 2,
             ),
@@ -129,7 +130,7 @@ impl Content {
         let (message, protocol) = ([header, self.data.clone()].concat(), self.protocol.number());
         let [high, low] = (message.len() as u16).to_be_bytes();
         let pseudo_header = match self.protocol {
-            _ => Vec::new(),
+            Protocol::Icmp => Vec::new(),
             _ => [
                 from.ip().octets(),
                 to.ip().octets(),

@@ -258,14 +258,15 @@ fn read_secret(path: &Path) -> Result<Secret> {
     let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("secret-file: {cause}"));
     let file = std::fs::File::open(path).map_err(|error| fault(&error))?;
     let text = Text::new("secret-file", file, 1)?.whole()?;
-    match text.trim_matches(['\r', '\n']) {
-        "" => Err(fault(&"the file is empty")),
-        secret if secret.contains(['\r', '\n']) => {
-            Err(fault(&"the file must hold the secret alone, on one line"))
-        }
-        secret if secret.trim() != secret => {
+    let lines = text
+        .split(['\r', '\n'])
+        .filter(|line| !line.trim().is_empty());
+    match lines.collect::<Vec<_>>()[..] {
+        [] => Err(fault(&"the file is empty")),
+        [secret] if secret.trim() != secret => {
             Err(fault(&"the secret begins or ends with white space"))
         }
-        secret => Ok(Secret(secret.into())),
+        [secret] => Ok(Secret(secret.into())),
+        _ => Err(fault(&"the file must hold the secret alone, on one line")),
     }
 }
