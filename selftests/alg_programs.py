@@ -62,6 +62,25 @@ def test_curl_does_active_ftp(network):
     curl(network.alice, status=30)
 
 
+def test_an_edited_stream_survives_aggregates_and_loss(network):
+    filler, rounds = b"NOOP\r\n" * 5000, 20
+    with network.server.socket() as listener, network.alice.lan.socket() as client:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((SERVER, 21))
+        listener.listen()
+        client.connect((SERVER, 21))
+        network.aftr.run("tc", "qdisc", "add", "dev", "inet", "root", "netem", "loss", "5%")
+        network.cleanup.callback(network.aftr.run, "tc", "qdisc", "del", "dev", "inet", "root")
+        server = network.cleanup.enter_context(listener.accept()[0])
+        server.settimeout(client.gettimeout())
+        lines = network.cleanup.enter_context(server.makefile("rb"))
+        for number in range(rounds):
+            client.sendall(b"PORT 10,0,0,2,200,%d\r\n" % number + filler)
+            assert re.fullmatch(rb"PORT 192,0,2,1,\d+,\d+\r\n", lines.readline())
+            equal(lines.read(len(filler)), filler)
+    equal(network.aftr.counters()["alg-opened"], rounds)
+
+
 def serve_rtsp(network, listener, is_done):
     """Plays silence to the port that SETUP names, until the client is done."""
     connection, (client, _) = listener.accept()

@@ -31,6 +31,7 @@ DHCP6 = {
             "subnet": "2001:db8::/32",
             "interface": "access",
             "reservations": [
+                {"duid": "00:03:00:01:02:00:00:00:b4:03", "option-data": [option("dhcp4o6-server-addr")]},
                 {
                     "duid": "00:03:00:01:02:00:00:00:b4:01",
                     "option-data": [option("dhcp4o6-server-addr", ISP)],
@@ -122,6 +123,11 @@ def test_option_64_and_rfc_7341_beside_another_client(isp):
     agent.stop()
     isp.kea.wait_for("DHCP4_RELEASE")
     assert ":0035" not in cpe.read("udp")
+
+
+def test_an_empty_option_88_means_the_servers_of_the_link(isp):
+    agent = Agent(isp.cleanup, isp.leasing, 'duid = "00:03:00:01:02:00:00:00:b4:03"')
+    equal(agent.has_ports("psid=1/6", ipv4=PUBLIC)["ipv4"]["source"], "dhcp4-rfc7341")
 
 
 def test_option_96_and_a_crash(isp):
