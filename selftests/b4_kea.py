@@ -137,10 +137,10 @@ def test_option_96_and_a_crash(isp):
     download(isp, isp.bound, range(2048, 3072))
     agent.stop(signal.SIGKILL)
     agent.start()
-    agent.has_ports("psid=2/6", helpers=["dnsmasq"])
+    agent.has_ports("psid=2/6", helpers=["dnsmasq", "miniupnpd"])
     download(isp, isp.bound, range(2048, 3072))
     agent.stop()
-    assert "dnsmasq has ended" not in agent.log.read_text()
+    assert "next try" not in agent.log.read_text()
     assert BOUND not in isp.bound.cpe.ip("address show") and ":0035" not in isp.bound.cpe.read("udp")
 
 

@@ -118,7 +118,7 @@ def test_show_and_flush_take_filters(wire):
     )
     equal(wire.mappings("subscriber 2001:db8:3::/48"), [other])
     equal(wire.mappings("inside 10.0.0.3:6000"), [other, other])
-    wire.refuses("nat flush sd0 protocol sctp", 1, "not tcp, udp or icmp")
+    wire.refuses("nat flush sd0 protocol sctp", 1, "not tcp, udp, icmp, gre or esp")
     wire.refuses("nat flush sd0 subscriber", 1, "needs a value")
     equal(wire.aftr.json("nat flush sd0 inside 10.0.0.3"), {"flushed": 2})
     wire.receives(ALICE, outside)

@@ -87,7 +87,7 @@ def test_every_refusal_says_why(wire):
         ("device-set", {"settings": {"mode": 2}}, errno.EINVAL, "mode has an invalid value"),
         ("row-add", {"row": {**ROW, "prefix_len": 129}}, errno.EINVAL, "from 1 to 128"),
         ("load-commit", {}, errno.EINVAL, "no load"),
-        ("prefix-add", {"list": 5}, errno.EINVAL, "list has an invalid value"),
+        ("prefix-add", {"list": 99}, errno.EINVAL, "list has an invalid value"),
         ("prefix-add", {"list": 4, "prefix": {"ipv6": "::", "len": 0}}, errno.EINVAL, "ipv4 is missing"),
         ("prefix-add", {"list": 4, "prefix": {"ipv4": "0.0.0.0", "len": 0}}, errno.EINVAL, "parts of /16"),
         (

@@ -99,7 +99,7 @@ class Client:
         self.send(CONTROL, 0, get_family, attribute(family_name, SPEC["name"].encode() + b"\0"))
         [(_, reply)] = self.replies()
         self.family = struct.unpack("=H", dict(split(reply))[family_id])[0]
-        [(_, group)] = split(dict(split(reply))[groups])
+        (_, group), *_ = split(dict(split(reply))[groups])
         self.group = struct.unpack("=I", dict(split(group))[group_id])[0]
 
     def number_of(self, command):

@@ -51,8 +51,8 @@ fn pass(
     let parse = |bytes: &[u8]| Packet::parse(View::new(bytes, bytes.len()), false).unwrap();
     let numbers = [0, segment.sequence, segment.acknowledged].map(u32::to_be_bytes);
     let mut bytes = [
-        &[0; 20],
-        numbers.as_flattened(),
+        &[0; 20][..],
+        &numbers.concat()[..],
         &[0x50, segment.flags, 0, 0, 0, 0, 0, 0],
         data,
     ]
