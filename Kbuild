@@ -3,6 +3,12 @@
 obj-m := sdaftr.o
 sdaftr-y := module/sdaftr.o module/sys/helpers.o
 
+# Lints make all our arithmetic say how it overflows. The checks would only add calls to panic code
+# to the iterators of core, so they are left to debug kernels.
+ifndef CONFIG_RUST_DEBUG_ASSERTIONS
+rustflags-y += -Coverflow-checks=n
+endif
+
 # The kernel crate has no bindings for most of the network stack, so we generate our own.
 sdaftr-bindings := module/sys/bindings_generated.rs
 targets += $(sdaftr-bindings)

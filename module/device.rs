@@ -5,6 +5,7 @@
 //! The two mutexes are never held together, and the packet path takes neither.
 
 use core::net::Ipv6Addr;
+use core::sync::atomic::AtomicBool;
 
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -18,8 +19,10 @@ use crate::engine::offenders::Offenders;
 use crate::engine::reassembly::{Loss, Reassembler, Sender};
 use crate::engine::settings::Settings;
 use crate::engine::table::{Editor, Reader, Table};
-use crate::platform::{new_arc, random, RcuArc, ReadGuard};
+use crate::platform::{new_arc, random, NoMemory, RcuArc, ReadGuard};
 use crate::stats::Stats;
+use crate::sys::memcg::Payer;
+use crate::sys::net::Net;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::Detached;
 
@@ -56,6 +59,10 @@ pub struct Aftr {
     pub flow_key: u64,
     /// The device's counters.
     pub stats: Stats,
+    /// Who is charged for flows and fragments, while the device is a tenant's.
+    pub payer: RcuArc<Payer>,
+    /// Whether a change of the table was announced in a namespace that the device had left.
+    pub owes_announcement: AtomicBool,
 }
 
 impl Aftr {
@@ -78,8 +85,18 @@ impl Aftr {
             identifiers: Identifiers::new()?,
             flow_key: random(),
             stats: Stats::new()?,
+            payer: RcuArc::empty(),
+            owes_announcement: AtomicBool::new(false),
         });
         Arc::pin_init(init, GFP_KERNEL_ACCOUNT)
+    }
+
+    /// Makes the running task pay for the device's state, if the namespace is a tenant's.
+    pub fn charge_to_current(&self, net: &Net) -> Result<(), NoMemory> {
+        if net.has_tenant() {
+            self.payer.replace(Some(new_arc(Payer::current())?));
+        }
+        Ok(())
     }
 
     /// The options.

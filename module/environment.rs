@@ -16,6 +16,7 @@ use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::rate::Instant;
 use crate::engine::row::Row;
 use crate::platform::{relax, ReadGuard};
+use crate::sys::memcg::billing;
 use crate::sys::net::Origin;
 use crate::sys::{genl, sched};
 
@@ -35,13 +36,14 @@ impl Site<'_> {
     /// Runs `f`, which must not sleep, in a read-side section of its own.
     pub fn with_context<R>(&self, f: impl FnOnce(&Context<'_>) -> R) -> R {
         let guard = ReadGuard::new();
-        f(&Context {
+        let cx = Context {
             table: self.aftr.table.read(&guard),
             settings: self.aftr.settings(&guard),
             nat: &self.aftr.nat,
             environment: self,
             is_trial: false,
-        })
+        };
+        billing(self.aftr.payer.get(&guard), || f(&cx))
     }
 
     /// Takes a walk through all the state, and lets other tasks run between its steps.
@@ -65,16 +67,14 @@ impl Site<'_> {
         });
     }
 
-    /// Tells them that the device has come, if it brings rows.
-    pub fn announce_arrival(&self) {
-        if self.aftr.table.rows() != 0 {
-            self.broadcast(Command::TableChangedNtf, sched::wall_clock(), |writer| {
-                writer.put(Attr::Generation, self.aftr.table.generation())
-            });
-        }
+    /// Tells them to read the table, since they have not seen how it came to be.
+    pub fn announce_table(&self) {
+        self.broadcast(Command::TableChangedNtf, sched::wall_clock(), |writer| {
+            writer.put(Attr::Generation, self.aftr.table.generation())
+        });
     }
 
-    /// Tells them that it has gone.
+    /// Tells them that the device has gone.
     pub fn announce_departure(&self) {
         self.broadcast(Command::DeviceLeftNtf, sched::wall_clock(), |_| Ok(()));
     }
@@ -89,18 +89,18 @@ impl Site<'_> {
         }
     }
 
-    /// Whether anybody would hear of a request.
-    pub fn has_server(&self) -> bool {
-        genl::has_listeners(self.origin.net, Group::Requests.number())
+    /// Whether anybody might hear of a request.
+    pub fn may_have_server(&self) -> bool {
+        genl::may_have_listeners(self.origin.net, Group::Requests.number())
     }
 
-    /// Gives a subscriber's request to that server.
-    pub fn pass_request(&self, tunnel: Tunnel, source: SocketAddrV4, data: &[u8]) {
+    /// Gives a subscriber's request to that server, and tells whether there is one.
+    pub fn pass_request(&self, tunnel: Tunnel, source: SocketAddrV4, data: &[u8]) -> bool {
         self.send(Group::Requests, Command::RequestNtf, |writer| {
             writer.nest(Attr::Datagram, |writer| {
                 lease::write_datagram(writer, tunnel, source, data)
             })
-        });
+        })
     }
 
     fn broadcast(
@@ -120,7 +120,7 @@ impl Site<'_> {
         group: Group,
         command: Command,
         fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>,
-    ) {
+    ) -> bool {
         let len = if group == Group::Requests {
             NOTICE_LEN + MAX_DATAGRAM_LEN
         } else {
@@ -137,7 +137,7 @@ impl Site<'_> {
                     fill(writer)
                 })
             },
-        );
+        )
     }
 }
 

@@ -9,10 +9,12 @@ use core::ops::{Deref, DerefMut};
 use kernel::alloc::allocator::KVmalloc;
 use kernel::alloc::{kvec, Flags};
 use kernel::prelude::{
-    InPlaceInit, KBox, KVVec, KVec, Pin, __GFP_NOWARN, GFP_ATOMIC, GFP_KERNEL_ACCOUNT,
+    InPlaceInit, KBox, KVVec, KVec, Pin, __GFP_NOWARN, GFP_ATOMIC, GFP_KERNEL, GFP_KERNEL_ACCOUNT,
+    GFP_NOWAIT,
 };
 use kernel::sync::{new_spinlock, SpinLock};
 
+use crate::sys::memcg::is_billing;
 use crate::sys::sched::without_bh;
 
 pub use kernel::alloc::AllocError as NoMemory;
@@ -25,6 +27,14 @@ pub use crate::sys::sched::{cond_resched as relax, wall_clock};
 /// Tables are charged to whoever loads them, and a refusal is reported to them, not logged.
 fn flags() -> Flags {
     GFP_KERNEL_ACCOUNT | __GFP_NOWARN
+}
+
+/// `GFP_ATOMIC` may exceed a cgroup's limit, so a payer does not get it.
+fn atomic_flags() -> Flags {
+    match is_billing() {
+        true => GFP_NOWAIT | (flags() & !GFP_KERNEL),
+        false => GFP_ATOMIC | __GFP_NOWARN,
+    }
 }
 
 /// Moves a value to shared memory.
@@ -94,12 +104,12 @@ pub struct AtomicVec<T>(KVec<T>);
 impl<T> AtomicVec<T> {
     /// An empty vector with room for `capacity` items.
     pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
-        KVec::with_capacity(capacity, GFP_ATOMIC | __GFP_NOWARN).map(Self)
+        KVec::with_capacity(capacity, atomic_flags()).map(Self)
     }
 
     /// Appends an item.
     pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
-        self.0.push(item, GFP_ATOMIC | __GFP_NOWARN)
+        self.0.push(item, atomic_flags())
     }
 }
 

@@ -6,6 +6,16 @@
 //! joins them for packets, and [`control`] for netlink. `docs/architecture.md` has the picture.
 
 #![deny(unsafe_code)]
+// A panic would take every subscriber offline.
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+// `try_pin_init!` recurses for each field.
+#![recursion_limit = "256"]
 // The engine is also a crate of its own, where its items must be public.
 #![allow(unreachable_pub)]
 

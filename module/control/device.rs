@@ -40,8 +40,11 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
         call.check_unclaimed(new.local.into_iter())?;
     }
     let site = call.site(&aftr)?;
+    let new = new_arc(new)?;
+    // Whoever can raise the limits pays for what they allow.
+    aftr.charge_to_current(site.origin.net)?;
     // Nobody may check state against the old options once the change is noted.
-    drop(aftr.settings.replace(Some(new_arc(new)?)));
+    drop(aftr.settings.replace(Some(new)));
     aftr.nat.note_change();
     site.walk(Walk::reconcile);
     Ok(())

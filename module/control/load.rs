@@ -113,6 +113,7 @@ fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
     });
     loaded.map_err(|error| rows::explain(error, aftr, batch))?;
     site.announce_change(Command::TableChangedNtf, None);
+    call.catch_up_with(aftr);
     site.walk(Walk::reconcile);
     Ok(())
 }

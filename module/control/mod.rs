@@ -2,14 +2,6 @@
 
 //! The netlink commands.
 
-#![deny(
-    clippy::arithmetic_side_effects,
-    clippy::expect_used,
-    clippy::indexing_slicing,
-    clippy::panic,
-    clippy::unwrap_used
-)]
-
 mod addresses;
 mod cursor;
 mod device;
@@ -23,6 +15,7 @@ mod state;
 mod trace;
 
 use core::net::Ipv6Addr;
+use core::sync::atomic::Ordering;
 
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -165,6 +158,16 @@ impl<'a> Call<'a> {
         let (net, ifindex) = (self.request.net(), self.ifindex()?);
         let origin = Origin { net, ifindex };
         Ok(Site { aftr, origin })
+    }
+
+    /// Follows a change of the table. A device that has moved meanwhile tells its new namespace.
+    fn catch_up_with(&self, aftr: &Aftr) {
+        if !self
+            .device()
+            .is_ok_and(|named| core::ptr::eq(&*named, aftr))
+        {
+            aftr.owes_announcement.store(true, Ordering::Release);
+        }
     }
 
     /// Refuses tunnel addresses that another device has, since only one could get their packets.

@@ -91,6 +91,7 @@ pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
         site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     }
+    call.catch_up_with(aftr);
     Ok(())
 }
 
@@ -121,6 +122,7 @@ pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -
     if !by_row() {
         site.announce_change(Command::TableChangedNtf, None);
     }
+    call.catch_up_with(aftr);
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use crate::sys::skb::{Readable, SkBuff};
 /// Whether the packet must go through [`pass`].
 #[cold]
 pub(super) fn is_followed<'a>(path: &'a Path<'_>, control: &Control<'a>, packet: &Packet) -> bool {
-    matches!(packet.payload, Payload::Transport { tcp, .. } if control.is_followed(&path.context(), tcp))
+    matches!(packet.payload, Payload::Transport { tcp, .. } if path.billed(|| control.is_followed(&path.context(), tcp)))
 }
 
 /// Gives each segment of the buffer to `then`, edited but not yet translated.
@@ -46,7 +46,7 @@ fn edit<'a>(
     // A new checksum would make a damaged segment look sound.
     verify_transport(skb, packet)?;
     let (segment, data) = alg::split(packet, skb.head()).ok_or(Reason::Malformed)?;
-    let Some(rewrite) = control.follow(&path.context(), segment, data) else {
+    let Some(rewrite) = path.billed(|| control.follow(&path.context(), segment, data)) else {
         return Ok(*packet);
     };
     let len = rewrite

@@ -80,7 +80,11 @@ fn handle<'a>(
     packet: Packet,
     owner: Option<Entry<'a>>,
 ) -> Option<SkBuff> {
-    match judge(&path.context(), &packet, owner) {
+    let verdict = path.billed(
+        #[inline(always)]
+        || judge(&path.context(), &packet, owner),
+    );
+    match verdict {
         Verdict::Forward(delivery) => {
             let skb = match Alg::of(&packet, Direction::Downstream)
                 .filter(|_| delivery.inside.is_some())

@@ -10,6 +10,7 @@ use crate::engine::packet::ipv4;
 use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
 use crate::engine::prefix::Prefix;
 use crate::engine::reassembly::{Fragment, Identity, Loss, Sender};
+use crate::sys::memcg::is_billing;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Detached, Readable, SkBuff};
 
@@ -111,20 +112,26 @@ fn gather(
     unwanted: usize,
 ) -> Option<(SkBuff, u8)> {
     let sender = fragment.sender;
-    if skb.is_aggregate() {
+    if skb.is_aggregate() || skb.has_stray_checksum() {
         return lose(path, sender, Reason::Malformed, 1);
     }
-    let Ok(part) = skb.detach(unwanted) else {
+    let keep = |part: Detached| match is_billing() {
+        true => part.into_charged(),
+        false => Ok(part),
+    };
+    let Ok(part) = path.billed(|| skb.detach(unwanted).and_then(keep)) else {
         return lose(path, sender, Reason::NoMemory, 1);
     };
     let memory = part.memory();
-    let mut datagram = path.aftr.reassembler(path.direction).insert(
-        fragment,
-        (part, memory),
-        coarse_now(),
-        path.settings,
-        |loss| path.count_loss(loss),
-    )?;
+    let mut datagram = path.billed(|| {
+        path.aftr.reassembler(path.direction).insert(
+            fragment,
+            (part, memory),
+            coarse_now(),
+            path.settings,
+            |loss| path.count_loss(loss),
+        )
+    })?;
     let fragments = datagram.fragments();
     let Some(tos) = datagram.tos() else {
         return lose(path, sender, Reason::Congestion, fragments);

@@ -4,14 +4,6 @@
 //!
 //! All that handles a packet runs in a read-side section, and never sleeps.
 
-#![deny(
-    clippy::arithmetic_side_effects,
-    clippy::expect_used,
-    clippy::indexing_slicing,
-    clippy::panic,
-    clippy::unwrap_used
-)]
-
 mod alg;
 mod answer;
 mod downstream;
@@ -67,8 +59,12 @@ impl Link for Aftr {
         }
     }
 
-    fn enter(&self, origin: Origin<'_>) {
-        Site { aftr: self, origin }.announce_arrival();
+    fn enter(&self, origin: Origin<'_>) -> Result {
+        self.charge_to_current(origin.net)?;
+        if self.table.rows() != 0 {
+            Site { aftr: self, origin }.announce_table();
+        }
+        Ok(())
     }
 
     fn leave(&self, origin: Origin<'_>) {
@@ -78,6 +74,7 @@ impl Link for Aftr {
             site.walk(Walk::release_blocks);
         }
         site.announce_departure();
+        self.payer.replace(None);
     }
 
     fn stats(&self) -> [LinkStats; 2] {
@@ -113,7 +110,9 @@ fn parse_ipv4(skb: &mut SkBuff) -> Result<Packet, Reason> {
     let aggregate = skb.is_aggregate();
     let packet = parse(skb, |view| Packet::parse(view, aggregate))?;
     skb.trim(packet.ip.total_len)?;
-    Ok(packet)
+    (!skb.has_stray_checksum())
+        .then_some(packet)
+        .ok_or(Reason::Malformed)
 }
 
 /// Checks the checksum of an ICMP message, whose content we are about to trust.

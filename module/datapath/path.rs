@@ -17,6 +17,7 @@ use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
 use crate::engine::table::Reader;
 use crate::environment::Site;
+use crate::sys::memcg::billing;
 use crate::sys::net::Device;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::SkBuff;
@@ -49,6 +50,12 @@ impl<'a> Path<'a> {
             environment: self,
             is_trial: false,
         }
+    }
+
+    /// Runs what may add state, at the cost of the device's payer.
+    #[inline(always)]
+    pub(super) fn billed<R>(&self, f: impl FnOnce() -> R) -> R {
+        billing(self.aftr.payer.get(self.device.guard()), f)
     }
 
     pub(super) fn site(&self) -> Site<'_> {

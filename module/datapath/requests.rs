@@ -22,7 +22,7 @@ pub(super) fn pass_on(
     tunnel: Tunnel,
     holder: Holder<'_>,
 ) -> Result<(), Reason> {
-    if !path.site().has_server() {
+    if !path.site().may_have_server() {
         return Err(Reason::NoService);
     } else if !path.aftr.offenders.allow(
         holder.subscriber(),
@@ -46,7 +46,9 @@ pub(super) fn pass_on(
     }
     let data = skb.head().get(start..end).ok_or(Reason::Malformed)?;
     let source = SocketAddrV4::new(packet.ip.source, packet.payload.source_port().unwrap_or(0));
-    path.site().pass_request(tunnel, source, data);
+    if !path.site().pass_request(tunnel, source, data) {
+        return Err(Reason::NoService);
+    }
     path.aftr.stats.count_event(Event::RequestPassed);
     Ok(())
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The timers of fragments and mappings.
+//! What a device does by the clock.
+
+use core::sync::atomic::Ordering;
 
 use super::DIRECTIONS;
 use crate::device::Aftr;
@@ -28,6 +30,9 @@ impl Tick for Aftr {
         }
 
         let (site, part) = (Site { aftr: self, origin }, walk.part(TICKS_PER_WALK));
+        if self.owes_announcement.swap(false, Ordering::Acquire) {
+            site.announce_table();
+        }
         while walk.part(TICKS_PER_WALK) == part {
             site.with_context(|cx| walk.expire(cx));
             relax();

@@ -133,7 +133,11 @@ fn handle(
         );
         return None;
     };
-    let (holder, identifiers) = match judge(&path.context(), outer.tunnel(), &packet) {
+    let verdict = path.billed(
+        #[inline(always)]
+        || judge(&path.context(), outer.tunnel(), &packet),
+    );
+    let (holder, identifiers) = match verdict {
         Verdict::Forward(row) => {
             let is_at_risk = !packet.ip.dont_fragment
                 && (was_reassembled || !skb.fits(packet.ip.header_len, SAFE_SIZE));

@@ -17,6 +17,7 @@
 #[macro_use]
 mod numbered;
 mod platform_ext;
+mod slices;
 
 pub mod address;
 pub mod alg;

@@ -6,10 +6,12 @@
 
 #include <linux/if_arp.h>
 #include <linux/inetdevice.h>
+#include <linux/memcontrol.h>
 #include <linux/netdevice.h>
 #include <linux/netfilter.h>
 #include <linux/netfilter_ipv6.h>
 #include <linux/random.h>
+#include <linux/sched/mm.h>
 #include <linux/siphash.h>
 #include <linux/skbuff.h>
 #include <net/addrconf.h>
@@ -61,7 +63,7 @@ HELPER(void, cond_synchronize_rcu, unsigned long cookie) { cond_synchronize_rcu(
 
 HELPER(void *, kvmalloc_account, size_t size) { return kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN); }
 HELPER(void, kvfree_rcu_mightsleep, void *ptr) { kvfree_rcu_mightsleep(ptr); }
-HELPER(u64 __percpu *, alloc_percpu_u64, size_t count) { return __alloc_percpu_gfp(count * sizeof(u64), sizeof(u64), GFP_KERNEL_ACCOUNT); }
+HELPER(u64 __percpu *, alloc_percpu_u64, size_t count) { return __alloc_percpu_gfp(count * sizeof(u64), sizeof(u64), GFP_KERNEL_ACCOUNT | __GFP_NOWARN); }
 HELPER(void, free_percpu, u64 __percpu *ptr) { free_percpu(ptr); }
 HELPER(void, this_cpu_add, u64 __percpu *ptr, size_t index, u64 value) { this_cpu_add(ptr[index], value); }
 HELPER(u64, per_cpu_read, u64 __percpu *ptr, size_t index, unsigned int cpu) { return READ_ONCE(per_cpu_ptr(ptr, cpu)[index]); }
@@ -69,6 +71,14 @@ HELPER(u64 *, this_cpu_ptr, u64 __percpu *ptr) { return this_cpu_ptr(ptr); }
 HELPER(u64 *, per_cpu_ptr, u64 __percpu *ptr, unsigned int cpu) { return per_cpu_ptr(ptr, cpu); }
 HELPER(unsigned int, nr_cpu_ids, void) { return nr_cpu_ids; }
 HELPER(bool, cpu_possible, unsigned int cpu) { return cpu_possible(cpu); }
+HELPER(struct mem_cgroup *, get_current_memcg, void) { return get_mem_cgroup_from_mm(current->mm); }
+HELPER(void, mem_cgroup_put, struct mem_cgroup *memcg) { mem_cgroup_put(memcg); }
+HELPER(struct mem_cgroup *, set_active_memcg, struct mem_cgroup *memcg) { return set_active_memcg(memcg); }
+#ifdef CONFIG_MEMCG
+HELPER(bool, has_active_memcg, void) { return in_task() ? current->active_memcg : this_cpu_read(int_active_memcg); }
+#else
+HELPER(bool, has_active_memcg, void) { return false; }
+#endif
 
 /* Socket buffers */
 
@@ -82,6 +92,7 @@ HELPER(int, skb_checksum_start_offset, const struct sk_buff *skb) { return skb_c
 HELPER(void, skb_checksum_complete_unset, struct sk_buff *skb) { skb_checksum_complete_unset(skb); }
 HELPER(void, skb_clear_hash, struct sk_buff *skb) { skb_clear_hash(skb); }
 HELPER(void, skb_clear_tstamp, struct sk_buff *skb) { skb_clear_tstamp(skb); }
+HELPER(struct sk_buff *, skb_copy_account, const struct sk_buff *skb) { return skb_copy(skb, GFP_NOWAIT | __GFP_ACCOUNT | __GFP_NOWARN); }
 HELPER(int, skb_cow_head, struct sk_buff *skb, unsigned int headroom) { return skb_cow_head(skb, headroom); }
 HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set(skb, dst); }
 HELPER(void, skb_dst_set_noref, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set_noref(skb, dst); }
@@ -99,6 +110,7 @@ HELPER(int, skb_tailroom, const struct sk_buff *skb) { return skb_tailroom(skb);
 HELPER(int, skb_unclone, struct sk_buff *skb) { return skb_unclone(skb, GFP_ATOMIC); }
 HELPER(void, nf_reset_ct, struct sk_buff *skb) { nf_reset_ct(skb); }
 
+HELPER(u16, skb_csum_offset, const struct sk_buff *skb) { return skb->csum_offset; }
 HELPER(u32, skb_mark, const struct sk_buff *skb) { return skb->mark; }
 HELPER(__be16, skb_get_protocol, const struct sk_buff *skb) { return skb->protocol; }
 HELPER(void, skb_set_mark, struct sk_buff *skb, u32 mark) { skb->mark = mark; }
@@ -114,6 +126,9 @@ HELPER(struct sk_buff **, skb_next_link, struct sk_buff *skb) { return &skb->nex
 
 HELPER(struct net *, dev_net, const struct net_device *dev) { return dev_net(dev); }
 HELPER(int, dev_recursion_level, void) { return dev_recursion_level(); }
+HELPER(void, dev_xmit_recursion_inc, void) { dev_xmit_recursion_inc(); }
+HELPER(void, dev_xmit_recursion_dec, void) { dev_xmit_recursion_dec(); }
+HELPER(bool, net_has_init_user_ns, const struct net *net) { return net->user_ns == &init_user_ns; }
 HELPER(void *, netdev_priv, const struct net_device *dev) { return netdev_priv(dev); }
 HELPER(bool, netif_running, const struct net_device *dev) { return netif_running(dev); }
 HELPER(struct net_device *, netdev_notifier_info_to_dev, void *info) { return netdev_notifier_info_to_dev(info); }
@@ -170,6 +185,6 @@ HELPER(void, genlmsg_end, struct sk_buff *skb, void *header) { genlmsg_end(skb, 
 HELPER(int, genlmsg_len, const struct genlmsghdr *header) { return genlmsg_len(header); }
 HELPER(struct sk_buff *, genlmsg_new, size_t payload) { return genlmsg_new(payload, GFP_KERNEL); }
 HELPER(struct sk_buff *, genlmsg_new_atomic, size_t payload) { return genlmsg_new(payload, GFP_ATOMIC | __GFP_NOWARN); }
-HELPER(void, genlmsg_multicast_atomic, const struct genl_family *family, struct net *net, struct sk_buff *skb, unsigned int group, netlink_filter_fn skip) { genlmsg_multicast_netns_filtered(family, net, skb, 0, group, GFP_ATOMIC, skip, net); }
+HELPER(void, genlmsg_multicast_atomic, const struct genl_family *family, struct net *net, struct sk_buff *skb, unsigned int group, netlink_filter_fn skip, void *data) { genlmsg_multicast_netns_filtered(family, net, skb, 0, group, GFP_ATOMIC, skip, data); }
 HELPER(bool, sk_file_ns_capable, const struct sock *sk, const struct net *net, int cap) { return file_ns_capable(sk->sk_socket->file, net->user_ns, cap); }
 HELPER(int, genlmsg_reply, struct sk_buff *skb, struct genl_info *info) { return genlmsg_reply(skb, info); }

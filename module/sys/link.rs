@@ -63,8 +63,8 @@ pub trait Link: Tick + Sized {
     /// Sees each of those packets earlier, before connection tracking can reassemble it.
     fn preview(&self, device: &Device<'_>, packet: Incoming<'_>);
 
-    /// Learns that the device has been made in a namespace, or moved there.
-    fn enter(&self, origin: Origin<'_>);
+    /// Learns that the running task has made the device in a namespace, or moved it there.
+    fn enter(&self, origin: Origin<'_>) -> Result;
 
     /// Learns that the device leaves its namespace, or ends. It gets no more packets there.
     fn leave(&self, origin: Origin<'_>);
@@ -276,14 +276,15 @@ impl<T: Link> Callbacks<T> {
             unsafe { (&mut (*private::<T>(dev)).attachment, state_of::<T>(dev)) };
         if attachment.is_none() {
             // SAFETY: `notify` drops both when the device is unregistered or moved.
-            *attachment = Some(unsafe {
+            let attached = unsafe {
                 (
                     Hook::register::<T>(dev)?,
                     Ticker::start(state.clone(), dev)?,
                 )
-            });
+            };
             // SAFETY: By the function's contract, and a registered device has a namespace.
-            state.enter(unsafe { Origin::of(dev) });
+            state.enter(unsafe { Origin::of(dev) })?;
+            *attachment = Some(attached);
         }
         Ok(())
     }
@@ -316,7 +317,7 @@ impl<T: Link> Callbacks<T> {
                     // The event comes again while references keep the device, even beyond the
                     // end of its namespace.
                     if (*private::<T>(dev)).attachment.take().map(drop).is_some() {
-                        // The device is closed, so it transmits nothing.
+                        // A grace period has passed since the device stopped running.
                         (*private::<T>(dev)).routes.assume_init_ref().clear();
                         state_of::<T>(dev).leave(Origin::of(dev));
                     }
@@ -333,7 +334,7 @@ impl<T: Link> Callbacks<T> {
     unsafe extern "C" fn start_xmit(skb: *mut c::sk_buff, dev: *mut c::net_device) -> c_int {
         let guard = ReadGuard::new();
         // SAFETY: The core gives us the buffer, which is not shared since the device lacks
-        // `IFF_TX_SKB_SHARING`. Closing the device waits for this call.
+        // `IFF_TX_SKB_SHARING`. The sender keeps the device, and leaving a namespace waits for RCU.
         let (skb, private, mut device) = unsafe {
             let skb = SkBuff::from_raw(NonNull::new_unchecked(skb));
             (skb, private::<T>(dev), Device::new(dev, &guard))
@@ -345,8 +346,10 @@ impl<T: Link> Callbacks<T> {
                 (*private).routes.assume_init_ref(),
             )
         };
+        // A socket that bypasses the qdisc can get here after the device was closed, and must not
+        // refill the cache. With `PREEMPT_RT`, a task without softirqs does not have its CPU alone.
         // INVARIANT: The core transmits with softirqs off.
-        device.routes = Some(routes);
+        device.routes = (cfg!(not(CONFIG_PREEMPT_RT)) && device.is_running()).then_some(routes);
         state.transmit(&device, skb);
         c::NETDEV_TX_OK
     }

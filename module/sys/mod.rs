@@ -9,6 +9,7 @@
 mod bindings;
 pub mod genl;
 pub mod link;
+pub mod memcg;
 pub mod net;
 pub mod netfilter;
 pub mod percpu;
@@ -28,21 +29,21 @@ pub mod errno {
 
     /// Address already in use.
     pub fn address_in_use() -> Error {
-        Error::from_errno(-(c::EADDRINUSE as i32))
+        Error::from_errno((c::EADDRINUSE as i32).wrapping_neg())
     }
 
     /// Address family not supported.
     pub fn no_such_family() -> Error {
-        Error::from_errno(-(c::EAFNOSUPPORT as i32))
+        Error::from_errno((c::EAFNOSUPPORT as i32).wrapping_neg())
     }
 
     /// Message too long.
     pub fn message_size() -> Error {
-        Error::from_errno(-(c::EMSGSIZE as i32))
+        Error::from_errno((c::EMSGSIZE as i32).wrapping_neg())
     }
 
     /// Operation not supported.
     pub fn not_supported() -> Error {
-        Error::from_errno(-(c::EOPNOTSUPP as i32))
+        Error::from_errno((c::EOPNOTSUPP as i32).wrapping_neg())
     }
 }

@@ -26,6 +26,12 @@ impl Net {
     pub(super) fn as_raw(&self) -> *mut c::net {
         self.0.get()
     }
+
+    /// Whether its root may be somebody without privileges on the host.
+    pub fn has_tenant(&self) -> bool {
+        // SAFETY: The namespace is valid.
+        !unsafe { c::net_has_init_user_ns(self.as_raw()) }
+    }
 }
 
 /// Where a device is.
@@ -98,7 +104,7 @@ impl<'a> Device<'a> {
         unsafe { c::netif_running(self.raw) }
     }
 
-    /// How many transmit functions of virtual devices are on this CPU's stack.
+    /// The kernel's count of nested transmissions on this CPU. A tunnel adds up to two.
     pub fn transmit_depth(&self) -> i32 {
         // SAFETY: Has no preconditions.
         unsafe { c::dev_recursion_level() }

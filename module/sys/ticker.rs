@@ -77,7 +77,7 @@ impl<T: Tick> Drop for Ticker<T> {
 ///
 /// Only a workqueue may call this, with the work of a [`Ticker`].
 unsafe extern "C" fn run<T: Tick>(work: *mut c::work_struct) {
-    let offset = offset_of!(Inner<T>, work) + offset_of!(c::delayed_work, work);
+    let offset = offset_of!(Inner<T>, work).wrapping_add(offset_of!(c::delayed_work, work));
     // SAFETY: By the function's contract, and dropping the ticker waits for this call.
     let inner = unsafe { &*work.byte_sub(offset).cast::<Inner<T>>() };
     // SAFETY: By the invariant of `Ticker`, and one work never runs twice at once.

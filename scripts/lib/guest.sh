@@ -42,10 +42,24 @@ run() {
 	fi
 }
 
+# Unloading the module leaves nothing that points to what it has lost. An object counts as leaked
+# once it is five seconds old, and two scans have found it unchanged.
+look_for_leaks() {
+	local kmemleak=/sys/kernel/debug/kmemleak
+	[[ -n $SDAFTR_MODULE && -e $kmemleak ]] || return 0
+	rmmod sdaftr 2>&1
+	echo scan >$kmemleak && sleep 5 && echo scan >$kmemleak && echo scan >$kmemleak && cat $kmemleak ||
+		echo "kmemleak has stopped working"
+}
+
 export HOME=/root PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PEERS/usr/sbin:$PEERS/usr/bin
+mountpoint -q /sys/kernel/debug || mount -t debugfs debugfs /sys/kernel/debug
 dmesg --console-level warn
 dmesg --clear
 (run "$@")
 status=$?
-dmesg --level emerg,alert,crit,err,warn | grep -vE "$HARMLESS" >"$job/warnings"
+{
+	look_for_leaks
+	dmesg --level emerg,alert,crit,err,warn | grep -vE "$HARMLESS"
+} >"$job/warnings"
 echo "$status" >"$job/status"

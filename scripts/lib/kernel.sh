@@ -2,7 +2,8 @@
 # shellcheck shell=bash
 # The test kernel, built once for each source, compiler and configuration.
 
-readonly KERNEL_PACKAGE=linux-source-6.12
+# shellcheck source=scripts/lib/source.sh
+source "$ROOT/scripts/lib/source.sh"
 
 # The module must be built by the rustc that built the kernel, so neither uses rustup's.
 readonly KERNEL_TOOLCHAIN=(
@@ -14,16 +15,17 @@ readonly KERNEL_TOOLCHAIN=(
 )
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 
-# ensure_kernel plain|debug|native: sets KERNEL_SOURCE, KERNEL_BUILD and the options for make.
+# ensure_kernel plain|debug|native|kasan: sets KERNEL_SOURCE, KERNEL_BUILD and the options for make.
 ensure_kernel() {
 	local flavour=$1
 	local fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
 	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") MODULE_OPTIONS=() KERNEL_IMAGE=bzImage
 	case $flavour in
 	plain) fragments+=("$ROOT/scripts/kernel/qemu.config") ;;
-	debug) fragments+=("$ROOT"/scripts/kernel/{qemu,debug}.config) ;;
-	native)
+	debug) fragments+=("$ROOT"/scripts/kernel/{qemu,kasan,debug}.config) ;;
+	native | kasan)
 		fragments+=("$ROOT/scripts/kernel/uml.config")
+		[[ $flavour == native ]] || fragments+=("$ROOT/scripts/kernel/kasan.config")
 		KERNEL_OPTIONS+=(ARCH=um) KERNEL_IMAGE=linux
 		# It cannot load the relocations that rustc would otherwise use.
 		# shellcheck disable=SC2034 # build.sh reads it.
@@ -37,24 +39,14 @@ ensure_kernel() {
 
 # choose_kernel_trees NAME CONFIG...: sets KERNEL_SOURCE, which it unpacks, and KERNEL_BUILD.
 choose_kernel_trees() {
-	local version key
-	version=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
-	key=$({ echo "$version"; /usr/bin/rustc --version; config_settings "${@:2}"; } | short_hash)
-	KERNEL_SOURCE=$CACHE/linux-${version//[^0-9a-z.]/-}
+	local key
+	ensure_kernel_source
+	key=$({ echo "$SOURCE_VERSION"; /usr/bin/rustc --version; config_settings "${@:2}"; } | short_hash)
 	KERNEL_BUILD=$CACHE/kernel-$1-$key
-	locked source unpack_kernel
 }
 
 config_settings() {
 	grep -hE '^(CONFIG_|# CONFIG_.* is not set)' "$@" | LC_ALL=C sort -u
-}
-
-unpack_kernel() {
-	[[ ! -d $KERNEL_SOURCE ]] || return 0
-	mkdir -p "$KERNEL_SOURCE.partial"
-	long_step "Unpacking $KERNEL_PACKAGE" \
-		tar -xvf "/usr/src/$KERNEL_PACKAGE.tar.xz" -C "$KERNEL_SOURCE.partial" --strip-components 1
-	mv "$KERNEL_SOURCE.partial" "$KERNEL_SOURCE"
 }
 
 kernel_make() {
@@ -75,8 +67,14 @@ configure_kernel() {
 	config_settings "$@" >"$wanted"
 	long_step "Configuring the kernel" kernel_make KCONFIG_ALLCONFIG="$wanted" allnoconfig
 
+	# Linux 7.3 knows this one as CONFIG_SYSCTL.
+	grep -q '^config PROC_SYSCTL' "$KERNEL_SOURCE/fs/proc/Kconfig" || sed -i 's/_PROC_SYSCTL=/_SYSCTL=/' "$wanted"
 	# Kconfig silently drops an option whose dependencies are missing.
 	dropped=$(grep '^CONFIG_' "$wanted" | grep -vxFf "$KERNEL_BUILD/.config" || true)
 	[[ -z $dropped ]] || die "the kernel's configuration lost these options: ${dropped//$'\n'/ }"
 	touch "$KERNEL_BUILD/.configured"
+}
+
+is_user_mode() {
+	[[ $1 == native || $1 == kasan ]]
 }

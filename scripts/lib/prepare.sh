@@ -11,7 +11,7 @@ source "$ROOT/scripts/lib/packages.sh"
 # shellcheck source=scripts/lib/build.sh
 source "$ROOT/scripts/lib/build.sh"
 
-# prepare plain|debug|native: installs and builds everything that a boot needs.
+# prepare plain|debug|native|kasan: installs and builds everything that a boot needs.
 prepare() {
 	local checkout
 	checkout=$(short_hash <<<"$ROOT")

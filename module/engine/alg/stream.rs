@@ -165,19 +165,16 @@ impl Stream {
 impl<'a> Fresh<'a> {
     /// The whole lines, without their ends.
     pub(super) fn lines(&self) -> impl Iterator<Item = Scanner<'a>> {
-        let mut at = 0usize;
-        let lines = self
-            .data
-            .split_inclusive(|&byte| byte == b'\n')
-            .filter_map(move |line| {
-                let start = at;
-                at = at.wrapping_add(line.len());
-                let line = line.strip_suffix(b"\n")?;
-                Some(Scanner::new(
-                    line.strip_suffix(b"\r").unwrap_or(line),
-                    start,
-                ))
-            });
+        let (data, mut at) = (self.data, 0usize);
+        let lines = core::iter::from_fn(move || {
+            let (start, rest) = (at, data.get(at..)?);
+            let line = rest.get(..rest.iter().position(|&byte| byte == b'\n')?)?;
+            at = at.wrapping_add(line.len()).wrapping_add(1);
+            Some(Scanner::new(
+                line.strip_suffix(b"\r").unwrap_or(line),
+                start,
+            ))
+        });
         lines.skip((!self.is_at_line_start).into())
     }
 

@@ -8,6 +8,7 @@ use super::checksum::{adjust, Sum};
 use super::transport::Payload;
 use super::{icmp, ipv4, Packet};
 use crate::engine::counters::Reason;
+use crate::engine::slices::split_mut;
 
 /// The longest IPv4 header, and a TCP header up to its checksum.
 const MAX_REWRITTEN_QUOTE: usize = 60 + 18;
@@ -75,7 +76,7 @@ pub fn translate_quote(
     let before = Sum::of(quote);
 
     let header_len = usize::from(quote.first().map_or(0, |byte| byte & 0x0f)) << 2;
-    let (ip, transport) = quote.split_at_mut(header_len.min(quote.len()));
+    let (ip, transport) = split_mut(quote, header_len);
     if Sum::of(ip).finish() != 0 {
         return Err(Reason::BadChecksum);
     }

@@ -4,6 +4,7 @@
 
 use super::checksum::{self, Sum};
 use super::{field, set_field, word, Fault};
+use crate::engine::slices::split_mut;
 
 /// The length of a header without options.
 pub const HEADER_LEN: usize = 20;
@@ -118,7 +119,7 @@ fn options(mut rest: &mut [u8]) -> impl Iterator<Item = &mut [u8]> {
             [_, len @ 2..=u8::MAX, ..] if usize::from(len) <= rest.len() => len.into(),
             _ => return None,
         };
-        let (option, after) = core::mem::take(&mut rest).split_at_mut(len);
+        let (option, after) = split_mut(core::mem::take(&mut rest), len);
         rest = after;
         Some(option)
     })

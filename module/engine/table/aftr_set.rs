@@ -4,6 +4,7 @@
 
 use core::net::Ipv6Addr;
 
+use crate::engine::slices::runs;
 use crate::engine::sort::sort_by_key;
 use crate::platform::{Block, NoMemory, RcuSlice, ReadGuard, Vec};
 
@@ -33,7 +34,7 @@ impl Tally {
 
     pub(super) fn finish(mut self) -> Result<Block<Usage>, NoMemory> {
         sort_by_key(&mut self.0, |&(address, _)| address);
-        let totals = self.0.chunk_by(|a, b| a.0 == b.0).filter_map(|usages| {
+        let totals = runs(&self.0, |a, b| a.0 == b.0).filter_map(|usages| {
             let sum = |total: Usage, usage: Usage| (total.0, total.1.saturating_add(usage.1));
             usages.iter().copied().reduce(sum)
         });

@@ -8,6 +8,7 @@ use super::patch::Patch;
 use super::store::{RowId, Store};
 use crate::engine::prefix::bits_of;
 use crate::engine::row::Row;
+use crate::engine::slices::runs;
 use crate::engine::sort::sort_by_key;
 use crate::platform::{relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
@@ -117,7 +118,7 @@ impl B4Index {
             leaves: Patch::new(),
             overfills_a_leaf: false,
         };
-        for changes in changes.chunk_by(|a, b| self.leaf_of(a.0) == self.leaf_of(b.0)) {
+        for changes in runs(changes, |a, b| self.leaf_of(a.0) == self.leaf_of(b.0)) {
             let position = changes.first().map_or(0, |&(key, _)| self.leaf_of(key));
             let old = self.leaves.get(position).ok_or(NoMemory)?.to_vec()?;
             let new = merge(&old, changes, store)?;

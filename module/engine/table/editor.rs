@@ -15,6 +15,7 @@ use super::store::RowId;
 use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::row::{Row, Selector};
+use crate::engine::slices::runs;
 use crate::engine::sort::sort_by_key;
 use crate::platform::{new_arc, relax, ReadGuard, Vec};
 
@@ -368,6 +369,6 @@ fn select(table: &Table, selectors: &[Selector]) -> Result<Vec<(RowId, Row)>, Er
         relax();
     }
     sort_by_key(&mut picked, |&(id, _)| id);
-    let once = picked.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::first);
+    let once = runs(&picked, |a, b| a.0 == b.0).filter_map(<[_]>::first);
     Ok(Vec::collect(once.copied())?)
 }

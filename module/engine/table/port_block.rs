@@ -10,6 +10,7 @@ use core::net::Ipv4Addr;
 
 use super::store::RowId;
 use crate::engine::ports::{Run, Shape};
+use crate::engine::slices::runs;
 use crate::platform::{NoMemory, Vec};
 
 const HEADER_WORDS: usize = 2;
@@ -133,7 +134,7 @@ pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
 
 /// The members must be sorted by group.
 pub(super) fn groups_of(members: &[Member]) -> impl Iterator<Item = &[Member]> {
-    members.chunk_by(|a, b| a.group() == b.group())
+    runs(members, |a, b| a.group() == b.group())
 }
 
 /// The block for members that are sorted by group and entry.

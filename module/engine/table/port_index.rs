@@ -14,6 +14,7 @@ use super::store::RowId;
 use super::Error;
 use crate::engine::overlap::OverlapFinder;
 use crate::engine::ports::Shape;
+use crate::engine::slices::{runs, runs_mut};
 use crate::engine::sort::sort_by_key;
 use crate::platform::{random, relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
@@ -121,7 +122,7 @@ impl PortIndex {
         let mut blocks = Patch::new();
         let mut before = Vec::default();
         let is_kept = |old: &&Member| removed.binary_search_by_key(&old.id, |m| m.id).is_err();
-        for &bucket in touched.chunk_by(|a, b| a == b).filter_map(<[usize]>::first) {
+        for &bucket in runs(&touched, |a, b| a == b).filter_map(<[usize]>::first) {
             self.copy_members(bucket, &mut before)?;
         }
         let mut after = Vec::collect(before.iter().filter(is_kept).chain(added).copied())?;
@@ -169,10 +170,10 @@ impl PortIndex {
         let bucket_of = |member: &Member| self.bucket_of(member.address);
         sort_by_key(members, bucket_of);
         let mut finder = OverlapFinder::new()?;
-        for bucket in members.chunk_by_mut(|a, b| bucket_of(a) == bucket_of(b)) {
+        for bucket in runs_mut(members, |a, b| bucket_of(a) == bucket_of(b)) {
             sort_by_key(bucket, |member| (member.group(), member.entry() as u32));
             let mut listed = Vec::with_capacity(bucket.len())?;
-            for address in bucket.chunk_by(|a, b| a.address == b.address) {
+            for address in runs(bucket, |a, b| a.address == b.address) {
                 check_disjoint(address, &mut finder)?;
                 list_address(address, &mut listed)?;
             }
@@ -190,7 +191,7 @@ fn buckets_for(addresses: usize, rows: usize) -> usize {
 
 /// The members of each address must be next to each other.
 fn count_addresses(members: &[Member]) -> usize {
-    members.chunk_by(|a, b| a.address == b.address).count()
+    runs(members, |a, b| a.address == b.address).count()
 }
 
 fn check_disjoint(members: &[Member], finder: &mut OverlapFinder) -> Result<(), Error> {

@@ -43,7 +43,7 @@ pub(super) unsafe fn put(
     unsafe {
         match used {
             Some(used) => {
-                c::skb_trim(skb, start + used as u32);
+                c::skb_trim(skb, start.wrapping_add(used as u32));
                 c::genlmsg_end(skb, header.as_ptr());
             }
             None => c::genlmsg_cancel(skb, header.as_ptr()),

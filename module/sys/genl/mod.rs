@@ -20,7 +20,7 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::bindings as c;
-pub use multicast::{has_listeners, notify};
+pub use multicast::{may_have_listeners, notify};
 pub use policy::{Policy, Rule};
 pub use request::{Page, Request, SocketId};
 

@@ -32,22 +32,33 @@ pub(super) fn close() {
     unsafe { c::synchronize_net() };
 }
 
+/// What a broadcast's filter knows and finds.
+struct Audience {
+    net: *mut c::net,
+    exists: bool,
+}
+
 /// Generic netlink checks nothing if a socket joins a group's number before we have it.
 ///
 /// # Safety
 ///
-/// Only a broadcast may call this, as its filter, with the sender's namespace.
+/// Only a broadcast may call this, as its filter, with the sender's [`Audience`].
 unsafe extern "C" fn is_unprivileged(
     listener: *mut c::sock,
     _: *mut c::sk_buff,
-    net: *mut c_void,
+    audience: *mut c_void,
 ) -> c_int {
+    // SAFETY: By the function's contract, and the sender waits for this call.
+    let audience = unsafe { &mut *audience.cast::<Audience>() };
     // SAFETY: By the function's contract. Only userspace joins these groups, and a socket leaves
     // them before it loses its file.
-    (!unsafe { c::sk_file_ns_capable(listener, net.cast(), c::CAP_NET_ADMIN as c_int) }).into()
+    let may_hear =
+        unsafe { c::sk_file_ns_capable(listener, audience.net, c::CAP_NET_ADMIN as c_int) };
+    audience.exists |= may_hear;
+    (!may_hear).into()
 }
 
-/// The family, if its `group`th group has listeners in the namespace. It lasts as long as the guard.
+/// The family, if its `group`th group has listeners. It lasts as long as the guard.
 fn heard(net: &Net, group: u32, _: &ReadGuard) -> Option<*mut c::genl_family> {
     let family = NonNull::new(FAMILY.load(Ordering::Acquire))?.as_ptr();
     // SAFETY: By the rule for `FAMILY`, the family is registered while the guard is held.
@@ -57,12 +68,13 @@ fn heard(net: &Net, group: u32, _: &ReadGuard) -> Option<*mut c::genl_family> {
     is_heard.then_some(family)
 }
 
-/// Whether a group has listeners in a namespace.
-pub fn has_listeners(net: &Net, group: u32) -> bool {
+/// Whether a group may have listeners in a namespace. The kernel counts those of all together.
+pub fn may_have_listeners(net: &Net, group: u32) -> bool {
     heard(net, group, &ReadGuard::new()).is_some()
 }
 
-/// Sends them a message. `fill` writes its attributes, of up to `len` bytes.
+/// Sends them a message, and tells whether there were any. `fill` writes up to `len` bytes of
+/// attributes.
 ///
 /// A listener that does not get it, for whatever reason, gets `ENOBUFS` instead.
 pub fn notify(
@@ -71,10 +83,10 @@ pub fn notify(
     command: u8,
     len: usize,
     fill: impl FnOnce(&mut [u8]) -> Option<usize>,
-) {
+) -> bool {
     let guard = ReadGuard::new();
     let (Some(family), net) = (heard(net, group, &guard), net.as_raw()) else {
-        return;
+        return false;
     };
     // SAFETY: Has no preconditions.
     let skb = NonNull::new(unsafe { c::genlmsg_new_atomic(len) });
@@ -86,13 +98,23 @@ pub fn notify(
         sequence: 0,
         command,
     };
+    let mut audience = Audience { net, exists: false };
+    let data = ptr::from_mut(&mut audience).cast();
     // SAFETY: The buffer is linear and ours, and the family is valid.
     match skb.filter(|skb| unsafe { message::put(skb.as_raw(), &to, 0, fill) }.is_some()) {
         // SAFETY: As above. The call takes over the buffer, and itself tells those who miss it.
         Some(skb) => unsafe {
-            c::genlmsg_multicast_atomic(family, net, skb.into_raw(), group, Some(is_unprivileged))
+            c::genlmsg_multicast_atomic(
+                family,
+                net,
+                skb.into_raw(),
+                group,
+                Some(is_unprivileged),
+                data,
+            )
         },
         // SAFETY: As above.
         None => unsafe { c::genl_set_overrun(family, net, group) },
     }
+    audience.exists
 }

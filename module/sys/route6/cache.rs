@@ -150,7 +150,7 @@ impl Cache {
         };
         let byte_mask = |index: usize| {
             !u8::MAX
-                .checked_shr(len.saturating_sub(8 * index as u32))
+                .checked_shr(len.saturating_sub((index as u32).wrapping_mul(8)))
                 .unwrap_or(0)
         };
         let (mask, [a, b]) = (
@@ -160,8 +160,10 @@ impl Cache {
 
         // The first entry that holds the destination hides any other, and is stale or empty.
         let place = recent.entries.iter().position(|entry| entry.holds([a, b]));
-        let entry =
-            &mut recent.entries[place.unwrap_or((turn / MISSES_PER_FILL) as usize) % ENTRIES];
+        let place = place.unwrap_or((turn / MISSES_PER_FILL) as usize % ENTRIES);
+        let Some(entry) = recent.entries.get_mut(place) else {
+            return;
+        };
         entry.clear();
         // INVARIANT: This takes a reference for the entry.
         // SAFETY: By the function's contract.

@@ -78,7 +78,7 @@ unsafe fn bits_examined(mut node: *mut c::fib6_node, address: Ipv6Addr) -> Optio
             let prefix = u128::from_be_bytes((*leaf).fib6_dst.addr.in6_u.u6_addr8);
             let shared = (prefix ^ u128::from(address)).leading_zeros();
             if shared < depth {
-                return Some(shared + 1);
+                return shared.checked_add(1);
             } else if c::fib6_node_has_subtree(node) {
                 return None;
             }
@@ -87,9 +87,9 @@ unsafe fn bits_examined(mut node: *mut c::fib6_node, address: Ipv6Addr) -> Optio
                 return Some(depth);
             }
             let is_set = bytes.get(depth as usize / 8)? & (0x80 >> (depth % 8)) != 0;
-            node = children[usize::from(is_set)];
+            node = *children.get(usize::from(is_set))?;
             if node.is_null() {
-                return Some(depth + 1);
+                return depth.checked_add(1);
             }
         }
     }

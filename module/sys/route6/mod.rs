@@ -171,7 +171,7 @@ impl<'a> Route<'a> {
             } else {
                 c::skb_clear_offloads(raw);
             }
-            let headroom = IPV6_HEADER_LEN as u32 + c::ll_reserved_space(self.device);
+            let headroom = c::ll_reserved_space(self.device).wrapping_add(IPV6_HEADER_LEN as u32);
             allocated(c::skb_cow_head(raw, headroom))?;
         }
         // SAFETY: `skb_cow_head` made the headroom large enough, and ours alone.
@@ -196,15 +196,29 @@ impl<'a> Route<'a> {
                 });
         }
         let (net, is_counted) = (self.net.as_raw(), self.is_counted);
+        let are_softirqs_off = self.from.routes.is_some();
         core::mem::forget(self);
         // SAFETY: The buffer takes over any reference to the route, and the stack the buffer.
-        // Whoever keeps the buffer beyond the read-side section takes a reference first.
+        // Whoever keeps the buffer beyond the read-side section takes a reference first. The
+        // count of transmissions belongs to this CPU, which we keep by the invariant of `Device`
+        // or by holding off softirqs.
         let result = unsafe {
             match is_counted {
                 true => c::skb_dst_set(raw, dst),
                 false => c::skb_dst_set_noref(raw, dst),
             }
-            c::ip6_local_out(net, ptr::null_mut(), skb.into_raw())
+            if !are_softirqs_off {
+                c::local_bh_disable();
+            }
+            // A qdisc calls us without counting. Then nothing would bound a chain of tunnels, and
+            // IPv6 would take the inner packet's socket, of any family, for one of its own.
+            c::dev_xmit_recursion_inc();
+            let result = c::ip6_local_out(net, ptr::null_mut(), skb.into_raw());
+            c::dev_xmit_recursion_dec();
+            if !are_softirqs_off {
+                c::local_bh_enable();
+            }
+            result
         };
         // SAFETY: Has no preconditions.
         let has_left = result == 0 || unsafe { c::net_xmit_eval(result) } == 0;

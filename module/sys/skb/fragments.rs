@@ -34,6 +34,16 @@ impl SkBuff {
 }
 
 impl Detached {
+    /// The same in memory of its own, which is charged like an accounted allocation.
+    pub fn into_charged(self) -> Result<Self, AllocError> {
+        // SAFETY: By the invariant of `SkBuff`.
+        let copy =
+            NonNull::new(unsafe { c::skb_copy_account(self.0.as_raw()) }).ok_or(AllocError)?;
+        self.0.consume();
+        // SAFETY: Just allocated, and it refers to no more than its original.
+        Ok(Self(unsafe { SkBuff::from_raw(copy) }))
+    }
+
     /// The memory that the buffer occupies.
     pub fn memory(&self) -> usize {
         // SAFETY: By the invariant of `SkBuff`.
@@ -56,9 +66,9 @@ impl Detached {
                 link.write(part);
                 link = c::skb_next_link(part);
                 link.write(ptr::null_mut());
-                (*raw).len += (*part).len;
-                (*raw).data_len += (*part).len;
-                (*raw).truesize += (*part).truesize;
+                (*raw).len = (*raw).len.checked_add((*part).len).ok_or(AllocError)?;
+                (*raw).data_len = (*raw).data_len.wrapping_add((*part).len);
+                (*raw).truesize = (*raw).truesize.saturating_add((*part).truesize);
             }
         }
         Ok(whole)
@@ -84,9 +94,9 @@ impl Detached {
                 .ok_or(AllocError)?
                 .as_ptr();
             (*c::skb_shinfo(holder)).frag_list = list.replace(holder);
-            (*holder).len = (*whole).len - c::skb_pagelen(whole);
+            (*holder).len = (*whole).len.wrapping_sub(c::skb_pagelen(whole));
             (*holder).data_len = (*holder).len;
-            (*whole).truesize += (*holder).truesize;
+            (*whole).truesize = (*whole).truesize.saturating_add((*holder).truesize);
             Ok(c::skb_next_link(holder))
         }
     }

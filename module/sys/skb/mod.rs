@@ -71,7 +71,7 @@ impl SkBuff {
 
     /// A contiguous packet of `len` zeros, with room for tunnel headers.
     pub fn zeroed(len: u16) -> Result<Self, AllocError> {
-        let size = HEADROOM as u32 + u32::from(len);
+        let size = u32::from(len).wrapping_add(HEADROOM as u32);
         // SAFETY: Has no preconditions.
         let raw = unsafe { c::alloc_skb_atomic(size) };
         // INVARIANT: Just allocated.
@@ -134,6 +134,16 @@ impl SkBuff {
         let start = || unsafe { c::skb_checksum_start_offset(self.as_raw()) };
         self.has_finished_checksum()
             || (!self.is_aggregate() && usize::try_from(start()) != Ok(offset))
+    }
+
+    /// Whether a later device is to finish a checksum that has been cut off. The kernel would warn.
+    pub fn has_stray_checksum(&self) -> bool {
+        // SAFETY: By the invariant.
+        let end = || unsafe {
+            let start = c::skb_checksum_start_offset(self.as_raw()) as u32 as usize;
+            start.saturating_add(usize::from(c::skb_csum_offset(self.as_raw())).saturating_add(2))
+        };
+        !self.has_finished_checksum() && end() > self.head().len()
     }
 
     /// Drops the sum that a NIC has made of the packet, for a caller that changes the packet.
@@ -220,7 +230,12 @@ impl Readable for SkBuff {
         let raw = self.as_raw();
         // SAFETY: The head holds `len - data_len` bytes. Clones do not write to shared data,
         // and whatever moves it takes `&mut self`.
-        unsafe { slice::from_raw_parts((*raw).data, ((*raw).len - (*raw).data_len) as usize) }
+        unsafe {
+            slice::from_raw_parts(
+                (*raw).data,
+                (*raw).len.wrapping_sub((*raw).data_len) as usize,
+            )
+        }
     }
 
     fn pull(&mut self, len: usize) -> Result<(), AllocError> {

@@ -18,7 +18,7 @@ make_kernel_debs() (
 	local image=linux-image-$release headers=linux-headers-$release
 	export DEBFULLNAME=${DEBFULLNAME:-The sdaftr developers} DEBEMAIL=${DEBEMAIL:-sdaftr@example.invalid}
 	export KDEB_PKGVERSION KDEB_CHANGELOG_DIST=unstable DEB_RULES_REQUIRES_ROOT=no
-	KDEB_PKGVERSION=$(dpkg-query --show --showformat '${Version}' "$KERNEL_PACKAGE")
+	KDEB_PKGVERSION=$SOURCE_VERSION
 	umask 022
 	cd "$KERNEL_BUILD" &&
 		run_packaging_script mkdebian &&

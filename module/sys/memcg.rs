@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Charging memory to a cgroup from any context.
+//!
+//! C header: `include/linux/memcontrol.h`
+
+use super::bindings as c;
+
+/// A memory cgroup.
+///
+/// # Invariants
+///
+/// This value owns a reference to the cgroup. The pointer is null if the kernel has none.
+pub struct Payer(*mut c::mem_cgroup);
+
+// SAFETY: Any task may put the reference.
+unsafe impl Send for Payer {}
+// SAFETY: Any number of CPUs may charge one cgroup.
+unsafe impl Sync for Payer {}
+
+impl Payer {
+    /// The cgroup of the running task.
+    pub fn current() -> Self {
+        // INVARIANT: The call takes a reference.
+        // SAFETY: Has no preconditions.
+        Self(unsafe { c::get_current_memcg() })
+    }
+}
+
+impl Drop for Payer {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant. The call accepts null.
+        unsafe { c::mem_cgroup_put(self.0) }
+    }
+}
+
+/// Runs `f`. If there is a payer, it is charged for the accounted allocations of `f`.
+#[inline(always)]
+pub fn billing<R>(payer: Option<&Payer>, f: impl FnOnce() -> R) -> R {
+    // SAFETY: The borrow keeps the cgroup until the scope has ended below.
+    let outer = payer.map(|payer| unsafe { c::set_active_memcg(payer.0) });
+    let result = f();
+    if let Some(outer) = outer {
+        // SAFETY: This is null, or the cgroup of a scope around ours.
+        unsafe { c::set_active_memcg(outer) };
+    }
+    result
+}
+
+/// Whether a payer is being charged.
+pub fn is_billing() -> bool {
+    // SAFETY: Has no preconditions.
+    unsafe { c::has_active_memcg() }
+}
