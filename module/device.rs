@@ -21,7 +21,7 @@ use crate::engine::settings::Settings;
 use crate::engine::table::{Editor, Reader, Table};
 use crate::platform::{new_arc, random, NoMemory, RcuArc, ReadGuard};
 use crate::stats::Stats;
-use crate::sys::memcg::Payer;
+use crate::sys::memory::Payer;
 use crate::sys::net::Net;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::Detached;

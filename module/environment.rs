@@ -16,7 +16,7 @@ use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::rate::Instant;
 use crate::engine::row::Row;
 use crate::platform::{relax, ReadGuard};
-use crate::sys::memcg::billing;
+use crate::sys::memory::billing;
 use crate::sys::net::Origin;
 use crate::sys::{genl, sched};
 

@@ -14,7 +14,7 @@ use kernel::prelude::{
 };
 use kernel::sync::{new_spinlock, SpinLock};
 
-use crate::sys::memcg::is_billing;
+use crate::sys::memory::is_billing;
 use crate::sys::sched::without_bh;
 
 pub use kernel::alloc::AllocError as NoMemory;

@@ -57,6 +57,7 @@ definitions:
       - no-free-block
       - request-rate
       - esp-wait
+      - unanswered
   -
     name: event-kind
     doc: What else a device counts.

@@ -125,7 +125,7 @@ def test_the_device_has_a_limit_that_spares_probes(wire):
 
 def test_an_answer_without_a_route_is_counted(wire):
     wire.change(wire.aftr, f"route add unreachable {ALICE}", f"route del unreachable {ALICE}")
-    with wire.aftr.counting({"answer-failed": 1}):
+    with wire.aftr.counting({"answer-failed": 1, "up.unanswered": 1}):
         wire.expect(tunnel(ALICE, probe()))
 
 

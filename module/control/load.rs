@@ -17,6 +17,10 @@ use crate::engine::row::Selector;
 use crate::engine::table::{Batch, MAX_ROWS};
 use crate::platform::Vec;
 use crate::sys::genl::SocketId;
+use crate::sys::memory;
+
+/// About what a row takes at the height of a load.
+const PEAK_BYTES_PER_ROW: usize = 192;
 
 pub(super) struct Load {
     /// The `instance` of the device.
@@ -68,6 +72,11 @@ pub(super) fn begin(call: &Call<'_>) -> Outcome {
     let announced = call.attrs.require::<u32>(Attr::RowCount)? as usize;
     if announced > MAX_ROWS {
         return Err(Refusal::TooManyRows);
+    }
+    // The allocator would sooner kill a process, perhaps the routing daemon, than refuse us.
+    let needed = announced.saturating_mul(PEAK_BYTES_PER_ROW);
+    if needed > memory::available() {
+        return Err(Refusal::LoadTooLarge { needed });
     }
     let load = Load {
         device,

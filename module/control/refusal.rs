@@ -40,6 +40,9 @@ pub enum Refusal {
         announced: usize,
         sent: usize,
     },
+    LoadTooLarge {
+        needed: usize,
+    },
     NoMemory,
     PageTooSmall,
     ReplyFailed(Error),
@@ -67,7 +70,7 @@ impl genl::Refusal for Refusal {
             Self::Reservation(ReservationError::Taken(_)) => EEXIST,
             Self::Reservation(ReservationError::NotFound(_)) => ENOENT,
             Self::List(_) | Self::Reservation(_) => EINVAL,
-            Self::NoMemory => ENOMEM,
+            Self::NoMemory | Self::LoadTooLarge { .. } => ENOMEM,
             Self::PageTooSmall => errno::message_size(),
             Self::ReplyFailed(error) => *error,
         }
@@ -98,6 +101,13 @@ impl fmt::Display for Refusal {
             Self::NoLoad => f.write_str("this socket has begun no load on this device"),
             Self::LoadLength { announced, sent } => {
                 write!(f, "the load announced {announced} rows and sent {sent}")
+            }
+            Self::LoadTooLarge { needed } => {
+                write!(
+                    f,
+                    "the load needs {} MiB, and less memory is available",
+                    needed >> 20
+                )
             }
             Self::NoMemory => f.write_str("out of kernel memory; nothing was changed"),
             Self::PageTooSmall => f.write_str("the receive buffer is too small for one entry"),

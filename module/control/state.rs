@@ -66,7 +66,7 @@ pub(super) fn flush(call: &Call<'_>) -> Outcome {
 
 pub(super) fn change_reservation(
     call: &Call<'_>,
-    change: fn(&Reservation, &Context<'_>) -> Result<(), ReservationError>,
+    change: impl Fn(&Reservation, &Context<'_>) -> Result<(), ReservationError>,
 ) -> Outcome {
     let aftr = call.device()?;
     let reservation = nat::read_reservation(call.attrs.require(Attr::Mapping)?)?;

@@ -23,7 +23,7 @@ pub(super) fn pass<'a>(
     control: &Control<'a>,
     skb: SkBuff,
     packet: &Packet,
-    then: &dyn Fn(SkBuff, Packet),
+    then: impl Fn(SkBuff, Packet),
 ) {
     let pass_one = |mut skb: SkBuff, packet: &Packet| match edit(path, control, &mut skb, packet) {
         Ok(packet) => then(skb, packet),
@@ -46,7 +46,18 @@ fn edit<'a>(
     // A new checksum would make a damaged segment look sound.
     verify_transport(skb, packet)?;
     let (segment, data) = alg::split(packet, skb.head()).ok_or(Reason::Malformed)?;
-    let Some(rewrite) = path.billed(|| control.follow(&path.context(), segment, data)) else {
+    path.billed(|| control.follow(&path.context(), segment, data));
+    rewrite(path, control, skb, packet)
+}
+
+#[inline(never)]
+fn rewrite<'a>(
+    path: &'a Path<'_>,
+    control: &Control<'a>,
+    skb: &mut SkBuff,
+    packet: &Packet,
+) -> Result<Packet, Reason> {
+    let Some(rewrite) = &control.rewrite(&path.context()) else {
         return Ok(*packet);
     };
     let len = rewrite

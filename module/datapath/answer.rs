@@ -73,6 +73,7 @@ impl<'a> Quoted<'a> {
 }
 
 /// Answers a packet through the tunnel that it came from, with the header `outer`.
+/// Tells whether it has.
 #[cold]
 pub(super) fn to_subscriber(
     path: &Path<'_>,
@@ -82,7 +83,7 @@ pub(super) fn to_subscriber(
     holder: Holder<'_>,
     skb: &SkBuff,
     packet: &Packet,
-) {
+) -> bool {
     let about = Quoted::whole(skb, packet);
     limited(path, holder, class, || {
         match answer.icmp_error(path.table, holder.row()) {
@@ -90,7 +91,7 @@ pub(super) fn to_subscriber(
             None if answer == Answer::Policy => send_policy_error(path, outer, &about),
             None => None,
         }
-    });
+    })
 }
 
 /// Tells whoever sent a packet to the subscriber of `holder` of an error.
@@ -143,12 +144,20 @@ pub(super) fn echo(
             path.aftr
                 .stats
                 .count_event(sent.map_or(Event::AnswerFailed, |()| Event::EchoAnswered));
+            if sent.is_none() {
+                path.count_drops(Reason::Unanswered, Some(holder), 1);
+            }
         }
         Err(reason) => path.discard(skb, reason, Some(holder)),
     }
 }
 
-fn limited(path: &Path<'_>, holder: Holder<'_>, class: Class, send: impl FnOnce() -> Option<()>) {
+fn limited(
+    path: &Path<'_>,
+    holder: Holder<'_>,
+    class: Class,
+    send: impl FnOnce() -> Option<()>,
+) -> bool {
     let event = match path
         .aftr
         .offenders
@@ -161,6 +170,7 @@ fn limited(path: &Path<'_>, holder: Holder<'_>, class: Class, send: impl FnOnce(
         Some(Some(())) => Event::ErrorSent,
     };
     path.aftr.stats.count_event(event);
+    matches!(event, Event::ProbeAnswered | Event::ErrorSent)
 }
 
 fn send_error(path: &Path<'_>, ends: Tunnel, message: SkBuff) -> Option<()> {

@@ -4,8 +4,8 @@
 
 use core::net::SocketAddrV4;
 
-use super::tunnel::Exit;
-use super::{alg, answer, fragments, parse_ipv4, translate, verify_icmp, Path};
+use super::tunnel::{is_nested_too_deep, Exit};
+use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
 use crate::engine::alg::Alg;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Event, Reason};
@@ -46,24 +46,31 @@ pub(super) fn transmit(path: &Path<'_>, skb: SkBuff) {
             );
         }
     }
-    transmit_plain(path, skb, owner);
+    match Alg::of(&packet, Direction::Downstream) {
+        None => transmit_plain(path, skb, owner),
+        Some(_) => transmit_any(path, skb),
+    }
 }
 
 #[inline(never)]
 fn transmit_plain<'a>(path: &'a Path<'_>, skb: SkBuff, owner: Option<Entry<'a>>) {
     // Parsing again is cheaper than keeping the packet in memory for this call.
     match Packet::parse_plain(skb.head(), skb.size()) {
-        Some(packet) => drop(handle(path, skb, packet, owner)),
+        Some(packet) => drop(handle::<true>(path, skb, packet, owner)),
         None => path.discard(skb, Reason::Malformed, None),
     }
 }
 
 #[inline(never)]
 fn transmit_any(path: &Path<'_>, mut skb: SkBuff) {
+    if is_nested_too_deep(path) {
+        return path.discard(skb, Reason::Loop, None);
+    }
     // A reassembled packet comes round once more, and is then no fragment.
     loop {
         match parse_ipv4(&mut skb) {
-            Ok(packet) => match handle(path, skb, packet, owner(&path.context(), &packet)) {
+            Ok(packet) => match handle::<false>(path, skb, packet, owner(&path.context(), &packet))
+            {
                 Some(whole) => skb = whole,
                 None => return,
             },
@@ -74,7 +81,7 @@ fn transmit_any(path: &Path<'_>, mut skb: SkBuff) {
 
 /// Returns the datagram, if the packet is the fragment that completes one.
 #[inline(always)]
-fn handle<'a>(
+fn handle<'a, const IS_PLAIN: bool>(
     path: &'a Path<'_>,
     skb: SkBuff,
     packet: Packet,
@@ -82,17 +89,25 @@ fn handle<'a>(
 ) -> Option<SkBuff> {
     let verdict = path.billed(
         #[inline(always)]
-        || judge(&path.context(), &packet, owner),
+        || {
+            step::<IS_PLAIN, _>(
+                #[inline(always)]
+                || judge(&path.context(), &packet, owner),
+            )
+        },
     );
     match verdict {
         Verdict::Forward(delivery) => {
             let skb = match Alg::of(&packet, Direction::Downstream)
-                .filter(|_| delivery.inside.is_some())
+                .filter(|_| !IS_PLAIN && delivery.inside.is_some())
             {
                 Some(alg) => pass_control(path, skb, &{ packet }, alg, &{ delivery })?,
                 None => skb,
             };
-            forward(path, skb, packet, delivery)
+            step::<IS_PLAIN, _>(
+                #[inline(always)]
+                || forward(path, skb, packet, delivery),
+            )
         }
         Verdict::Refuse(Reason::NoOwner, None) => refuse_unowned(path, skb, &{ packet }),
         Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
@@ -122,8 +137,8 @@ fn pass_control<'a>(
     if !alg::is_followed(path, &control, packet) {
         return Some(skb);
     }
-    alg::pass(path, &control, skb, packet, &|skb, packet| {
-        forward(path, skb, packet, *delivery)
+    alg::pass(path, &control, skb, packet, |skb, packet| {
+        step::<false, _>(|| forward(path, skb, packet, *delivery))
     });
     None
 }

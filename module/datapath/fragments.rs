@@ -10,7 +10,7 @@ use crate::engine::packet::ipv4;
 use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
 use crate::engine::prefix::Prefix;
 use crate::engine::reassembly::{Fragment, Identity, Loss, Sender};
-use crate::sys::memcg::is_billing;
+use crate::sys::memory::is_billing;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Detached, Readable, SkBuff};
 

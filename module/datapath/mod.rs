@@ -90,6 +90,20 @@ impl Link for Aftr {
     }
 }
 
+/// Runs a step. For plain packets it is inlined. Others may go on to an ALG, which needs much of the
+/// stack, so their steps give theirs back.
+#[inline(always)]
+fn step<const IS_PLAIN: bool, R>(f: impl FnOnce() -> R) -> R {
+    #[inline(never)]
+    fn apart<R>(f: impl FnOnce() -> R) -> R {
+        f()
+    }
+    match IS_PLAIN {
+        true => f(),
+        false => apart(f),
+    }
+}
+
 /// Runs a parser, and makes contiguous just the bytes that it asks for.
 fn parse<T>(
     packet: &mut impl Readable,

@@ -17,7 +17,7 @@ use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
 use crate::engine::table::Reader;
 use crate::environment::Site;
-use crate::sys::memcg::billing;
+use crate::sys::memory::billing;
 use crate::sys::net::Device;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::SkBuff;

@@ -9,8 +9,13 @@ use crate::engine::settings::Settings;
 use crate::sys::route6::{Flow, Route, SendError};
 use crate::sys::skb::{Readable, SkBuff};
 
-/// No sound set-up stacks more tunnels, and each takes a share of the kernel's stack.
-const MAX_TRANSMIT_DEPTH: i32 = 4;
+/// This allows one tunnel above the device. Each takes a share of the kernel's stack.
+const MAX_TRANSMIT_DEPTH: i32 = 3;
+
+#[inline(always)]
+pub(super) fn is_nested_too_deep(path: &Path<'_>) -> bool {
+    path.device.transmit_depth() > MAX_TRANSMIT_DEPTH
+}
 
 /// The way out for packets with one outer header.
 #[derive(Clone)]
@@ -33,7 +38,7 @@ impl<'a> Exit<'a> {
             mark: mark(),
         };
         let route = Route::find(path.device, outer.destination, flow).ok_or(Reason::NoRoute)?;
-        if route.is_circular() || path.device.transmit_depth() > MAX_TRANSMIT_DEPTH {
+        if route.is_circular() || is_nested_too_deep(path) {
             return Err(Reason::Loop);
         }
         Ok(Self {

@@ -5,7 +5,8 @@
 use core::net::{Ipv6Addr, SocketAddrV4};
 
 use super::{
-    alg, answer, fragments, parse, parse_ipv4, requests, translate, tunnel_error, verify_icmp, Path,
+    alg, answer, fragments, parse, parse_ipv4, requests, step, translate, tunnel_error,
+    verify_icmp, Path,
 };
 use crate::engine::alg::Alg;
 use crate::engine::answer::Answer;
@@ -64,9 +65,8 @@ pub(super) fn intercept(path: &Path<'_>, incoming: Incoming<'_>) {
             if skb.decapsulate(ipv6::HEADER_LEN).is_err() {
                 return path.discard_from(outer.source, skb, Reason::NoMemory);
             }
-            match Packet::parse_plain(skb.head(), skb.size()) {
-                Some(packet) => drop(handle(path, skb, &outer, packet, false)),
-                None => handle_any(path, skb, outer),
+            if let Some(skb) = handle_plain(path, skb, &outer) {
+                handle_any(path, skb, outer);
             }
         }
         _ => intercept_any(path, incoming),
@@ -100,6 +100,17 @@ fn intercept_any(path: &Path<'_>, mut incoming: Incoming<'_>) {
     }
 }
 
+/// Handles plain TCP and UDP that no ALG could want, and returns anything else.
+#[inline(never)]
+fn handle_plain(path: &Path<'_>, skb: SkBuff, outer: &ipv6::Header) -> Option<SkBuff> {
+    match Packet::parse_plain(skb.head(), skb.size()) {
+        Some(packet) if Alg::of(&packet, Direction::Upstream).is_none() => {
+            handle::<true>(path, skb, outer, packet, false).and(None)
+        }
+        _ => Some(skb),
+    }
+}
+
 /// Handles the IPv4 packet that came under `outer`.
 #[inline(never)]
 fn handle_any(path: &Path<'_>, mut skb: SkBuff, mut outer: ipv6::Header) {
@@ -107,7 +118,7 @@ fn handle_any(path: &Path<'_>, mut skb: SkBuff, mut outer: ipv6::Header) {
     let mut was_reassembled = false;
     loop {
         let whole = match parse_ipv4(&mut skb) {
-            Ok(packet) => handle(path, skb, &outer, packet, was_reassembled),
+            Ok(packet) => handle::<false>(path, skb, &outer, packet, was_reassembled),
             Err(reason) => return path.discard_from(outer.source, skb, reason),
         };
         let Some(whole) = whole else { return };
@@ -117,7 +128,7 @@ fn handle_any(path: &Path<'_>, mut skb: SkBuff, mut outer: ipv6::Header) {
 
 /// Returns the datagram, if the packet is the fragment that completes one.
 #[inline(always)]
-fn handle(
+fn handle<const IS_PLAIN: bool>(
     path: &Path<'_>,
     mut skb: SkBuff,
     outer: &ipv6::Header,
@@ -135,7 +146,12 @@ fn handle(
     };
     let verdict = path.billed(
         #[inline(always)]
-        || judge(&path.context(), outer.tunnel(), &packet),
+        || {
+            step::<IS_PLAIN, _>(
+                #[inline(always)]
+                || judge(&path.context(), outer.tunnel(), &packet),
+            )
+        },
     );
     let (holder, identifiers) = match verdict {
         Verdict::Forward(row) => {
@@ -148,13 +164,21 @@ fn handle(
             )
         }
         Verdict::Translate(to) => {
-            if let Some(alg) = Alg::of(&packet, Direction::Upstream) {
+            if let Some(alg) = Alg::of(&packet, Direction::Upstream).filter(|_| !IS_PLAIN) {
                 skb = pass_control(path, skb, &{ packet }, outer.source, alg, &{ to }, tos)?;
             }
-            let checked = verify_icmp(&skb, &packet);
-            if let Err(reason) =
-                checked.and(translate(&mut skb, &mut packet, End::Source, to.source))
-            {
+            let translated = step::<IS_PLAIN, _>(
+                #[inline(always)]
+                || {
+                    verify_icmp(&skb, &packet).and(translate(
+                        &mut skb,
+                        &mut packet,
+                        End::Source,
+                        to.source,
+                    ))
+                },
+            );
+            if let Err(reason) = translated {
                 path.discard(skb, reason, Some(to.holder));
                 return None;
             }
@@ -169,7 +193,10 @@ fn handle(
             deliver(path, skb, packet, holder, tos, identifiers)
         });
     } else {
-        deliver(path, skb, &packet, holder, tos, identifiers);
+        step::<IS_PLAIN, _>(
+            #[inline(always)]
+            || deliver(path, skb, &packet, holder, tos, identifiers),
+        );
     }
     None
 }
@@ -205,7 +232,7 @@ fn pass_control<'a>(
         &control,
         skb,
         packet,
-        &|mut skb, mut packet| match translate(&mut skb, &mut packet, End::Source, to.source) {
+        |mut skb, mut packet| match translate(&mut skb, &mut packet, End::Source, to.source) {
             Ok(()) => deliver(
                 path,
                 skb,
@@ -237,16 +264,11 @@ fn hold_back(
         }
         Verdict::Probe(row) => {
             let answer = Answer::to_probe(path.settings);
-            answer::to_subscriber(
-                path,
-                answer,
-                Class::Probe,
-                outer,
-                Holder::Row(row),
-                &skb,
-                packet,
-            );
-            skb.consume();
+            let holder = Holder::Row(row);
+            match answer::to_subscriber(path, answer, Class::Probe, outer, holder, &skb, packet) {
+                true => skb.consume(),
+                false => path.discard(skb, Reason::Unanswered, Some(holder)),
+            }
         }
         Verdict::Request(holder) => {
             match requests::pass_on(path, &mut skb, packet, outer.tunnel(), holder) {

@@ -78,6 +78,7 @@ numbered! {
         NoFreeBlock = 40, "no-free-block";
         RequestRate = 41, "request-rate";
         EspWait = 42, "esp-wait";
+        Unanswered = 43, "unanswered";
     }
 }
 

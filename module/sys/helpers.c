@@ -71,6 +71,7 @@ HELPER(u64 *, this_cpu_ptr, u64 __percpu *ptr) { return this_cpu_ptr(ptr); }
 HELPER(u64 *, per_cpu_ptr, u64 __percpu *ptr, unsigned int cpu) { return per_cpu_ptr(ptr, cpu); }
 HELPER(unsigned int, nr_cpu_ids, void) { return nr_cpu_ids; }
 HELPER(bool, cpu_possible, unsigned int cpu) { return cpu_possible(cpu); }
+HELPER(size_t, available_memory, void) { return si_mem_available() * PAGE_SIZE; }
 HELPER(struct mem_cgroup *, get_current_memcg, void) { return get_mem_cgroup_from_mm(current->mm); }
 HELPER(void, mem_cgroup_put, struct mem_cgroup *memcg) { mem_cgroup_put(memcg); }
 HELPER(struct mem_cgroup *, set_active_memcg, struct mem_cgroup *memcg) { return set_active_memcg(memcg); }

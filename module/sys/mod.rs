@@ -9,7 +9,7 @@
 mod bindings;
 pub mod genl;
 pub mod link;
-pub mod memcg;
+pub mod memory;
 pub mod net;
 pub mod netfilter;
 pub mod percpu;

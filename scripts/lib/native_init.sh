@@ -11,7 +11,11 @@ mount -t tmpfs tmpfs /run
 mkdir -p /run/tmp/{changes,work}
 mount -t overlay -o lowerdir=/tmp,upperdir=/run/tmp/changes,workdir=/run/tmp/work tmp /tmp
 mount -t hostfs -o "$SDAFTR_JOB" job "$SDAFTR_JOB"
+mkdir -p /dev/{pts,shm}
+mount -t devpts devpts /dev/pts
+mount -t tmpfs tmpfs /dev/shm
 ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin && ln -s fd/1 /dev/stdout && ln -s fd/2 /dev/stderr
 ip link set lo up
 
 "$SDAFTR_JOB/run" </dev/null >>"$SDAFTR_JOB/stdout" 2>>"$SDAFTR_JOB/stderr"

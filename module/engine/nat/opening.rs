@@ -226,15 +226,18 @@ impl<'a> Subscriber<'_, 'a> {
             return pick(first).map(|(_, need)| need);
         }
         let rows = cx.table.rows_of(self.prefix, Some(first.ipv4()));
-        let picks = rows
-            .take(MAX_ROWS_FOR_NAT)
-            .filter(|&row| Holder::Row(row).translates(cx.settings) && row.aftr() == first.aftr())
-            .filter_map(pick);
-        let best = picks.reduce(|a, b| match a.0.cmp(&b.0) {
-            core::cmp::Ordering::Equal if random() & 1 == 0 => b,
-            core::cmp::Ordering::Less => b,
-            _ => a,
-        });
+        // A chain of adapters would take a kilobyte more of the stack.
+        let mut best: Option<(Fit, Need<'a>)> = None;
+        for row in rows.take(MAX_ROWS_FOR_NAT) {
+            let is_usable = Holder::Row(row).translates(cx.settings) && row.aftr() == first.aftr();
+            let Some((fit, need)) = is_usable.then(|| pick(row)).flatten() else {
+                continue;
+            };
+            let is_beaten = |(old, _): &(Fit, _)| fit > *old || (fit == *old && random() & 1 == 0);
+            if best.as_ref().map_or(true, is_beaten) {
+                best = Some((fit, need));
+            }
+        }
         best.map(|(_, need)| need)
     }
 

@@ -65,8 +65,9 @@ impl<'a> Control<'a> {
         is_followed.flatten().is_some()
     }
 
-    /// Follows one segment, and says how it must change if it must.
-    pub fn follow(&self, cx: &Context<'a>, segment: Segment, data: &[u8]) -> Option<Rewrite> {
+    /// Follows one segment.
+    #[inline(never)]
+    pub fn follow(&self, cx: &Context<'a>, segment: Segment, data: &[u8]) {
         cx.nat.with(cx, self.holder.subscriber(), |subscriber| {
             let key = self.key(subscriber)?;
             let host = subscriber.state.mappings.inside_of(&key.outside)?;
@@ -84,7 +85,21 @@ impl<'a> Control<'a> {
                 is_on.then_some(&mut gateway as &mut dyn Gateway),
             );
             *subscriber.state.conversations.get_mut(&key)? = conversation;
-            conversation.rewrite(self.direction)
+            Some(())
+        });
+    }
+
+    /// How a segment that has been followed must change, if it must.
+    ///
+    /// The result is large, so it is not on the stack while [`Self::follow`] opens ports.
+    pub fn rewrite(&self, cx: &Context<'a>) -> Option<Rewrite> {
+        cx.nat.with(cx, self.holder.subscriber(), |subscriber| {
+            let key = self.key(subscriber)?;
+            subscriber
+                .state
+                .conversations
+                .get(&key)?
+                .rewrite(self.direction)
         })?
     }
 

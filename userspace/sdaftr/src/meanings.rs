@@ -129,6 +129,7 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         RequestRate => (UP, "The subscriber sends PCP and NAT-PMP faster than `request-rate`."),
         EspWait => (UP, "Another host of the address awaits its first ESP from the same server."),
+        Unanswered => (UP, "A probe or a ping to the AFTR got no answer. An event says why."),
         NoFreeBlock => (
             UP,
             "The pool, or the subscriber's address in it, has no free block.",

@@ -144,12 +144,12 @@ impl<'a> Text<'a> {
         let end = loop {
             // A carriage return at the end may be half of a line's end.
             let settled = self.raw.strip_suffix(b"\r").unwrap_or(&self.raw);
-            if let Some(last) = memrchr2(b'\n', b'\r', settled) {
-                break last + 1;
-            } else if self.raw.len() > MAX_LINE_BYTES {
+            if memchr2(b'\n', b'\r', settled).unwrap_or(settled.len()) > MAX_LINE_BYTES {
                 return Err(self
                     .decoder
                     .fault(self.line + 1, "a line can have at most 1 MiB"));
+            } else if let Some(last) = memrchr2(b'\n', b'\r', settled) {
+                break last + 1;
             } else if !self.read_more()? {
                 break self.raw.len();
             }

@@ -58,6 +58,10 @@ impl Rtnetlink {
                 errno: Errno::EEXIST as i32,
                 message: format!("a device named {name} already exists"),
             }),
+            Err(error) if error.is_errno(Errno::E2BIG) => Err(Error::Refused {
+                errno: Errno::E2BIG as i32,
+                message: "netfilter has hooks for at most 512 devices in a namespace".into(),
+            }),
             result => result,
         }
     }

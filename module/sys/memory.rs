@@ -1,10 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Charging memory to a cgroup from any context.
+//! How much memory there is, and who is charged for it.
 //!
 //! C header: `include/linux/memcontrol.h`
 
 use super::bindings as c;
+
+/// The kernel's estimate of the bytes that it can allocate without swapping or killing.
+pub fn available() -> usize {
+    // SAFETY: Has no preconditions.
+    unsafe { c::available_memory() }
+}
 
 /// A memory cgroup.
 ///
