@@ -64,6 +64,11 @@ impl PrefixSet {
 
     /// Adds a prefix, or removes it.
     pub fn set(&self, prefix: Prefix, is_member: bool) -> Result<(), NoMemory> {
+        self.prepare(prefix, is_member).map(Change::apply)
+    }
+
+    /// The part of [`Self::set`] that can fail.
+    pub fn prepare(&self, prefix: Prefix, is_member: bool) -> Result<Change<'_>, NoMemory> {
         let old = self.0.to_vec()?;
         let old = old.iter().map(|member| member.prefix);
         let new = (old.clone().filter(|&other| other < prefix))
@@ -74,8 +79,19 @@ impl PrefixSet {
             let reach = *reach;
             Some(Member { prefix, reach })
         }))?;
-        self.0.replace(Block::new(&members)?);
-        Ok(())
+        Ok(Change(self, Block::new(&members)?))
+    }
+}
+
+/// A list, and what it is to hold next.
+#[must_use]
+pub struct Change<'a>(&'a PrefixSet, Block<Member>);
+
+impl Change<'_> {
+    /// Shows it to the readers.
+    pub fn apply(self) {
+        let Self(PrefixSet(members), new) = self;
+        members.replace(new);
     }
 }
 

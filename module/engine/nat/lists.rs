@@ -8,7 +8,7 @@ use core::net::Ipv4Addr;
 use super::Nat;
 use crate::engine::address;
 use crate::engine::prefix::Prefix;
-use crate::engine::prefix_set::PrefixSet;
+use crate::engine::prefix_set::{Change, PrefixSet};
 use crate::engine::table::Table;
 use crate::platform::{relax, NoMemory, ReadGuard};
 
@@ -144,11 +144,11 @@ impl Nat {
         if set.iter(&ReadGuard::new()).len() >= most {
             return Err(ListError::Full(most));
         }
-        set.set(prefix, true)?;
-        if is_pool {
-            // If this fails, the prefix counts as drained.
-            self.pool.open.set(prefix, true)?;
-        }
+        let addition = set.prepare(prefix, true)?;
+        let opening = is_pool.then(|| self.pool.open.prepare(prefix, true));
+        let opening = opening.transpose()?;
+        addition.apply();
+        opening.into_iter().for_each(Change::apply);
         Ok(())
     }
 
@@ -168,11 +168,13 @@ impl Nat {
             let wider = set.iter(&ReadGuard::new()).find(is_wider);
             return Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole));
         }
+        let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, false));
+        let removal = removal.transpose()?;
         if list == List::Pool {
             self.pool.open.set(prefix, false)?;
         }
-        if list != List::Pool || at_once {
-            set.set(prefix, false)?;
+        if let Some(removal) = removal {
+            removal.apply();
             self.note_change();
         }
         Ok(())
