@@ -3,6 +3,7 @@
 //! DHCPv4, with the options for a PSID (RFC 7618) and for a mask (draft-bajko-pripaddrassign).
 
 use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
 
 use dhcproto::v4::{self, DhcpOption, HType, Opcode, OptionCode, UnknownOption, MAGIC};
 use dhcproto::{Decodable, Encodable};
@@ -35,8 +36,17 @@ const END: u8 = 255;
 const RELAY_OPTION: u8 = 82;
 const MASK_SUB_OPTION: u8 = 1;
 
-/// Those that dhcproto is given. It stops in silence at any option that it cannot read.
-const TYPED_OPTIONS: [u8; 8] = [50, 51, 53, 54, 55, 58, 59, 61];
+/// Those that dhcproto is given, with their lengths. It stops in silence at any that it cannot read.
+const TYPED_OPTIONS: [(u8, RangeInclusive<u8>); 8] = [
+    (50, 4..=4),
+    (51, 4..=4),
+    (53, 1..=1),
+    (54, 4..=4),
+    (55, 0..=255),
+    (58, 4..=4),
+    (59, 4..=4),
+    (61, 1..=255),
+];
 
 /// Whether the mask's option can have this code.
 pub fn is_spare(code: u8) -> bool {
@@ -108,11 +118,12 @@ impl Message {
                 .map(|option| option.1)
         };
         let mut typed = header.to_vec();
-        for (code, value) in options
-            .iter()
-            .filter(|(code, _)| TYPED_OPTIONS.contains(code))
-        {
-            typed.extend([*code, value.len() as u8].iter().chain(*value));
+        for (code, lengths) in TYPED_OPTIONS {
+            if let Some(value) = joined(&options, code) {
+                let len = u8::try_from(value.len()).ok();
+                typed.extend([code, len.filter(|len| lengths.contains(len))?]);
+                typed.extend(value);
+            }
         }
         typed.push(END);
         let decoded = v4::Message::from_bytes(&typed).ok()?;
@@ -252,6 +263,13 @@ fn split_options(mut bytes: &[u8]) -> Option<Vec<(u8, &[u8])>> {
             }
         }
     }
+}
+
+/// An option may come in parts (RFC 3396).
+fn joined(options: &[(u8, &[u8])], wanted: u8) -> Option<Vec<u8>> {
+    let parts = options.iter().filter(|(code, _)| *code == wanted);
+    let parts: Vec<_> = parts.map(|(_, value)| *value).collect();
+    (!parts.is_empty()).then(|| parts.concat())
 }
 
 /// A site may use the code for something else, so what does not fit is ignored.

@@ -110,6 +110,26 @@ fn dhcp4_comes_back_whole_or_not_at_all() {
 }
 
 #[test]
+fn a_dhcp4_option_of_the_wrong_length_hides_no_other() {
+    let header = Message::new(Kind::Ack, 7, (1, vec![2; 6])).write(224);
+    let read = |options: &str| {
+        let options = hex(&format!("350105 {options} 330400000009 ff"));
+        Message::read(&[&header.as_ref().unwrap()[..240], &options].concat(), 224)
+    };
+    for options in [
+        "3602c000",
+        "3604c0000201 36029fe0",
+        "3205c000020100",
+        "3d00",
+    ] {
+        assert_eq!(read(options), None, "{options}");
+    }
+    let in_parts = read("3602c000 00 36020201").unwrap();
+    assert_eq!(in_parts.server, Some(Ipv4Addr::new(192, 0, 2, 1)));
+    assert_eq!(in_parts.times[2], Some(9));
+}
+
+#[test]
 fn softwire46_configuration() {
     let vector = "f13e0903 3b061220 010db800 00000000 00000000 00000108 130d06c0 0002010e 0b003820 010db801 00010914 0f060000 00001006 00000006 11060000 0400";
     let read = |text: &str| Configuration::read(&Attributes::split(&hex(text)).unwrap());
