@@ -12,6 +12,9 @@ import traceback
 KSFT_SKIP = 4
 PATIENCE_SECONDS = 60
 
+# Asks for the long form of the tests that have one.
+IS_THOROUGH = bool(os.environ.get("SDAFTR_THOROUGH"))
+
 
 class Skip(Exception):
     """The machine lacks something that the test needs."""

@@ -13,6 +13,7 @@ from .packets import packed
 SPEC = yaml.load((Path(__file__).parents[2] / "module/sdaftr.yaml").read_text(), yaml.CSafeLoader)
 SETS = {entry["name"]: entry["attributes"] for entry in SPEC["attribute-sets"]}
 COMMANDS = [operation["name"] for operation in SPEC["operations"]["list"]]
+DEFINITIONS = {entry["name"]: entry.get("entries") for entry in SPEC["definitions"]}
 FORMATS = {"u8": "=B", "u16": "=H", "u32": "=I", "uint": "=Q"}
 
 NETLINK_GENERIC, SOL_NETLINK, NETLINK_CAP_ACK, NETLINK_EXT_ACK = 16, 270, 10, 11
@@ -87,26 +88,29 @@ def decode_value(spec, payload):
 
 
 class Client:
-    def __init__(self, stack, namespace):
+    def __init__(self, stack, namespace, device="sd0"):
         self.socket = stack.enter_context(
             namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_GENERIC)
         )
         for option in (NETLINK_CAP_ACK, NETLINK_EXT_ACK):
             self.socket.setsockopt(SOL_NETLINK, option, 1)
         with namespace.entered():
-            self.ifindex = socket.if_nametoindex("sd0")
-        get_family, family_id, family_name, groups, group_id = 3, 1, 2, 7, 2
+            self.ifindex = device and socket.if_nametoindex(device)
+        get_family, family_id, family_name, groups, group_name, group_id = 3, 1, 2, 7, 1, 2
         self.send(CONTROL, 0, get_family, attribute(family_name, SPEC["name"].encode() + b"\0"))
         [(_, reply)] = self.replies()
         self.family = struct.unpack("=H", dict(split(reply))[family_id])[0]
-        (_, group), *_ = split(dict(split(reply))[groups])
-        self.group = struct.unpack("=I", dict(split(group))[group_id])[0]
+        listed = [dict(split(group)) for _, group in split(dict(split(reply))[groups])]
+        self.groups = {
+            group[group_name][:-1].decode(): struct.unpack("=I", group[group_id])[0] for group in listed
+        }
 
     def number_of(self, command):
         return COMMANDS.index(command) + 1
 
-    def join(self):
-        self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, self.group)
+    def join(self, *groups):
+        for name in groups or ["monitor"]:
+            self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, self.groups[name])
 
     def send(self, family, flags, command, payload):
         header = struct.pack(

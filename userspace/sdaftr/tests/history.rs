@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Times, and a stored history of schema version 1.
+//! Times, and files that are no history. `compat` has the answers of a stored one.
 
-use sdaftr::history::{format_time, parse_time, Answer, Cause, History, Holding};
+use sdaftr::history::{format_time, parse_time, History};
 
 fn stored(more: &str) -> (tempfile::TempDir, sdaftr::Result<History>) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("history.db");
-    let sql = format!("{}{more}", include_str!("history_v1.sql"));
+    let sql = format!(
+        "{}{more}",
+        include_str!("../../../compat/0.1.0/history.sql")
+    );
     rusqlite::Connection::open(&path)
         .unwrap()
         .execute_batch(&sql)
@@ -56,42 +59,6 @@ fn an_ambiguous_time_is_refused() {
         let message = parse_time(text).unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");
     }
-}
-
-#[test]
-fn version_1_answers() {
-    let (_folder, history) = stored("");
-    let mut history = history.unwrap();
-    let mut who = |port, second: u32| match history
-        .who(
-            [192, 0, 2, 1].into(),
-            port,
-            parse_time(&format!("@{second}")).unwrap(),
-        )
-        .unwrap()
-    {
-        Answer::Gap(gap) => Err(gap.cause),
-        Answer::Held(tenures) => {
-            Ok(tenures
-                .into_iter()
-                .fold(String::new(), |text, tenure| match tenure.holding {
-                    Holding::Row { binding, b4 } => {
-                        format!("{text}{} {}", binding.id().unwrap(), b4.unwrap())
-                    }
-                    other => panic!("{other:?}"),
-                }))
-        }
-    };
-    assert_eq!(who(1500, 99), Err(Cause::NotRecorded));
-    assert_eq!(who(1500, 100).unwrap(), "alice 2001:db8::1");
-    assert_eq!(who(1500, 120).unwrap(), "alice 2001:db8::2");
-    assert_eq!(who(1500, 150).unwrap(), "bob 2001:db8::1");
-    assert_eq!(who(2048, 150).unwrap(), "");
-    assert_eq!(who(1500, 250), Err(Cause::EventsLost));
-    assert_eq!(who(1500, 310).unwrap(), "bob 2001:db8::1");
-    assert_eq!(who(1500, 390), Err(Cause::ClockSet));
-    assert_eq!(who(1500, 450).unwrap(), "");
-    assert_eq!(who(1500, 501), Err(Cause::NotRecording));
 }
 
 #[test]

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What each release in `compat/` has promised, as far as it shows without the module.
+
+mod commands;
+mod tables;
+mod transcript;
+
+// Each release's use of the library must still compile. It cannot follow later styles.
+#[rustfmt::skip]
+#[allow(dead_code, deprecated, clippy::all)]
+#[path = "../../../../compat/0.1.0/library.rs"]
+mod library_0_1_0;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+fn entries(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).unwrap();
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    assert!(!paths.is_empty(), "{} is empty", folder.display());
+    paths.sort();
+    paths
+}
+
+fn releases() -> Vec<PathBuf> {
+    let compat = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../compat");
+    let mut releases = entries(&compat.canonicalize().unwrap());
+    releases.retain(|path| path.is_dir());
+    assert!(!releases.is_empty(), "compat/ has no release");
+    releases
+}
+
+/// The lines that are neither empty nor comments, with their numbers.
+fn lines(path: &Path) -> Vec<(usize, String)> {
+    let text = fs::read_to_string(path).unwrap_or_else(|error| panic!("{path:?}: {error}"));
+    let lines: Vec<_> = (1..)
+        .zip(text.lines().map(String::from))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+        .collect();
+    assert!(!lines.is_empty(), "{} is empty", path.display());
+    lines
+}
+
+#[test]
+fn the_library_is_compiled_against_every_release() {
+    for release in releases() {
+        let path = format!(
+            "compat/{}/library.rs",
+            release.file_name().unwrap().to_string_lossy()
+        );
+        assert!(
+            include_str!("main.rs").contains(&path),
+            "add {path} to {}",
+            file!()
+        );
+    }
+}
