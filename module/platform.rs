@@ -37,6 +37,11 @@ fn atomic_flags() -> Flags {
     }
 }
 
+/// The length of an array over which a hash spreads subscribers.
+pub const fn spread(len: usize) -> usize {
+    len
+}
+
 /// Moves a value to shared memory.
 pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
     Arc::new(value, flags())
@@ -124,7 +129,7 @@ pub type LockArray<T> = Locks<T, false>;
 /// Locks that may be taken under those of a [`LockArray`].
 pub type InnerLockArray<T> = Locks<T, true>;
 
-impl<T, const INNER: bool> Locks<T, INNER> {
+impl<T: Unpin, const INNER: bool> Locks<T, INNER> {
     /// Makes `len` values.
     pub fn new(len: usize, mut make: impl FnMut() -> T) -> Result<Self, NoMemory> {
         let mut locks = Vec::with_capacity(len)?;

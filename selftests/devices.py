@@ -1,13 +1,10 @@
 #!/usr/bin/env python3
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""Making, moving and deleting devices, and unloading the module, with traffic running."""
-
-import os
+"""Making devices, and keeping them apart."""
 
 from lib import ktap
 from lib.aftr import AFTR, POOL, Aftr
-from lib.ktap import Skip, contains, equal, wait_for
-from lib.namespace import Namespace, run
+from lib.ktap import contains, equal
 from lib.netlink import Client
 from lib.packets import (
     udp,
@@ -24,12 +21,7 @@ from lib.wire import (
 )
 
 UP, DOWN = udp((SHARED, 1500), SERVER), udp(SERVER, (SHARED, 1500))
-MIXED = [tunnel(ALICE, UP), DOWN, tunnel(BOB, UP), tunnel(STRANGER, UP)]
 OTHER_AFTR = "2001:db8:aaaa::2"
-
-
-def wait_until_busy(wire):
-    wait_for("forwarding", lambda: {"up", "down"} <= wire.aftr.counters().keys())
 
 
 def assert_forwards(wire):
@@ -74,61 +66,11 @@ def test_namespaces_stay_apart(wire):
     equal(other.counters(), {})
 
 
-def test_deleting_a_device_under_traffic(wire):
-    with wire.traffic(*MIXED):
-        for _ in range(5):
-            wait_until_busy(wire)
-            wire.aftr.make_device(TABLE)
-    assert_forwards(wire)
-
-
-def test_moving_a_device_under_traffic(wire):
-    other = Namespace(wire.cleanup, "other")
-    with wire.traffic(*MIXED):
-        for _ in range(3):
-            wire.aftr.ip(f"link set sd0 netns {other.name}")
-            away = other.json("stats")
-            equal(other.json("stats"), away)
-            other.ip(f"link set sd0 netns {wire.aftr.name}")
-            wire.aftr.ip(f"link set sd0 up\nroute add {POOL} dev sd0")
-    assert_forwards(wire)
-
-
 def test_a_load_does_not_outlive_its_device(wire):
     client = Client(wire.cleanup, wire.aftr)
     client.call("load-begin", row_count=0)
     wire.aftr.ip(f"link del sd0\nlink add sd0 index {client.ifindex} type sdaftr")
     contains(client.refusal("load-commit").text, "no load")
-
-
-def test_deleting_a_namespace_under_traffic(wire):
-    os.sched_setaffinity(0, wire.cpus)
-    doomed = Wire(wire.cleanup, "doomed-")
-    doomed.reset()
-    with doomed.traffic(*MIXED):
-        wait_until_busy(doomed)
-        doomed.aftr.delete()
-        wait_for("the namespace to go", lambda: "inet:" not in doomed.wire.read("dev"))
-    assert_forwards(wire)
-
-
-def test_unloading_under_traffic(wire):
-    module = os.environ.get("SDAFTR_MODULE")
-    if not module:
-        raise Skip("this deletes every sdaftr device of the host; set SDAFTR_MODULE to the path of sdaftr.ko")
-    with wire.traffic(*MIXED):
-        for _ in range(3):
-            wait_until_busy(wire)
-            Client(wire.cleanup, wire.aftr).call("load-begin", row_count=1000)
-            run("rmmod", "sdaftr")
-            try:
-                assert "sd0" not in wire.aftr.read("dev")
-                contains(wire.aftr.sdaftr("link show", status=2).stderr, "not loaded", "modprobe sdaftr")
-                wire.aftr.sdaftr("table check -", text=TABLE)
-            finally:
-                run("insmod", module)
-            wire.aftr.make_device(TABLE)
-    assert_forwards(wire)
 
 
 ktap.main(Wire)

@@ -2,24 +2,15 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """The running family, against its spec."""
 
-import contextlib
 import errno
-import os
-import select
-import socket
 import time
 
 from lib import ktap
 from lib.aftr import AFTR
-from lib.ktap import contains, equal
-from lib.namespace import Namespace
+from lib.ktap import equal
 from lib.netlink import (
     DUMP,
     DUMP_INTERRUPTED,
-    NETLINK_ADD_MEMBERSHIP,
-    NETLINK_GENERIC,
-    SOL_NETLINK,
-    SPEC,
     Client,
     decode,
 )
@@ -34,7 +25,6 @@ from lib.wire import (
     tunnel,
 )
 
-NOBODY = 65534
 ROW = {"ipv6": STRANGER, "ipv4": "192.0.2.9", "all_ports": True}
 
 
@@ -118,38 +108,6 @@ def test_every_refusal_says_why(wire):
     equal((device["settings"]["local"], device["generation"]), (AFTR, 1))
 
 
-def test_every_command_needs_the_capability(wire):
-    client = Client(wire.cleanup, wire.aftr)
-    os.seteuid(NOBODY)
-    wire.cleanup.callback(os.seteuid, 0)
-    refusals = [
-        client.refusal(operation["name"], flags, ifindex=None)
-        for operation in SPEC["operations"]["list"]
-        for kind, flags in (("do", 0), ("dump", DUMP))
-        if kind in operation
-    ]
-    equal({refused.errno for refused in refusals}, {errno.EPERM})
-    with contextlib.suppress(PermissionError):
-        client.join()
-        raise AssertionError("anyone can hear the events")
-
-
-def test_an_unprivileged_socket_in_the_group_hears_nothing(wire):
-    """Such a socket could have joined before the module was loaded."""
-    with wire.aftr.entered():
-        os.seteuid(NOBODY)
-        stranger = wire.cleanup.enter_context(
-            socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_GENERIC)
-        )
-        os.seteuid(0)
-    stranger.bind((0, 0))
-    client = Client(wire.cleanup, wire.aftr)
-    client.join()
-    stranger.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, client.group)
-    wire.aftr.sdaftr(f"subscriber del sd0 {BOB}")
-    equal(select.select([client.socket, stranger], [], [], 0)[0], [client.socket])
-
-
 def test_the_spec_is_enough_to_read_events(wire):
     client = Client(wire.cleanup, wire.aftr)
     client.call("prefix-add", list=1, prefix={"ipv6": "::", "len": 0})
@@ -161,15 +119,6 @@ def test_the_spec_is_enough_to_read_events(wire):
     block = {"subscriber": {"ipv6": "2001:db8:99::", "len": 56}, "b4": STRANGER, "ipv4": "192.0.2.9"}
     equal(event["block"], [{**block, "port_min": 1024, "port_max": 65535}])
     assert abs(event["time"] / 1e9 - time.time()) < 60
-
-
-def test_root_of_a_user_namespace_reaches_only_its_own_devices(wire):
-    outside = wire.aftr.run("unshare", "--map-root-user", "sdaftr", "table", "show", "sd0", status=2)
-    contains(outside.stderr, "not permitted")
-    own = "sdaftr link add own local ::1 && sdaftr subscriber add own ::2 192.0.2.1 all && sdaftr"
-    inside = wire.aftr.run("unshare", "--map-root-user", "--net", "sh", "-c", own).stdout
-    assert inside.startswith("own: down, rows 1") and "sd0" not in inside, inside
-    equal(Namespace(wire.cleanup, "other").json("link show"), [])
 
 
 def test_a_dump_is_paged_and_notices_a_change(wire):

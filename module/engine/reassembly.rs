@@ -269,7 +269,7 @@ pub struct Reassembler<P> {
     key: HashKey,
 }
 
-impl<P> Reassembler<P> {
+impl<P: Unpin> Reassembler<P> {
     /// One that holds nothing.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {

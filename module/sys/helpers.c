@@ -34,6 +34,9 @@ CONSTANT(size_t, NET_DEVICE_SIZE, sizeof(struct net_device));
 CONSTANT(size_t, SK_BUFF_SIZE, sizeof(struct sk_buff));
 CONSTANT(size_t, LL_MAX_HEADER, LL_MAX_HEADER);
 CONSTANT(u32, HZ, HZ);
+CONSTANT(unsigned int, SKB_GSO_DODGY, SKB_GSO_DODGY);
+CONSTANT(unsigned int, SKB_GSO_FRAGLIST, SKB_GSO_FRAGLIST);
+CONSTANT(int, SKB_GSO_IPXIP6, SKB_GSO_IPXIP6);
 CONSTANT(u8, GENL_MCAST_CAP_NET_ADMIN, GENL_MCAST_CAP_NET_ADMIN);
 CONSTANT(netdev_features_t, NETIF_F_FRAGLIST, NETIF_F_FRAGLIST);
 CONSTANT(netdev_features_t, NETIF_F_GSO_FRAGLIST, NETIF_F_GSO_FRAGLIST);
@@ -52,7 +55,7 @@ HELPER(u32, jiffies, void) { return jiffies; }
 HELPER(u64, ktime_get_coarse_ns, void) { return ktime_get_coarse_ns(); }
 HELPER(u64, ktime_get_real_ns, void) { return ktime_get_real_ns(); }
 HELPER(void, init_delayed_work, struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
-HELPER(void, queue_unbound_work, struct delayed_work *work, unsigned long delay) { queue_delayed_work(system_unbound_wq, work, delay); }
+HELPER(void, queue_unbound_work, struct delayed_work *work, unsigned long delay) { queue_delayed_work(system_dfl_wq, work, delay); }
 HELPER(void, rcu_read_lock, void) { rcu_read_lock(); }
 HELPER(void, rcu_read_unlock, void) { rcu_read_unlock(); }
 HELPER(unsigned long, start_poll_synchronize_rcu, void) { return start_poll_synchronize_rcu(); }
@@ -146,6 +149,7 @@ HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRIT
 
 /* Routes */
 
+HELPER(bool, ipv6_mod_enabled, void) { return ipv6_mod_enabled(); }
 HELPER(struct net_device *, dst_dev, const struct dst_entry *dst) { return READ_ONCE(dst->dev); }
 HELPER(struct dst_entry *, dst_check, struct dst_entry *dst, u32 cookie) { return dst_check(dst, cookie); }
 HELPER(void, dst_hold, struct dst_entry *dst) { dst_hold(dst); }

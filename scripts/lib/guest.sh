@@ -8,7 +8,11 @@ job=$1 tools=$2 folder=$3
 shift 3
 
 # An out-of-tree module, a slow emulator and a deprecated protocol are no fault of ours.
-readonly HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: |is deprecated and scheduled'
+HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: |is deprecated and scheduled'
+# The kernel's own code remarks on the tests' damaged messages, and on one of their failed allocations.
+HARMLESS+="|netlink: 'python3': attribute type|leftover after parsing attributes in process .python3"
+HARMLESS+='|(validate_nla|__nla_validate_parse): [0-9]+ callbacks suppressed|kobject: can not set name properly'
+readonly HARMLESS
 
 # The root is mounted without a cache, which makes every program slow to start.
 cache_usr() {

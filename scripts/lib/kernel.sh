@@ -5,9 +5,11 @@
 # shellcheck source=scripts/lib/source.sh
 source "$ROOT/scripts/lib/source.sh"
 
+readonly LLVM_TOOLS=/usr/lib/llvm-19/bin
+
 # The module must be built by the rustc that built the kernel, so neither uses rustup's.
 readonly KERNEL_TOOLCHAIN=(
-	LLVM=/usr/lib/llvm-19/bin/
+	"LLVM=$LLVM_TOOLS/"
 	RUSTC=/usr/bin/rustc
 	HOSTRUSTC=/usr/bin/rustc
 	CLIPPY_DRIVER=/usr/bin/clippy-driver

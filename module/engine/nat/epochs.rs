@@ -7,10 +7,10 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use super::map::hash;
 use super::Seconds;
 use crate::engine::prefix::Prefix;
-use crate::platform::{random, NoMemory, Vec};
+use crate::platform::{random, spread, NoMemory, Vec};
 
 /// Subscribers share these by a hash. One that is told of another's loss only renews its leases early.
-const SLOTS: usize = 8192;
+const SLOTS: usize = spread(8192);
 
 /// This outlives the subscribers' state.
 pub struct Epochs {

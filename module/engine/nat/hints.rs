@@ -8,9 +8,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::map::hash;
 use crate::engine::prefix::bits_of;
 use crate::engine::table::{Entry, Reader, RowId};
-use crate::platform::{random, NoMemory, Vec};
+use crate::platform::{random, spread, NoMemory, Vec};
 
-const PLACES: usize = 1 << 15;
+const PLACES: usize = spread(1 << 15);
 
 /// Each place holds a version of the table, and a row of that version.
 pub struct Hints {

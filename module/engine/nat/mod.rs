@@ -40,7 +40,7 @@ use super::context::{Context, Holder};
 use super::counters::Reason;
 use super::prefix::Prefix;
 use super::prefix_set::PrefixSet;
-use crate::platform::{random, LockArray, NoMemory};
+use crate::platform::{random, spread, LockArray, NoMemory};
 use map::{Key, Map};
 use subscriber::{State, Subscriber};
 
@@ -63,7 +63,7 @@ pub const MAX_SOFTWIRES: u32 = 16;
 /// The NAT looks at no more of a subscriber's rows for one packet.
 pub const MAX_ROWS_FOR_NAT: usize = 64;
 
-const SHARDS: usize = 1024;
+const SHARDS: usize = spread(1024);
 
 /// Whole seconds of an `Instant`.
 type Seconds = u32;

@@ -13,12 +13,12 @@ use crate::engine::counters::Reason;
 use crate::engine::ports::Run;
 use crate::engine::prefix::Prefix;
 use crate::engine::prefix_set::PrefixSet;
-use crate::platform::{random, relax, InnerLockArray, NoMemory, ReadGuard};
+use crate::platform::{random, relax, spread, InnerLockArray, NoMemory, ReadGuard};
 
 /// The ports of an address that can be lent.
 pub const PORTS_PER_ADDRESS: u32 = (1 << 16) - FIRST_USER_PORT as u32;
 
-const LOCKS: usize = 256;
+const LOCKS: usize = spread(256);
 
 /// How many addresses one packet may try. The next packet starts somewhere else.
 const MAX_TRIES: usize = 128;

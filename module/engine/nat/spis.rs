@@ -11,9 +11,9 @@ use super::map::{hash, Key, Map};
 use super::{has_lapsed, Seconds};
 use crate::engine::context::Context;
 use crate::engine::prefix::Prefix;
-use crate::platform::{random, InnerLockArray, NoMemory};
+use crate::platform::{random, spread, InnerLockArray, NoMemory};
 
-const SHARDS: usize = 256;
+const SHARDS: usize = spread(256);
 const MOST_IN_SHARD: u32 = 1024;
 
 /// The seconds that a host waits for its answer before another may try.

@@ -166,7 +166,7 @@ impl<'a> Route<'a> {
         // that `self.from` proves.
         unsafe {
             if has_offloads {
-                allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6 as i32))?;
+                allocated(c::iptunnel_handle_offloads(raw, c::SKB_GSO_IPXIP6))?;
                 c::skb_set_inner_ipproto(raw, c::IPPROTO_IPIP as u8);
             } else {
                 c::skb_clear_offloads(raw);

@@ -65,6 +65,16 @@ impl HashKey {
     }
 }
 
+/// The length of an array over which a hash spreads subscribers.
+///
+/// A fuzzer makes a device for each input, and its few subscribers should collide.
+pub const fn spread(len: usize) -> usize {
+    match cfg!(fuzzing) {
+        true => len / 128,
+        false => len,
+    }
+}
+
 /// Values that each have a lock, which the packet path may take.
 pub struct LockArray<T>(Vec<Padded<T>>);
 

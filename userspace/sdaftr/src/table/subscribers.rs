@@ -25,7 +25,15 @@ pub struct Subscribers(pub(super) Vec<Binding>);
 impl Subscribers {
     /// Reads CSV with the column `ipv6`, and optionally `id`, `mode` and `aftr`.
     pub fn read(path: &Path) -> Result<Self> {
-        let mut text = Text::open(path, MAX_MIB)?;
+        Self::from_text(Text::open(path, MAX_MIB)?)
+    }
+
+    /// Parses the content of such a file, which messages call `name`.
+    pub fn parse(name: &str, content: impl AsRef<[u8]>) -> Result<Self> {
+        Self::from_text(Text::new(name, content.as_ref(), MAX_MIB)?)
+    }
+
+    fn from_text(mut text: Text<'_>) -> Result<Self> {
         let mut list = Table::new(text.name());
         csv::read(&mut text, &mut list, Content::Subscribers)?;
         nesting::check(&list.bindings, &list.lines, &mut list.faults);
