@@ -14,6 +14,8 @@
     clippy::panic,
     clippy::unwrap_used
 )]
+// Linux 6.12 builds with Rust 1.78, which lacks `is_none_or`.
+#![allow(clippy::unnecessary_map_or)]
 // `try_pin_init!` recurses for each field.
 #![recursion_limit = "256"]
 // The engine is also a crate of its own, where its items must be public.

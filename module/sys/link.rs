@@ -127,7 +127,7 @@ impl<T: Link> LinkKind<T> {
         }
         let registered = Registered {
             ops: Opaque::new(c::rtnl_link_ops {
-                kind: T::KIND.as_ptr().cast(),
+                kind: T::KIND.to_bytes_with_nul().as_ptr(),
                 priv_size: size_of::<Private<T>>(),
                 setup: Some(Callbacks::<T>::setup),
                 ..Default::default()

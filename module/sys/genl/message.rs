@@ -24,12 +24,11 @@ pub(super) struct Address {
 pub(super) unsafe fn put(
     skb: *mut c::sk_buff,
     to: &Address,
-    flags: u32,
+    flags: i32,
     fill: impl FnOnce(&mut [u8]) -> Option<usize>,
 ) -> Option<NonNull<c_void>> {
     // SAFETY: By the function's contract.
-    let header =
-        unsafe { c::genlmsg_put(skb, to.port, to.sequence, to.family, flags as _, to.command) };
+    let header = unsafe { c::genlmsg_put(skb, to.port, to.sequence, to.family, flags, to.command) };
     let header = NonNull::new(header)?;
     // SAFETY: We append exactly the free room, and zero it before it becomes a slice.
     let (start, room) = unsafe {

@@ -170,10 +170,10 @@ impl<H: Handler> Drop for Family<H> {
 }
 
 /// Fills a zeroed field, and leaves it its NUL.
-fn set_name(field: &mut [kernel::ffi::c_char], name: &str) {
+fn set_name(field: &mut [u8], name: &str) {
     let room = field.len().saturating_sub(1);
     for (letter, byte) in field.iter_mut().zip(name.bytes()).take(room) {
-        *letter = byte as _;
+        *letter = byte;
     }
 }
 

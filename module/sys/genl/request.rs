@@ -61,7 +61,10 @@ impl<'a> Request<'a> {
         let header = self.0.genlhdr;
         // SAFETY: By the invariant. Netlink has checked the message's length against its buffer.
         unsafe {
-            slice::from_raw_parts(c::genlmsg_data(header).cast(), c::genlmsg_len(header) as _)
+            slice::from_raw_parts(
+                c::genlmsg_data(header).cast(),
+                c::genlmsg_len(header) as usize,
+            )
         }
     }
 
@@ -113,12 +116,12 @@ impl<'a> Request<'a> {
     }
 }
 
-struct Text<'a>(slice::IterMut<'a, kernel::ffi::c_char>);
+struct Text<'a>(slice::IterMut<'a, u8>);
 
 impl Write for Text<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for byte in text.bytes() {
-            *self.0.next().ok_or(fmt::Error)? = byte as _;
+            *self.0.next().ok_or(fmt::Error)? = byte;
         }
         Ok(())
     }
@@ -160,8 +163,14 @@ impl Page<'_> {
         fill: impl FnOnce(&mut [u8]) -> Option<usize>,
     ) -> Option<()> {
         // SAFETY: By the invariant, the buffer is linear and ours to fill. A request has a family.
-        let header =
-            unsafe { message::put(self.skb, &request.reply_address(), c::NLM_F_MULTI, fill) }?;
+        let header = unsafe {
+            message::put(
+                self.skb,
+                &request.reply_address(),
+                c::NLM_F_MULTI as i32,
+                fill,
+            )
+        }?;
         // SAFETY: By the invariant, and the header was just written.
         unsafe { c::genl_dump_check_consistent(self.callback, header.as_ptr()) };
         Some(())
