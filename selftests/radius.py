@@ -36,10 +36,12 @@ BAD = {
     "2001:db8:13::b4": (9 << 10, {"aftr": "2001:db8::7"}, "no Softwire46-BR"),
     "2001:db8:bad::b4": (9 << 10, {}, "no Message-Authenticator"),
 }
+MOVED_B4, MOVED_AFTR = "2001:db8:14::b4", "2001:db8::7"
 USERS = (
     user(ALICE, f"{ALICE}/128", 1 << 10)
     + user(f"{SHARED}:1500", f"{ALICE}/128", 1 << 10)
     + user(BOB, "2001:db8:2::/56", 2 << 10)
+    + user(MOVED_B4, f"{MOVED_B4}/128", 1 << 10, aftr=MOVED_AFTR)
     + "".join(user(b4, f"{b4}/128", psid, **more) for b4, (psid, more, _) in BAD.items())
 )
 ROW = f"{ALICE},{SHARED},psid=1/6,,,cust-1 # from RADIUS"
@@ -134,6 +136,12 @@ def test_bad_answers_are_refused_and_logged(pair):
         node.expect(tunnel(b4, UP))
         node.daemon.wait_for(cause)
     assert "RADIUS" not in node.table()
+
+
+def test_a_new_local_counts_at_once(pair):
+    node = pair.first
+    node.aftr.sdaftr(f"link set sd0 local {MOVED_AFTR}")
+    wait_for("the row", lambda: node.exchange(tunnel(MOVED_B4, UP, MOVED_AFTR)).inet)
 
 
 def test_refusals_are_cached_and_queries_are_limited(pair):

@@ -39,6 +39,20 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
+    /// Whether one of these addresses is the device's `local`.
+    pub(super) fn has_local_among(&mut self, addresses: &[Ipv6Addr]) -> Result<bool> {
+        let has = |device: &Device| {
+            device
+                .local()
+                .is_some_and(|local| addresses.contains(&local))
+        };
+        if !has(&self.device) {
+            // It may have been set since the last look, and a refusal is remembered.
+            self.device = self.client.device(&self.device.name)?;
+        }
+        Ok(has(&self.device))
+    }
+
     /// A B4's rows on its lowest address, and whether it is blocked.
     pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Binding>, bool)> {
         let rows = self.client.rows(&self.device, Some(&Selector::of(b4)))?;

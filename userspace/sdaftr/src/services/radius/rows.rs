@@ -18,7 +18,7 @@ use crate::{Binding, Prefix, Selector};
 pub(super) fn read(
     attributes: &Attributes,
     config: &RadiusConfig,
-    kernel: &Kernel,
+    kernel: &mut Kernel,
 ) -> Result<Option<Binding>> {
     let given = Configuration::read(attributes).map_err(|cause| Error::Invalid(cause.into()))?;
     let Some(Configuration { aftrs, softwire }) = given else {
@@ -41,11 +41,7 @@ pub(super) fn read(
         row,
         label: label.into(),
     };
-    let cause = if !aftrs.is_empty()
-        && !aftrs
-            .iter()
-            .any(|&aftr| Some(aftr) == kernel.device.local())
-    {
+    let cause = if !aftrs.is_empty() && !kernel.has_local_among(&aftrs)? {
         "no Softwire46-BR is the device's local".to_owned()
     } else if !config.covers(&binding) {
         format!(
