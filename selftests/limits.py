@@ -16,7 +16,7 @@ from lib.namespace import Namespace
 from lib.nat import HOST, NatWire
 from lib.netlink import SETS, Client, Refused, attribute, decode, encode
 from lib.packets import DESTINATION_OPTIONS, IPIP, forwarded, ipv6, packed, udp
-from lib.wire import ALICE, INSIDE, SERVER, SHARED, SO_RCVBUFFORCE, STRANGER, tunnel
+from lib.wire import ALICE, CAROL, INSIDE, ROUTER_V4, SERVER, SHARED, SO_RCVBUFFORCE, STRANGER, WHOLE, tunnel
 
 MOST_ROWS, MIB = 2**25, 1 << 20
 SO_SNDBUFFORCE = 32
@@ -54,6 +54,20 @@ def test_rows(wire):
         equal(client.call("device-get")[0]["row_count"], MOST_ROWS)
         equal(client.refusal("row-add", row=requests.NEW_ROWS[0]).errno, errno.E2BIG)
         wire.passes_up("2001:db8::b07:ffff:3f", udp(("11.7.255.255", 65535), SERVER))
+
+
+def test_ids(wire):
+    """The long form sends 1 GiB of them."""
+    client, count = Client(wire.cleanup, wire.aftr), 2**24 if ktap.IS_THOROUGH else 1024
+    row = {"ipv6": STRANGER, "ipv4": "192.0.2.8", "id": "x" * 64, "all_ports": True}
+    payload = encode({"ifindex": client.ifindex, "row": [row] * 1024})
+    client.call("load-begin", row_count=count + 1)
+    for _ in range(count // 1024):
+        client.send(client.family, 0, client.number_of("load-append"), payload)
+        list(client.replies())
+    one_more, number = (row, errno.ENOMEM) if ktap.IS_THOROUGH else (row | {"id": "x" * 65}, errno.EINVAL)
+    equal(client.refusal("load-append", row=one_more).errno, number)
+    equal(client.call("device-get")[0]["row_count"], 3)
 
 
 def test_prefixes(wire):
@@ -128,6 +142,17 @@ def test_extension_headers(wire):
 
     wire.expect(after(8), inet=[forwarded(UP)])
     wire.drops("up.malformed", after(9))
+
+
+def test_tunnels_above_the_device(wire):
+    for name, remote, inside in (("near", WHOLE, "198.18.0.1"), ("far", "198.18.0.1", "198.18.0.2")):
+        link = f"link add {name} up type ipip local {ROUTER_V4} remote {remote}"
+        wire.change(wire.aftr, f"{link}\nroute add {inside} dev {name}", f"link del {name}")
+    inner = udp(SERVER, ("198.18.0.1", 9))
+    with wire.aftr.counting({"down": 1}):
+        ((_, b4, packet, *_),) = wire.exchange(inner).access
+    equal((b4, packet[20:]), (CAROL, forwarded(inner)))
+    wire.drops("down.loop", udp(SERVER, ("198.18.0.2", 9)))
 
 
 def test_events_of_an_edit(wire):
