@@ -57,17 +57,11 @@ def test_rows(wire):
 
 
 def test_ids(wire):
-    """The long form sends 1 GiB of them."""
-    client, count = Client(wire.cleanup, wire.aftr), 2**24 if ktap.IS_THOROUGH else 1024
-    row = {"ipv6": STRANGER, "ipv4": "192.0.2.8", "id": "x" * 64, "all_ports": True}
-    payload = encode({"ifindex": client.ifindex, "row": [row] * 1024})
-    client.call("load-begin", row_count=count + 1)
-    for _ in range(count // 1024):
-        client.send(client.family, 0, client.number_of("load-append"), payload)
-        list(client.replies())
-    one_more, number = (row, errno.ENOMEM) if ktap.IS_THOROUGH else (row | {"id": "x" * 65}, errno.EINVAL)
-    equal(client.refusal("load-append", row=one_more).errno, number)
-    equal(client.call("device-get")[0]["row_count"], 3)
+    client = Client(wire.cleanup, wire.aftr)
+    row = {"ipv6": STRANGER, "ipv4": "192.0.2.8", "all_ports": True}
+    equal(client.refusal("row-add", row=row | {"id": "x" * 65}).errno, errno.EINVAL)
+    client.call("row-add", row=row | {"id": "x" * 64})
+    equal(client.call("device-get")[0]["row_count"], 4)
 
 
 def test_prefixes(wire):

@@ -31,7 +31,9 @@ def test_udp_lite_and_sctp(network):
     alice.cpe.nft("flush ruleset")
     network.cleanup.callback(alice.translate_into, alice.ports)
     alice.cpe.sysctl({"ipv4.ip_local_port_range": "1024 2047"})
-    assert_own(alice, network.udp_round_trip(alice.cpe, protocol=socket.IPPROTO_UDPLITE))
+    # Linux 7.3 has no such sockets. The topics upstream and downstream send its packets on any kernel.
+    if "UDP-Lite" in alice.cpe.read("protocols"):
+        assert_own(alice, network.udp_round_trip(alice.cpe, protocol=socket.IPPROTO_UDPLITE))
     with network.connection(alice.cpe, socket.IPPROTO_SCTP) as (client, server, source):
         assert_own(alice, source)
         transfer(server, client, 1 << 18)

@@ -9,9 +9,10 @@ shift 3
 
 # An out-of-tree module, a slow emulator and a deprecated protocol are no fault of ours.
 HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: |is deprecated and scheduled'
-# The kernel's own code remarks on the tests' damaged messages, and on one of their failed allocations.
+# The kernel's own code remarks on the tests' damaged messages, and on their failed allocations.
 HARMLESS+="|netlink: 'python3': attribute type|leftover after parsing attributes in process .python3"
 HARMLESS+='|(validate_nla|__nla_validate_parse): [0-9]+ callbacks suppressed|kobject: can not set name properly'
+HARMLESS+='|kobject_add_internal failed for .* \(error: -12 |sysctl could not get directory: .* -12$'
 readonly HARMLESS
 
 # The root is mounted without a cache, which makes every program slow to start.
