@@ -58,6 +58,8 @@ definitions:
       - request-rate
       - esp-wait
       - unanswered
+      - wrong-underlay
+      - ipsec-policy
   -
     name: event-kind
     doc: What else a device counts.
@@ -122,6 +124,14 @@ definitions:
     value-start: 1
     entries: [port-restricted, prohibited, host-unreachable, port-unreachable, time-exceeded,
               fragmentation-needed, icmpv6-policy, echo-reply]
+  -
+    name: obstacle
+    doc: |
+      What makes the fast path leave packets to the general path: IPsec policy in the
+      namespace (all packets), or RPS on the device (upstream packets).
+    type: enum
+    value-start: 1
+    entries: [ipsec, rps]
 
 attribute-sets:
   -
@@ -258,6 +268,12 @@ attribute-sets:
       -
         name: with-address
         type: flag
+      -
+        name: fast-path-obstacle
+        doc: Present only if fast-access or fast-internet names an interface.
+        type: u32
+        enum: obstacle
+        multi-attr: true
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -376,6 +392,32 @@ attribute-sets:
       -
         name: alg-esp
         type: u8
+      -
+        name: fast-access
+        type: nest
+        nested-attributes: interface-list
+      -
+        name: fast-internet
+        type: nest
+        nested-attributes: interface-list
+      -
+        name: underlay
+        doc: The name of a VRF or of an interface. The empty string stands for none.
+        type: string
+        checks:
+          max-len: 15
+  -
+    name: interface-list
+    doc: |
+      Up to 32 interfaces, and none if the nest is empty. A name need not exist yet.
+      A name changes when its interface is renamed, as that of underlay does.
+    attributes:
+      -
+        name: name
+        type: string
+        multi-attr: true
+        checks:
+          max-len: 15
   -
     name: row
     doc: |
@@ -834,6 +876,10 @@ attribute-sets:
       -
         name: fragmented
         type: flag
+      -
+        name: fast-path
+        doc: 1 if the fast path would forward the packet, and 0 if the general path would get it.
+        type: u8
   -
     name: row-counters
     attributes:
@@ -896,6 +942,10 @@ attribute-sets:
         type: nest
         nested-attributes: drop
         multi-attr: true
+      -
+        name: fast-packets
+        doc: For a device, how many of the packets took the fast path.
+        type: uint
   -
     name: drop
     attributes:
@@ -929,7 +979,7 @@ operations:
           attributes: [ifindex]
         reply: &device
           attributes: [ifindex, settings, row-count, generation, mapping-count, block-count,
-                       upstream, downstream, event, dynamic-row-count]
+                       upstream, downstream, event, dynamic-row-count, fast-path-obstacle]
       dump:
         reply: *device
     -

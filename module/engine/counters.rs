@@ -79,6 +79,8 @@ numbered! {
         RequestRate = 41, "request-rate";
         EspWait = 42, "esp-wait";
         Unanswered = 43, "unanswered";
+        WrongUnderlay = 44, "wrong-underlay";
+        IpsecPolicy = 45, "ipsec-policy";
     }
 }
 

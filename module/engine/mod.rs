@@ -26,6 +26,7 @@ pub mod context;
 pub mod counters;
 pub mod downstream;
 pub mod identifiers;
+pub mod interfaces;
 pub mod misses;
 pub mod nat;
 pub mod netlink;

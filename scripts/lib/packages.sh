@@ -19,7 +19,7 @@ readonly COMMON_PACKAGES=(
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
 PEER_PACKAGES=(
-	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils gstreamer1.0-plugins-good
+	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils frr gstreamer1.0-plugins-good
 	gstreamer1.0-tools kea-common kea-dhcp4-server kea-dhcp6-server miniupnpc miniupnpd-nftables
 	natpmpc ppp pptp-linux pptpd prometheus tshark vsftpd
 )

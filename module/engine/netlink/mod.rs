@@ -12,12 +12,14 @@
 #[macro_use]
 pub mod attr;
 pub mod counters;
+pub mod interfaces;
 pub mod lease;
 pub mod nat;
 pub mod row;
 pub mod settings;
 pub mod trace;
 
+use super::interfaces::MAX_NAME_LEN;
 use super::row::MAX_LABEL_LEN;
 use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
 
@@ -121,6 +123,7 @@ attributes! {
         Datagram = 29, "datagram", Nest(DatagramAttr::SPECS);
         Epoch = 30, "epoch", U32;
         WithAddress = 31, "with-address", Flag;
+        FastPathObstacle = 32, "fast-path-obstacle", U32;
     }
 }
 
@@ -159,6 +162,16 @@ attributes! {
         AlgRtsp = 30, "alg-rtsp", U8;
         AlgPptp = 31, "alg-pptp", U8;
         AlgEsp = 32, "alg-esp", U8;
+        FastAccess = 33, "fast-access", Nest(InterfaceListAttr::SPECS);
+        FastInternet = 34, "fast-internet", Nest(InterfaceListAttr::SPECS);
+        Underlay = 35, "underlay", Text(MAX_NAME_LEN);
+    }
+}
+
+attributes! {
+    /// A list of network interfaces.
+    pub enum InterfaceListAttr {
+        Name = 1, "name", Text(MAX_NAME_LEN);
     }
 }
 
@@ -277,6 +290,7 @@ attributes! {
         Ipv4 = 7, "ipv4", U32;
         Port = 8, "port", U16;
         Fragmented = 9, "fragmented", Flag;
+        FastPath = 10, "fast-path", U8;
     }
 }
 
@@ -308,6 +322,7 @@ attributes! {
         Packets = 1, "packets", Uint;
         Bytes = 2, "bytes", Uint;
         Drop = 3, "drop", Nest(DropAttr::SPECS);
+        FastPackets = 4, "fast-packets", Uint;
     }
 }
 

@@ -131,6 +131,7 @@ fn enumerations_agree() {
     compare("load-action", entries!(LoadAction));
     compare("fate", entries!(sdaftr_engine::trace::Fate));
     compare("reply", entries!(sdaftr_engine::trace::Reply));
+    compare("obstacle", entries!(sdaftr_engine::interfaces::Obstacle));
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
     compare("denial", entries!(nat::Denial));

@@ -45,7 +45,12 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
             DOWN,
             "Neither the row nor the device has an AFTR address. Set `local`.",
         ),
-        NoRoute => (DOWN, "There is no IPv6 route to the B4."),
+        NoRoute => (
+            None,
+            "The underlay has no route to the B4, or the device's VRF has none to the destination.",
+        ),
+        WrongUnderlay => (UP, "The tunnel packet came by another VRF or interface than `underlay`."),
+        IpsecPolicy => (UP, "An inbound IPsec policy refuses the tunnel packet."),
         OutputFailed => (
             DOWN,
             "The firewall, a full queue or the next device refused the tunnel packet.",
