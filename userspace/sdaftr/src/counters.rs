@@ -108,6 +108,8 @@ pub struct DirectionCounters {
     /// What was forwarded.
     #[serde(flatten)]
     pub forwarded: Traffic,
+    /// How many of the forwarded packets took the fast path.
+    pub fast_packets: u64,
     /// Every reason for a drop in this direction, whether it has occurred or not.
     #[serde(serialize_with = "by_name")]
     pub drops: Vec<Counter>,
@@ -131,6 +133,7 @@ impl DirectionCounters {
             .map(|reason| reason.number());
         Ok(Self {
             forwarded: read_traffic(attrs)?,
+            fast_packets: attrs.get(TrafficAttr::FastPackets)?.unwrap_or(0),
             drops: read_drops(listed, attrs.all(TrafficAttr::Drop))?,
         })
     }

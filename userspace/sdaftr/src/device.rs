@@ -39,6 +39,8 @@ pub struct Device {
     pub downstream: DirectionCounters,
     /// The other counters.
     pub events: Vec<Counter>,
+    /// The numbers of the obstacles that keep packets off the fast path.
+    pub(crate) fast_path_obstacles: Vec<u32>,
 }
 
 impl Device {
@@ -65,6 +67,9 @@ impl Device {
                 Direction::Downstream,
             )?,
             events: read_events(attrs)?,
+            fast_path_obstacles: attrs
+                .all(Attr::FastPathObstacle)
+                .collect::<Result<_, _>>()?,
         })
     }
 }

@@ -37,6 +37,7 @@ mod state;
 pub mod table;
 mod text;
 mod trace;
+mod underlay;
 mod words;
 
 pub use apply::{Changes, Watch};
@@ -49,7 +50,7 @@ pub use health::Warning;
 pub use mapping::{Mapping, MappingFilter, Protocol, Reservation};
 pub use monitor::{Change, Event, Monitor, Move};
 pub use netns::enter_netns;
-pub use options::{OptionValue, Options};
+pub use options::{InterfaceNames, OptionValue, Options};
 pub use ports::Ports;
 pub use prefix::{ListedPrefix, PoolUsage, Prefix, PrefixList};
 pub use services::{ServiceCount, ServiceCounters, Services};

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 pub(crate) const BUFFER_LEN: usize = 4096;
 
 /// The datagrams that one socket gets to deliver before the others have their turn.
-const BATCH: usize = 64;
+pub(crate) const BATCH: usize = 64;
 
 /// A socket that does not block. The address need not be assigned yet.
 pub(crate) fn bind(address: SocketAddr, service: &str) -> Result<UdpSocket> {

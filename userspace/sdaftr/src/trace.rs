@@ -35,6 +35,8 @@ const FLAGS: [(&str, u8); 4] = [
     ("rst", tcp::RST),
 ];
 
+const GENERAL_PATH: &str = "general";
+
 /// A described packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet(Description);
@@ -67,6 +69,8 @@ pub struct Trace {
     pub reply: Option<&'static str>,
     /// Whether the tunnel packet exceeds `path-mtu`.
     pub fragmented: bool,
+    /// `fast` if the fast path would forward the packet, and otherwise `general`.
+    pub path: &'static str,
 }
 
 impl Packet {
@@ -166,18 +170,19 @@ impl Client {
             writer.put(Attr::Ifindex, device.ifindex)?;
             writer.nest(Attr::Packet, |writer| trace::write_packet(writer, packet))
         };
-        let mut trace = Trace::default();
+        let (mut trace, mut is_routed) = (Trace::default(), false);
         self.family
             .query(Command::Trace, NlmF::empty(), describe, |attrs| {
                 Trace::read(attrs)
-                    .map(|read| trace = read)
+                    .map(|read| (trace, is_routed) = read)
                     .map_err(Error::netlink)
             })?;
         trace.direction = packet.b4.map_or("downstream", |_| "upstream");
 
-        // The verdict leaves these to the network stack.
+        // The verdict leaves the device's state to the network stack, and in older modules the route too.
         let obstacle = match trace
             .b4
+            .filter(|_| !is_routed)
             .map(|b4| self.rtnetlink.destination_of(b4.into()))
             .transpose()?
         {
@@ -192,20 +197,23 @@ impl Client {
             reason,
             meaning,
             reply: None,
+            path: GENERAL_PATH,
             ..trace
         })
     }
 }
 
 impl Trace {
-    fn read(attrs: Attrs<'_>) -> Result<Self, row::Error> {
+    /// Also gives whether the module has judged the route, as every module with a fast path does.
+    fn read(attrs: Attrs<'_>) -> Result<(Self, bool), row::Error> {
         const UNKNOWN: &str = "unknown";
         let outcome: Attrs<'_> = attrs.require(Attr::Outcome)?;
         let reason = outcome.get(OutcomeAttr::Reason)?;
         let (reason, meaning) = reason
             .map(|number| describe_reason(number).unwrap_or((UNKNOWN, UNKNOWN)))
             .unzip();
-        Ok(Self {
+        let fast_path = outcome.get::<u8>(OutcomeAttr::FastPath)?;
+        let trace = Self {
             direction: "",
             verdict: Fate::from_number(outcome.require(OutcomeAttr::Fate)?)
                 .map_or(UNKNOWN, Fate::name),
@@ -220,6 +228,12 @@ impl Trace {
             reply: (outcome.get(OutcomeAttr::Reply)?)
                 .map(|number| Reply::from_number(number).map_or(UNKNOWN, Reply::name)),
             fragmented: outcome.has(OutcomeAttr::Fragmented),
-        })
+            path: if fast_path == Some(1) {
+                "fast"
+            } else {
+                GENERAL_PATH
+            },
+        };
+        Ok((trace, fast_path.is_some()))
     }
 }

@@ -38,6 +38,12 @@ fn help_and_version_succeed() {
         help.contains("icmp-type none|N") && help.contains("[default: 253]"),
         "{help}"
     );
+    for line in [
+        "fast-access none|DEV[,DEV]... [default: none]",
+        "underlay none|DEV [default: none]",
+    ] {
+        assert!(help.contains(line), "{help}");
+    }
 }
 
 #[test]
@@ -81,6 +87,8 @@ fn bad_usage_gives_status_1_and_the_cause() {
             "subscriber add sd0 ::1 192.0.2.1 all colour red",
             "unknown option \"colour\"",
         ),
+        ("link set sd0 fast-access a,a", "fast-access names a twice"),
+        ("link set sd0 underlay", "underlay needs a value: none|DEV"),
         ("who 192.0.2.1 65536", "invalid value '65536'"),
         (
             "table check /nonexistent.csv",

@@ -35,6 +35,19 @@ fn every_encoding_names_the_same_table() {
 }
 
 #[test]
+fn interfaces_are_a_string_or_an_array() {
+    let with = |value| {
+        format!(
+            "{:?}",
+            read(format!("{DEVICE}fast-access = {value}")).unwrap()
+        )
+    };
+    assert!(with("'eth0,eth1'").contains(r#"["eth0", "eth1"]"#));
+    assert_eq!(with("['eth0', 'eth1']"), with("'eth0, eth1'"));
+    assert_eq!(with("[]"), with("'none'"));
+}
+
+#[test]
 fn each_fault_names_its_line_and_cause() {
     for (rest, cause) in [
         (
@@ -70,6 +83,14 @@ fn each_fault_names_its_line_and_cause() {
         ("mode = \u{201c}compat\u{201d}", "\\u{201c} is not TOML's"),
         ("announce-table = 100", "needs addresses to announce"),
         ("announce-table = 254", "spare routing table"),
+        ("fast-access = ['a', 'a']", ":3: fast-access names a twice"),
+        ("fast-access = ['a', '']", "has an empty item"),
+        ("fast-internet = ['none', 'a']", "either none or names"),
+        ("fast-access = [['a']]", "of type array"),
+        ("fast_access = 'a'", "Did you mean fast-access?"),
+        ("underlay = ['a', 'b']", "of type array"),
+        ("vrf = ''", ":3: vrf: \"\" cannot name an interface"),
+        ("vrf = 'red,blue'", "cannot name an interface"),
         ("reserve = [\"::1 tcp 80\"]", "write a reservation as"),
         ("table = \"none.csv\"", "none.csv: No such file"),
         ("table = \"bad.csv\"", "bad.csv:2: line 2 overlaps line 1"),

@@ -8,40 +8,52 @@ use super::pool::PoolChange;
 use super::present::Present;
 use super::reservations;
 use super::step::{Item, Step};
+use super::vrfs::{AddressPlace, Placement};
 use super::watch::{samples, Service};
 use crate::client::check_not_cut_off;
 use crate::config::DeviceConfig;
 use crate::error::{Error, Result};
 use crate::health::is_off;
-use crate::netlink::placement::{Route, MAIN_TABLE};
+use crate::netlink::placement::Route;
 use crate::ranges::Ranges;
 use crate::table::Difference;
-use crate::{Binding, Prefix, PrefixList, Reservation};
+use crate::{Binding, Client, Options, Prefix, PrefixList, Reservation};
 
-pub(super) fn plan(
-    config: &DeviceConfig,
+pub(super) fn plan<'a>(
+    client: &mut Client,
+    config: &'a DeviceConfig,
     mut present: Present,
     force: bool,
-) -> Result<(Vec<Step<'_>>, Service)> {
+) -> Result<(Vec<Step<'a>>, Service)> {
+    let set_options = set_options(client, config, &present)?;
+    let placement = Placement::plan(&mut client.rtnetlink, config, &present)?;
     let rows = config.rows.as_ref().unwrap_or(&present.rows);
     let table = Ranges::of_rows(rows).union(&Ranges::of_prefixes(config.dynamic_ipv4()));
     let radius = config.services.radius.as_ref();
     let pool = PoolChange::plan(&present.pool, &config.pool, &table)?;
     let [unreserved, reserved] = reservations::plan(config, &present)?;
-    let service = service(config, rows, &table.union(&pool.in_use), &present)?;
+    let service = service(
+        config,
+        rows,
+        &table.union(&pool.in_use),
+        &present,
+        &placement,
+    )?;
     let announced = match rows.is_empty() && !config.serves_without_rows() {
         true => Vec::new(),
         false => service.announcements.clone(),
     };
-    let main = service.routes.iter().map(|&prefix| Route {
-        table: MAIN_TABLE,
+    let forwarding = service.routes.iter().map(|&prefix| Route {
+        table: service.table,
         prefix,
     });
-    let [new_routes, old_routes] =
-        differences(&present.routes, &main.chain(announced).collect::<Vec<_>>());
-    let (new_main, new_announced): (Vec<_>, _) = new_routes
+    let [new_routes, old_routes] = differences(
+        &present.routes,
+        &forwarding.chain(announced).collect::<Vec<_>>(),
+    );
+    let (new_forwarding, new_announced): (Vec<_>, _) = new_routes
         .into_iter()
-        .partition(|route| route.table == MAIN_TABLE);
+        .partition(|route| route.table == service.table);
     let lists = [
         (
             PrefixList::Allowed,
@@ -76,9 +88,21 @@ pub(super) fn plan(
             .map(|prefix| Item::Member(PrefixList::Pool, prefix))
     };
 
-    let mut steps: Vec<_> = groundwork(config, &present, &service)
-        .map(Step::Add)
-        .collect();
+    let mut set_vrf = (present.vrf != placement.vrf).then(|| Step::SetVrf {
+        old: present.vrf.clone(),
+        new: placement.vrf,
+    });
+    let mut steps = Vec::new();
+    if present.device.is_none() {
+        steps.push(Step::Add(Item::Device(config.options.clone())));
+        steps.extend(set_vrf.take());
+    }
+    steps.extend(groundwork(config, &present).map(Step::Add));
+    steps.extend(
+        new_addresses(client, &present, &service)?
+            .into_iter()
+            .map(Step::Add),
+    );
     let mut kept = std::mem::take(&mut present.reservations);
     kept.retain(|port| !unreserved.contains(port));
     steps.extend(
@@ -98,21 +122,19 @@ pub(super) fn plan(
         kept,
         force,
     )?);
-    let old_options = present.device.iter().map(|device| &device.options);
-    steps.extend(old_options.filter_map(|old| {
-        let (old, new) = (old.unlike(&config.options), config.options.unlike(old));
-        (new != Default::default()).then_some(Step::Set { old, new })
-    }));
-    let additions = (new_main.into_iter().map(Item::Route))
+    // A load can take minutes, so the device changes its VRF only when its new routes come next.
+    steps.extend(set_options.into_iter().chain(set_vrf));
+    let additions = (new_forwarding.into_iter().map(Item::Route))
         .chain(in_pool(pool.added))
         .chain(in_lists(0))
         .chain(reserved.into_iter().map(Item::Reservation))
         .chain(new_announced.into_iter().map(Item::Route));
     steps.extend(additions.map(Step::Add));
+    let has_moved = matches!(service.address_place, AddressPlace::Holder(_));
     let old_addresses = present
         .addresses
         .iter()
-        .filter(|(address, is_ours)| *is_ours && !service.aftrs.contains(address));
+        .filter(|(address, is_ours)| *is_ours && (has_moved || !service.aftrs.contains(address)));
     steps.extend(
         in_pool(pool.drained.clone())
             .chain(in_lists(1))
@@ -125,8 +147,27 @@ pub(super) fn plan(
         let drained = pool.drained.iter().copied().filter(is_at_stake).collect();
         Step::Unroute { route, drained }
     }));
-    steps.extend(old_addresses.map(|&(address, _)| Step::Remove(Item::Address(address))));
+    steps.extend(old_addresses.map(|&(address, _)| Step::Remove(Item::Address(address, None))));
     Ok((steps, service))
+}
+
+/// Checks the options, and gives the step that changes those of a device that exists.
+fn set_options(
+    client: &mut Client,
+    config: &DeviceConfig,
+    present: &Present,
+) -> Result<Option<Step<'static>>> {
+    let Some(device) = &present.device else {
+        client.check_interfaces(&config.name, &Options::default(), &config.options)?;
+        return Ok(None);
+    };
+    client.check_interfaces(&config.name, &device.options, &config.options)?;
+    let wanted = config.options.supported_by(&device.options)?;
+    let (old, new) = (
+        device.options.unlike(&wanted),
+        wanted.unlike(&device.options),
+    );
+    Ok((new != Options::default()).then_some(Step::Set { old, new }))
 }
 
 /// The places of the rows from RADIUS whose ports the table gives to others. One node's stale row
@@ -141,19 +182,9 @@ fn displaced_by(rows: &[Binding], dynamic: &[Binding]) -> BTreeSet<(u32, u16)> {
     conflicts.map(Binding::place).collect()
 }
 
-/// What must be there before the table.
-fn groundwork(
-    config: &DeviceConfig,
-    present: &Present,
-    service: &Service,
-) -> impl Iterator<Item = Item> {
+/// The switches that must be on before the table is loaded.
+fn groundwork(config: &DeviceConfig, present: &Present) -> impl Iterator<Item = Item> {
     let mut items = Vec::new();
-    items.extend(
-        present
-            .device
-            .is_none()
-            .then(|| Item::Device(config.options.clone())),
-    );
     items.extend((!present.device.as_ref().is_some_and(|device| device.up)).then_some(Item::Up));
     // Turning the first on also turns on that of every device.
     let own = format!("conf/{}/forwarding", config.name);
@@ -167,15 +198,21 @@ fn groundwork(
     ) {
         items.push(Item::Sysctl(own));
     }
-    let assigned: BTreeSet<_> = present.addresses.iter().map(|address| address.0).collect();
-    items.extend(
-        service
-            .aftrs
-            .difference(&assigned)
-            .copied()
-            .map(Item::Address),
-    );
     items.into_iter()
+}
+
+/// The AFTR addresses that are not yet where they belong.
+fn new_addresses(client: &mut Client, present: &Present, service: &Service) -> Result<Vec<Item>> {
+    let (assigned, holder) = match &service.address_place {
+        AddressPlace::Device => (present.addresses.clone(), None),
+        AddressPlace::Holder(holder) => (client.rtnetlink.addresses(holder.ifindex)?, Some(holder)),
+        AddressPlace::Unknown => return Ok(Vec::new()),
+    };
+    let assigned: BTreeSet<_> = assigned.iter().map(|address| address.0).collect();
+    let missing = service.aftrs.difference(&assigned);
+    Ok(missing
+        .map(|&aftr| Item::Address(aftr, holder.cloned()))
+        .collect())
 }
 
 fn load(
@@ -208,6 +245,7 @@ fn service(
     rows: &[Binding],
     in_use: &Ranges,
     present: &Present,
+    placement: &Placement,
 ) -> Result<Service> {
     let routes = match &config.routes {
         None => in_use.prefixes(),
@@ -241,6 +279,8 @@ fn service(
     Ok(Service {
         name: config.name.clone(),
         aftrs,
+        address_place: placement.addresses.clone(),
+        table: placement.table,
         announcements,
         samples: samples(&routes, in_use),
         routes,

@@ -2,15 +2,17 @@
 
 //! Brings a namespace in line with a configuration.
 
+mod addresses;
 mod device;
 mod pool;
 mod present;
 mod reservations;
 mod step;
+mod vrfs;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -37,13 +39,20 @@ impl<'a> Changes<'a> {
         let (mut steps, mut services) = (Vec::new(), Vec::new());
         for wanted in &config.devices {
             let (name, present) = (wanted.name.as_str(), Present::read(client, &wanted.name)?);
-            let planned = device::plan(wanted, present, force);
+            let planned = device::plan(client, wanted, present, force);
             let (own, service) =
                 planned.map_err(|error| Error::Invalid(format!("{name}: {error}")))?;
             steps.extend(own.into_iter().map(|step| (name, step)));
             services.push(service);
         }
-        check_apart(client, &services)?;
+        let owners = check_apart(client, &services)?;
+        let removals = addresses::unwanted(&mut client.rtnetlink, &services, &owners)?;
+        let name_at = |position: usize| config.devices[position].name.as_str();
+        steps.extend(
+            removals
+                .into_iter()
+                .map(|(position, step)| (name_at(position), step)),
+        );
         Ok(Self { steps, services })
     }
 
@@ -80,7 +89,9 @@ impl<'a> Changes<'a> {
 }
 
 /// No two devices may have the same address, also not for a moment.
-fn check_apart(client: &mut Client, services: &[Service]) -> Result<()> {
+///
+/// Gives the device that has, or is to have, each AFTR address.
+fn check_apart(client: &mut Client, services: &[Service]) -> Result<BTreeMap<Ipv6Addr, String>> {
     let mut owners = BTreeMap::new();
     for device in client.devices()? {
         let Addresses { ipv4, aftr } = client.addresses(&device)?;
@@ -110,7 +121,7 @@ fn check_apart(client: &mut Client, services: &[Service]) -> Result<()> {
             check_not_routed(&other.name, &Ranges::of_prefixes(&other.routes), service)?;
         }
     }
-    Ok(())
+    Ok(owners)
 }
 
 fn check_not_routed(

@@ -6,6 +6,7 @@ use std::net::Ipv6Addr;
 
 use crate::error::{Error, Result};
 use crate::netlink::placement::Route;
+use crate::netlink::vrf::Vrf;
 use crate::{
     Binding, Client, Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation,
 };
@@ -14,6 +15,7 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Present {
     pub(super) device: Option<Device>,
+    pub(super) vrf: Option<Vrf>,
     /// Those from files and commands.
     pub(super) rows: Vec<Binding>,
     pub(super) dynamic_rows: Vec<Binding>,
@@ -59,6 +61,7 @@ impl Present {
                 .collect(),
             addresses: client.rtnetlink.addresses(device.ifindex)?,
             routes: client.rtnetlink.routes(device.ifindex)?,
+            vrf: client.rtnetlink.vrf_at(device.ifindex)?,
             device: Some(device),
         })
     }

@@ -8,6 +8,9 @@ use std::net::Ipv6Addr;
 
 use crate::error::{Error, Result};
 use crate::netlink::placement::{Route, MAIN_TABLE};
+use crate::netlink::vrf::Vrf;
+use crate::options::NONE;
+use crate::underlay::Holder;
 use crate::{Binding, Client, MappingFilter, Options, Prefix, PrefixList, Reservation};
 
 /// What is either there or not.
@@ -17,7 +20,8 @@ pub(super) enum Item {
     Up,
     /// A switch under `/proc/sys/net/ipv4`.
     Sysctl(String),
-    Address(Ipv6Addr),
+    /// An address on the device, or on another interface.
+    Address(Ipv6Addr, Option<Holder>),
     Route(Route),
     Member(PrefixList, Prefix),
     Reservation(Reservation),
@@ -35,6 +39,11 @@ pub(super) enum Step<'a> {
     Set {
         old: Options,
         new: Options,
+    },
+    /// Moves the device to another VRF. Its addresses and routes stay as they are.
+    SetVrf {
+        old: Option<Vrf>,
+        new: Option<Vrf>,
     },
     Load {
         old: Vec<Binding>,
@@ -54,7 +63,14 @@ impl Step<'_> {
             Self::Remove(item) => item.set(client, name, !forward),
             Self::Set { old, new } => {
                 let device = client.device(name)?;
-                client.set_options(&device, if forward { new } else { old })
+                client.write_options(&device, if forward { new } else { old })
+            }
+            Self::SetVrf { old, new } => {
+                let (from, to) = if forward { (old, new) } else { (new, old) };
+                let ifindex = client.device(name)?.ifindex;
+                client
+                    .rtnetlink
+                    .move_to_vrf(ifindex, from.as_ref(), to.as_ref())
             }
             Self::Unroute { route, drained } => match forward && has_lent(client, name, drained)? {
                 true => Ok(()),
@@ -106,12 +122,13 @@ impl Item {
                 let path = format!("/proc/sys/net/ipv4/{setting}");
                 std::fs::write(&path, if is_present { "1" } else { "0" }).map_err(Error::io(&path))
             }
-            Self::Address(address) => {
-                client
-                    .rtnetlink
-                    .set_address(device.ifindex, address, is_present)?;
-                match is_present && device.up {
-                    true => client.rtnetlink.wait_until_local(address),
+            Self::Address(address, ref holder) => {
+                let ifindex = holder
+                    .as_ref()
+                    .map_or(device.ifindex, |holder| holder.ifindex);
+                client.rtnetlink.set_address(ifindex, address, is_present)?;
+                match is_present {
+                    true => client.rtnetlink.wait_until_local(ifindex, address),
                     false => Ok(()),
                 }
             }
@@ -141,6 +158,9 @@ impl fmt::Display for Step<'_> {
                     .iter()
                     .try_for_each(|(name, value)| write!(f, " {name} {value}"));
             }
+            Self::SetVrf { new, .. } => {
+                return write!(f, "set vrf {}", new.as_ref().map_or(NONE, |vrf| &vrf.name))
+            }
             Self::Load {
                 new,
                 added,
@@ -158,7 +178,10 @@ impl fmt::Display for Step<'_> {
             Item::Device(_) => write!(f, "{verb} device"),
             Item::Up => f.write_str("set up"),
             Item::Sysctl(setting) => write!(f, "set net/ipv4/{setting} 1"),
-            Item::Address(address) => write!(f, "{verb} address {address}"),
+            Item::Address(address, None) => write!(f, "{verb} address {address}"),
+            Item::Address(address, Some(holder)) => {
+                write!(f, "{verb} address {address} dev {}", holder.name)
+            }
             Item::Route(Route {
                 prefix,
                 table: MAIN_TABLE,

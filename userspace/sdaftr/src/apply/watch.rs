@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use super::vrfs::AddressPlace;
 use crate::error::{Error, Result};
 use crate::health::{self, Addresses};
 use crate::netlink::placement::{Route, MAIN_TABLE};
@@ -19,7 +20,10 @@ const MOST_SAMPLES: usize = 256;
 pub(super) struct Service {
     pub(super) name: String,
     pub(super) aftrs: BTreeSet<Ipv6Addr>,
+    pub(super) address_place: AddressPlace,
     pub(super) routes: Vec<Prefix>,
+    /// The routing table that has those routes.
+    pub(super) table: u32,
     pub(super) samples: Vec<Ipv4Addr>,
     pub(super) serves_without_rows: bool,
     pub(super) announce_table: Option<u32>,
@@ -109,7 +113,16 @@ impl Service {
         } else if self.is_announced == Some(true) && device.up && self.announce_table.is_some() {
             // What is withdrawn is what will come back, whoever has changed it.
             self.announcements = client.rtnetlink.routes(device.ifindex)?;
-            self.announcements.retain(|route| route.table != MAIN_TABLE);
+            // The main table and the VRF's carry the traffic, unless the file announces in the VRF's.
+            let vrf = client.rtnetlink.vrf_at(device.ifindex)?;
+            let forwarding = [
+                MAIN_TABLE,
+                vrf.map_or(MAIN_TABLE, |vrf| vrf.table),
+                self.table,
+            ];
+            self.announcements.retain(|route| {
+                Some(route.table) == self.announce_table || !forwarding.contains(&route.table)
+            });
         }
         for &route in &self.announcements {
             client

@@ -165,7 +165,7 @@ impl System {
         if let Some(new) = wanted.filter(|&new| present.iter().all(|&(address, _)| address != new))
         {
             self.rtnetlink.set_address(wan, new, true)?;
-            self.rtnetlink.wait_until_local(new)?;
+            self.rtnetlink.wait_until_local(wan, new)?;
         }
         Ok(())
     }

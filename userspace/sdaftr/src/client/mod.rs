@@ -2,6 +2,7 @@
 
 //! The module's commands.
 
+mod interfaces;
 mod leases;
 mod nat;
 mod rows;
@@ -41,16 +42,24 @@ impl Client {
 
     /// Makes a device with these options, or none at all if they are refused.
     pub fn add_device(&mut self, name: &str, options: &Options) -> Result<()> {
+        self.check_interfaces(name, &Options::default(), options)?;
         self.rtnetlink.add_link(name)?;
         let device = self.device(name)?;
-        self.set_options(&device, options).inspect_err(|_| {
+        self.write_options(&device, options).inspect_err(|_| {
             // The refusal is the error to report.
             let _ = self.delete_device(&device);
         })
     }
 
-    /// Changes the given options, all or none.
+    /// Changes the given options, all or none. An interface that is newly named must exist.
     pub fn set_options(&mut self, device: &Device, options: &Options) -> Result<()> {
+        self.check_interfaces(&device.name, &device.options, options)?;
+        self.write_options(device, options)
+    }
+
+    /// Changes options, whatever has become of the interfaces that they name.
+    pub(crate) fn write_options(&mut self, device: &Device, options: &Options) -> Result<()> {
+        let options = options.supported_by(&device.options)?;
         self.command(Command::DeviceSet, device, |writer| {
             writer.nest(Attr::Settings, |writer| options.write(writer))
         })
@@ -76,6 +85,17 @@ impl Client {
         }
     }
 
+    /// A device's options now. Unlike `device`, this asks only the module.
+    pub(crate) fn options(&mut self, device: &Device) -> Result<Options> {
+        let select = |writer: &mut Writer<'_>| writer.put(Attr::Ifindex, device.ifindex);
+        let found = match self.read_devices(NlmF::empty(), select) {
+            Err(error) if error.is_errno(Errno::ENODEV) => None,
+            found => found?.pop(),
+        };
+        let found = found.ok_or_else(|| Error::NoSuchDevice(device.name.clone()))?;
+        Ok(found.options)
+    }
+
     /// Every device of the namespace.
     pub fn devices(&mut self) -> Result<Vec<Device>> {
         let mut devices = Vec::new();
@@ -89,7 +109,7 @@ impl Client {
         Ok(devices)
     }
 
-    /// What would keep traffic from passing the device.
+    /// What would keep traffic from passing the device, and then what keeps it off the fast path.
     ///
     /// The thread must be in the connection's namespace, since this reads `/proc/sys/net`.
     pub fn warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
@@ -99,7 +119,14 @@ impl Client {
                 .ipv4
                 .extend(member.prefix.bits.ipv4_range().map(Ipv4Addr::from));
         }
-        health::check(&mut self.rtnetlink, device, addresses)
+        let mut warnings = health::check(&mut self.rtnetlink, device, addresses)?;
+        warnings.extend(self.fast_path_warnings(device)?);
+        Ok(warnings)
+    }
+
+    /// What keeps traffic off the fast path. The general path still forwards that traffic.
+    pub fn fast_path_warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
+        health::fast_path::check(&mut self.rtnetlink, device)
     }
 
     /// The addresses that a device's table names.

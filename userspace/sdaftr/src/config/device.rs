@@ -4,17 +4,19 @@
 
 use std::path::Path;
 
+use sdaftr_engine::interfaces::Name;
 use sdaftr_engine::netlink::SettingsAttr;
 
 use super::node::{Node, Section};
 use super::services::{self, ServiceConfig};
 use crate::error::{quoted, Error, Result};
 use crate::netlink::route::check_name;
+use crate::options::{parse_name, NONE};
 use crate::ranges::Ranges;
 use crate::table::Table;
 use crate::{Binding, Options, Prefix, PrefixList, Reservation};
 
-const KEYS: [&str; 7] = [
+const KEYS: [&str; 8] = [
     "table",
     "routes",
     "announce-table",
@@ -22,10 +24,21 @@ const KEYS: [&str; 7] = [
     "allow",
     "exempt",
     "reserve",
+    "vrf",
 ];
 
 /// The kernel's own: `default`, `main` and `local`.
 const RESERVED_TABLES: [u32; 4] = [0, 253, 254, 255];
+
+/// The link options that take an array too.
+const LISTS: [SettingsAttr; 2] = [SettingsAttr::FastAccess, SettingsAttr::FastInternet];
+
+/// The value of `vrf`.
+#[derive(Debug)]
+pub(crate) enum VrfChoice {
+    Default,
+    Named(Name),
+}
 
 #[derive(Debug)]
 pub(crate) struct DeviceConfig {
@@ -37,6 +50,8 @@ pub(crate) struct DeviceConfig {
     /// Without these, they follow from the table and the pool.
     pub(crate) routes: Option<Vec<Prefix>>,
     pub(crate) announce_table: Option<u32>,
+    /// Without this, a device that the operator has put in a VRF stays there.
+    pub(crate) vrf: Option<VrfChoice>,
     pub(crate) pool: Vec<Prefix>,
     pub(crate) allowed: Vec<Prefix>,
     pub(crate) exempt: Vec<Prefix>,
@@ -59,9 +74,12 @@ impl DeviceConfig {
             .iter()
             .filter(|member| !KEYS.contains(&member.key) && !services::KEYS.contains(&member.key))
         {
-            options = option
-                .parse(|value| Options::parse(&[option.key, value]))?
-                .or(&options);
+            let parser = |value: &str| Options::parse(&[option.key, value]);
+            let parsed = match LISTS.iter().any(|list| list.name() == option.key) {
+                true => option.parse_joined(NONE, parser)?,
+                false => option.parse(parser)?,
+            };
+            options = parsed.or(&options);
         }
         let Some(local) = options.local() else {
             return Err(node.fault(format!(
@@ -79,6 +97,7 @@ impl DeviceConfig {
             rows: None,
             routes: section.get("routes").map(|_| routes),
             announce_table: section.value("announce-table", parse_routing_table)?,
+            vrf: section.value("vrf", parse_vrf)?,
             pool: members(&section, "pool", PrefixList::Pool)?,
             allowed: members(&section, "allow", PrefixList::Allowed)?,
             exempt: members(&section, "exempt", PrefixList::Exempt)?,
@@ -140,6 +159,13 @@ pub(super) fn members(section: &Section<'_>, key: &str, list: PrefixList) -> Res
             Err(node.fault(format!("{key} holds at most {most} prefixes")))
         }
         _ => Ok(prefixes),
+    }
+}
+
+fn parse_vrf(text: &str) -> Result<VrfChoice> {
+    match text.trim() {
+        NONE => Ok(VrfChoice::Default),
+        name => parse_name("vrf", name).map(VrfChoice::Named),
     }
 }
 

@@ -14,7 +14,7 @@ use crate::history::{self, Retention};
 use crate::text::Text;
 use node::{Section, Source};
 
-pub(crate) use device::DeviceConfig;
+pub(crate) use device::{DeviceConfig, VrfChoice};
 pub(crate) use services::{
     read_mask_option, DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty,
 };

@@ -100,6 +100,26 @@ impl<'a> Node<'a> {
         parser(&text).map_err(|error| self.fault(error))
     }
 
+    /// As `parse`, where an array stands for its items with commas between, and `[]` for `empty`.
+    pub(crate) fn parse_joined<T>(
+        self,
+        empty: &str,
+        parser: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<T> {
+        if !self.value.is_array() {
+            return self.parse(parser);
+        }
+        let items = self.items()?.into_iter();
+        let items = items.map(|item| item.parse(|text| Ok(text.to_owned())));
+        let items = items.collect::<Result<Vec<_>>>()?;
+        let text = if items.is_empty() {
+            empty.into()
+        } else {
+            items.join(",")
+        };
+        parser(&text).map_err(|error| self.fault(error))
+    }
+
     /// The items of an array. A lone string stands for an array of one.
     pub(crate) fn items(self) -> Result<Vec<Self>> {
         match self.value {

@@ -7,5 +7,7 @@ pub(crate) mod listener;
 pub(crate) mod netfilter;
 pub(crate) mod placement;
 pub(crate) mod route;
+mod saved;
 mod socket;
 pub(crate) mod tunnel;
+pub(crate) mod vrf;

@@ -141,10 +141,14 @@ impl Rtnetlink {
             })
     }
 
-    /// The kernel routes a new address a moment after it has acknowledged it.
-    pub(crate) fn wait_until_local(&mut self, address: Ipv6Addr) -> Result<()> {
-        let start = Instant::now();
-        while self.destination_of(address.into())? != Destination::Local
+    /// The kernel routes a new address of an interface that is up a moment after it has acknowledged it.
+    pub(crate) fn wait_until_local(&mut self, ifindex: u32, address: Ipv6Addr) -> Result<()> {
+        let link = self.link_at(ifindex)?;
+        let Some(link) = link.filter(|link| link.up && !address.is_unicast_link_local()) else {
+            return Ok(());
+        };
+        let (vrf, start) = (self.vrf_of(&link)?, Instant::now());
+        while self.destination_in(vrf.as_ref(), address.into())? != Destination::Local
             && start.elapsed() < ADDRESS_PATIENCE
         {
             std::thread::sleep(Duration::from_millis(1));
@@ -230,7 +234,7 @@ fn read_address(bytes: &[u8]) -> Option<IpAddr> {
     ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
-fn address_message(family: RtAddrFamily, ifindex: u32, len: u8) -> IfaddrmsgBuilder {
+pub(super) fn address_message(family: RtAddrFamily, ifindex: u32, len: u8) -> IfaddrmsgBuilder {
     IfaddrmsgBuilder::default()
         .ifa_family(family)
         .ifa_prefixlen(len)

@@ -2,7 +2,7 @@
 
 //! What rtnetlink does for us: making, finding and deleting links, and looking up routes.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use neli::consts::nl::NlmF;
 use neli::consts::rtnl::{
@@ -13,13 +13,20 @@ use neli::rtnl::{Ifinfomsg, IfinfomsgBuilder, Rtattr, RtattrBuilder, Rtmsg, Rtms
 use neli::types::Buffer;
 use neli::{Size, ToBytes};
 use nix::errno::Errno;
+use sdaftr_engine::interfaces::Name;
+use sdaftr_engine::netlink::attr::{Attrs, Decode};
 use sdaftr_engine::netlink::FAMILY_NAME;
 
 use super::socket::{parse, Socket};
+use super::vrf::Vrf;
 use crate::error::{quoted, Error, Result};
+use crate::options::text_of;
 
 /// The most bytes in a device's name.
 const MAX_NAME_LEN: usize = 15;
+
+/// neli has no name for this attribute of `if_link.h`.
+const IFLA_VRF_TABLE: u16 = 1;
 
 pub(crate) struct Link {
     pub(crate) name: String,
@@ -28,6 +35,12 @@ pub(crate) struct Link {
     pub(crate) mtu: u32,
     pub(crate) group: u32,
     pub(crate) hardware: Vec<u8>,
+    /// As in `ip link add type KIND`. Hardware has none.
+    pub(crate) kind: String,
+    /// The VRF, bond, bridge or team that the interface is enslaved to.
+    pub(crate) master: Option<u32>,
+    /// The routing table, if the interface is a VRF's own device.
+    pub(crate) vrf_table: Option<u32>,
 }
 
 /// Where the route to an address leads.
@@ -76,28 +89,60 @@ impl Rtnetlink {
         self.link(link_message(0, [name_attribute(name)?])?)
     }
 
+    /// The interface with this name, or with this alternative name.
+    pub(crate) fn link_by_any_name(&mut self, name: &Name) -> Result<Option<Link>> {
+        let name = Buffer::from([name.as_bytes(), &[0]].concat());
+        self.link(link_message(0, [attribute(Ifla::Ifname, name)?])?)
+    }
+
+    /// The interface that an option names. The module knows no alternative names.
+    pub(crate) fn interface(&mut self, name: &Name) -> Result<Option<Link>> {
+        let link = self.link_by_any_name(name)?;
+        Ok(link.filter(|link| link.name == text_of(name)))
+    }
+
     pub(crate) fn link_at(&mut self, ifindex: u32) -> Result<Option<Link>> {
         self.link(link_message(ifindex, [])?)
     }
 
+    /// Where the default VRF's route to an address leads.
     pub(crate) fn destination_of(&mut self, address: IpAddr) -> Result<Destination> {
+        self.destination_in(None, address)
+    }
+
+    pub(crate) fn destination_in(
+        &mut self,
+        vrf: Option<&Vrf>,
+        address: IpAddr,
+    ) -> Result<Destination> {
+        Ok(self.look_up(vrf, None, address)?.0)
+    }
+
+    /// Where a route leads, and for IPv6 the table that has it, which need not be the VRF's.
+    pub(crate) fn look_up(
+        &mut self,
+        vrf: Option<&Vrf>,
+        source: Option<Ipv6Addr>,
+        address: IpAddr,
+    ) -> Result<(Destination, u32)> {
+        let attrs = [
+            Some(attribute(Rta::Dst, octets(address))),
+            source.map(|source| attribute(Rta::Src, octets(source.into()))),
+            vrf.map(|vrf| attribute(Rta::Oif, vrf.ifindex)),
+        ];
         let request = route_message(address, if address.is_ipv4() { 32 } else { 128 })
-            .rtattrs(
-                [attribute(Rta::Dst, octets(address))?]
-                    .into_iter()
-                    .collect(),
-            )
+            .rtm_src_len(source.map_or(0, |_| 128))
+            .rtattrs(attrs.into_iter().flatten().collect::<Result<_>>()?)
             .build()
             .map_err(Error::netlink)?;
-        let mut destination = Destination::Nowhere;
+        let (mut destination, mut table) = (Destination::Nowhere, 0);
         let result = self
             .0
             .exchange(Rtm::Getroute.into(), NlmF::empty(), request, |reply| {
                 let reply: Rtmsg = parse(reply)?;
-                let device = reply
-                    .rtattrs()
-                    .get_attr_handle()
-                    .get_attr_payload_as(Rta::Oif);
+                let attrs = reply.rtattrs().get_attr_handle();
+                let device = attrs.get_attr_payload_as(Rta::Oif);
+                table = attrs.get_attr_payload_as(Rta::Table).unwrap_or(0);
                 destination = match (reply.rtm_type(), device) {
                     (Rtn::Local | Rtn::Anycast, _) => Destination::Local,
                     (Rtn::Unicast, Ok(ifindex)) => Destination::Device(ifindex),
@@ -107,7 +152,7 @@ impl Rtnetlink {
             });
         match result {
             // This is how the kernel says that there is no route, or one that rejects.
-            Ok(()) | Err(Error::Refused { .. }) => Ok(destination),
+            Ok(()) | Err(Error::Refused { .. }) => Ok((destination, table)),
             Err(error) => Err(error),
         }
     }
@@ -124,6 +169,9 @@ impl Rtnetlink {
                         .get_attribute(kind)
                         .map_or(&[][..], |attr| attr.rta_payload().as_ref())
                 };
+                let info = |kind: IflaInfo| nested(bytes(Ifla::Linkinfo), kind.into());
+                let kind = <&str>::decode(info(IflaInfo::Kind)).unwrap_or_default();
+                let vrf_table = u32::decode(nested(info(IflaInfo::Data), IFLA_VRF_TABLE));
                 link = Some(Link {
                     name: String::from_utf8_lossy(bytes(Ifla::Ifname))
                         .trim_end_matches('\0')
@@ -133,6 +181,9 @@ impl Rtnetlink {
                     mtu: attrs.get_attr_payload_as(Ifla::Mtu).unwrap_or(0),
                     group: attrs.get_attr_payload_as(Ifla::Group).unwrap_or(0),
                     hardware: bytes(Ifla::Address).into(),
+                    kind: kind.into(),
+                    master: attrs.get_attr_payload_as(Ifla::Master).ok(),
+                    vrf_table: vrf_table.filter(|_| kind == "vrf"),
                 });
                 Ok(())
             });
@@ -141,6 +192,12 @@ impl Rtnetlink {
             result => result.map(|()| link),
         }
     }
+}
+
+/// The payload of an attribute in a nest, which is empty if the attribute is absent.
+fn nested(nest: &[u8], kind: u16) -> &[u8] {
+    let found = Attrs(nest).iter().find(|attr| attr.0 == kind);
+    found.map_or(&[], |attr| attr.1)
 }
 
 pub(super) fn octets(address: IpAddr) -> Buffer {

@@ -2,13 +2,15 @@
 
 //! A device's options as text.
 
+mod interfaces;
 mod syntax;
 
 use std::fmt;
 use std::net::Ipv6Addr;
 
+use sdaftr_engine::interfaces::{Interfaces, Name, Names};
 use sdaftr_engine::netlink::attr::{Attrs, Full, Kind, ReadError, Writer};
-use sdaftr_engine::netlink::{settings, SettingsAttr};
+use sdaftr_engine::netlink::{self, settings, SettingsAttr};
 use sdaftr_engine::settings::Settings;
 use serde::ser::SerializeMap;
 
@@ -16,10 +18,15 @@ use crate::binding::parse_ipv6;
 use crate::error::{quoted, Error, Result};
 use syntax::{kind, syntax};
 
+pub use interfaces::InterfaceNames;
+pub(crate) use interfaces::{parse_name, text_of, INTERFACE_OPTIONS, NONE};
+
 /// The value of an option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(untagged)]
 #[non_exhaustive]
+// The type is `Copy`, so names cannot be boxed.
+#[allow(clippy::large_enum_variant)]
 pub enum OptionValue {
     /// An address.
     Address(Ipv6Addr),
@@ -27,6 +34,8 @@ pub enum OptionValue {
     Number(u32),
     /// One of the option's keywords.
     Word(&'static str),
+    /// One or more interfaces. No interface is the keyword `none`.
+    Interfaces(InterfaceNames),
 }
 
 impl fmt::Display for OptionValue {
@@ -35,6 +44,7 @@ impl fmt::Display for OptionValue {
             Self::Address(address) => address.fmt(f),
             Self::Number(number) => number.fmt(f),
             Self::Word(word) => f.write_str(word),
+            Self::Interfaces(names) => names.fmt(f),
         }
     }
 }
@@ -62,8 +72,9 @@ impl Options {
 
     /// The value of the option with this name.
     pub fn get(&self, name: &str) -> Option<OptionValue> {
-        self.iter()
-            .find(|option| option.0 == name)
+        self.0
+            .iter()
+            .find(|option| option.0.name() == name)
             .map(|option| option.1)
     }
 
@@ -93,8 +104,44 @@ impl Options {
         }
     }
 
+    /// The interfaces that an option names.
+    pub(crate) fn names(&self, option: SettingsAttr) -> Names {
+        match self.get(option.name()) {
+            Some(OptionValue::Interfaces(names)) => names.0,
+            _ => Names::default(),
+        }
+    }
+
+    pub(crate) fn underlay(&self) -> Option<Name> {
+        self.names(SettingsAttr::Underlay)
+            .as_slice()
+            .first()
+            .copied()
+    }
+
+    /// Leaves out the options that the module of a device with the `present` ones is too old for.
+    /// Such a module acts as if they were `none`, so any other value is an error.
+    pub(crate) fn supported_by(&self, present: &Self) -> Result<Self> {
+        let mut supported = self.clone();
+        for option in INTERFACE_OPTIONS {
+            if present.get(option.name()).is_some() {
+                continue;
+            } else if !self.names(option).as_slice().is_empty() {
+                return Err(Error::Invalid(format!(
+                    "the loaded module is too old for {}. Load the one of this release",
+                    option.name()
+                )));
+            }
+            supported.0.retain(|other| other.0 != option);
+        }
+        Ok(supported)
+    }
+
     pub(crate) fn defaults() -> Self {
-        let defaults = encode(|writer| settings::write(writer, &Settings::default()));
+        let defaults = encode(|writer| {
+            settings::write(writer, &Settings::default())?;
+            netlink::interfaces::write(writer, &Interfaces::default())
+        });
         Self::read(Attrs(&defaults)).unwrap_or_default()
     }
 
@@ -124,6 +171,12 @@ impl Options {
         self.0.iter().try_for_each(|&(option, value)| {
             let number = match value {
                 OptionValue::Address(address) => return writer.put(option, address),
+                OptionValue::Interfaces(names) => {
+                    return interfaces::write(writer, option, &names.0)
+                }
+                _ if INTERFACE_OPTIONS.contains(&option) => {
+                    return interfaces::write(writer, option, &Names::default())
+                }
                 OptionValue::Number(number) => number,
                 OptionValue::Word(word) => syntax(option).number_for(word).unwrap_or_default(),
             };
@@ -138,8 +191,13 @@ impl Options {
         let present = SettingsAttr::ALL
             .iter()
             .filter(|&&option| attrs.has(option));
+        let mut named = Interfaces::default();
+        netlink::interfaces::read_into(attrs, &mut named)?;
         let options = present.map(|&option| {
             let number = match kind(option) {
+                _ if INTERFACE_OPTIONS.contains(&option) => {
+                    return Ok((option, interfaces::value_in(&named, option)))
+                }
                 Kind::Address6 => {
                     return Ok((option, OptionValue::Address(attrs.require(option)?)))
                 }
@@ -176,7 +234,7 @@ impl serde::Serialize for Options {
 }
 
 fn encode(fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>) -> Vec<u8> {
-    let mut buffer = vec![0; 1024];
+    let mut buffer = vec![0; 4096];
     let mut writer = Writer::new(&mut buffer);
     fill(&mut writer).expect("each option once fits in the buffer");
     let len = writer.written();
@@ -205,7 +263,9 @@ fn parse_value(option: SettingsAttr, text: Option<&str>) -> Result<OptionValue> 
     let (name, syntax) = (option.name(), syntax(option));
     let usage = syntax.usage();
     let text = text.ok_or_else(|| Error::Invalid(format!("{name} needs a value: {usage}")))?;
-    if let Some(&(word, _)) = syntax.words.iter().find(|word| word.0 == text) {
+    if INTERFACE_OPTIONS.contains(&option) {
+        return interfaces::parse(option, text);
+    } else if let Some(&(word, _)) = syntax.words.iter().find(|word| word.0 == text) {
         return Ok(OptionValue::Word(word));
     }
     let max = match kind(option) {

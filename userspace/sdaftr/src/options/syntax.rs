@@ -6,6 +6,8 @@ use sdaftr_engine::netlink::attr::Kind;
 use sdaftr_engine::netlink::{settings, SettingsAttr};
 use sdaftr_engine::settings::{MSS_CLAMP_AUTO, MSS_CLAMP_OFF};
 
+use super::NONE;
+
 /// How an option is written.
 pub(super) struct Syntax {
     /// Keywords, and the numbers that stand for them on the wire.
@@ -19,6 +21,8 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
     use SettingsAttr::*;
     const SECONDS: Option<&str> = Some("SECONDS");
     const SWITCH: &[(&str, u32)] = &[("on", 1), ("off", 0)];
+    const NO_INTERFACE: &[(&str, u32)] = &[(NONE, 0)];
+    const LIST: Option<&str> = Some("DEV[,DEV]...");
     let (words, other, help): (&[_], _, _) = match option {
         Local => (&[], Some("ADDR"), "The AFTR's IPv6 address"),
         IcmpType => (
@@ -92,6 +96,21 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
         AlgEsp => (SWITCH, None, "The same for ESP"),
         ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
         DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
+        FastAccess => (
+            NO_INTERFACE,
+            LIST,
+            "Interfaces that face subscribers, for the fast path",
+        ),
+        FastInternet => (
+            NO_INTERFACE,
+            LIST,
+            "Interfaces that face the Internet, for the fast path",
+        ),
+        Underlay => (
+            NO_INTERFACE,
+            Some("DEV"),
+            "The VRF or interface by which tunnel packets come and go",
+        ),
     };
     Syntax { words, other, help }
 }

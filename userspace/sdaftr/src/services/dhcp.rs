@@ -2,7 +2,7 @@
 
 //! The DHCPv4 server, over IPv6. It answers from the table, and keeps no leases.
 
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{Ipv4Addr, UdpSocket};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::misses::Miss;
@@ -12,15 +12,16 @@ use sdaftr_protocols::dhcp6;
 
 use super::radius::Radius;
 use super::report::Reporter;
+use super::transport;
 use super::worker::Kernel;
 use crate::config::DhcpConfig;
 use crate::error::Result;
-use crate::{sockets, Binding};
+use crate::Binding;
 
 const SERVICE: &str = "dhcp";
 
 #[derive(Clone, Copy)]
-enum Transport {
+enum Framing {
     /// draft-ietf-dhc-dhcpv4-over-ipv6
     Bare,
     /// RFC 7341
@@ -29,7 +30,7 @@ enum Transport {
 
 pub(super) struct DhcpServer {
     config: DhcpConfig,
-    sockets: Vec<(UdpSocket, Transport)>,
+    sockets: Vec<(UdpSocket, Framing)>,
 }
 
 impl DhcpServer {
@@ -40,11 +41,11 @@ impl DhcpServer {
         );
         let mut sockets = Vec::new();
         for &address in &config.listen {
-            for (port, transport) in [
-                (dhcp4::SERVER_PORT, Transport::Bare),
-                (dhcp6::SERVER_PORT, Transport::Wrapped),
+            for (port, framing) in [
+                (dhcp4::SERVER_PORT, Framing::Bare),
+                (dhcp6::SERVER_PORT, Framing::Wrapped),
             ] {
-                sockets.push((sockets::bind((address, port).into(), "DHCP")?, transport));
+                sockets.push((transport::listen(address, port, "DHCP")?, framing));
             }
         }
         Ok(Self { config, sockets })
@@ -61,11 +62,14 @@ impl DhcpServer {
         mut radius: Option<&mut Radius>,
         reporter: &Reporter,
     ) -> Result<()> {
-        for (socket, transport) in &self.sockets {
-            for (bytes, sender) in sockets::waiting(socket) {
-                let (Some(request), SocketAddr::V6(sender)) =
-                    (self.read(&bytes, *transport), sender)
-                else {
+        for (socket, framing) in &self.sockets {
+            for datagram in transport::waiting(socket) {
+                if !kernel.transport.admits(&datagram)? {
+                    reporter.count((SERVICE, "ignored"));
+                    continue;
+                }
+                let mut sender = datagram.sender;
+                let Some(request) = self.read(&datagram.bytes, *framing) else {
                     reporter.count((SERVICE, "malformed"));
                     continue;
                 };
@@ -85,17 +89,21 @@ impl DhcpServer {
                 };
                 reporter.count((SERVICE, event));
                 if let Some(bytes) = reply.and_then(|reply| reply.write(self.config.mask_option)) {
-                    send(socket, *transport, sender, bytes);
+                    let (port, bytes) = frame(*framing, sender.port(), bytes);
+                    sender.set_port(port);
+                    kernel
+                        .transport
+                        .send(socket, (datagram.local, sender), &bytes)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn read(&self, bytes: &[u8], transport: Transport) -> Option<Message> {
-        let bytes = match transport {
-            Transport::Bare => bytes,
-            Transport::Wrapped => dhcp6::unwrap_query(bytes)?,
+    fn read(&self, bytes: &[u8], framing: Framing) -> Option<Message> {
+        let bytes = match framing {
+            Framing::Bare => bytes,
+            Framing::Wrapped => dhcp6::unwrap_query(bytes)?,
         };
         Message::read(bytes, self.config.mask_option)
             .filter(|request| !request.is_reply() && !request.is_relayed)
@@ -147,13 +155,11 @@ impl DhcpServer {
     }
 }
 
-fn send(socket: &UdpSocket, transport: Transport, mut to: SocketAddrV6, message: Vec<u8>) {
-    let (port, bytes) = match transport {
-        Transport::Bare if to.port() == dhcp4::CLIENT_PORT => (to.port(), message),
-        Transport::Bare => (dhcp4::SERVER_PORT, message),
-        Transport::Wrapped => (dhcp6::CLIENT_PORT, dhcp6::wrap_response(&message)),
-    };
-    to.set_port(port);
-    // The client tries again.
-    let _ = socket.send_to(&bytes, to);
+/// The port to which a reply goes, and its bytes there.
+fn frame(framing: Framing, sender_port: u16, message: Vec<u8>) -> (u16, Vec<u8>) {
+    match framing {
+        Framing::Bare if sender_port == dhcp4::CLIENT_PORT => (sender_port, message),
+        Framing::Bare => (dhcp4::SERVER_PORT, message),
+        Framing::Wrapped => (dhcp6::CLIENT_PORT, dhcp6::wrap_response(&message)),
+    }
 }

@@ -7,6 +7,7 @@ mod pcp;
 mod radius;
 mod report;
 mod shares;
+mod transport;
 mod worker;
 
 use crate::config::{Config, ServiceConfig};
@@ -52,7 +53,10 @@ impl Services {
             .collect();
         self.run_only(new)
             .and_then(|()| then())
-            .inspect(|_| self.workers.iter().for_each(Worker::wait_until_attached))
+            .inspect(|_| {
+                self.workers.iter().for_each(Worker::look_again);
+                self.workers.iter().for_each(Worker::wait_until_current);
+            })
             .inspect_err(|_| {
                 if let Err(error) = self.run_only(old) {
                     (self.log)(&format!("the old services cannot come back: {error}"));

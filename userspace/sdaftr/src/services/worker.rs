@@ -18,6 +18,7 @@ use super::dhcp::DhcpServer;
 use super::pcp::PcpServer;
 use super::radius::Radius;
 use super::report::Reporter;
+use super::transport::Transport;
 use crate::config::ServiceConfig;
 use crate::error::{Error, Result};
 use crate::netlink::listener::{Heard, Listener};
@@ -36,6 +37,7 @@ const BATCH: usize = 256;
 pub(super) struct Kernel {
     pub(super) client: Client,
     pub(super) device: Device,
+    pub(super) transport: Transport,
 }
 
 impl Kernel {
@@ -71,7 +73,8 @@ impl Kernel {
 pub(super) struct Worker {
     pub(super) assignment: (String, ServiceConfig),
     stop: UnixStream,
-    is_attached: Arc<AtomicBool>,
+    /// Whether the thread has looked at its device since it was last asked to.
+    is_current: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -81,16 +84,16 @@ struct Work {
     pcp: Option<PcpServer>,
     radius: Option<Radius>,
     reporter: Reporter,
-    is_attached: Arc<AtomicBool>,
+    is_current: Arc<AtomicBool>,
 }
 
 impl Worker {
     /// Opens the sockets. The device need not exist yet.
     pub(super) fn start(assignment: (String, ServiceConfig), reporter: Reporter) -> Result<Self> {
         let (name, config) = assignment.clone();
-        let is_attached = Arc::<AtomicBool>::default();
+        let is_current = Arc::<AtomicBool>::default();
         let mut work = Work {
-            is_attached: is_attached.clone(),
+            is_current: is_current.clone(),
             name,
             dhcp: config
                 .dhcp
@@ -114,15 +117,20 @@ impl Worker {
         Ok(Self {
             assignment,
             stop,
-            is_attached,
+            is_current,
             thread,
         })
     }
 
+    /// Tells the thread that its device may have changed.
+    pub(super) fn look_again(&self) {
+        self.is_current.store(false, SeqCst);
+    }
+
     /// Waits a little for the thread to find its device, so that "ready" holds for the services too.
-    pub(super) fn wait_until_attached(&self) {
+    pub(super) fn wait_until_current(&self) {
         let start = Instant::now();
-        while !self.is_attached.load(SeqCst) && start.elapsed() < DEVICE_CHECK {
+        while !self.is_current.load(SeqCst) && start.elapsed() < DEVICE_CHECK {
             std::thread::sleep(TICK / 20);
         }
     }
@@ -167,11 +175,12 @@ impl Work {
         let mut kernel = Kernel {
             device: client.device(&self.name)?,
             client,
+            transport: Transport::new()?,
         };
+        self.follow_underlay(&mut kernel)?;
         self.radius
             .iter_mut()
             .try_for_each(|radius| radius.adopt(&mut kernel))?;
-        self.is_attached.store(true, SeqCst);
         Ok((kernel, listener))
     }
 
@@ -182,12 +191,24 @@ impl Work {
         stopped: &UnixStream,
     ) -> Result<()> {
         let (ifindex, mut checked) = (kernel.device.ifindex, Instant::now());
-        while !is_stopped(stopped) && kernel.device.ifindex == ifindex {
+        while !is_stopped(stopped) {
             let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
                 .chain(self.pcp.iter().flat_map(PcpServer::sockets))
                 .chain(self.radius.iter().flat_map(Radius::sockets))
                 .map(AsFd::as_fd);
             sockets::wait(sockets.chain([stopped.as_fd(), listener.as_fd()]), TICK);
+            let is_asked = !self.is_current.load(SeqCst);
+            if is_asked
+                || checked.elapsed() >= DEVICE_CHECK
+                || self.has_new_underlay(&mut kernel)?
+            {
+                (kernel.device, checked) = (kernel.client.device(&self.name)?, Instant::now());
+                if kernel.device.ifindex != ifindex {
+                    break;
+                }
+                self.follow_underlay(&mut kernel)?;
+                self.is_current.fetch_or(is_asked, SeqCst);
+            }
             self.hear(&mut kernel, &mut listener)?;
             if let Some(radius) = &mut self.radius {
                 radius.step(&mut kernel, &mut self.reporter)?;
@@ -198,11 +219,25 @@ impl Work {
             if let Some(pcp) = &self.pcp {
                 pcp.step(&mut kernel, &self.reporter)?;
             }
-            if checked.elapsed() >= DEVICE_CHECK {
-                (kernel.device, checked) = (kernel.client.device(&self.name)?, Instant::now());
-            }
         }
         Ok(())
+    }
+
+    /// This is asked before every batch of requests, so that no reply leaves by the old underlay.
+    fn has_new_underlay(&self, kernel: &mut Kernel) -> Result<bool> {
+        if self.dhcp.is_none() && self.pcp.is_none() {
+            return Ok(false);
+        }
+        Ok(kernel.client.options(&kernel.device)?.underlay() != kernel.transport.name())
+    }
+
+    /// The sockets of RADIUS face the operator's servers, and so are not bound.
+    fn follow_underlay(&self, kernel: &mut Kernel) -> Result<()> {
+        let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
+            .chain(self.pcp.iter().flat_map(PcpServer::sockets))
+            .map(AsFd::as_fd)
+            .chain(self.pcp.iter().map(PcpServer::raw_socket));
+        kernel.transport.follow(&kernel.device.options, sockets)
     }
 
     fn hear(&mut self, kernel: &mut Kernel, listener: &mut Listener) -> Result<()> {

@@ -48,7 +48,12 @@ pub fn run(
         })
         .collect();
     if !dry_run {
-        for (device, warnings) in changes.carry_out(&mut client)?.check() {
+        for (device, mut warnings) in changes.carry_out(&mut client)?.check() {
+            // The changes have been made, so a failure to give advice is no error.
+            let advice = client
+                .device(&device)
+                .and_then(|device| client.fast_path_warnings(&device));
+            warnings.extend(advice.unwrap_or_default());
             warnings
                 .iter()
                 .for_each(|warning| warn(&format!("{device}: warning: {}", warning.message)));

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-use sdaftr::{Client, Counter, Device, DirectionCounters};
+use sdaftr::{Client, Counter, Device, DirectionCounters, OptionValue};
 
 use crate::devices;
 use crate::output::{Outcome, Output, Text};
@@ -68,15 +68,22 @@ impl<'a> Shown<'a> {
 
 fn print(out: &mut Text, device: &Device, explain: bool) -> io::Result<()> {
     writeln!(out, "{}", device.name)?;
+    let has_fast_path = ["fast-access", "fast-internet"]
+        .iter()
+        .any(|list| matches!(device.options.get(list), Some(OptionValue::Interfaces(_))));
     for (name, counters) in [
         ("upstream", &device.upstream),
         ("downstream", &device.downstream),
     ] {
         let dropped: u64 = counters.drops.iter().map(|counter| counter.value).sum();
         let (packets, bytes) = (counters.forwarded.packets, counters.forwarded.bytes);
+        let fast = match counters.fast_packets {
+            0 if !explain && !has_fast_path => String::new(),
+            fast => format!(", {fast} on the fast path"),
+        };
         writeln!(
             out,
-            "  {name}: {packets} packets, {bytes} bytes, {dropped} dropped"
+            "  {name}: {packets} packets, {bytes} bytes, {dropped} dropped{fast}"
         )?;
         print_counters(out, &counters.drops, explain)?;
     }

@@ -92,6 +92,9 @@ fn print(out: &mut Text, trace: &Trace) -> io::Result<()> {
         };
         writeln!(out, "    tunnel      from {aftr} to {b4}{pieces}")?;
     }
+    if matches!(trace.verdict, "forward" | "translate") {
+        writeln!(out, "    path        {}", trace.path)?;
+    }
     trace
         .reply
         .map_or(Ok(()), |reply| writeln!(out, "    reply       {reply}"))

@@ -4,7 +4,8 @@
 
 mod answers;
 
-use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6, UdpSocket};
+use std::net::{SocketAddrV4, SocketAddrV6, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::ipv6::Tunnel;
@@ -14,10 +15,11 @@ use socket2::{Domain, Socket, Type};
 
 use super::report::Reporter;
 use super::shares::Shares;
+use super::transport;
 use super::worker::Kernel;
 use crate::config::PcpConfig;
 use crate::error::{Error, Result};
-use crate::{sockets, OptionValue};
+use crate::OptionValue;
 use answers::Asking;
 
 const SERVICE: &str = "pcp";
@@ -39,11 +41,13 @@ impl PcpServer {
             Type::RAW.nonblocking(),
             Some(nix::libc::IPPROTO_RAW.into()),
         );
+        // An answer is routed by its AFTR address, which need not be assigned.
+        let raw = raw.and_then(|raw| raw.set_freebind_v6(true).map(|()| raw));
         let raw = raw.map_err(Error::io("PCP needs a raw socket, and so CAP_NET_RAW"))?;
         let sockets = config
             .listen
             .iter()
-            .map(|&address| sockets::bind((address, PCP_PORT).into(), "PCP"));
+            .map(|&address| transport::listen(address, PCP_PORT, "PCP"));
         Ok(Self {
             sockets: sockets.collect::<Result<_>>()?,
             shares: Shares::new(),
@@ -56,15 +60,22 @@ impl PcpServer {
         self.sockets.iter()
     }
 
+    pub(super) fn raw_socket(&self) -> BorrowedFd<'_> {
+        self.raw.as_fd()
+    }
+
     /// Answers the requests that wait on IPv6.
     pub(super) fn step(&self, kernel: &mut Kernel, reporter: &Reporter) -> Result<()> {
         let Some(OptionValue::Number(rate)) = kernel.device.options.get("request-rate") else {
             return Ok(());
         };
         for socket in &self.sockets {
-            for (request, sender) in sockets::waiting(socket) {
-                let SocketAddr::V6(b4) = sender else { continue };
-                if !self.shares.allow(sender.ip(), rate) {
+            for request in transport::waiting(socket) {
+                let b4 = request.sender;
+                if !kernel.transport.admits(&request)? {
+                    reporter.count((SERVICE, "ignored"));
+                    continue;
+                } else if !self.shares.allow((*b4.ip()).into(), rate) {
                     reporter.count((SERVICE, "rate-limited"));
                     continue;
                 }
@@ -75,9 +86,11 @@ impl PcpServer {
                     denied_for: None,
                     host: None,
                 };
-                // The client tries again.
-                let _ = count(asking.answer(&request)?, reporter)
-                    .map(|response| socket.send_to(&response, sender));
+                if let Some(response) = count(asking.answer(&request.bytes)?, reporter) {
+                    kernel
+                        .transport
+                        .send(socket, (request.local, b4), &response)?;
+                }
             }
         }
         Ok(())
@@ -102,11 +115,10 @@ impl PcpServer {
                 udp4::write(SocketAddrV4::new(AFTR_IPV4, PCP_PORT), host, &response)
             })
             .and_then(|packet| udp4::encapsulate(tunnel, &packet));
-        let _ = packet.map(|packet| {
-            self.raw
-                .send_to(&packet, &SocketAddrV6::new(tunnel.b4, 0, 0, 0).into())
-        });
-        Ok(())
+        let ends = (tunnel.aftr, SocketAddrV6::new(tunnel.b4, 0, 0, 0));
+        packet.map_or(Ok(()), |packet| {
+            kernel.transport.send(&self.raw, ends, &packet)
+        })
     }
 }
 

@@ -151,6 +151,12 @@ impl Page {
                 &[own, way],
                 counters.forwarded.bytes,
             )?;
+            self.put(
+                "fast_path_packets_total",
+                "Forwarded packets that took the fast path.",
+                &[own, way],
+                counters.fast_packets,
+            )?;
             for drops in &counters.drops {
                 self.put(
                     "drops_total",
