@@ -43,7 +43,9 @@ class Node(Aftr):
 
 
 def play(name):
-    for release in RELEASES:
+    releases = [release for release in RELEASES if (release / name).exists()]
+    assert releases, f"no release in compat/ has {name}"
+    for release in releases:
         with contextlib.ExitStack() as stack:
             Player(stack, release).do_play(name)
 

@@ -30,8 +30,9 @@ class Player:
         self.wire = Wire(stack, f"{release.name}-")
         self.aftr = self.wire.aftr
         self.folder = shutil.copytree(release, scratch(stack) / "release")
-        with contextlib.closing(sqlite3.connect(self.folder / "history.db")) as history:
-            history.executescript((self.folder / "history.sql").read_text())
+        if (dump := self.folder / "history.sql").exists():
+            with contextlib.closing(sqlite3.connect(self.folder / "history.db")) as history:
+                history.executescript(dump.read_text())
         records = f"/run/sdb4/{os.stat(self.aftr.path).st_ino}"
         stack.callback(shutil.rmtree, records, ignore_errors=True)
         self.options = {"cwd": self.folder, "env": {**os.environ, "RECORDS": records}}

@@ -4,7 +4,7 @@
 
 use std::process::Command;
 
-use crate::{lines, releases};
+use crate::{lines, releases_with};
 
 fn combinations(line: &str) -> Vec<Vec<&str>> {
     line.split(' ').fold(vec![Vec::new()], |starts, choices| {
@@ -20,7 +20,8 @@ fn combinations(line: &str) -> Vec<Vec<&str>> {
 #[test]
 fn every_command_line_is_understood() {
     let mut refused = Vec::new();
-    for path in releases().iter().map(|path| path.join("commands.txt")) {
+    for release in releases_with("commands.txt") {
+        let path = release.join("commands.txt");
         for (number, line) in lines(&path) {
             for words in combinations(&line) {
                 let program = match words[0] {

@@ -12,6 +12,11 @@ mod transcript;
 #[path = "../../../../compat/0.1.0/library.rs"]
 mod library_0_1_0;
 
+#[rustfmt::skip]
+#[allow(dead_code, deprecated, clippy::all)]
+#[path = "../../../../compat/0.2.0/library.rs"]
+mod library_0_2_0;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -23,11 +28,12 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
     paths
 }
 
-fn releases() -> Vec<PathBuf> {
+/// The folders of the releases that have added to this file or folder.
+fn releases_with(name: &str) -> Vec<PathBuf> {
     let compat = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../compat");
     let mut releases = entries(&compat.canonicalize().unwrap());
-    releases.retain(|path| path.is_dir());
-    assert!(!releases.is_empty(), "compat/ has no release");
+    releases.retain(|path| path.join(name).exists());
+    assert!(!releases.is_empty(), "no release in compat/ has {name}");
     releases
 }
 
@@ -44,7 +50,7 @@ fn lines(path: &Path) -> Vec<(usize, String)> {
 
 #[test]
 fn the_library_is_compiled_against_every_release() {
-    for release in releases() {
+    for release in releases_with("library.rs") {
         let path = format!(
             "compat/{}/library.rs",
             release.file_name().unwrap().to_string_lossy()

@@ -5,7 +5,7 @@
 use sdaftr::table::Table;
 use sdaftr::{Binding, Ports};
 
-use crate::{entries, lines, releases};
+use crate::{entries, lines, releases_with};
 
 /// The ports themselves, since a notation could stay and mean others.
 fn members(ports: Ports) -> String {
@@ -31,7 +31,7 @@ fn described(row: &Binding) -> String {
 
 #[test]
 fn every_table_means_its_rows() {
-    for folder in releases()
+    for folder in releases_with("tables")
         .iter()
         .flat_map(|release| entries(&release.join("tables")))
     {

@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use serde_json::Value;
 
-use crate::{lines, releases};
+use crate::{lines, releases_with};
 
 #[derive(Default)]
 struct Step {
@@ -80,17 +80,17 @@ fn play(name: &str) {
     let tools = Path::new(env!("CARGO_BIN_EXE_sdaftr")).parent().unwrap();
     let search_path = format!("{}:{}", tools.display(), env::var("PATH").unwrap());
     let mut found = Vec::new();
-    for release in releases() {
+    for release in releases_with(name) {
         let folder = tempfile::tempdir().unwrap();
         let copied = Command::new("cp")
             .arg("-R")
             .args([&release.join("."), folder.path()])
             .status();
         assert!(copied.unwrap().success());
-        rusqlite::Connection::open(folder.path().join("history.db"))
-            .unwrap()
-            .execute_batch(&fs::read_to_string(release.join("history.sql")).unwrap())
-            .unwrap();
+        if let Ok(dump) = fs::read_to_string(release.join("history.sql")) {
+            let history = rusqlite::Connection::open(folder.path().join("history.db"));
+            history.unwrap().execute_batch(&dump).unwrap();
+        }
 
         let path = release.join(name);
         for step in steps(&path) {
