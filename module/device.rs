@@ -2,7 +2,7 @@
 
 //! The state of one device.
 //!
-//! The two mutexes are never held together, and the packet path takes neither.
+//! The packet path takes no mutex. `editor` is held with no other, and `settings_writer` around RTNL.
 
 use core::net::Ipv6Addr;
 use core::sync::atomic::AtomicBool;
@@ -10,15 +10,18 @@ use core::sync::atomic::AtomicBool;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+use crate::datapath::PerCpu;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::identifiers::Identifiers;
 use crate::engine::misses::MissLimits;
 use crate::engine::nat::Nat;
 use crate::engine::offenders::Offenders;
+use crate::engine::path_mtu::PathMtus;
 use crate::engine::reassembly::{Loss, Reassembler, Sender};
 use crate::engine::settings::Settings;
 use crate::engine::table::{Editor, Reader, Table};
+use crate::interfaces::BoundInterfaces;
 use crate::platform::{new_arc, random, NoMemory, RcuArc, ReadGuard};
 use crate::stats::Stats;
 use crate::sys::memory::Payer;
@@ -45,6 +48,13 @@ pub struct Aftr {
     /// The right to change `settings`.
     #[pin]
     pub settings_writer: Mutex<()>,
+    /// The options that name interfaces.
+    #[pin]
+    pub interfaces: BoundInterfaces,
+    /// Each CPU's batches and routes.
+    pub per_cpu: PerCpu,
+    /// The MTUs that have been learned for B4s.
+    pub path_mtus: PathMtus,
     /// Rate limits and recent drops for each subscriber.
     pub offenders: Offenders,
     /// Rate limits for the reports of missing rows.
@@ -78,6 +88,9 @@ impl Aftr {
             editor <- new_mutex!(Editor::default()),
             settings,
             settings_writer <- new_mutex!(()),
+            interfaces <- BoundInterfaces::new(),
+            per_cpu: PerCpu::new()?,
+            path_mtus: PathMtus::new()?,
             offenders: Offenders::new()?,
             misses: MissLimits::new()?,
             upstream_fragments: Reassembler::new()?,

@@ -20,6 +20,9 @@ use crate::sys::sched::without_bh;
 pub use kernel::alloc::AllocError as NoMemory;
 pub use kernel::sync::Arc;
 
+pub use crate::sys::memory::prefetch;
+pub use crate::sys::once::OnceBox;
+pub use crate::sys::percpu::{cpus, this_cpu, Counters};
 pub use crate::sys::random::{random, random_u32, HashKey};
 pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 pub use crate::sys::sched::{cond_resched as relax, wall_clock};
@@ -45,6 +48,11 @@ pub const fn spread(len: usize) -> usize {
 /// Moves a value to shared memory.
 pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
     Arc::new(value, flags())
+}
+
+/// Gives an empty cell this value. That never sleeps, and may fail.
+pub fn fill_once<T: Send + Sync>(cell: &OnceBox<T>, value: T) -> Result<(), NoMemory> {
+    KBox::new(value, atomic_flags()).map(|value| cell.offer(value))
 }
 
 /// A vector. Growing it may sleep or fail.
@@ -120,24 +128,29 @@ impl<T> AtomicVec<T> {
 
 slice_wrapper!(AtomicVec);
 
-/// Values that each have a lock, which the packet path may take. Only inner ones nest in others.
-pub struct Locks<T, const INNER: bool>(Vec<Pin<KBox<SpinLock<T>>>>);
+/// Values that each have a lock, which the packet path may take. A lock nests only in locks of a
+/// lower level.
+pub struct Locks<T, const LEVEL: u8>(Vec<Pin<KBox<SpinLock<T>>>>);
 
 /// Locks that are taken under no other.
-pub type LockArray<T> = Locks<T, false>;
+pub type LockArray<T> = Locks<T, 0>;
 
-/// Locks that may be taken under those of a [`LockArray`].
-pub type InnerLockArray<T> = Locks<T, true>;
+/// A lock for each CPU, which may be taken under those of a [`LockArray`].
+pub type CpuLockArray<T> = Locks<T, 1>;
 
-impl<T: Unpin, const INNER: bool> Locks<T, INNER> {
+/// Locks that may be taken under both other kinds.
+pub type InnerLockArray<T> = Locks<T, 2>;
+
+impl<T: Unpin, const LEVEL: u8> Locks<T, LEVEL> {
     /// Makes `len` values.
     pub fn new(len: usize, mut make: impl FnMut() -> T) -> Result<Self, NoMemory> {
         let mut locks = Vec::with_capacity(len)?;
         for _ in 0..len {
             // Lockdep has a class for each use of the macro.
-            let lock = match INNER {
-                false => KBox::pin_init(new_spinlock!(make(), "sdaftr outer"), flags()),
-                true => KBox::pin_init(new_spinlock!(make(), "sdaftr inner"), flags()),
+            let lock = match LEVEL {
+                0 => KBox::pin_init(new_spinlock!(make(), "sdaftr outer"), flags()),
+                1 => KBox::pin_init(new_spinlock!(make(), "sdaftr cpu"), flags()),
+                _ => KBox::pin_init(new_spinlock!(make(), "sdaftr inner"), flags()),
             };
             locks.push(lock.map_err(|_| NoMemory)?)?;
         }

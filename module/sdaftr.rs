@@ -26,6 +26,7 @@ mod datapath;
 mod device;
 mod engine;
 mod environment;
+mod interfaces;
 mod platform;
 mod stats;
 mod sys;

@@ -12,10 +12,11 @@ const EVENTS: usize = Event::ALL.len() + 1;
 
 const PACKETS: usize = 0;
 const BYTES: usize = 1;
+const FAST_PACKETS: usize = 2;
 
 /// Counts for each CPU, and adds up when asked.
 pub struct Stats {
-    traffic: Counters<4>,
+    traffic: Counters<6>,
     drops: Counters<DROPS>,
     events: Counters<EVENTS>,
 }
@@ -40,6 +41,12 @@ impl Stats {
         self.traffic.add(slot(BYTES, direction), traffic.bytes);
     }
 
+    /// Counts packets that the fast path has forwarded.
+    pub fn count_fast(&self, direction: Direction, traffic: Traffic) {
+        self.count(direction, traffic);
+        self.traffic.add(slot(FAST_PACKETS, direction), traffic.packets);
+    }
+
     /// Counts dropped packets.
     pub fn count_drops(&self, direction: Direction, reason: Reason, packets: u64) {
         self.drops.add(slot(reason as usize, direction), packets);
@@ -61,6 +68,11 @@ impl Stats {
             packets: self.traffic.sum(slot(PACKETS, direction)),
             bytes: self.traffic.sum(slot(BYTES, direction)),
         }
+    }
+
+    /// How many of the forwarded packets took the fast path.
+    pub fn fast_packets(&self, direction: Direction) -> u64 {
+        self.traffic.sum(slot(FAST_PACKETS, direction))
     }
 
     /// The dropped packets, for each reason.

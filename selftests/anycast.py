@@ -19,6 +19,7 @@ from lib.daemon import EXAMPLES, Daemon, scratch
 from lib.ktap import Skip, contains, wait_for
 from lib.namespace import Namespace
 from lib.packets import udp
+from lib.routing_daemons import Bird
 from lib.wire import tunnel
 
 ROUTER = """router id 10.0.0.{number};
@@ -43,13 +44,6 @@ def adapted(example, **values):
     return text
 
 
-def start_bird(stack, namespace, config):
-    folder = scratch(stack)
-    (folder / "bird.conf").write_text(config)
-    namespace.run("bird", "-p", "-c", folder / "bird.conf")
-    return namespace.start(stack, "bird", "-f", "-c", folder / "bird.conf", "-s", folder / "control")
-
-
 class Node(Aftr):
     def __init__(self, stack, number, network):
         super().__init__(stack, f"node{number}")
@@ -65,7 +59,7 @@ class Node(Aftr):
     def start_up(self, stack, table):
         self.nft("flush ruleset\n" + adapted("nftables.conf", ACCESS_ROUTER=f"{self.link}1"))
         peers = {"ROUTER_ID": self.ipv4, "ACCESS_ROUTER": f"{self.link}1", "CORE_ROUTER": self.core}
-        self.bird = start_bird(stack, self, adapted("bird.conf", **peers))
+        self.bird = Bird(stack, self, adapted("bird.conf", **peers))
         folder = scratch(stack)
         (folder / "subscribers.csv").write_text(table)
         (folder / "sdaftr.toml").write_text(
@@ -80,7 +74,7 @@ class Node(Aftr):
             for hook in ("prerouting", "output")
         )
         self.nft("table inet dead {\n" + "\n".join(hooks) + "\n}")
-        self.bird.kill()
+        self.bird.process.kill()
         self.daemon.process.kill()
 
 
@@ -119,7 +113,7 @@ class Anycast(Network):
                 "first": first,
                 "second": second,
             }
-            start_bird(self.cleanup, router, ROUTER.format(number=number, **values))
+            Bird(self.cleanup, router, ROUTER.format(number=number, **values))
         for node in self.nodes:
             node.start_up(self.cleanup, self.alice.row)
         self.wait_for_paths(self.nodes)

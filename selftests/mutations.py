@@ -10,6 +10,7 @@ import random
 import struct
 
 from lib import ktap, mutate, requests
+from lib.aftr import USES_FAST_PATH
 from lib.exchanges import exchanges
 from lib.netlink import COMMANDS, DUMP, Client, Refused, encode
 from lib.taps import Taps, frame
@@ -82,6 +83,7 @@ def test_every_packet_is_accounted_for(taps):
     print(f"# seed {SEED}: sent {rounds * ROUND} damaged packets; the module got {given} in all")
     print(f"# {taps.counters()}")
     ktap.equal(set(EXPECTED.split()) - taps.counters().keys(), set())
+    ktap.equal(taps.fast_packets() > 0, USES_FAST_PATH)
     taps.assert_forwards()
 
 

@@ -24,6 +24,7 @@ class RoutedWire(Wire):
             link set other addrgenmode none
             link set other up
             address add fd01::1/64 dev other""")
+        self.aftr.fast_interfaces = "v6,other", "v4"
 
     def reached(self):
         """Who gets their packets on the wire. There are enough to fill the cache for each."""
@@ -60,6 +61,14 @@ def test_a_replaced_route_and_a_lower_metric(wire):
 def test_a_route_with_a_next_hop_object(wire):
     wire.change(wire.aftr, "nexthop add id 1 via fd01::2 dev other", "nexthop del id 1")
     wire.diverts_only_bob(f"route add {BOB} nhid 1", f"route del {BOB}")
+
+
+def test_a_next_hop_object_that_changes(wire):
+    here, there = (f"nexthop replace id 1 via {hop}" for hop in (f"{PEER_V6} dev v6", "fd01::2 dev other"))
+    wire.change(wire.aftr, f"{here}\nnexthop add id 2 group 1\nroute add {BOB} nhid 2", "nexthop flush")
+    wire.diverts_only_bob(there, here)
+    wire.aftr.ip("nexthop add id 3 via fd01::2 dev other")
+    wire.diverts_only_bob("nexthop replace id 2 group 3", "nexthop replace id 2 group 1")
 
 
 def test_a_b4_that_becomes_a_local_address(wire):
@@ -121,13 +130,28 @@ def test_a_cached_route_keeps_no_namespace_in_use(wire):
     equal(other.json("stats")[0]["downstream"]["drops"]["no-route"], 1)
 
 
-# A namespace never caches again once it has had a rule, so this comes last.
 def test_a_policy_rule(wire):
     wire.change(wire.aftr, "route add ::/0 via fd01::2 table 7", "route del ::/0 table 7")
-    wire.firewall("chain marks { type filter hook forward priority 0; udp dport 2500 meta mark set 7; }")
+    wire.aftr.nft("""table netdev marks {
+        chain marks { type filter hook ingress device v4 priority 0; udp dport 2500 meta mark set 7; }
+    }""")
+    wire.cleanup.callback(wire.aftr.nft, "delete table netdev marks")
     equal(wire.reached(), {ALICE, BOB})
     wire.aftr.run("ip", "-6", "rule", "add", "fwmark", "7", "table", "7")
+    wire.cleanup.callback(wire.aftr.run, "ip", "-6", "rule", "del", "fwmark", "7", "table", "7")
     equal(wire.reached(), {ALICE})
+
+
+def test_rules_that_pick_by_address_or_name_another_table(wire):
+    wire.change(wire.aftr, "route add ::/0 via fd01::2 table 7", "route del ::/0 table 7")
+    wire.change(wire.aftr, f"route add {BOB} via fd01::2 table 8", f"route del {BOB} table 8")
+    for rule in (f"to {BOB} table 7", f"not to {ALICE} table 7 iif lo", f"from {AFTR} table 8", "table 8"):
+        equal(wire.reached(), {ALICE, BOB})
+        # The pings that end an exchange must keep their way.
+        rules = ["pref 1 to fd00::/64 table main", f"pref 2 {rule}"]
+        for verb, reached in (("add", {ALICE}), ("del", {ALICE, BOB})):
+            wire.aftr.run("ip", "-6", "-batch", "-", text="".join(f"rule {verb} {rule}\n" for rule in rules))
+            equal(wire.reached(), reached)
 
 
 ktap.main(RoutedWire)

@@ -49,10 +49,6 @@ def relayed(inner, code=1, mtu=0, quoted=548):
     return error(inner, 3, code, mtu.to_bytes(4), quoted, source=ROUTER_V4)
 
 
-def forget_mtus(wire):
-    wire.cleanup.callback(wire.aftr.ip, f"route del ::/0\nroute add ::/0 via {PEER_V6}")
-
-
 def test_unreachable_b4s_are_reported_to_the_sender(wire):
     kinds = [(1, 0), (1, 3), (1, 4), (3, 0), (4, 0), (4, 1)]
     with wire.aftr.counting({"tunnel-error": len(kinds) + 2, "error-sent": len(kinds) + 1}):
@@ -63,14 +59,12 @@ def test_unreachable_b4s_are_reported_to_the_sender(wire):
 
 
 def test_too_big_is_relayed_only_with_df(wire):
-    forget_mtus(wire)
     wire.expect(complaint(SENT, 2, 0, 1400), inet=[relayed(SENT, 4, 1360)])
     wire.expect(complaint(SENT, 2, 0, 600), inet=[relayed(SENT, 4, 1240)])
     wire.expect(complaint(udp(SERVER, OWN, bytes(1400), flags=0), 2, 0, 1400))
 
 
 def test_too_big_lowers_the_mtu_of_that_b4(wire):
-    forget_mtus(wire)
     packet = udp(SERVER, OWN, bytes(1400), flags=0)
     wire.passes_down(packet, ALICE)
     wire.expect(complaint(packet, 2, 0, 1400))

@@ -3,24 +3,27 @@
 //! `device-get` and `device-set`.
 
 use super::{Call, Outcome, Refusal};
+use crate::datapath::has_obstacle;
 use crate::device::Aftr;
 use crate::engine::counters::Direction;
+use crate::engine::interfaces::Obstacle;
 use crate::engine::nat::Walk;
-use crate::engine::netlink::attr::{Full, Writer};
-use crate::engine::netlink::{counters, settings, Attr, EventAttr, TrafficAttr};
+use crate::engine::netlink::attr::{Attrs, Full, Writer};
+use crate::engine::netlink::{counters, interfaces, settings, Attr, EventAttr, TrafficAttr};
 use crate::platform::new_arc;
 use crate::sys::genl::{Page, Progress};
+use crate::sys::ingress::{self, Wiring};
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let (ifindex, aftr) = (call.ifindex()?, call.device()?);
-    call.reply(|writer| describe(writer, ifindex, &aftr))
+    call.reply(|writer| describe(call, writer, ifindex, &aftr))
 }
 
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut u32) -> Outcome<Progress> {
     for (on_page, (ifindex, aftr)) in call.devices_from(*next).enumerate() {
         *next = ifindex;
         let fill =
-            |buffer: &mut [u8]| Writer::fill(buffer, |writer| describe(writer, ifindex, &aftr));
+            |buffer: &mut [u8]| Writer::fill(buffer, |writer| describe(call, writer, ifindex, &aftr));
         match page.put(call.request, fill) {
             None if on_page == 0 => return Err(Refusal::PageTooSmall),
             None => return Ok(Progress::More),
@@ -34,7 +37,8 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let _writer = aftr.settings_writer.lock();
     let old = aftr.current_settings();
-    let new = settings::read(call.attrs.require(Attr::Settings)?, &old)?;
+    let attrs = call.attrs.require(Attr::Settings)?;
+    let new = settings::read(attrs, &old)?;
     new.check().map_err(Refusal::Settings)?;
     if new.local != old.local {
         call.check_unclaimed(new.local.into_iter())?;
@@ -43,6 +47,10 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     let new = new_arc(new)?;
     // Whoever can raise the limits pays for what they allow.
     aftr.charge_to_current(site.origin.net)?;
+    // This is the last step that can fail, so the options change all together or not at all.
+    if interfaces::are_among(attrs) {
+        set_interfaces(call, &aftr, attrs)?;
+    }
     // Nobody may check state against the old options once the change is noted.
     drop(aftr.settings.replace(Some(new)));
     aftr.nat.note_change();
@@ -50,11 +58,38 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     Ok(())
 }
 
-fn describe(writer: &mut Writer<'_>, ifindex: u32, aftr: &Aftr) -> Result<(), Full> {
+#[inline(never)]
+fn set_interfaces(call: &Call<'_>, aftr: &Aftr, attrs: Attrs<'_>) -> Outcome {
+    let ifindex = call.ifindex()?;
+    let set = |named: &Aftr, wiring: &mut Wiring<'_>| {
+        core::ptr::eq(named, aftr).then_some(()).ok_or(Refusal::NoSuchDevice(ifindex))?;
+        // RTNL keeps the names from following a rename between this copy and the change.
+        let mut new = aftr.interfaces.names.lock().clone();
+        interfaces::read_into(attrs, &mut new)?;
+        if new.has_fast_path() && !ingress::IS_SUPPORTED {
+            return Err(Refusal::NoFastPath);
+        }
+        if new.has_fast_path() {
+            aftr.per_cpu.equip_fast_path()?;
+        }
+        aftr.interfaces.set(wiring, &new).map_err(Refusal::HookFailed)
+    };
+    let outcome = call.control.links.rewire(call.request.net(), ifindex, set);
+    outcome.unwrap_or(Err(Refusal::NoSuchDevice(ifindex)))
+}
+
+fn describe(call: &Call<'_>, writer: &mut Writer<'_>, ifindex: u32, aftr: &Aftr) -> Result<(), Full> {
     writer.put(Attr::Ifindex, ifindex)?;
+    let names = aftr.interfaces.names.lock();
     writer.nest(Attr::Settings, |writer| {
-        settings::write(writer, &aftr.current_settings())
+        settings::write(writer, &aftr.current_settings())?;
+        interfaces::write(writer, &names)
     })?;
+    let is_met = |&&obstacle: &&Obstacle| call.with_device(ifindex, aftr, |device| has_obstacle(device, obstacle)) == Some(true);
+    for obstacle in Obstacle::ALL.iter().filter(|_| names.has_fast_path()).filter(is_met) {
+        writer.put(Attr::FastPathObstacle, obstacle.number())?;
+    }
+    drop(names);
     writer.put(Attr::RowCount, aftr.table.rows() as u32)?;
     writer.put(Attr::DynamicRowCount, aftr.table.dynamic_rows() as u32)?;
     writer.put(Attr::Generation, aftr.table.generation())?;
@@ -83,6 +118,7 @@ fn describe_direction(
     direction: Direction,
 ) -> Result<(), Full> {
     counters::write_traffic(writer, aftr.stats.traffic(direction))?;
+    writer.put(TrafficAttr::FastPackets, aftr.stats.fast_packets(direction))?;
     aftr.stats
         .drops(direction)
         .filter(|&(_, count)| count != 0)

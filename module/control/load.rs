@@ -117,9 +117,8 @@ fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
     rows::check_not_pooled(aftr, batch)?;
-    let loaded = editor.load(&aftr.table, batch, |subscriber| {
-        aftr.offenders.forget(subscriber)
-    });
+    let records = aftr.offenders.records();
+    let loaded = editor.load(&aftr.table, batch, |subscriber| records.forget(subscriber));
     loaded.map_err(|error| rows::explain(error, aftr, batch))?;
     site.announce_change(Command::TableChangedNtf, None);
     call.catch_up_with(aftr);

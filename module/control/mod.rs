@@ -28,7 +28,7 @@ use crate::environment::Site;
 use crate::platform::ReadGuard;
 use crate::sys::genl::{Family, Handler, Page, Progress, Request, SocketId};
 use crate::sys::link::LinkKind;
-use crate::sys::net::Origin;
+use crate::sys::net::{Device, Origin};
 use cursor::Cursor;
 use load::Loads;
 use refusal::Refusal;
@@ -187,6 +187,26 @@ impl<'a> Call<'a> {
     fn reply(&self, fill: impl FnOnce(&mut Writer<'_>) -> Result<(), Full>) -> Outcome {
         let sent = self.request.reply(|buffer| Writer::fill(buffer, fill));
         sent.map_err(Refusal::ReplyFailed)
+    }
+
+    /// Runs `f`, which must not sleep, on the named device, unless that is no longer `aftr`.
+    fn with_device<R>(&self, ifindex: u32, aftr: &Aftr, f: impl FnOnce(&Device<'_>) -> R) -> Option<R> {
+        let on_device = |named: &Aftr, device: &Device<'_>| core::ptr::eq(named, aftr).then(|| f(device));
+        self.control.links.with_device(self.request.net(), ifindex, on_device)?
+    }
+
+    /// Sends a reply that `fill`, which must not sleep, makes from the named device.
+    fn reply_about_device(&self, aftr: &Aftr, fill: impl FnOnce(&mut Writer<'_>, &Device<'_>) -> Result<(), Full>) -> Outcome {
+        let (ifindex, mut has_gone) = (self.ifindex()?, false);
+        let sent = self.reply(|writer| {
+            let filled = self.with_device(ifindex, aftr, |device| fill(writer, device));
+            has_gone = filled.is_none();
+            filled.unwrap_or(Err(Full))
+        });
+        match has_gone {
+            true => Err(Refusal::NoSuchDevice(ifindex)),
+            false => sent,
+        }
     }
 
     /// Puts one message on a page, and calls `step` until that is full or the dump is done.

@@ -23,6 +23,8 @@ pub enum Refusal {
     NoSuchDevice(u32),
     Settings(SettingsError),
     AddressInUse(Ipv6Addr),
+    NoFastPath,
+    HookFailed(Error),
     Row(row::Error),
     TooManyRows,
     /// Rows of one request or load share a port. They are numbered from 1.
@@ -51,7 +53,7 @@ pub enum Refusal {
 impl genl::Refusal for Refusal {
     fn errno(&self) -> Error {
         match self {
-            Self::UnknownCommand => errno::not_supported(),
+            Self::UnknownCommand | Self::NoFastPath => errno::not_supported(),
             Self::Attribute(_) | Self::Settings(_) | Self::Row(_) => EINVAL,
             Self::NoLoad | Self::LoadLength { .. } => EINVAL,
             Self::NoSuchDevice(_) => ENODEV,
@@ -72,7 +74,7 @@ impl genl::Refusal for Refusal {
             Self::List(_) | Self::Reservation(_) => EINVAL,
             Self::NoMemory | Self::LoadTooLarge { .. } => ENOMEM,
             Self::PageTooSmall => errno::message_size(),
-            Self::ReplyFailed(error) => *error,
+            Self::HookFailed(error) | Self::ReplyFailed(error) => *error,
         }
     }
 }
@@ -85,6 +87,8 @@ impl fmt::Display for Refusal {
             Self::NoSuchDevice(ifindex) => write!(f, "no sdaftr device has index {ifindex}"),
             Self::Settings(error) => error.fmt(f),
             Self::AddressInUse(address) => write!(f, "another sdaftr device has {address}"),
+            Self::NoFastPath => f.write_str("the fast path needs CONFIG_NETFILTER_INGRESS and CONFIG_NET_CLS_ACT"),
+            Self::HookFailed(_) => f.write_str("an interface could not be hooked; nothing was changed"),
             Self::Row(error) => error.fmt(f),
             Self::TooManyRows => write!(f, "a table holds at most {MAX_ROWS} rows"),
             Self::Overlap([first, second], ipv4, port) => {

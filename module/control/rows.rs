@@ -9,6 +9,7 @@ use crate::device::Aftr;
 use crate::engine::context::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
+use crate::engine::offenders::Records;
 use crate::engine::row::Selector;
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
 use crate::platform::{relax, ReadGuard, Vec};
@@ -33,7 +34,7 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
     call.reply(|writer| {
         writer.put(Attr::Ifindex, site.origin.ifindex)?;
         site.with_context(|cx| match cx.table.owner(ipv4, port) {
-            Some(entry) => describe(writer, &aftr, cx, &editor, entry, true),
+            Some(entry) => describe(writer, cx, &editor, entry, Some(&aftr.offenders.records())),
             None => Ok(()),
         })
     })
@@ -42,7 +43,7 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outcome<Progress> {
     let aftr = call.device()?;
     let only: Option<Ipv6Addr> = call.attrs.get(Attr::Ipv6)?;
-    let with_counters = call.attrs.has(Attr::WithCounters);
+    let records = call.attrs.has(Attr::WithCounters).then(|| aftr.offenders.records());
 
     let editor = aftr.editor.lock();
     page.set_generation(aftr.table_version());
@@ -58,7 +59,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
             let Some(entry) = rows.next() else {
                 return Ok(Progress::Done);
             };
-            let described = describe(writer, &aftr, cx, &editor, entry, with_counters);
+            let described = describe(writer, cx, &editor, entry, records.as_ref());
             described
                 .map(|()| Progress::More)
                 .inspect_err(|_| *next = entry.key())
@@ -110,11 +111,12 @@ pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -
     let mut editor = aftr.editor.lock();
     let before = aftr.table.rows();
     let by_row = || before.saturating_sub(aftr.table.rows()) <= MOST_ROWS_ANNOUNCED;
+    let records = aftr.offenders.records();
     let removed = editor.remove(&aftr.table, selectors, |row, label| {
         if by_row() {
             site.announce_change(Command::RowRemovedNtf, Some((row, label)));
         }
-        aftr.offenders.forget(row.subscriber());
+        records.forget(row.subscriber());
         site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     });
@@ -165,25 +167,25 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
     }
 }
 
+/// With `records`, the row comes with its counters and its state.
 fn describe<'a>(
     writer: &mut Writer<'_>,
-    aftr: &Aftr,
     cx: &Context<'a>,
     editor: &Editor,
     entry: Entry<'a>,
-    with_counters: bool,
+    records: Option<&Records<'_>>,
 ) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
         row::write(writer, &entry.row(), editor.label(entry))?;
-        if with_counters {
+        if let Some(records) = records {
             writer.nest(RowAttr::Counters, |writer| {
                 counters::write_row(writer, &entry.counters())?;
-                let record = aftr.offenders.record(entry.subscriber());
+                let record = records.get(entry.subscriber());
                 record.map_or(Ok(()), |record| {
                     counters::write_record(writer, &record, coarse_now())
                 })
             })?;
-            let state = aftr.nat.report_row(cx, entry);
+            let state = cx.nat.report_row(cx, entry);
             let is_blocked = cx.is_blocked(state.b4s[0].unwrap_or(entry.subscriber().address()));
             writer.nest(RowAttr::State, |writer| {
                 nat::write_row_state(writer, &state, is_blocked)

@@ -5,11 +5,11 @@
 use core::net::SocketAddrV4;
 
 use super::{Call, Outcome, Refusal};
-use crate::device::Aftr;
 use crate::engine::context::Context;
 use crate::engine::nat::{BlockReport, Filter, Reservation, ReservationError, Walk};
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
+use crate::engine::offenders::Records;
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::platform::relax;
 use crate::sys::genl::{Page, Progress};
@@ -25,7 +25,7 @@ pub(super) fn get_block(call: &Call<'_>) -> Outcome {
     let block = block.ok_or(Refusal::NoOwner(*end.ip(), end.port()))?;
     call.reply(|writer| {
         writer.put(Attr::Ifindex, site.origin.ifindex)?;
-        site.with_context(|cx| describe_block(writer, &aftr, cx, &block))
+        site.with_context(|cx| describe_block(writer, &aftr.offenders.records(), cx, &block))
     })
 }
 
@@ -35,8 +35,8 @@ pub(super) fn dump_blocks(
     walk: &mut Walk,
 ) -> Outcome<Progress> {
     let only = call.attrs.get(Attr::Prefix)?;
-    dump(call, page, walk, |writer, aftr, cx, walk| {
-        walk.list_blocks(cx, only, |block| describe_block(writer, aftr, cx, block))
+    dump(call, page, walk, |writer, records, cx, walk| {
+        walk.list_blocks(cx, only, |block| describe_block(writer, records, cx, block))
     })
 }
 
@@ -87,7 +87,7 @@ pub(super) fn forget(call: &Call<'_>) -> Outcome {
         let is_meant = [HOST_LEN, subscriber.length()].contains(&named.length());
         (is_meant && aftr.nat.forget(cx, subscriber)).then_some(subscriber)
     });
-    aftr.offenders
+    aftr.offenders.records()
         .forget(subscriber.ok_or(Refusal::NoState(named))?);
     Ok(())
 }
@@ -102,13 +102,14 @@ fn dump(
     call: &Call<'_>,
     page: &mut Page<'_>,
     walk: &mut Walk,
-    step: impl Fn(&mut Writer<'_>, &Aftr, &Context<'_>, &mut Walk) -> Result<(), Full>,
+    step: impl Fn(&mut Writer<'_>, &Records<'_>, &Context<'_>, &mut Walk) -> Result<(), Full>,
 ) -> Outcome<Progress> {
     let aftr = call.device()?;
     let site = call.site(&aftr)?;
+    let records = aftr.offenders.records();
     call.fill_page(page, |writer| {
         relax();
-        site.with_context(|cx| step(writer, &aftr, cx, walk))?;
+        site.with_context(|cx| step(writer, &records, cx, walk))?;
         Ok(if walk.is_done() {
             Progress::Done
         } else {
@@ -119,14 +120,12 @@ fn dump(
 
 fn describe_block(
     writer: &mut Writer<'_>,
-    aftr: &Aftr,
+    records: &Records<'_>,
     cx: &Context<'_>,
     report: &BlockReport,
 ) -> Result<(), Full> {
     let is_blocked = report.block.b4.is_some_and(|b4| cx.is_blocked(b4));
-    let record = aftr
-        .offenders
-        .record(report.block.subscriber)
+    let record = records.get(report.block.subscriber)
         .unwrap_or_default();
     writer.nest(Attr::Block, |writer| {
         nat::write_block(writer, &report.block)?;

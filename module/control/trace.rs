@@ -3,30 +3,29 @@
 //! `trace`
 
 use super::{Call, Outcome};
+use crate::datapath::Surroundings;
 use crate::engine::context::Holder;
+use crate::engine::netlink::attr::Writer;
 use crate::engine::netlink::{row, trace, Attr};
 
 pub(super) fn run(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let site = call.site(&aftr)?;
     let packet = trace::read_packet(call.attrs.require(Attr::Packet)?)?;
+    let has_fast_path = aftr.interfaces.names.lock().has_fast_path();
     // The lock protects the label.
     let editor = aftr.editor.lock();
-    call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+    let write = |writer: &mut Writer<'_>, network: &Surroundings<'_>| {
         site.with_context(|cx| {
-            let outcome = packet.trace(cx);
-            writer.nest(Attr::Outcome, |writer| {
-                trace::write_outcome(writer, &outcome)
-            })?;
-            outcome
-                .holder
-                .and_then(Holder::row)
-                .map_or(Ok(()), |entry| {
-                    writer.nest(Attr::Row, |writer| {
-                        row::write(writer, &entry.row(), editor.label(entry))
-                    })
-                })
+            let outcome = packet.trace(cx, network);
+            writer.nest(Attr::Outcome, |writer| trace::write_outcome(writer, &outcome))?;
+            outcome.holder.and_then(Holder::row).map_or(Ok(()), |entry| {
+                writer.nest(Attr::Row, |writer| row::write(writer, &entry.row(), editor.label(entry)))
+            })
         })
+    };
+    call.reply_about_device(&aftr, |writer, device| {
+        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        write(writer, &Surroundings { aftr: &aftr, device, has_fast_path })
     })
 }

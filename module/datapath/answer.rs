@@ -8,7 +8,7 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::tunnel::Exit;
-use super::{parse_ipv4, translate, verify_icmp, Path};
+use super::{parse_ipv4, translate, verify_icmp, vrf, Path};
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::answer::Answer;
 use crate::engine::context::Holder;
@@ -87,8 +87,8 @@ pub(super) fn to_subscriber(
     let about = Quoted::whole(skb, packet);
     limited(path, holder, class, || {
         match answer.icmp_error(path.table, holder.row()) {
-            Some(error) => send_error(path, outer.tunnel(), about.icmp_error(error, AFTR_IPV4)?),
-            None if answer == Answer::Policy => send_policy_error(path, outer, &about),
+            Some(error) => send_error(path, holder, outer.tunnel(), about.icmp_error(error, AFTR_IPV4)?),
+            None if answer == Answer::Policy => send_policy_error(path, holder, outer, &about),
             None => None,
         }
     })
@@ -105,7 +105,8 @@ pub(super) fn to_sender(
     limited(path, holder, Class::Remote, || {
         let cx = path.context();
         if !cx.is_shared_out(about.ip.source) {
-            let route = route4::Route::find(path.device, about.ip.source)?;
+            let public = about.public.map_or(about.ip.destination, |public| *public.ip());
+            let route = route4::Route::find(path.device, about.ip.source).filter(|_| !vrf::would_leak(path, public, about.ip.source))?;
             let source = address::error_source(route.source());
             return route.send(about.icmp_error(error, source)?);
         }
@@ -115,7 +116,7 @@ pub(super) fn to_sender(
         if let Some(inside) = delivery.inside {
             translate(&mut message, &mut packet, End::Destination, inside).ok()?;
         }
-        send_error(path, delivery.tunnel, message)
+        send_error(path, delivery.holder, delivery.tunnel, message)
     });
 }
 
@@ -137,6 +138,7 @@ pub(super) fn echo(
         Ok(reply) => {
             let sent = send(
                 path,
+                holder,
                 &ipv6::Header::toward(ends, reply.tos),
                 skb,
                 reply.header_len,
@@ -173,14 +175,15 @@ fn limited(
     matches!(event, Event::ProbeAnswered | Event::ErrorSent)
 }
 
-fn send_error(path: &Path<'_>, ends: Tunnel, message: SkBuff) -> Option<()> {
+fn send_error(path: &Path<'_>, holder: Holder<'_>, ends: Tunnel, message: SkBuff) -> Option<()> {
     let outer = ipv6::Header::toward(ends, icmp::INTERNETWORK_CONTROL);
-    send(path, &outer, message, ipv4::HEADER_LEN)
+    send(path, holder, &outer, message, ipv4::HEADER_LEN)
 }
 
 /// Quotes the tunnel packet, without any extension headers that it had.
 fn send_policy_error(
     path: &Path<'_>,
+    holder: Holder<'_>,
     about_outer: &ipv6::Header,
     about: &Quoted<'_>,
 ) -> Option<()> {
@@ -198,16 +201,17 @@ fn send_policy_error(
     *bytes.get_mut(icmpv6::HEADER_LEN..)?.first_chunk_mut()? =
         quoted_outer.to_bytes(about.skb.size());
     icmpv6::write_policy_error(&outer, bytes)?;
-    send(path, &outer, message, 0)
+    send(path, holder, &outer, message, 0)
 }
 
 fn send(
     path: &Path<'_>,
+    holder: Holder<'_>,
     outer: &ipv6::Header,
     message: SkBuff,
     transport_offset: usize,
 ) -> Option<()> {
     let exit = Exit::find(path, outer, || 0).ok()?;
-    let mtu = exit.mtu(path.settings);
+    let mtu = exit.mtu(path, holder);
     exit.send(message, transport_offset, Some(mtu)).ok()
 }

@@ -4,7 +4,8 @@
 
 use core::net::SocketAddrV4;
 
-use super::tunnel::{is_nested_too_deep, Exit};
+use super::batch::{Lane, Waiting};
+use super::tunnel::{self, is_nested_too_deep, Exit};
 use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
 use crate::engine::alg::Alg;
 use crate::engine::context::Holder;
@@ -13,16 +14,42 @@ use crate::engine::downstream::{judge, owner, short_cut, too_big, Delivery, Verd
 use crate::engine::misses::Miss;
 use crate::engine::nat::Control;
 use crate::engine::packet::rewrite::End;
-use crate::engine::packet::{ipv6, Packet};
-use crate::engine::table::Entry;
+use crate::engine::packet::{ipv6, peek_at_subscriber, Packet};
+use crate::engine::table::{Entry, Lookup};
 use crate::sys::skb::{Readable, SkBuff};
+
+/// A packet that the stack has routed to the device.
+pub(super) struct Routed;
+
+impl Waiting for Routed {
+    type Memory = ();
+
+    #[inline(always)]
+    fn handle_all(path: &Path<'_>, (): &mut (), packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
+        packets.for_each(|(skb, Routed, lookup)| transmit(path, skb, lookup));
+    }
+}
+
+/// Takes a packet that the stack has routed to the device.
+#[inline(always)]
+pub(super) fn accept(path: &Path<'_>, skb: SkBuff) {
+    // A packet from a tunnel above the device must not wait, or a loop of tunnels would go unseen.
+    let may_wait = path.device.transmit_depth() <= 1 && path.device.is_running();
+    match may_wait.then(|| Lane::enter(&path.aftr.per_cpu.downstream, path)).flatten() {
+        Some(mut lane) => {
+            let end = peek_at_subscriber(skb.head(), Direction::Downstream);
+            lane.batches.general.add(path, lane.cpu, skb, Routed, end);
+        }
+        None => transmit(path, skb, Lookup::default()),
+    }
+}
 
 /// Sends a packet to the subscriber who owns its destination.
 ///
 /// The steps are compiled three times: for stateless TCP and UDP, for other TCP and UDP, and for
 /// the rest. The first two shed all that their packets cannot need.
-#[inline(always)]
-pub(super) fn transmit(path: &Path<'_>, skb: SkBuff) {
+#[inline(never)]
+fn transmit(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
     if !skb.is_ipv4() {
         return path.discard(skb, Reason::NotIpv4, None);
     }
@@ -30,7 +57,7 @@ pub(super) fn transmit(path: &Path<'_>, skb: SkBuff) {
         return transmit_any(path, skb);
     };
     let cx = path.context();
-    let owner = owner(&cx, &packet);
+    let owner = packet.destination().and_then(|end| path.table.owner_from(lookup, end));
     if let Some(row) = owner {
         if let Some(tunnel) = short_cut(&cx, &packet, row) {
             let (holder, inside) = (Holder::Row(row), None);
@@ -152,10 +179,7 @@ fn refuse_unowned(path: &Path<'_>, skb: SkBuff, packet: &Packet) {
 #[inline(always)]
 fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Delivery<'_>) {
     let holder = delivery.holder;
-    let outer = ipv6::Header {
-        flow_label: packet.flow_label(path.aftr.flow_key),
-        ..ipv6::Header::toward(delivery.tunnel, packet.ip.tos)
-    };
+    let outer = tunnel::header(path, delivery.tunnel, &packet);
     if let Err(reason) = verify_icmp(&skb, &packet) {
         return path.discard(skb, reason, Some(holder));
     } else if let Err(reason) = path.clamp_mss(&mut skb, &packet) {
@@ -166,7 +190,7 @@ fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Deliv
         Err(reason) => return path.discard(skb, reason, Some(holder)),
     };
     let is_small = packet.ip.total_len <= ipv6::inner_mtu(ipv6::MIN_MTU).into();
-    let mtu = (!is_small).then(|| exit.mtu(path.settings));
+    let mtu = (!is_small).then(|| exit.mtu(path, holder));
     let exceeded = mtu.filter(|&mtu| !skb.fits(packet.ip.header_len, ipv6::inner_mtu(mtu)));
     // Before any translation, since the sender must know its packet in the quote.
     if exceeded.is_some_and(|mtu| reject_oversize(path, &skb, &{ packet }, mtu, holder)) {

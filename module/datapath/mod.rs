@@ -6,14 +6,20 @@
 
 mod alg;
 mod answer;
+mod batch;
 mod downstream;
+mod fast;
 mod fragments;
 mod path;
+mod per_cpu;
 mod requests;
+mod routes;
+mod trace;
 mod tunnel;
 mod tunnel_error;
 mod upkeep;
 mod upstream;
+mod vrf;
 
 use core::ffi::CStr;
 use core::net::SocketAddrV4;
@@ -27,11 +33,16 @@ use crate::engine::nat::Walk;
 use crate::engine::packet::rewrite::{self, End};
 use crate::engine::packet::{ipv4, Fault, Packet, View};
 use crate::environment::Site;
+use crate::sys::ingress::{Side, Wiring};
 use crate::sys::link::{Link, LinkStats};
 use crate::sys::net::{Device, Origin};
 use crate::sys::netfilter::Incoming;
 use crate::sys::skb::{Readable, SkBuff};
 use path::Path;
+
+pub use fast::has_obstacle;
+pub use per_cpu::PerCpu;
+pub use trace::Surroundings;
 
 const DIRECTIONS: [Direction; 2] = [Direction::Upstream, Direction::Downstream];
 
@@ -44,7 +55,7 @@ impl Link for Aftr {
 
     #[inline(always)]
     fn transmit(&self, device: &Device<'_>, skb: SkBuff) {
-        downstream::transmit(&Path::new(self, device, Direction::Downstream), skb);
+        downstream::accept(&Path::new(self, device, Direction::Downstream), skb);
     }
 
     #[inline(always)]
@@ -59,6 +70,22 @@ impl Link for Aftr {
         }
     }
 
+    #[inline(always)]
+    fn arrive(&self, device: &Device<'_>, side: Side, packet: Incoming<'_>) {
+        match side {
+            Side::Access => fast::upstream::arrive(&Path::new(self, device, Direction::Upstream), packet),
+            Side::Internet => fast::downstream::arrive(&Path::new(self, device, Direction::Downstream), packet),
+        };
+    }
+
+    fn poll(&self, device: &Device<'_>, cpu: usize) -> bool {
+        self.per_cpu.flush(self, device, cpu)
+    }
+
+    fn rewire(&self, wiring: &mut Wiring<'_>) {
+        self.interfaces.follow(wiring);
+    }
+
     fn enter(&self, origin: Origin<'_>) -> Result {
         self.charge_to_current(origin.net)?;
         if self.table.rows() != 0 {
@@ -69,6 +96,8 @@ impl Link for Aftr {
 
     fn leave(&self, origin: Origin<'_>) {
         let site = Site { aftr: self, origin };
+        self.per_cpu.clear();
+        self.interfaces.unbind();
         // The namespace's log must not have blocks that never end.
         if self.nat.pool.blocks() != 0 {
             site.walk(Walk::release_blocks);

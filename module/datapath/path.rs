@@ -17,6 +17,7 @@ use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
 use crate::engine::table::Reader;
 use crate::environment::Site;
+use crate::sys::interface::Interface;
 use crate::sys::memory::billing;
 use crate::sys::net::Device;
 use crate::sys::sched::{coarse_now, seconds};
@@ -28,6 +29,8 @@ pub(super) struct Path<'a> {
     pub(super) settings: &'a Settings,
     pub(super) table: Reader<'a>,
     pub(super) direction: Direction,
+    /// Whether the packet is only a trace, which must change nothing.
+    pub(super) is_trial: bool,
 }
 
 impl<'a> Path<'a> {
@@ -38,7 +41,13 @@ impl<'a> Path<'a> {
             settings: aftr.settings(device.guard()),
             table: aftr.table.read(device.guard()),
             direction,
+            is_trial: false,
         }
+    }
+
+    /// The interface of the device's namespace that has this index.
+    pub(super) fn interface(&self, ifindex: u32) -> Option<Interface<'a>> {
+        self.device.net().interface(ifindex, self.device.guard())
     }
 
     #[inline(always)]
@@ -48,7 +57,7 @@ impl<'a> Path<'a> {
             settings: self.settings,
             nat: &self.aftr.nat,
             environment: self,
-            is_trial: false,
+            is_trial: self.is_trial,
         }
     }
 

@@ -2,11 +2,13 @@
 
 //! Sends packets to a B4.
 
-use super::Path;
+use core::net::Ipv6Addr;
+
+use super::{routes, Path};
+use crate::engine::context::Holder;
 use crate::engine::counters::Reason;
-use crate::engine::packet::ipv6;
-use crate::engine::settings::Settings;
-use crate::sys::route6::{Flow, Route, SendError};
+use crate::engine::packet::{ipv6, Packet};
+use crate::sys::route6::{Route, SendError};
 use crate::sys::skb::{Readable, SkBuff};
 
 /// This allows one tunnel above the device. Each takes a share of the kernel's stack.
@@ -15,6 +17,31 @@ const MAX_TRANSMIT_DEPTH: i32 = 3;
 #[inline(always)]
 pub(super) fn is_nested_too_deep(path: &Path<'_>) -> bool {
     path.device.transmit_depth() > MAX_TRANSMIT_DEPTH
+}
+
+/// The outer header for a subscriber's packet.
+#[inline(always)]
+pub(super) fn header(path: &Path<'_>, tunnel: ipv6::Tunnel, packet: &Packet) -> ipv6::Header {
+    ipv6::Header {
+        flow_label: packet.flow_label(path.aftr.flow_key),
+        ..ipv6::Header::toward(tunnel, packet.ip.tos)
+    }
+}
+
+/// The longest tunnel packet that reaches a B4 of `holder` in one piece.
+#[inline(always)]
+pub(super) fn mtu(path: &Path<'_>, route_mtu: u32, holder: Holder<'_>, b4: Ipv6Addr) -> u16 {
+    let learned = path.aftr.path_mtus.get(&path.context(), holder, b4);
+    path.settings.mtu_along(route_mtu).min(learned.unwrap_or(u16::MAX))
+}
+
+impl From<SendError> for Reason {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::NoMemory => Self::NoMemory,
+            SendError::Refused => Self::OutputFailed,
+        }
+    }
 }
 
 /// The way out for packets with one outer header.
@@ -32,12 +59,7 @@ impl<'a> Exit<'a> {
         outer: &ipv6::Header,
         mark: impl FnOnce() -> u32,
     ) -> Result<Self, Reason> {
-        let flow = || Flow {
-            source: outer.source,
-            class_and_label: (u32::from(outer.traffic_class) << 20) | outer.flow_label,
-            mark: mark(),
-        };
-        let route = Route::find(path.device, outer.destination, flow).ok_or(Reason::NoRoute)?;
+        let route = routes::find(path, outer, mark).ok_or(Reason::NoRoute)?;
         if route.is_circular() || is_nested_too_deep(path) {
             return Err(Reason::Loop);
         }
@@ -47,9 +69,9 @@ impl<'a> Exit<'a> {
         })
     }
 
-    /// The longest tunnel packet that leaves in one piece.
-    pub(super) fn mtu(&self, settings: &Settings) -> u16 {
-        settings.mtu_along(self.route.mtu())
+    /// The longest tunnel packet that reaches the B4, which is one of `holder`, in one piece.
+    pub(super) fn mtu(&self, path: &Path<'_>, holder: Holder<'_>) -> u16 {
+        mtu(path, self.route.mtu(), holder, self.outer.destination)
     }
 
     /// Puts the outer header in front of a packet, and sends it. Without an MTU, it must fit.
@@ -63,9 +85,6 @@ impl<'a> Exit<'a> {
         let header = self.outer.to_bytes(skb.size());
         self.route
             .send(&header, skb, transport_offset, mtu.unwrap_or(0))
-            .map_err(|error| match error {
-                SendError::NoMemory => Reason::NoMemory,
-                SendError::Refused => Reason::OutputFailed,
-            })
+            .map_err(Reason::from)
     }
 }

@@ -3,7 +3,7 @@
 //! ICMPv6 errors about our tunnel packets.
 
 use super::answer::{self, Quoted};
-use super::{parse, Path};
+use super::{parse, vrf, Path};
 use crate::engine::counters::{Event, Reason};
 use crate::engine::downstream::{holder_behind, relayed};
 use crate::engine::packet::icmpv6::{self, Problem, TunnelError};
@@ -23,8 +23,12 @@ pub(super) fn intercept(
 ) {
     match parse(&mut incoming, |view| TunnelError::parse(view.skip(offset)?)) {
         Ok(Some(error)) if error.tunnel.aftr == outer.destination => {
+            let admitted = match vrf::admits_error(path, incoming.interface(), error.tunnel) {
+                true => incoming.satisfies_ipsec().then_some(()).ok_or(Reason::IpsecPolicy),
+                false => Err(Reason::WrongUnderlay),
+            };
             let mut skb = incoming.steal();
-            match relay(path, &mut skb, outer, &error) {
+            match admitted.and_then(|()| relay(path, &mut skb, outer, &error)) {
                 Ok(()) => skb.consume(),
                 Err(reason) => path.discard(skb, reason, None),
             }
@@ -57,8 +61,9 @@ fn relay(
     path.aftr.stats.count_event(Event::TunnelError);
 
     if let Problem::TooBig(mtu) = error.problem {
-        let quote_offset = error.message_offset.saturating_add(icmpv6::HEADER_LEN);
-        route6::learn_mtu(path.device, skb, quote_offset, mtu);
+        let (mtus, lifetime) = (&path.aftr.path_mtus, route6::mtu_lifetime(path.device.net()));
+        // Without memory, the sender is still told, and the next error is another chance.
+        let _ = path.billed(|| mtus.learn(&path.context(), holder, error.tunnel.b4, mtu, lifetime));
     }
     if let Some(relayed) = relayed(error.problem, &ip, &quote) {
         let about = Quoted {

@@ -10,7 +10,7 @@ use crate::engine::nat::Walk;
 use crate::environment::Site;
 use crate::platform::{relax, ReadGuard};
 use crate::sys::net::Origin;
-use crate::sys::sched::coarse_now;
+use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::ticker::Tick;
 
 /// The ticks in which each mapping's timer is looked at once.
@@ -28,6 +28,9 @@ impl Tick for Aftr {
                     self.count_loss(self.table.read(&ReadGuard::new()), direction, loss);
                 });
         }
+
+        self.table.review_busy_rows();
+        self.path_mtus.sweep(seconds());
 
         let (site, part) = (Site { aftr: self, origin }, walk.part(TICKS_PER_WALK));
         if self.owes_announcement.swap(false, Ordering::Acquire) {

@@ -50,7 +50,10 @@ pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Entry<'a>> {
 pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: Entry<'_>) -> Option<Tunnel> {
     let is_ordinary = matches!(packet.payload, Payload::Transport { .. })
         && address::is_routable(packet.ip.source);
-    let tunnel = owner.plain_tunnel(&cx.settings.local)?;
+    let tunnel = Tunnel {
+        b4: owner.fixed_b4()?,
+        aftr: Holder::Row(owner).aftr(cx.settings)?,
+    };
     (is_ordinary && objection(cx, tunnel.b4).is_none()).then_some(tunnel)
 }
 

@@ -81,6 +81,11 @@ pub struct Interfaces {
 }
 
 impl Interfaces {
+    /// Whether the fast path is switched on, which takes an interface on each side.
+    pub fn has_fast_path(&self) -> bool {
+        self.fast_access.len != 0 && self.fast_internet.len != 0
+    }
+
     /// Follows an interface to its new name.
     pub fn rename(&mut self, old: Name, new: Name) {
         self.fast_access.rename(old, new);

@@ -4,7 +4,12 @@
 //!
 //! It holds what would be too large to keep for every row. Its size is fixed, and the entry
 //! that was used longest ago makes room for a new one.
+//!
+//! A flood at one subscriber must not make all CPUs wait for that subscriber's entry. So each CPU
+//! first gathers drops in a few entries of its own, which reach the cache when they are displaced
+//! or when somebody reads.
 
+use core::cell::Cell;
 use core::net::Ipv4Addr;
 
 use super::counters::Reason;
@@ -12,10 +17,13 @@ use super::packet::Packet;
 use super::prefix::Prefix;
 use super::rate::{Instant, Limiter};
 use super::settings::Settings;
-use crate::platform::{HashKey, InnerLockArray, NoMemory};
+use crate::platform::{cpus, random, this_cpu, CpuLockArray, HashKey, InnerLockArray, NoMemory, Vec};
 
 const SETS: usize = 1024;
 const WAYS: usize = 4;
+
+/// Each CPU gathers the drops of two to the power of this many subscribers.
+const PENDING_BITS: u32 = 3;
 
 /// Probes come from every subscriber, and errors only from some.
 const DEVICE_PROBES_PER_ERROR: u32 = 10;
@@ -119,6 +127,14 @@ impl Record {
             *count = count.saturating_add(packets as u32);
         }
     }
+
+    fn merge(&mut self, other: &Self) {
+        for (count, &more) in self.drops.iter_mut().zip(&other.drops) {
+            *count = count.saturating_add(more);
+        }
+        let refusals = self.last_refused.into_iter().chain(other.last_refused);
+        self.last_refused = refusals.max_by_key(|refused| refused.at);
+    }
 }
 
 #[derive(Default)]
@@ -129,8 +145,21 @@ struct Offender {
     record: Record,
 }
 
+/// What one CPU has noted of a subscriber, and the cache does not have yet.
+#[derive(Default)]
+struct Pending {
+    subscriber: Option<Prefix>,
+    last_seen: Instant,
+    record: Record,
+    /// The last answer that the subscriber's limit refused: its class, the time and the rate. The
+    /// limit refuses the same again until the clock ticks.
+    denied: Option<(Class, Instant, u32)>,
+}
+
 /// The cache, and the device's own limits.
 pub struct Offenders {
+    pending: CpuLockArray<Vec<Pending>>,
+    multiplier: u64,
     sets: InnerLockArray<[Offender; WAYS]>,
     key: HashKey,
     device: Limiters,
@@ -139,7 +168,14 @@ pub struct Offenders {
 impl Offenders {
     /// An empty cache.
     pub fn new() -> Result<Self, NoMemory> {
+        let mut pending = Vec::with_capacity(cpus())?;
+        for _ in 0..cpus() {
+            pending.push(Vec::from_fn(1 << PENDING_BITS, Pending::default)?)?;
+        }
+        let mut pending = pending.into_iter();
         Ok(Self {
+            pending: CpuLockArray::new(cpus(), || pending.next().unwrap_or_default())?,
+            multiplier: random() | 1,
             sets: InnerLockArray::new(SETS, Default::default)?,
             key: HashKey::random(),
             device: Limiters::default(),
@@ -165,25 +201,50 @@ impl Offenders {
             Class::Request => (settings.request_rate, DEVICE_REQUEST_RATE),
         };
         // The subscriber's limit comes first, so that its excess costs the others nothing.
-        let allowed = self.update(subscriber, now, |offender| {
-            offender.limiters.of(class).allow(now, own_rate)
+        let allowed = self.with_pending(subscriber, now, |pending| {
+            let request = Some((class, now, own_rate));
+            let book = |offender: &mut Offender| offender.limiters.of(class).allow(now, own_rate);
+            let is_allowed = pending.denied != request && self.update(subscriber, now, book) == Some(true);
+            pending.denied = request.filter(|_| !is_allowed);
+            is_allowed
         });
         allowed == Some(true) && self.device.of(class).allow(now, device_rate)
     }
 
     /// Adds to a subscriber's record.
     pub fn note(&self, subscriber: Prefix, now: Instant, change: impl FnOnce(&mut Record)) {
-        self.update(subscriber, now, |offender| change(&mut offender.record));
+        self.with_pending(subscriber, now, |pending| change(&mut pending.record));
     }
 
-    /// A subscriber's record, if it is in the cache.
-    pub fn record(&self, subscriber: Prefix) -> Option<Record> {
-        self.if_cached(subscriber, |offender| offender.record)
+    /// The records, for a caller that reads or forgets some.
+    pub fn records(&self) -> Records<'_> {
+        Records {
+            offenders: self,
+            is_gathered: Cell::new(false),
+        }
     }
 
-    /// Drops what is known of a prefix, whose next owner must inherit nothing.
-    pub fn forget(&self, subscriber: Prefix) {
-        self.if_cached(subscriber, |offender| *offender = Offender::default());
+    fn with_pending<R>(&self, subscriber: Prefix, now: Instant, f: impl FnOnce(&mut Pending) -> R) -> Option<R> {
+        let mix = |hash: u64, word: &u64| (hash.rotate_left(32) ^ word).wrapping_mul(self.multiplier);
+        let place = subscriber.first().iter().fold(0, mix) >> (u64::BITS - PENDING_BITS);
+        self.pending.with(this_cpu(), |entries| {
+            let pending = entries.get_mut(place as usize)?;
+            if pending.subscriber != Some(subscriber) {
+                self.hand_in(pending);
+                pending.subscriber = Some(subscriber);
+            }
+            pending.last_seen = now;
+            Some(f(pending))
+        })?
+    }
+
+    /// Moves what a CPU has noted into the cache.
+    #[inline(never)]
+    fn hand_in(&self, pending: &mut Pending) {
+        if let Some(subscriber) = pending.subscriber {
+            self.update(subscriber, pending.last_seen, |offender| offender.record.merge(&pending.record));
+            *pending = Pending::default();
+        }
     }
 
     fn with_set<R>(
@@ -220,8 +281,36 @@ impl Offenders {
                 *offender = Offender::default();
                 offender.subscriber = Some(subscriber);
             }
-            offender.last_seen = now;
+            offender.last_seen = now.max(offender.last_seen);
             Some(f(offender))
         })
+    }
+}
+
+/// The subscribers' records, with all that any CPU has noted before the first use.
+pub struct Records<'a> {
+    offenders: &'a Offenders,
+    is_gathered: Cell<bool>,
+}
+
+impl Records<'_> {
+    /// A subscriber's record, if it is in the cache.
+    pub fn get(&self, subscriber: Prefix) -> Option<Record> {
+        self.gathered().if_cached(subscriber, |offender| offender.record)
+    }
+
+    /// Drops what is known of a prefix, whose next owner must inherit nothing.
+    pub fn forget(&self, subscriber: Prefix) {
+        self.gathered().if_cached(subscriber, |offender| *offender = Offender::default());
+    }
+
+    fn gathered(&self) -> &Offenders {
+        let offenders = self.offenders;
+        if !self.is_gathered.replace(true) {
+            for cpu in 0..cpus() {
+                offenders.pending.with(cpu, |entries| entries.iter_mut().for_each(|entry| offenders.hand_in(entry)));
+            }
+        }
+        offenders
     }
 }

@@ -2,13 +2,15 @@
 
 //! Says what would become of a packet. The verdict is the datapath's own, and nothing changes.
 
-use core::net::{Ipv6Addr, SocketAddrV4};
+use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::answer::Answer;
 use super::context::{Context, Holder};
 use super::counters::Reason;
+use super::downstream::Delivery;
 use super::packet::ipv6::{self, Tunnel};
 use super::packet::{icmp, ipv4, set_field, tcp, Packet, View};
+use super::table::Entry;
 use super::{downstream, upstream};
 
 /// A packet, as the operator describes it.
@@ -74,8 +76,10 @@ pub struct Outcome<'a> {
     pub translated: Option<SocketAddrV4>,
     /// What its sender gets, unless a rate limit holds that back.
     pub reply: Option<Reply>,
-    /// Whether the tunnel packet exceeds `path-mtu`.
+    /// Whether the tunnel packet exceeds the MTU of its path.
     pub is_fragmented: bool,
+    /// Whether the fast path forwards the packet.
+    pub is_fast: bool,
 }
 
 impl<'a> Outcome<'a> {
@@ -88,6 +92,7 @@ impl<'a> Outcome<'a> {
             translated: None,
             reply: None,
             is_fragmented: false,
+            is_fast: false,
         }
     }
 
@@ -98,14 +103,51 @@ impl<'a> Outcome<'a> {
         }
     }
 
+    /// Makes the outcome a drop, if the network has a reason for one.
+    fn stopped_by(self, reason: Option<Reason>) -> Self {
+        let fate = reason.map_or(self.fate, |_| Fate::Drop);
+        Self { fate, reason, ..self }
+    }
+
     fn with_reply(self, reply: Option<Reply>) -> Self {
         Self { reply, ..self }
     }
 }
 
+/// What only the network around the device can tell of a packet.
+pub trait Network {
+    /// The MTU of the path to a subscriber, or why there is no such path.
+    fn path_to(&self, cx: &Context<'_>, packet: &Packet, delivery: &Delivery<'_>) -> Result<u16, Reason>;
+
+    /// Why an upstream packet that has passed its checks cannot leave from this source.
+    fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason>;
+
+    /// Whether the fast path would forward a packet of this row. Upstream, it came through `tunnel`.
+    fn is_fast(&self, cx: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet, row: Entry<'_>) -> bool;
+}
+
+/// A network in which every address can be reached, and that has no fast path.
+// Only the host's tests use it.
+#[allow(dead_code)]
+pub struct OpenNetwork;
+
+impl Network for OpenNetwork {
+    fn path_to(&self, cx: &Context<'_>, _: &Packet, _: &Delivery<'_>) -> Result<u16, Reason> {
+        Ok(cx.settings.mtu_along(u32::MAX))
+    }
+
+    fn check_exit(&self, _: &Packet, _: Ipv4Addr) -> Result<(), Reason> {
+        Ok(())
+    }
+
+    fn is_fast(&self, _: &Context<'_>, _: Option<Tunnel>, _: &Packet, _: Entry<'_>) -> bool {
+        false
+    }
+}
+
 impl Description {
     /// Judges the packet.
-    pub fn trace<'a>(&self, cx: &Context<'a>) -> Outcome<'a> {
+    pub fn trace<'a>(&self, cx: &Context<'a>, network: &impl Network) -> Outcome<'a> {
         let cx = &Context {
             is_trial: true,
             ..*cx
@@ -118,8 +160,19 @@ impl Description {
         ) {
             (Some(None), _) => Outcome::of(Fate::Ignore, None),
             (_, None) => Outcome::dropped(Reason::Malformed, None),
-            (Some(Some(tunnel)), Some(packet)) => trace_upstream(cx, tunnel, &packet),
-            (None, Some(packet)) => trace_downstream(cx, &packet),
+            (tunnel, Some(packet)) => {
+                let tunnel = tunnel.flatten();
+                let outcome = match tunnel {
+                    Some(tunnel) => trace_upstream(cx, network, tunnel, &packet),
+                    None => trace_downstream(cx, network, &packet),
+                };
+                let row = outcome.holder.and_then(Holder::row);
+                let is_candidate = outcome.fate == Fate::Forward && packet.is_tcp_or_udp();
+                Outcome {
+                    is_fast: is_candidate && row.is_some_and(|row| network.is_fast(cx, tunnel, &packet, row)),
+                    ..outcome
+                }
+            }
         }
     }
 
@@ -157,14 +210,16 @@ impl Description {
     }
 }
 
-fn trace_upstream<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Outcome<'a> {
+fn trace_upstream<'a>(cx: &Context<'a>, network: &impl Network, tunnel: Tunnel, packet: &Packet) -> Outcome<'a> {
     use upstream::Verdict;
     match upstream::judge(cx, tunnel, packet) {
-        Verdict::Forward(row) => Outcome::of(Fate::Forward, Some(Holder::Row(row))),
+        Verdict::Forward(row) => Outcome::of(Fate::Forward, Some(Holder::Row(row)))
+            .stopped_by(network.check_exit(packet, packet.ip.source).err()),
         Verdict::Translate(to) => Outcome {
             translated: Some(to.source),
             ..Outcome::of(Fate::Translate, Some(to.holder))
-        },
+        }
+        .stopped_by(network.check_exit(packet, *to.source.ip()).err()),
         Verdict::Probe(row) => Outcome::of(Fate::Answer, Some(Holder::Row(row)))
             .with_reply(Some(Answer::to_probe(cx.settings).into())),
         Verdict::Echo(holder) => {
@@ -179,14 +234,15 @@ fn trace_upstream<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Outc
     }
 }
 
-fn trace_downstream<'a>(cx: &Context<'a>, packet: &Packet) -> Outcome<'a> {
+fn trace_downstream<'a>(cx: &Context<'a>, network: &impl Network, packet: &Packet) -> Outcome<'a> {
     use downstream::Verdict;
     let delivery = match downstream::judge(cx, packet, downstream::owner(cx, packet)) {
         Verdict::Forward(delivery) => delivery,
         Verdict::Refuse(reason, holder) => return Outcome::dropped(reason, holder),
         Verdict::Reassemble => return Outcome::dropped(Reason::Malformed, None),
     };
-    let (holder, mtu) = (Some(delivery.holder), cx.settings.mtu_along(u32::MAX));
+    let (holder, path) = (Some(delivery.holder), network.path_to(cx, packet, &delivery));
+    let mtu = path.unwrap_or(u16::MAX);
     let is_fragmented = packet.ip.total_len > ipv6::inner_mtu(mtu).into();
     match downstream::too_big(&packet.ip, mtu, cx.settings).filter(|_| is_fragmented) {
         Some(error) => Outcome::dropped(Reason::TooBig, holder)
@@ -199,7 +255,8 @@ fn trace_downstream<'a>(cx: &Context<'a>, packet: &Packet) -> Outcome<'a> {
                 delivery.inside.map_or(Fate::Forward, |_| Fate::Translate),
                 holder,
             )
-        },
+        }
+        .stopped_by(path.err()),
     }
 }
 

@@ -68,6 +68,18 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
     }
 }
 
+/// Whether [`judge`] would forward TCP or UDP from a port of `owner` as it is, if that is quick to
+/// tell.
+#[inline(always)]
+pub fn short_cut(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: Entry<'_>) -> bool {
+    let is_forwarded = owner.fixed_b4() == Some(tunnel.b4)
+        && objection(cx, Holder::Row(owner), tunnel, packet).is_none();
+    if is_forwarded && !cx.is_trial {
+        owner.note_public_source();
+    }
+    is_forwarded
+}
+
 /// A short cut for the ordinary packets of regular DS-Lite, to what [`judge_in_full`] would say.
 #[inline(always)]
 fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Option<Verdict<'a>> {

@@ -22,6 +22,8 @@
 
 include!(env!("SDAFTR_BINDINGS"));
 
+pub use super::inline::*;
+
 // These two have the layouts that bindgen is most likely to get wrong.
 kernel::static_assert!(core::mem::size_of::<net_device>() == NET_DEVICE_SIZE);
 kernel::static_assert!(core::mem::size_of::<sk_buff>() == SK_BUFF_SIZE);

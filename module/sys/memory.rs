@@ -12,6 +12,23 @@ pub fn available() -> usize {
     unsafe { c::available_memory() }
 }
 
+/// Starts to bring a value's first cache line into the CPU's cache.
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    let address = core::ptr::from_ref(value);
+    // The kernel's `prefetch` does nothing in User-Mode Linux.
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: The instruction changes no state that a program can see.
+    unsafe {
+        core::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    // SAFETY: Has no preconditions.
+    unsafe {
+        c::prefetch(address.cast());
+    }
+}
+
 /// A memory cgroup.
 ///
 /// # Invariants

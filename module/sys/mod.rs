@@ -8,18 +8,26 @@
 
 mod bindings;
 pub mod genl;
+pub mod ingress;
+mod inline;
+pub mod interface;
 pub mod link;
 pub mod memory;
+pub mod napi;
 pub mod net;
 pub mod netfilter;
+pub mod once;
 pub mod percpu;
 pub mod random;
 pub mod rcu;
+mod receive;
 pub mod route4;
 pub mod route6;
+mod rules;
 pub mod sched;
 pub mod skb;
 pub mod ticker;
+pub mod try_lock;
 
 /// The error numbers that the kernel crate lacks.
 pub mod errno {

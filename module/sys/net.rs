@@ -6,9 +6,11 @@
 
 use kernel::types::Opaque;
 
+use super::bindings as c;
+use super::interface::Interface;
+use super::link::PerCpu;
 use super::rcu::ReadGuard;
-use super::skb::SkBuff;
-use super::{bindings as c, route6, sched};
+use super::receive::List;
 
 /// A network namespace.
 #[repr(transparent)]
@@ -31,6 +33,32 @@ impl Net {
     pub fn has_tenant(&self) -> bool {
         // SAFETY: The namespace is valid.
         !unsafe { c::net_has_init_user_ns(self.as_raw()) }
+    }
+
+    /// The interface that has this index.
+    #[inline(always)]
+    pub fn interface<'a>(&self, ifindex: u32, _: &'a ReadGuard) -> Option<Interface<'a>> {
+        // SAFETY: The namespace is valid, and a device is freed a grace period after it leaves the index.
+        unsafe { Interface::new(c::dev_get_by_index_rcu(self.as_raw(), ifindex as i32)) }
+    }
+
+    /// Whether the namespace has IPsec policy of any direction, or blocks what has none.
+    #[inline(always)]
+    pub fn has_ipsec(&self) -> bool {
+        // SAFETY: The namespace is valid.
+        unsafe { c::xfrm_has_policies(self.as_raw()) }
+    }
+
+    /// Whether IPv4's forwarding sets a packet's priority from its DS field.
+    pub fn updates_priority(&self) -> bool {
+        // SAFETY: The namespace is valid.
+        unsafe { c::ip_fwd_updates_priority(self.as_raw()) }
+    }
+
+    /// Whether IPsec policy may apply to what the host sends.
+    pub fn has_outbound_ipsec(&self) -> bool {
+        // SAFETY: The namespace is valid.
+        unsafe { c::xfrm_has_out_policies(self.as_raw()) }
     }
 }
 
@@ -58,24 +86,28 @@ impl Origin<'_> {
 ///
 /// # Invariants
 ///
-/// The device and its namespace stay valid while the guard is held. If there are `routes`, they
-/// are the device's, and softirqs are off.
+/// The device and its namespace stay valid while the guard is held, and `per_cpu` is the device's.
+/// `has_softirqs_off` is set only if they are.
 pub struct Device<'a> {
     raw: *mut c::net_device,
     guard: &'a ReadGuard,
-    pub(super) routes: Option<&'a route6::Cache>,
+    pub(super) per_cpu: &'a PerCpu,
+    pub(super) has_softirqs_off: bool,
+    /// Where received packets gather, if they do not go to the stack at once.
+    pub(super) received: Option<&'a List>,
 }
 
 impl<'a> Device<'a> {
     /// # Safety
     ///
-    /// The device and its namespace must stay valid while the guard is held.
-    pub(super) unsafe fn new(raw: *mut c::net_device, guard: &'a ReadGuard) -> Self {
-        Self {
-            raw,
-            guard,
-            routes: None,
-        }
+    /// The device and its namespace must stay valid while the guard is held, and `per_cpu` must be
+    /// the device's.
+    pub(super) unsafe fn new(raw: *mut c::net_device, guard: &'a ReadGuard, per_cpu: &'a PerCpu) -> Self {
+        Self { raw, guard, per_cpu, has_softirqs_off: false, received: None }
+    }
+
+    pub(super) fn receiving_into(&self, list: &'a List) -> Self {
+        Self { received: Some(list), ..*self }
     }
 
     pub(super) fn as_raw(&self) -> *mut c::net_device {
@@ -110,18 +142,29 @@ impl<'a> Device<'a> {
         unsafe { c::dev_recursion_level() }
     }
 
-    /// Hands a decapsulated packet to the stack, as received on this device.
+    /// Whether softirqs are known to be off.
     #[inline(always)]
-    pub fn receive(&self, skb: SkBuff) {
-        let skb = skb.into_raw();
-        // A hook can run with softirqs on, when a queue reinjects its packet.
-        // SAFETY: The buffer is ours to give away, and the device outlives the call. If RPS
-        // queues the buffer, unregistering the device flushes it.
-        sched::without_bh(|| unsafe {
-            c::skb_set_dev(skb, self.raw);
-            c::skb_reset_mac_header(skb);
-            c::skb_reset_network_header(skb);
-            c::netif_receive_skb(skb);
-        });
+    pub fn has_softirqs_off(&self) -> bool {
+        self.has_softirqs_off
+    }
+
+    /// The device as an interface.
+    #[inline(always)]
+    pub fn interface(&self) -> Interface<'a> {
+        // SAFETY: By the invariant.
+        unsafe { Interface::from_raw(self.raw) }
+    }
+
+    /// Whether RPS or RFS spreads what the device receives over other CPUs.
+    #[inline(always)]
+    pub fn has_rps(&self) -> bool {
+        // SAFETY: By the invariant.
+        cfg!(CONFIG_RPS) && unsafe { c::netif_has_rps(self.raw) }
+    }
+
+    /// Has `Link::poll` called for a CPU, as soon as the poll in progress has ended.
+    #[inline(always)]
+    pub fn poll_soon(&self, cpu: usize) {
+        self.per_cpu.pollers.schedule(cpu);
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A device's netfilter hooks.
+//! A device's hooks in IPv6, and the packets that hooks see.
 //!
 //! C header: `include/linux/netfilter.h`
 
@@ -14,8 +14,8 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::bindings as c;
-use super::link::{state_of, Link};
-use super::net::Device;
+use super::interface::Interface;
+use super::link::{enter, Link};
 use super::rcu::ReadGuard;
 use super::skb::{Readable, SkBuff};
 
@@ -25,13 +25,51 @@ const PRIORITY: i32 = -250;
 /// Before connection tracking reassembles, which it would do for anyone and within one limit.
 const EARLY_PRIORITY: i32 = c::NF_IP6_PRI_CONNTRACK_DEFRAG - 1;
 
-/// An IPv6 packet that goes on through the stack unless it is stolen.
+/// A packet that goes on through the stack unless it is stolen.
+///
+/// # Invariants
+///
+/// A hook is running for the buffer, in a read-side section that keeps the buffer's interface.
 pub struct Incoming<'a> {
     skb: ManuallyDrop<SkBuff>,
     verdict: &'a mut u32,
 }
 
-impl Incoming<'_> {
+impl<'a> Incoming<'a> {
+    /// # Safety
+    ///
+    /// The caller must be a hook that was given the buffer, which must not be shared, and must return
+    /// the verdict.
+    #[inline(always)]
+    pub(super) unsafe fn new(skb: *mut c::sk_buff, verdict: &'a mut u32) -> Self {
+        // SAFETY: The buffer is ours until the hook returns, and afterwards only if `steal` has changed
+        // the verdict.
+        let skb = ManuallyDrop::new(unsafe { SkBuff::from_raw(NonNull::new_unchecked(skb)) });
+        Self { skb, verdict }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut c::sk_buff {
+        self.skb.as_raw()
+    }
+
+    /// The interface on which the packet has arrived.
+    #[inline(always)]
+    pub fn interface(&self) -> Interface<'a> {
+        // SAFETY: By the invariant.
+        unsafe { Interface::from_raw(c::skb_dev(self.as_raw())) }
+    }
+
+    /// The first `len` bytes, made contiguous and separated from any clones.
+    pub fn writable(&mut self, len: usize) -> Result<&mut [u8], AllocError> {
+        self.skb.writable(len)
+    }
+
+    /// Whether inbound IPsec policy lets this IPv6 packet in.
+    pub fn satisfies_ipsec(&mut self) -> bool {
+        // SAFETY: By the invariant. The call accepts a buffer without a route or a socket.
+        unsafe { c::xfrm6_policy_check_in(self.as_raw()) }
+    }
+
     /// Takes the packet away from the stack.
     pub fn steal(self) -> SkBuff {
         *self.verdict = c::NF_STOLEN;
@@ -119,18 +157,14 @@ unsafe extern "C" fn hook<T: Link, const EARLY: bool>(
     skb: *mut c::sk_buff,
     _: *const c::nf_hook_state,
 ) -> u32 {
-    let guard = ReadGuard::new();
+    // SAFETY: Netfilter calls its hooks in a read-side section.
+    let guard = unsafe { ReadGuard::assume() };
     let mut verdict = c::NF_ACCEPT;
-    // SAFETY: Netfilter passes a buffer, which `ip6_rcv_core` has unshared. It is ours until we
-    // return, and afterwards only if `Incoming::steal` has changed the verdict.
-    let skb = ManuallyDrop::new(unsafe { SkBuff::from_raw(NonNull::new_unchecked(skb)) });
     // SAFETY: By the contract of `Hook::register`, the device, its state and its namespace
     // outlive the hook, whose `drop` waits for this call.
-    let (state, device) = unsafe { (state_of::<T>(dev.cast()), Device::new(dev.cast(), &guard)) };
-    let packet = Incoming {
-        skb,
-        verdict: &mut verdict,
-    };
+    let (state, device) = unsafe { enter::<T>(dev.cast(), &guard) };
+    // SAFETY: Netfilter passes a buffer, which `ip6_rcv_core` has unshared.
+    let packet = unsafe { Incoming::new(skb, &mut verdict) };
     if EARLY {
         state.preview(&device, packet);
     } else {

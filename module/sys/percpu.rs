@@ -8,10 +8,21 @@ use kernel::alloc::AllocError;
 
 use super::bindings as c;
 
-/// The CPUs that have per-CPU data.
-pub(super) fn possible_cpus() -> impl Iterator<Item = u32> {
+/// One more than the highest number that a CPU can have.
+pub fn cpus() -> usize {
     // SAFETY: Has no preconditions.
-    let cpus = 0..unsafe { c::nr_cpu_ids() };
+    unsafe { c::nr_cpu_ids() as usize }
+}
+
+/// The number of the running CPU. A caller that can be preempted may have left it already.
+pub fn this_cpu() -> usize {
+    // SAFETY: Has no preconditions.
+    unsafe { c::raw_smp_processor_id() as usize }
+}
+
+/// The CPUs that have per-CPU data.
+fn possible_cpus() -> impl Iterator<Item = u32> {
+    let cpus = 0..cpus() as u32;
     // SAFETY: The CPU's number is below `nr_cpu_ids`.
     cpus.filter(|&cpu| unsafe { c::cpu_possible(cpu) })
 }

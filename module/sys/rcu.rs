@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::alloc::AllocError;
 use kernel::sync::Arc;
 
-use super::{bindings as c, sched};
+use super::{bindings as c, memory, sched};
 
 /// Proof of an RCU read-side section.
 ///
@@ -29,6 +29,16 @@ impl ReadGuard {
         unsafe { c::rcu_read_lock() };
         // INVARIANT: Just taken, and the guard cannot leave this task.
         Self(PhantomData)
+    }
+
+    /// Stands for the section in which netfilter calls a hook.
+    ///
+    /// # Safety
+    ///
+    /// The caller must be in a read-side section that outlasts the result, which it must not drop.
+    #[inline(always)]
+    pub(super) unsafe fn assume() -> core::mem::ManuallyDrop<Self> {
+        core::mem::ManuallyDrop::new(Self(PhantomData))
     }
 }
 
@@ -187,6 +197,12 @@ impl<T: Copy> RcuSlice<T> {
         // SAFETY: By the invariant, the items outlive both borrows. The load pairs with the
         // swap in `replace`, so they are initialised.
         unsafe { core::slice::from_raw_parts(addr_of!((*header).items).cast(), (*header).len) }
+    }
+
+    /// Starts to bring the length and the first items into the CPU's cache.
+    pub fn prefetch(&self, _: &ReadGuard) {
+        // SAFETY: As in `get`. Making the reference reads nothing.
+        unsafe { self.0.load(Ordering::Acquire).as_ref() }.map(memory::prefetch);
     }
 
     /// Publishes other items.

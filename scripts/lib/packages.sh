@@ -8,7 +8,7 @@ readonly PYTHON_TOOLS=(virtme-ng==1.42 ruff==0.17.8 mypy==2.5.0)
 readonly COMMON_PACKAGES=(
 	# Building the kernel
 	"linux-source-$DEFAULT_KERNEL" bc bison build-essential ca-certificates clang-19 cpio flex kmod
-	libclang-19-dev libelf-dev libssl-dev lld-19 llvm-19 rsync xz-utils zstd
+	libclang-19-dev libelf-dev libssl-dev lld-19 llvm-19 patch rsync xz-utils zstd
 	# Booting it
 	busybox-static file python3-venv qemu-system-x86 udev
 	# The demo and the tests

@@ -2,15 +2,15 @@
 # shellcheck shell=bash
 # Which topics run on which kernel.
 
-readonly TWO_CPU_TOPICS=(marking races)
+readonly TWO_CPU_TOPICS=(marking races races+fast)
 # These measure memory, which KASAN holds back.
 readonly MEMORY_TOPICS=(fragments table)
 # Between them, these take every lock and make every allocation.
-readonly DEBUG_TOPICS=(faults isolation marking mutations races)
+readonly DEBUG_TOPICS=(fast_path faults isolation marking mutations mutations+fast races races+fast)
 
 # topics_except TOPIC...
 topics_except() {
-	basename --suffix .py "$ROOT"/selftests/*.py | grep -vxFf <(printf '%s\n' "$@")
+	"$ROOT/selftests/run" --list | grep -vxFf <(printf '%s\n' "$@")
 }
 
 # User-Mode Linux has one CPU, so two of them share the work. The second's output comes last.

@@ -21,6 +21,7 @@ ensure_kernel_source() {
 	esac
 	KERNEL_SOURCE=$CACHE/linux-${SOURCE_VERSION//[^0-9a-z.]/-}
 	locked source unpack_source "$archive"
+	[[ $SDAFTR_KERNEL != "$DEFAULT_KERNEL" ]] || locked source patch_source "$ROOT/scripts/kernel/uml-xsave.patch"
 }
 
 # download_source PACKAGE FOLDER
@@ -50,4 +51,13 @@ unpack_source() {
 	mkdir -p "$KERNEL_SOURCE.partial"
 	long_step "Unpacking ${1##*/}" tar -xvf "$1" -C "$KERNEL_SOURCE.partial" --strip-components 1
 	mv "$KERNEL_SOURCE.partial" "$KERNEL_SOURCE"
+}
+
+# patch_source PATCH: mends User-Mode Linux, and has the kernels that lack the patch built again.
+patch_source() {
+	local stamp=$KERNEL_SOURCE/.${1##*/}
+	[[ ! -e $stamp ]] || return 0
+	patch --silent --directory "$KERNEL_SOURCE" --strip 1 --input "$1"
+	rm -f "$CACHE"/kernel-{native,kasan}-*/.built
+	touch "$stamp"
 }

@@ -2,6 +2,7 @@
 """A namespace with the device sd0."""
 
 import contextlib
+import os
 
 from .ktap import equal
 from .namespace import Namespace
@@ -9,8 +10,14 @@ from .namespace import Namespace
 AFTR = "2001:db8:aaaa::1"
 POOL = "192.0.2.0/24"
 
+# Asks for the same tests on a device that has the fast path.
+USES_FAST_PATH = bool(os.environ.get("SDAFTR_FAST_PATH"))
+
 
 class Aftr(Namespace):
+    # The values of fast-access and fast-internet, for a fixture that can use the fast path.
+    fast_interfaces = None
+
     def __init__(self, stack, role="aftr"):
         super().__init__(stack, role)
         self.sysctl({"ipv4.ip_forward": 1, "ipv6.conf.all.forwarding": 1})
@@ -21,8 +28,25 @@ class Aftr(Namespace):
         if "sd0:" in self.read("dev"):
             self.ip("link del sd0")
         self.sdaftr(f"link add sd0 local {AFTR} {options}")
+        if USES_FAST_PATH:
+            self.start_fast_path()
         self.load(table)
         self.ip(f"link set sd0 up\naddress add {AFTR}/128 dev sd0\nroute add {POOL} dev sd0")
+
+    def start_fast_path(self):
+        self.set("fast-access {} fast-internet {}".format(*self.fast_interfaces))
+
+    def fast_packets(self):
+        """The packets that have taken the fast path: upstream, and downstream."""
+        [stats] = self.json("stats sd0")
+        return stats["upstream"]["fast_packets"], stats["downstream"]["fast_packets"]
+
+    @contextlib.contextmanager
+    def counting_fast(self, up=0, down=0):
+        """Exactly so many packets must take the fast path."""
+        before = self.fast_packets()
+        yield
+        equal([now - then for now, then in zip(self.fast_packets(), before, strict=True)], [up, down])
 
     def load(self, table, **options):
         return self.sdaftr("table load --force sd0 -", text=table, **options)

@@ -77,6 +77,7 @@ class Network:
             link add inet up type veth peer eth0 netns {self.server.name}
             address add {AFTR_V4}/24 dev inet
             route add default via {SERVER}""")
+        self.aftr.fast_interfaces = "access", "inet"
         self.server.ip(f"link set eth0 up\naddress add {SERVER}/24 dev eth0\nroute add default via {AFTR_V4}")
         self.subscribers = self.make_subscribers(stack)
         for subscriber in self.subscribers:

@@ -66,6 +66,8 @@ SAMPLES = [
     one("device-get"),
     one("device-get", DUMP),
     one("device-set", settings={"path_mtu": 1400, "mode": 0, "block_size": 64, "subscriber_mask": 60}),
+    one("device-set", settings={"fast_access": {"name": ["lo", "out"]}, "fast_internet": {"name": ["new"]}}),
+    one("device-set", settings={"underlay": "out"}),
     one("row-get", ipv4=SHARED, port=2000),
     one("row-get", DUMP, with_counters=True),
     one("row-get", DUMP, ipv6=BOB),

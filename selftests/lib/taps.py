@@ -12,7 +12,7 @@ import socket
 import struct
 
 from . import requests
-from .aftr import AFTR, POOL, Aftr
+from .aftr import AFTR, POOL, USES_FAST_PATH, Aftr
 from .ktap import equal, wait_for
 from .netlink import DEFINITIONS, Client
 from .packets import udp
@@ -63,6 +63,7 @@ class Taps:
             route add 0.0.0.0/0 via {PEER_V4}
             route add ::/0 dev out""")
         self.aftr.run("ethtool", "-K", "out", "tx", "off")
+        self.aftr.fast_interfaces = ["linear,paged,out"] * 2
         self.direct = stack.enter_context(self.aftr.socket(socket.AF_PACKET, socket.SOCK_DGRAM))
         self.direct.settimeout(None)
 
@@ -79,6 +80,8 @@ class Taps:
             self.aftr.ip("link del sd0")
         self.aftr.nft(f"flush ruleset\n{COUNTERS}")
         self.aftr.ip(f"link add sd0 up type sdaftr\naddress add {AFTR}/128 dev sd0\nroute add {POOL} dev sd0")
+        if USES_FAST_PATH:
+            self.aftr.start_fast_path()
         self.client, self.sent_directly = Client(self.cleanup, self.aftr), 0
         self.defaults = self.client.call("device-get")[0]["settings"]
         requests.furnish(self.client)
@@ -113,7 +116,12 @@ class Taps:
     def given(self):
         """The packets that the module has taken or been given."""
         before, after, routed = map(int, re.findall(r"packets (\d+)", self.aftr.nft("list table inet taps")))
-        return before - after + routed + self.sent_directly
+        return before - after + routed + self.sent_directly + self.fast_packets()
+
+    def fast_packets(self):
+        """The packets that have passed by the firewall."""
+        [device] = self.client.call("device-get")
+        return device["upstream"]["fast_packets"] + device["downstream"]["fast_packets"]
 
     def counters(self):
         [device] = self.client.call("device-get")

@@ -96,6 +96,7 @@ class Wire:
             neighbour add {PEER_V6} lladdr {PEER_MAC} dev v6 nud permanent
             route add 0.0.0.0/0 via {PEER_V4}
             route add ::/0 via {PEER_V6}""")
+        self.aftr.fast_interfaces = "v6", "v4"
         self.inet = Port(stack, self.wire, "inet", ETH_P_IP)
         self.access = Port(stack, self.wire, "access", ETH_P_IPV6)
         wait_for("the links", lambda: self.aftr.ip("link show").count("state UP") == 2)

@@ -5,7 +5,7 @@
 //! A subscriber's state lies in one of many shards, so one lock covers all that a packet needs.
 //! Each of its rows carries a flag meanwhile, and rows without it never come here.
 //!
-//! Lock order: a shard, then an address of the pool, a set of the offenders, or a shard of the SPIs.
+//! Lock order: a shard, then an address of the pool, the offenders, or a shard of the SPIs.
 
 mod connection;
 mod epochs;

@@ -63,5 +63,6 @@ pub fn write_outcome(writer: &mut Writer<'_>, outcome: &Outcome<'_>) -> Result<(
             .map(|end| end.port())
             .filter(|&port| port != 0),
     )?;
-    writer.put_some(Fragmented, outcome.is_fragmented.then_some(()))
+    writer.put_some(Fragmented, outcome.is_fragmented.then_some(()))?;
+    writer.put(FastPath, u8::from(outcome.is_fast))
 }

@@ -188,6 +188,15 @@ impl Header {
     }
 }
 
+/// Takes one from the TTL of a header, and mends its checksum (RFC 1624).
+#[inline(always)]
+pub fn decrease_ttl(header: &mut [u8; HEADER_LEN]) {
+    let (sum, carry) = word::<10, HEADER_LEN>(header).overflowing_add(0x100);
+    let checksum = sum.wrapping_add((carry || sum == u16::MAX).into());
+    header[8] = header[8].wrapping_sub(1);
+    set_field::<10, 2, HEADER_LEN>(header, checksum.to_be_bytes());
+}
+
 fn has_source_route(mut options: &[u8]) -> Result<bool, Fault> {
     loop {
         options = match *options {

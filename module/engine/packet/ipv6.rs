@@ -36,6 +36,22 @@ pub fn carries_ipv4_directly(packet: &[u8]) -> bool {
     packet.get(6) == Some(&ipv4::IPIP)
 }
 
+/// Makes the header of a packet say that IPv4 follows it directly.
+pub fn mark_as_carrying_ipv4(packet: &mut [u8]) {
+    if let Some(next_header) = packet.get_mut(6) {
+        *next_header = ipv4::IPIP;
+    }
+}
+
+/// The length of a packet that the fast path may decapsulate, without a link's padding. The kernel
+/// must see hop-by-hop options, and with them any packet whose length field is 0.
+#[inline(always)]
+pub fn plain_len(packet: &[u8]) -> Option<usize> {
+    let header = packet.first_chunk::<HEADER_LEN>()?;
+    let len = usize::from(word::<4, HEADER_LEN>(header)).wrapping_add(HEADER_LEN);
+    (header[6] != HOP_BY_HOP).then_some(len)
+}
+
 /// The two ends of a tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 // Addresses have no alignment of their own, and would be moved byte by byte.

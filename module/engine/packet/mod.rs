@@ -15,7 +15,9 @@ pub mod rewrite;
 pub mod tcp;
 pub mod transport;
 
-use super::counters::Traffic;
+use core::net::SocketAddrV4;
+
+use super::counters::{Direction, Traffic};
 use transport::Payload;
 
 /// Why a parser stopped.
@@ -109,6 +111,21 @@ impl<const AT: usize, const N: usize, const LEN: usize> Within<AT, N, LEN> {
     const CHECKED: () = assert!(AT + N <= LEN);
 }
 
+/// The subscriber's end of an IPv4 packet, if that looks like TCP or UDP without IP options.
+///
+/// Nothing is checked, so the result is only good for finding a row early.
+#[inline(always)]
+pub fn peek_at_subscriber(head: &[u8], direction: Direction) -> Option<SocketAddrV4> {
+    const LEN: usize = ipv4::HEADER_LEN + 4;
+    let bytes = head.first_chunk::<LEN>()?;
+    let (address, port) = match direction {
+        Direction::Upstream => (field::<12, 4, LEN>(bytes), word::<20, LEN>(bytes)),
+        Direction::Downstream => (field::<16, 4, LEN>(bytes), word::<22, LEN>(bytes)),
+    };
+    let is_plain = bytes[0] == 0x45 && matches!(bytes[9], ipv4::TCP | ipv4::UDP);
+    is_plain.then(|| SocketAddrV4::new(address.into(), port))
+}
+
 /// An IPv4 packet, as far as the AFTR looks into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet {
@@ -133,10 +150,29 @@ impl Packet {
     /// without IP options or padding, whose headers are contiguous.
     #[inline(always)]
     pub fn parse_plain(head: &[u8], len: usize) -> Option<Self> {
+        Self::parse_padded(head, len).filter(|packet| packet.ip.total_len == len)
+    }
+
+    /// Does what [`Packet::parse_plain`] does, but the `len` bytes may end with a link's padding.
+    #[inline(always)]
+    pub fn parse_padded(head: &[u8], len: usize) -> Option<Self> {
         let (header, rest) = head.split_first_chunk::<{ ipv4::HEADER_LEN }>()?;
-        let ip = ipv4::Header::parse_plain(header).filter(|ip| ip.total_len == len)?;
-        let payload = Payload::parse_plain(ip.protocol, rest, len.checked_sub(ipv4::HEADER_LEN)?)?;
+        let ip = ipv4::Header::parse_plain(header).filter(|ip| ip.total_len <= len)?;
+        let payload_len = ip.total_len.checked_sub(ipv4::HEADER_LEN)?;
+        let payload = Payload::parse_plain(ip.protocol, rest, payload_len)?;
         Some(Self { ip, payload })
+    }
+
+    /// The source address and port, if the packet has ports.
+    #[inline(always)]
+    pub fn source(&self) -> Option<SocketAddrV4> {
+        Some(SocketAddrV4::new(self.ip.source, self.payload.source_port()?))
+    }
+
+    /// The destination address and port, if the packet has ports.
+    #[inline(always)]
+    pub fn destination(&self) -> Option<SocketAddrV4> {
+        Some(SocketAddrV4::new(self.ip.destination, self.payload.destination_port()?))
     }
 
     /// Whether the protocol is TCP or UDP.

@@ -15,7 +15,40 @@ use crate::platform::{relax, NoMemory, Vec};
 /// The fractional bits of a slope.
 const FRACTION: u32 = 31;
 
-/// Rows as a straight line over `port & mask`. A mask of 0 stands for no line.
+/// For four bits of a mask and four of a port: the port's bits under the mask, moved together, and
+/// in the high half their number.
+static GATHERED_NIBBLES: [u8; 256] = {
+    let (mut table, mut index) = ([0; 256], 0);
+    #[allow(clippy::indexing_slicing, reason = "a wrong index would stop the compiler")]
+    while index < table.len() {
+        let (mut bits, mut count, mut place) = (0, 0, 0);
+        while place < 4 {
+            if (index >> (4 + place)) & 1 != 0 {
+                bits |= ((index >> place) & 1) << count;
+                count += 1;
+            }
+            place += 1;
+        }
+        table[index] = ((count << 4) | bits) as u8;
+        index += 1;
+    }
+    table
+};
+
+/// The port's bits under the mask, moved together, so that the sets of any mask are evenly spaced.
+#[inline(always)]
+fn gather(port: u16, mask: u16) -> u16 {
+    if mask.leading_ones().wrapping_add(mask.trailing_zeros()) == u16::BITS {
+        return port & mask;
+    }
+    [12, 8, 4, 0].iter().fold(0, |gathered: u16, shift| {
+        let index = (((mask >> shift) & 0xf) << 4) | ((port >> shift) & 0xf);
+        let nibble = GATHERED_NIBBLES.get(usize::from(index)).copied().unwrap_or(0);
+        gathered.wrapping_shl((nibble >> 4).into()) | u16::from(nibble & 0xf)
+    })
+}
+
+/// Rows as a straight line over the port's bits under `mask`. A mask of 0 stands for no line.
 #[derive(Clone, Copy, Default)]
 struct Line {
     first_row: u32,
@@ -29,13 +62,14 @@ impl Line {
     fn through(group: &[Member]) -> Option<Self> {
         let (middle, first) = (group.len() / 2, group.first()?);
         let (anchor, before) = (group.get(middle)?, group.get(middle.saturating_sub(1))?);
-        let spacing = anchor.key().wrapping_sub(before.key());
+        let key_of = |member: &Member| gather(member.key(), member.mask());
+        let spacing = key_of(anchor).wrapping_sub(key_of(before));
         let line = Self {
             first_row: anchor.id.0.wrapping_sub(middle as u32),
             slope: (1u32 << FRACTION)
                 .checked_div(spacing.into())
                 .map_or(0, |slope| slope.saturating_add(1)),
-            first_key: first.key(),
+            first_key: key_of(first),
             mask: first.mask(),
         };
         let met = group
@@ -46,7 +80,7 @@ impl Line {
 
     #[inline(always)]
     fn at(self, port: u16) -> RowId {
-        let distance = u64::from((port & self.mask).wrapping_sub(self.first_key));
+        let distance = u64::from(gather(port, self.mask).wrapping_sub(self.first_key));
         let steps = distance.wrapping_mul(self.slope.into()) >> FRACTION;
         RowId(self.first_row.wrapping_add(steps as u32))
     }

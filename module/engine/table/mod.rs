@@ -13,8 +13,10 @@
 mod aftr_set;
 mod b4_index;
 mod batch;
+mod busy;
 mod editor;
 mod guesses;
+mod lookup;
 mod patch;
 mod port_block;
 mod port_index;
@@ -37,6 +39,7 @@ use store::Store;
 pub use b4_index::Key;
 pub use batch::Batch;
 pub use editor::Editor;
+pub use lookup::Lookup;
 pub use port_index::Place;
 pub use store::{Entry, RowId};
 
@@ -110,6 +113,11 @@ impl Table {
     /// When the last of them took effect, in nanoseconds since 1970.
     pub fn changed_at(&self) -> u64 {
         self.changed_at.load(Relaxed)
+    }
+
+    /// Decides which rows keep counters for each CPU. To be called about twice a second.
+    pub fn review_busy_rows(&self) {
+        self.store.review_busy_rows(&ReadGuard::new());
     }
 
     /// Runs `publish`, which leaves the table with this many rows.

@@ -11,7 +11,7 @@ use core::net::Ipv4Addr;
 use super::store::RowId;
 use crate::engine::ports::{Run, Shape};
 use crate::engine::slices::runs;
-use crate::platform::{NoMemory, Vec};
+use crate::platform::{prefetch, NoMemory, Vec};
 
 const HEADER_WORDS: usize = 2;
 
@@ -97,6 +97,21 @@ pub(super) fn find(block: &[u64], address: Ipv4Addr, port: u16) -> Option<RowId>
         }
     }
     None
+}
+
+/// Starts to bring the entries of an address's first group into the CPU's cache. Of a long group,
+/// that is only those which a binary search reads first.
+#[inline(always)]
+pub(super) fn prefetch_entries(block: &[u64], address: Ipv4Addr) {
+    const WORDS_PER_LINE: usize = 8;
+    const MAX_LINES: usize = 8;
+    let group = headers(block).find(|header| unpack(header[0]).0 == u32::from(address));
+    let mut entries = group.and_then(|header| block.get(bounds(header[1]))).unwrap_or_default();
+    let step = (entries.len() / MAX_LINES).max(WORDS_PER_LINE);
+    while let Some(entry) = entries.first() {
+        prefetch(entry);
+        entries = entries.get(step..).unwrap_or_default();
+    }
 }
 
 fn search(entries: &[u64], key: u16) -> Option<RowId> {

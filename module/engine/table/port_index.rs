@@ -64,6 +64,18 @@ impl PortIndex {
         self.guesses.row(address, port)
     }
 
+    /// Starts to bring the start of the address's block into the CPU's cache.
+    #[inline(always)]
+    pub(super) fn prefetch_block(&self, address: Ipv4Addr, guard: &ReadGuard) {
+        self.buckets.get(self.bucket_of(address)).inspect(|bucket| bucket.prefetch(guard));
+    }
+
+    /// Starts to bring the entries that [`Self::find`] will read into the CPU's cache.
+    #[inline(always)]
+    pub(super) fn prefetch_entries(&self, address: Ipv4Addr, guard: &ReadGuard) {
+        port_block::prefetch_entries(self.block_of(address, guard), address);
+    }
+
     #[inline(never)]
     pub(super) fn find(&self, address: Ipv4Addr, port: u16, guard: &ReadGuard) -> Option<RowId> {
         port_block::find(self.block_of(address, guard), address, port)

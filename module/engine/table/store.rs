@@ -8,14 +8,14 @@ use core::sync::atomic::{
     Ordering::{Acquire, Relaxed, Release},
 };
 
+use super::busy::{BusyRows, Counts, Field};
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
-use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::row::Row;
 use crate::engine::settings::Mode;
-use crate::platform::{new_arc, NoMemory, RcuArc, ReadGuard, Retired, Vec};
+use crate::platform::{new_arc, prefetch, NoMemory, RcuArc, ReadGuard, Retired, Vec};
 
 pub(super) const CHUNK_ROWS: usize = 4096;
 
@@ -82,7 +82,7 @@ struct StoredRow {
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
-    /// A 46-bit count of drops, then the flags.
+    /// A 45-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
     upstream: StoredTraffic,
     downstream: StoredTraffic,
@@ -90,7 +90,30 @@ struct StoredRow {
 
 const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
 
-const FLAG_BITS: u32 = 18;
+impl StoredRow {
+    /// The word of each [`Field`], and the number of bits below its count.
+    fn counters(&self) -> [(&AtomicU64, u32); 5] {
+        [
+            (&self.upstream.packets, 0),
+            (&self.upstream.bytes, 0),
+            (&self.downstream.packets, 0),
+            (&self.downstream.bytes, 0),
+            (&self.drops_and_flags, FLAG_BITS),
+        ]
+    }
+
+    fn counts(&self) -> Counts {
+        self.counters().map(|(word, shift)| word.load(Relaxed).wrapping_shr(shift))
+    }
+
+    fn add(&self, counts: Counts) {
+        for ((word, shift), count) in self.counters().into_iter().zip(counts) {
+            word.fetch_add(count.wrapping_shl(shift), Relaxed);
+        }
+    }
+}
+
+const FLAG_BITS: u32 = 19;
 const FORM_FLAGS: u64 = 0b11;
 const HAS_AFTR: u64 = 1 << 2;
 const STRICT: u64 = 1 << 3;
@@ -105,8 +128,10 @@ const PUBLIC_SOURCE: u64 = 1 << 8;
 /// The row is surely in the table. This is set after it enters, and cleared before it leaves.
 const PUBLISHED: u64 = 1 << 9;
 const DYNAMIC: u64 = 1 << 10;
+/// A path MTU has been learned for a B4 of the subscriber.
+const LEARNED_MTU: u64 = 1 << 11;
 /// The last seven flags hold the number of host bits.
-const HOST_BITS_SHIFT: u32 = 11;
+const HOST_BITS_SHIFT: u32 = 12;
 
 fn flags_of(row: &Row) -> u64 {
     let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
@@ -155,24 +180,37 @@ pub(super) struct Chunk {
 
 pub(super) struct Store {
     chunks: Vec<RcuArc<Chunk>>,
+    busy: BusyRows,
 }
 
 impl Store {
     pub(super) fn new() -> Result<Self, NoMemory> {
         let chunks = Vec::from_fn(MAX_CHUNKS, RcuArc::empty)?;
-        Ok(Self { chunks })
+        let busy = BusyRows::new()?;
+        Ok(Self { chunks, busy })
     }
 
     #[inline(always)]
     pub(super) fn get<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<Entry<'a>> {
-        let chunk = self.chunks.get(id.chunk())?.get(guard)?;
-        let stored = chunk.rows.get(id.slot())?;
+        let stored = self.chunk_of(id, guard)?.rows.get(id.slot())?;
         Some(Entry {
             id,
             stored,
-            chunk,
+            store: self,
             guard,
         })
+    }
+
+    #[inline(always)]
+    fn chunk_of<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<&'a Chunk> {
+        self.chunks.get(id.chunk())?.get(guard)
+    }
+
+    /// Moves the counts of rows that are no longer busy back into them.
+    pub(super) fn review_busy_rows(&self, guard: &ReadGuard) {
+        self.busy.review(|id, counts| {
+            self.get(id, guard).inspect(|entry| entry.stored.add(counts));
+        });
     }
 
     /// A copy of a row, for a caller that sleeps between reads.
@@ -188,6 +226,7 @@ impl Store {
             let aftrs = RcuArc::empty();
             new_arc(Chunk { rows, aftrs })
         })?;
+        self.busy.forget(id);
         let (form, a, b) = pack_ports(row.ports);
         if let Some(aftr) = row.aftr {
             let new_aftrs = || new_arc(Vec::from_fn(CHUNK_ROWS, StoredAddress::default)?);
@@ -231,7 +270,7 @@ impl Store {
 pub struct Entry<'a> {
     pub(super) id: RowId,
     stored: &'a StoredRow,
-    chunk: &'a Chunk,
+    store: &'a Store,
     guard: &'a ReadGuard,
 }
 
@@ -266,18 +305,6 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub fn fixed_b4(self) -> Option<Ipv6Addr> {
         (self.flags() & (HOMELESS | TRACKED) == 0).then(|| self.stored.b4.get())
-    }
-
-    /// The row's tunnel, if the row alone decides about its packets and ends at `local`.
-    #[inline(always)]
-    pub fn plain_tunnel(self, local: &Option<Ipv6Addr>) -> Option<Tunnel> {
-        match local {
-            Some(aftr) if self.flags() & (HOMELESS | TRACKED | HAS_AFTR) == 0 => Some(Tunnel {
-                b4: self.stored.b4.get(),
-                aftr: *aftr,
-            }),
-            _ => None,
-        }
     }
 
     /// The mode, if it is not the device's.
@@ -341,11 +368,40 @@ impl<'a> Entry<'a> {
     /// Our end of the tunnel, if it is not the device's `local`.
     #[inline(always)]
     pub fn aftr(self) -> Option<Ipv6Addr> {
+        self.stored_aftr().map(StoredAddress::get)
+    }
+
+    #[inline(always)]
+    fn stored_aftr(self) -> Option<&'a StoredAddress> {
         if self.flags() & HAS_AFTR == 0 {
             return None;
         }
-        let aftrs = self.chunk.aftrs.get(self.guard)?;
-        aftrs.get(self.id.slot()).map(StoredAddress::get)
+        let aftrs = self.store.chunk_of(self.id, self.guard)?.aftrs.get(self.guard)?;
+        aftrs.get(self.id.slot())
+    }
+
+    /// Starts to bring the row into the CPU's cache.
+    #[inline(always)]
+    pub(super) fn prefetch(self) {
+        prefetch(self.stored);
+    }
+
+    /// Starts to bring the row's `aftr` into the CPU's cache, if it has one. This reads the row.
+    #[inline(always)]
+    pub(super) fn prefetch_aftr(self) {
+        self.stored_aftr().inspect(|&aftr| prefetch(aftr));
+    }
+
+    /// Whether a path MTU may have been learned for the row's B4.
+    pub fn may_have_learned_mtu(self) -> bool {
+        self.flags() & LEARNED_MTU != 0
+    }
+
+    /// Notes that a path MTU has been learned for the row's B4.
+    pub fn note_learned_mtu(self) {
+        if !self.may_have_learned_mtu() {
+            self.stored.drops_and_flags.fetch_or(LEARNED_MTU, Relaxed);
+        }
     }
 
     /// The row as it was given.
@@ -375,39 +431,47 @@ impl<'a> Entry<'a> {
     }
 
     /// Counts forwarded packets.
+    #[inline(always)]
     pub fn count(self, direction: Direction, traffic: Traffic) {
-        let stored = self.traffic(direction);
-        stored.packets.fetch_add(traffic.packets, Relaxed);
-        stored.bytes.fetch_add(traffic.bytes, Relaxed);
+        let busy = &self.store.busy;
+        let (stored, packets, bytes) = match direction {
+            Direction::Upstream => (&self.stored.upstream, Field::UpstreamPackets, Field::UpstreamBytes),
+            Direction::Downstream => (&self.stored.downstream, Field::DownstreamPackets, Field::DownstreamBytes),
+        };
+        if busy.counts_for(self.id) {
+            busy.add(self.id, packets, traffic.packets);
+            busy.add(self.id, bytes, traffic.bytes);
+        } else {
+            let before = stored.packets.fetch_add(traffic.packets, Relaxed);
+            stored.bytes.fetch_add(traffic.bytes, Relaxed);
+            busy.note_growth(self.id, before, traffic.packets);
+        }
     }
 
     /// Counts dropped packets.
     pub fn count_drops(self, packets: u64) {
-        let drops = packets << FLAG_BITS;
-        self.stored.drops_and_flags.fetch_add(drops, Relaxed);
+        let busy = &self.store.busy;
+        if busy.counts_for(self.id) {
+            busy.add(self.id, Field::Drops, packets);
+        } else {
+            let before = self.stored.drops_and_flags.fetch_add(packets << FLAG_BITS, Relaxed);
+            busy.note_growth(self.id, before >> FLAG_BITS, packets);
+        }
     }
 
     /// The counters so far.
     pub fn counters(self) -> RowCounters {
-        let read = |direction| Traffic {
-            packets: self.traffic(direction).packets.load(Relaxed),
-            bytes: self.traffic(direction).bytes.load(Relaxed),
-        };
+        let [upstream_packets, upstream_bytes, downstream_packets, downstream_bytes, drops] =
+            self.store.busy.totals(self.id, || self.stored.counts());
+        let traffic = |packets, bytes| Traffic { packets, bytes };
         RowCounters {
-            upstream: read(Direction::Upstream),
-            downstream: read(Direction::Downstream),
-            drops: self.stored.drops_and_flags.load(Relaxed) >> FLAG_BITS,
+            upstream: traffic(upstream_packets, upstream_bytes),
+            downstream: traffic(downstream_packets, downstream_bytes),
+            drops,
         }
     }
 
     fn flags(self) -> u64 {
         self.stored.drops_and_flags.load(Relaxed)
-    }
-
-    fn traffic(self, direction: Direction) -> &'a StoredTraffic {
-        match direction {
-            Direction::Upstream => &self.stored.upstream,
-            Direction::Downstream => &self.stored.downstream,
-        }
     }
 }

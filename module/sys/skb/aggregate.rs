@@ -12,7 +12,24 @@ use kernel::error::from_err_ptr;
 use super::SkBuff;
 use crate::sys::bindings as c;
 
+/// The kinds of aggregate whose segments are plain TCP or UDP over IPv4, perhaps inside IPv6.
+const PLAIN_KINDS: u32 = c::SKB_GSO_TCPV4 | c::SKB_GSO_UDP_L4;
+const PLAIN_FLAGS: u32 = c::SKB_GSO_TCP_ECN | c::SKB_GSO_TCP_FIXEDID | c::SKB_GSO_DODGY | c::SKB_GSO_IPXIP6 as u32;
+
 impl SkBuff {
+    /// The payload of each segment of a plain TCP or UDP aggregate, and 0 for a single packet.
+    /// Other aggregates have none, nor have those whose segments nobody has counted.
+    #[inline(always)]
+    pub fn plain_segment_size(&self) -> Option<u16> {
+        // SAFETY: By the invariant.
+        let (size, segments, kind) = unsafe {
+            let info = c::skb_shinfo(self.as_raw());
+            ((*info).gso_size, (*info).gso_segs, (*info).gso_type)
+        };
+        let is_plain = segments != 0 && kind & PLAIN_KINDS != 0 && kind & !(PLAIN_KINDS | PLAIN_FLAGS) == 0;
+        (size == 0 || is_plain).then_some(size)
+    }
+
     /// Whether the buffer stands for several packets.
     pub fn is_aggregate(&self) -> bool {
         // SAFETY: By the invariant.

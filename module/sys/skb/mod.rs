@@ -6,6 +6,7 @@
 
 mod aggregate;
 mod fragments;
+mod held;
 
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
@@ -16,8 +17,10 @@ use kernel::alloc::AllocError;
 use super::bindings as c;
 
 pub use fragments::Detached;
+pub use held::Held;
 
-const ETH_P_IP: u16 = (c::ETH_P_IP as u16).to_be();
+pub(super) const ETH_P_IP: u16 = (c::ETH_P_IP as u16).to_be();
+pub(super) const ETH_P_IPV6: u16 = (c::ETH_P_IPV6 as u16).to_be();
 
 /// Room for an outer IPv6 header, a fragment header and a link-layer header.
 const HEADROOM: usize = 48 + c::LL_MAX_HEADER;
@@ -32,6 +35,12 @@ pub trait Readable {
 
     /// Makes the first `len` bytes contiguous.
     fn pull(&mut self, len: usize) -> Result<(), AllocError>;
+
+    /// Whether the first `len` bytes are contiguous, or could be made so.
+    #[inline(always)]
+    fn has_head(&mut self, len: usize) -> bool {
+        self.head().len() >= len || self.pull(len).is_ok()
+    }
 }
 
 /// A packet that we own. Dropping it counts as a drop for the kernel's monitors.
@@ -109,13 +118,34 @@ impl SkBuff {
         unsafe { c::skb_clear_tstamp(self.as_raw()) }
     }
 
+    /// Does to the buffer what IPv4's forwarding does. With a DS field, that sets its priority.
+    #[inline(always)]
+    pub fn note_forwarding(&mut self, tos: Option<u8>) {
+        // SAFETY: By the invariant.
+        unsafe {
+            c::skb_forget_arrival(self.as_raw());
+            if let Some(tos) = tos {
+                c::skb_set_priority_by_tos(self.as_raw(), tos);
+            }
+        }
+    }
+
+    /// Whether the buffer describes the offloads of a tunnel inside the packet.
+    #[inline(always)]
+    pub fn has_tunnel_offloads(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_encapsulation(self.as_raw()) }
+    }
+
     /// Whether the stack took the packet for IPv4.
+    #[inline(always)]
     pub fn is_ipv4(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { c::skb_get_protocol(self.as_raw()) == ETH_P_IP }
     }
 
     /// The firewall mark.
+    #[inline(always)]
     pub fn mark(&self) -> u32 {
         // SAFETY: By the invariant.
         unsafe { c::skb_mark(self.as_raw()) }
@@ -161,6 +191,7 @@ impl SkBuff {
     }
 
     /// Tells the stack that the data starts with the network header, and where the next one is.
+    #[inline(always)]
     pub(super) fn set_headers(&mut self, transport_offset: usize) {
         let transport_offset = transport_offset.min(self.head().len()) as i32;
         // SAFETY: By the invariant, and the offset lies in the head.
@@ -171,11 +202,15 @@ impl SkBuff {
     }
 
     /// The first `len` bytes, made contiguous and separated from any clones.
+    #[inline(always)]
     pub fn writable(&mut self, len: usize) -> Result<&mut [u8], AllocError> {
-        let wanted = u32::try_from(len).map_err(|_| AllocError)?;
-        // SAFETY: By the invariant, and `&mut self` ends all borrows of the data that may move.
-        allocated(unsafe { c::skb_ensure_writable(self.as_raw(), wanted) })?;
-        // SAFETY: That call succeeds only if these bytes are in the head, and ours alone.
+        // SAFETY: By the invariant.
+        if len > self.head().len() || unsafe { c::skb_may_be_cloned(self.as_raw()) } {
+            let wanted = u32::try_from(len).map_err(|_| AllocError)?;
+            // SAFETY: By the invariant, and `&mut self` ends all borrows of the data that may move.
+            allocated(unsafe { c::skb_ensure_writable(self.as_raw(), wanted) })?;
+        }
+        // SAFETY: The bytes were in the head and ours alone, or the call has made them so.
         Ok(unsafe { slice::from_raw_parts_mut((*self.as_raw()).data, len) })
     }
 
@@ -195,6 +230,22 @@ impl SkBuff {
         }
         // SAFETY: By the invariant, and `&mut self` ends all borrows of the data.
         allocated(unsafe { c::pskb_trim_rcsum(self.as_raw(), len as u32) })
+    }
+
+    /// Does what [`Self::decapsulate`] does, for a packet about which the stack has noted nothing yet.
+    #[inline(always)]
+    pub fn decapsulate_at_ingress(&mut self, len: u16) -> Result<(), AllocError> {
+        // SAFETY: By the invariant.
+        unsafe { c::skb_forget_tunnel(self.as_raw()) };
+        if self.is_aggregate() || self.head().len() < len.into() {
+            return self.decapsulate(len.into());
+        }
+        // SAFETY: By the invariant, and the bytes to remove are in the head.
+        unsafe {
+            c::__skb_pull(self.as_raw(), len.into());
+            c::skb_set_protocol(self.as_raw(), ETH_P_IP);
+        }
+        Ok(())
     }
 
     /// Removes `len` bytes of outer headers from an IPv4 packet, and all that the stack had

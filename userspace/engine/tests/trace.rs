@@ -89,7 +89,7 @@ fn a_trace_agrees_with_the_packet() {
 
         let before = state(&rig);
         let (reason, translated, to) = rig.with_context(|cx| {
-            let outcome = described.trace(cx);
+            let outcome = described.trace(cx, &sdaftr_engine::trace::OpenNetwork);
             (
                 outcome.reason,
                 outcome.translated,

@@ -4,6 +4,7 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
+use std::sync::OnceLock;
 
 use super::ReadGuard;
 
@@ -45,6 +46,29 @@ fn allocate_atomically() -> Result<(), NoMemory> {
 /// Moves a value to shared memory.
 pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
     allocate().map(|()| Arc::new(value))
+}
+
+/// Stands for the kernel's hint to the CPU's cache, which safe code cannot give.
+pub fn prefetch<T>(_: &T) {}
+
+/// A value that is set once, and read without a lock.
+pub struct OnceBox<T>(OnceLock<T>);
+
+impl<T> OnceBox<T> {
+    /// A cell without a value.
+    pub fn empty() -> Self {
+        Self(OnceLock::new())
+    }
+
+    /// The value, if it has been set.
+    pub fn get(&self) -> Option<&T> {
+        self.0.get()
+    }
+}
+
+/// Gives an empty cell this value. That never sleeps, and may fail.
+pub fn fill_once<T>(cell: &OnceBox<T>, value: T) -> Result<(), NoMemory> {
+    allocate_atomically().map(|()| drop(cell.0.set(value)))
 }
 
 /// A vector. Growing it may fail, and may sleep unless it is atomic.

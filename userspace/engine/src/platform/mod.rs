@@ -5,13 +5,15 @@
 //! `module/platform.rs` provides the same items in the kernel.
 
 mod memory;
+mod percpu;
 mod rcu;
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError};
 
-pub use memory::{fail_allocation, new_arc, Arc, AtomicVec, NoMemory, Vec};
+pub use memory::{fail_allocation, fill_once, new_arc, prefetch, Arc, AtomicVec, NoMemory, OnceBox, Vec};
+pub use percpu::{cpus, this_cpu, Counters};
 pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 
 /// Lets other tasks run. The host preempts by itself.
@@ -82,7 +84,10 @@ pub struct LockArray<T>(Vec<Padded<T>>);
 #[repr(align(64))]
 struct Padded<T>(Mutex<T>);
 
-/// The same, for locks that are taken under those of a [`LockArray`].
+/// A lock for each CPU, which may be taken under those of a [`LockArray`].
+pub type CpuLockArray<T> = LockArray<T>;
+
+/// Locks that may be taken under both other kinds.
 pub type InnerLockArray<T> = LockArray<T>;
 
 impl<T> LockArray<T> {

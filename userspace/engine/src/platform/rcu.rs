@@ -150,6 +150,9 @@ impl<T: Copy> RcuSlice<T> {
         &self.0.latest().value
     }
 
+    /// Stands for the kernel's hint to the CPU's cache.
+    pub fn prefetch(&self, _: &ReadGuard) {}
+
     /// Publishes other items.
     pub fn replace(&self, block: Block<T>) {
         self.0.push(block.0);

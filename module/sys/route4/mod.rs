@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! IPv4 routes, for errors to senders outside the tunnels.
+//! IPv4 routes. Those of this file carry errors to senders outside the tunnels.
 //!
 //! C header: `include/net/route.h`
+
+mod forwarding;
+mod tables;
 
 use core::net::Ipv4Addr;
 use core::ptr::{self, NonNull};
@@ -12,6 +15,9 @@ use kernel::error::from_err_ptr;
 use super::bindings as c;
 use super::net::Device;
 use super::skb::{Readable, SkBuff};
+
+pub use forwarding::{Forwarding, Key, NextHop};
+pub use tables::{generation, look_up, rules_tell_flows_apart};
 
 const IPV4_HEADER_LEN: usize = 20;
 
@@ -27,13 +33,14 @@ pub struct Route<'a> {
 }
 
 impl<'a> Route<'a> {
-    /// Looks up the route in the device's namespace.
+    /// Looks up the route in the device's namespace and VRF.
     pub fn find(from: &'a Device<'a>, destination: Ipv4Addr) -> Option<Self> {
         let mut key = c::flowi4 {
             daddr: u32::from(destination).to_be(),
             ..Default::default()
         };
         key.__fl_common.flowic_proto = c::IPPROTO_ICMP as u8;
+        key.__fl_common.flowic_oif = from.interface().vrf().unwrap_or(0) as i32;
         // SAFETY: The namespace and the key are valid, and the socket may be null.
         let route = unsafe { c::ip_route_output_flow(from.net().as_raw(), &mut key, ptr::null()) };
         // INVARIANT: A successful look-up takes a reference, and a route starts with its entry.

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The fast path: from an interface's ingress straight to the next hop's neighbour.
+//!
+//! A hook takes all the packets of the device, whether they are ordinary or not, so that none can
+//! overtake those in a batch. What the fast path cannot forward then goes back to its interface,
+//! unchanged and in its turn.
+
+pub(super) mod downstream;
+pub(super) mod upstream;
+
+use super::{parse, Path};
+use crate::engine::context::Holder;
+use crate::engine::counters::{Direction, Reason, Traffic};
+use crate::engine::fast::Candidate;
+use crate::engine::interfaces::Obstacle;
+use crate::engine::packet::{ipv4, Packet};
+use crate::engine::table::Entry;
+use crate::engine::vetted::Circumstances;
+use crate::sys::net::Device;
+use crate::sys::route4;
+use crate::sys::skb::{Readable, SkBuff};
+
+pub(super) use downstream::FromInternet;
+pub(super) use upstream::FromAccess;
+
+/// Whether an obstacle keeps packets of the device from the fast path.
+#[inline(always)]
+pub fn has_obstacle(device: &Device<'_>, obstacle: Obstacle) -> bool {
+    match obstacle {
+        Obstacle::Ipsec => device.net().has_ipsec(),
+        Obstacle::Rps => device.has_rps(),
+    }
+}
+
+/// Whether the fast path takes packets of this direction at present.
+pub(super) fn is_open(device: &Device<'_>, direction: Direction) -> bool {
+    device.is_running() && !has_obstacle(device, Obstacle::Ipsec) && (direction == Direction::Downstream || !has_obstacle(device, Obstacle::Rps))
+}
+
+/// What one CPU knows of IPv4's routing, as of the start of its batch.
+#[derive(Default)]
+pub(super) struct Ipv4Routing {
+    generation: Option<u32>,
+    is_by_address_alone: bool,
+}
+
+impl Ipv4Routing {
+    fn refresh(&mut self, device: &Device<'_>) {
+        let generation = Some(route4::generation(device));
+        if core::mem::replace(&mut self.generation, generation) != generation {
+            self.is_by_address_alone = !route4::rules_tell_flows_apart(device);
+        }
+    }
+
+    /// What a verdict about one address holds under, unless rules make it depend on more.
+    #[inline(always)]
+    fn circumstances(&self, ifindex: u32, tos: u8) -> Option<Circumstances> {
+        let generation = self.generation.filter(|_| self.is_by_address_alone)?;
+        Some(Circumstances { generation, ifindex, tos })
+    }
+}
+
+/// Parses the IPv4 packet at `offset`, if it is plain TCP or UDP.
+#[inline(always)]
+fn candidate(skb: &mut SkBuff, offset: usize) -> Option<Candidate> {
+    const LONGEST_HEADERS: usize = ipv4::HEADER_LEN + 60;
+    let segment_size = skb.plain_segment_size()?;
+    if skb.head().len() < skb.size().min(offset.wrapping_add(LONGEST_HEADERS)) {
+        pull_headers(skb, offset)?;
+    }
+    let packet = Packet::parse_padded(skb.head().get(offset..)?, skb.size().checked_sub(offset)?)?;
+    Some(Candidate { packet, segment_size })
+}
+
+/// Makes the headers at `offset` contiguous, and none of the payload.
+#[inline(never)]
+fn pull_headers(skb: &mut SkBuff, offset: usize) -> Option<()> {
+    let is_aggregate = skb.is_aggregate();
+    parse(skb, |view| Packet::parse(view.skip(offset)?, is_aggregate)).ok().map(drop)
+}
+
+/// The steps that end the fast path in both directions, for the packets of one batch.
+struct Departures<'a> {
+    path: &'a Path<'a>,
+    updates_priority: bool,
+    forwarded: Traffic,
+}
+
+impl<'a> Departures<'a> {
+    fn new(path: &'a Path<'a>) -> Self {
+        Self { path, updates_priority: path.device.net().updates_priority(), forwarded: Traffic::default() }
+    }
+
+    /// Does to a packet with this DS field what a router on its way does.
+    #[inline(always)]
+    fn pass_through_router(&self, skb: &mut SkBuff, packet: &Packet, tos: u8) -> Result<(), Reason> {
+        skb.note_forwarding(self.updates_priority.then_some(tos));
+        let header = skb.writable(ipv4::HEADER_LEN)?.first_chunk_mut();
+        ipv4::decrease_ttl(header.ok_or(Reason::Malformed)?);
+        self.path.clamp_mss(skb, packet)
+    }
+
+    /// Counts a packet that has left, or failed to.
+    #[inline(always)]
+    fn count(&mut self, direction: Direction, row: Entry<'_>, traffic: Traffic, sent: Result<(), Reason>) {
+        if let Err(reason) = sent {
+            return self.path.count_drops(reason, Some(Holder::Row(row)), traffic.packets);
+        }
+        row.count(direction, traffic);
+        self.forwarded.packets = self.forwarded.packets.wrapping_add(traffic.packets);
+        self.forwarded.bytes = self.forwarded.bytes.wrapping_add(traffic.bytes);
+    }
+
+    /// Adds the batch to the device's counters.
+    fn finish(self) {
+        self.path.aftr.stats.count_fast(self.path.direction, self.forwarded);
+    }
+}
+
+/// Gives a packet to the general path, by the interface that it came from.
+#[inline(never)]
+fn give_back(path: &Path<'_>, skb: SkBuff, ifindex: u32) {
+    match path.interface(ifindex) {
+        Some(interface) => interface.give_back(skb),
+        None => path.discard(skb, Reason::DeviceDown, None),
+    }
+}

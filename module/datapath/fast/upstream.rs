@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! From the ingress of `fast-access` to a neighbour on `fast-internet`.
+
+use core::net::Ipv4Addr;
+
+use super::{candidate, give_back, is_open, Departures, Ipv4Routing};
+use crate::datapath::batch::{Lane, Waiting};
+use crate::datapath::upstream::{edit_header, inspect};
+use crate::datapath::{vrf, Path};
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::fast::{self, Candidate, Rewrite};
+use crate::engine::packet::ipv6::{self, Content};
+use crate::engine::packet::{ipv4, peek_at_subscriber, Packet, View};
+use crate::engine::table::{Entry, Lookup};
+use crate::engine::vetted::Vetted;
+use crate::sys::netfilter::Incoming;
+use crate::sys::route4::{Key, NextHop};
+use crate::sys::skb::{Readable, SkBuff};
+
+/// A tunnel packet for one of our addresses.
+pub(in crate::datapath) struct FromAccess {
+    /// The interface that it came from.
+    ifindex: u32,
+    /// Where its IPv4 packet starts, unless it is a fragment.
+    offset: Option<u16>,
+}
+
+/// What has been found out about upstream packets.
+#[derive(Default)]
+pub(in crate::datapath) struct Memory {
+    routing: Ipv4Routing,
+    /// The public addresses that the kernel has accepted as sources.
+    pub(in crate::datapath) sources: Vetted,
+    /// An interface of the underlay from which this batch has a packet.
+    admitted: Option<u32>,
+}
+
+/// Takes the tunnel packets for our addresses.
+#[inline(always)]
+pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -> Option<()> {
+    incoming.has_head(ipv6::HEADER_LEN).then_some(())?;
+    let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size())).ok()?;
+    path.table.terminates(outer.destination, &path.settings.local).then_some(())?;
+    let offset = match outer.next_header {
+        ipv4::IPIP => Some(ipv6::HEADER_LEN as u16),
+        _ => match inspect(path, &mut incoming)? {
+            (_, Ok(Content::Ipv4(offset))) => offset.try_into().ok(),
+            (_, Ok(Content::Fragment(..))) => None,
+            _ => return None,
+        },
+    };
+    let mut lane = Lane::enter(&path.aftr.per_cpu.upstream, path)?;
+    let (batch, interface) = (&mut lane.batches.fast, incoming.interface());
+    if batch.is_empty() {
+        is_open(path.device, Direction::Upstream).then(|| batch.memory.admitted = None)?;
+    }
+    if batch.memory.admitted != Some(interface.ifindex()) {
+        interface.has_ipv6().then_some(())?;
+        match vrf::is_in_underlay(path, interface) {
+            true => batch.memory.admitted = Some(interface.ifindex()),
+            false => vrf::is_leaked_to(path, interface, outer.tunnel()).then_some(())?,
+        }
+    }
+    let inner = offset.and_then(|offset| incoming.head().get(offset.into()..));
+    let end = inner.and_then(|inner| peek_at_subscriber(inner, Direction::Upstream));
+    batch.add(path, lane.cpu, incoming.steal(), FromAccess { ifindex: interface.ifindex(), offset }, end);
+    Some(())
+}
+
+impl Waiting for FromAccess {
+    type Memory = Memory;
+
+    #[inline(always)]
+    fn handle_all(path: &Path<'_>, memory: &mut Memory, packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
+        memory.routing.refresh(path.device);
+        let (mut planner, mut departures) = (Planner::new(path, memory), Departures::new(path));
+        for (skb, waiting, lookup) in packets {
+            let left = match waiting.offset {
+                Some(offset) => forward(&mut planner, &mut departures, skb, offset, lookup),
+                None => Some(skb),
+            };
+            if let Some(skb) = left {
+                give_back(path, skb, waiting.ifindex);
+            }
+        }
+        departures.finish();
+    }
+}
+
+/// A next hop on `fast-internet`, and the MTU of the route to it.
+#[derive(Clone, Copy)]
+struct Way<'a> {
+    next_hop: NextHop<'a>,
+    mtu: u32,
+}
+
+/// Finds the ways of a batch of packets.
+pub(in crate::datapath) struct Planner<'a> {
+    path: &'a Path<'a>,
+    memory: &'a mut Memory,
+    /// The last destination and DSCP, with their way. The kernel takes the same hint from a list.
+    hint: Option<(Ipv4Addr, u8, Way<'a>)>,
+}
+
+impl<'a> Planner<'a> {
+    pub(in crate::datapath) fn new(path: &'a Path<'a>, memory: &'a mut Memory) -> Self {
+        Self { path, memory, hint: None }
+    }
+
+    /// The changes and the next hop of a packet from `row`, if the fast path may forward it. The
+    /// buffer has the packet's IPv4 header at `offset`.
+    #[inline(always)]
+    pub(in crate::datapath) fn plan(
+        &mut self,
+        outer: &ipv6::Header,
+        candidate: &Candidate,
+        row: Entry<'_>,
+        skb: &mut SkBuff,
+        offset: u16,
+    ) -> Option<(Rewrite, NextHop<'a>)> {
+        let (rewrite, ip) = (fast::upstream(&self.path.context(), outer, candidate, row)?, &candidate.packet.ip);
+        let key = Key { source: ip.source, destination: ip.destination, tos: rewrite.tos };
+        let way = match self.hinted_way(key) {
+            Some(way) => way,
+            None => self.find_way(skb, offset, key)?,
+        };
+        candidate.fits(way.mtu).then_some((rewrite, way.next_hop))
+    }
+
+    #[inline(always)]
+    fn hinted_way(&self, key: Key) -> Option<Way<'a>> {
+        let (.., way) = self.hint.filter(|&(destination, dscp, _)| (destination, dscp) == (key.destination, key.tos >> 2))?;
+        let under = self.memory.routing.circumstances(way.next_hop.interface().ifindex(), key.tos)?;
+        self.memory.sources.get(under, key.source).map(|_| way)
+    }
+
+    #[inline(never)]
+    fn find_way(&mut self, skb: &mut SkBuff, offset: u16, key: Key) -> Option<Way<'a>> {
+        let path = self.path;
+        let next_hop = NextHop::of_inner(path.device, skb, offset, key)?;
+        let (interface, way) = (next_hop.interface(), Way { next_hop, mtu: next_hop.route.mtu() });
+        path.aftr.interfaces.fast_internet.contains(interface).then_some(())?;
+        if interface.vrf() != path.device.interface().vrf() {
+            return (!vrf::would_leak(path, key.source, key.destination)).then_some(way);
+        }
+        let under = self.memory.routing.circumstances(interface.ifindex(), key.tos);
+        if let Some(under) = under.filter(|_| !next_hop.route.is_one_of_many) {
+            self.memory.sources.add(under, key.source, 0);
+            self.hint = Some((key.destination, key.tos >> 2, way));
+        }
+        Some(way)
+    }
+}
+
+/// Forwards a packet, or returns it for the general path.
+#[inline(always)]
+fn forward(planner: &mut Planner<'_>, departures: &mut Departures<'_>, mut skb: SkBuff, offset: u16, lookup: Lookup) -> Option<SkBuff> {
+    let Some(candidate) = candidate(&mut skb, offset.into()) else {
+        return Some(skb);
+    };
+    let packet = &candidate.packet;
+    let is_unpadded = ipv6::plain_len(skb.head()) == Some(skb.size()) && packet.ip.total_len.wrapping_add(offset.into()) == skb.size();
+    let row = packet.source().and_then(|end| planner.path.table.owner_from(lookup, end));
+    let (true, Some(row), Ok(outer)) = (is_unpadded, row, ipv6::Header::parse(View::new(skb.head(), skb.size()))) else {
+        return Some(skb);
+    };
+    let Some((rewrite, next_hop)) = planner.plan(&outer, &candidate, row, &mut skb, offset) else {
+        return Some(skb);
+    };
+
+    let traffic = packet.traffic(skb.segments());
+    let sent = send(departures, skb, offset, packet, rewrite, next_hop);
+    departures.count(Direction::Upstream, row, traffic, sent);
+    None
+}
+
+#[inline(always)]
+fn send(departures: &Departures<'_>, mut skb: SkBuff, offset: u16, packet: &Packet, rewrite: Rewrite, next_hop: NextHop<'_>) -> Result<(), Reason> {
+    skb.decapsulate_at_ingress(offset)?;
+    edit_header(departures.path, &mut skb, packet, rewrite.tos, rewrite.identifiers)?;
+    departures.pass_through_router(&mut skb, packet, rewrite.tos)?;
+    Ok(next_hop.send(skb)?)
+}

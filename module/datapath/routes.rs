@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The IPv6 routes toward B4s, from the running CPU's cache or from the kernel.
+
+use core::net::Ipv6Addr;
+
+use super::{vrf, Path};
+use crate::engine::packet::ipv6;
+use crate::engine::route_cache::{FlowGroup, RouteCache};
+use crate::platform::this_cpu;
+use crate::sys::route6::tables::{bits_examined, rules, DEFAULT_TABLES};
+use crate::sys::route6::{self, Flow, Hop, Route};
+use crate::sys::try_lock::{Guard, TryLock};
+
+/// The running CPU's routes, as of the moment at which this value was made.
+pub(super) struct Routes<'a> {
+    /// A number that changes whenever a look-up may have another result.
+    generation: u64,
+    cpu: usize,
+    /// A packet that comes back to the device while the cache is in use does without.
+    cache: Option<Guard<'a, RouteCache<Hop>>>,
+}
+
+impl<'a> Routes<'a> {
+    #[inline(always)]
+    pub(super) fn open(path: &Path<'a>) -> Self {
+        let (underlay, cpu) = (path.aftr.interfaces.underlay().unwrap_or(0), this_cpu());
+        Self {
+            generation: (u64::from(underlay) << 32) | u64::from(route6::generation(path.device.net())),
+            cpu,
+            cache: path.aftr.per_cpu.routes.get(cpu).and_then(TryLock::try_lock),
+        }
+    }
+
+    /// What an earlier look-up has found for such packets.
+    #[inline(always)]
+    pub(super) fn cached(&self, outer: &ipv6::Header) -> Option<Hop> {
+        let group = FlowGroup::of(outer.flow_label);
+        self.cache.as_ref()?.get(self.generation, outer.destination, group).copied()
+    }
+
+    /// Asks the kernel, and offers its answer to the cache.
+    #[inline(never)]
+    pub(super) fn look_up(&mut self, path: &Path<'a>, outer: &ipv6::Header, mark: u32) -> Option<Route<'a>> {
+        let (b4, group) = (outer.destination, FlowGroup::of(outer.flow_label));
+        let flow = Flow {
+            source: outer.source,
+            class_and_label: (u32::from(outer.traffic_class) << 20) | outer.flow_label,
+            mark,
+            multipath_hash: group.multipath_hash(),
+            underlay: Some((self.generation >> 32) as u32).filter(|&ifindex| ifindex != 0),
+        };
+        let route = Route::look_up(path.device, b4, &flow)?;
+        if flow.underlay.is_some_and(|underlay| !vrf::is_of_underlay(path, underlay, &route)) {
+            return None;
+        }
+        if let Some(cache) = &mut self.cache {
+            if cache.renew(self.generation) {
+                route6::forget_hops(path.device, self.cpu);
+            }
+            cache.offer(b4, group, || route.keep(self.cpu), || extent(path, b4, flow.underlay));
+        }
+        Some(route)
+    }
+}
+
+/// The route of a tunnel packet. `mark` gives the packet's firewall mark.
+#[inline(always)]
+pub(super) fn find<'a>(path: &Path<'a>, outer: &ipv6::Header, mark: impl FnOnce() -> u32) -> Option<Route<'a>> {
+    let mut routes = Routes::open(path);
+    let cached = routes.cached(outer).and_then(|hop| Route::of_hop(path.device, hop));
+    // The kernel prefers gateways that answer, and no event says that one has stopped.
+    match cached.filter(|route| !route.has_silent_gateway()) {
+        Some(route) => Some(route),
+        None => routes.look_up(path, &{ *outer }, mark()),
+    }
+}
+
+/// The length of a prefix around a B4 whose addresses are all routed alike, from any source and
+/// with any traffic class and mark.
+fn extent(path: &Path<'_>, b4: Ipv6Addr, underlay: Option<u32>) -> Option<u8> {
+    let device = path.device;
+    if device.net().has_outbound_ipsec() {
+        return None;
+    }
+    let widen = |len: u32, table| Some(len.max(bits_examined(device, table, b4)?));
+    let mut len = DEFAULT_TABLES.into_iter().try_fold(0, widen)?;
+    let vrf_table = underlay.and_then(|ifindex| path.interface(ifindex)?.vrf_table());
+    for rule in rules(device).filter(|rule| !rule.spares_tunnels) {
+        match rule.table.or(vrf_table) {
+            None => {}
+            Some(_) if rule.tells_flows_apart => return None,
+            Some(table) => len = widen(len, table)?,
+        }
+    }
+    len.try_into().ok()
+}

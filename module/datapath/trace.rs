@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Tells `trace` what the network around the device would do with a packet.
+
+use core::net::Ipv4Addr;
+
+use super::tunnel::{self, Exit};
+use super::{fast, routes, vrf, Path};
+use crate::device::Aftr;
+use crate::engine::context::Context;
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::downstream::Delivery;
+use crate::engine::fast::Candidate;
+use crate::engine::packet::ipv6::{self, Tunnel};
+use crate::engine::packet::{ipv4, set_field, Packet};
+use crate::engine::table::Entry;
+use crate::engine::trace::Network;
+use crate::sys::net::Device;
+use crate::sys::route4;
+use crate::sys::skb::SkBuff;
+
+/// The routes and interfaces around a device.
+pub struct Surroundings<'a> {
+    /// The device's state.
+    pub aftr: &'a Aftr,
+    /// The device.
+    pub device: &'a Device<'a>,
+    /// Whether the device's options switch the fast path on.
+    pub has_fast_path: bool,
+}
+
+impl Surroundings<'_> {
+    fn path(&self, direction: Direction) -> Path<'_> {
+        Path { is_trial: true, ..Path::new(self.aftr, self.device, direction) }
+    }
+
+    fn is_fast_upstream(&self, tunnel: Tunnel, candidate: &Candidate, row: Entry<'_>) -> Option<()> {
+        let path = self.path(Direction::Upstream);
+        let to_b4 = ipv6::Header::toward(tunnel, 0);
+        // A trace does not say where a packet arrives. The way back to its B4 is the best guess.
+        let arrival = routes::find(&path, &to_b4, || 0)?.interface();
+        self.aftr.interfaces.fast_access.contains(arrival).then_some(())?;
+        let outer = ipv6::Header { source: tunnel.b4, destination: tunnel.aftr, ..to_b4 };
+        let mut memory = fast::upstream::Memory::default();
+        let mut planner = fast::upstream::Planner::new(&path, &mut memory);
+        planner.plan(&outer, candidate, row, &mut headers_of(&candidate.packet)?, 0).map(drop)
+    }
+
+    fn is_fast_downstream(&self, candidate: &Candidate, row: Entry<'_>) -> Option<()> {
+        let (path, ip, own) = (self.path(Direction::Downstream), &candidate.packet.ip, self.device.interface());
+        let arrival = route4::look_up(self.device, Some(own), ip.destination, ip.source)?.interface?;
+        self.aftr.interfaces.fast_internet.contains(arrival).then_some(())?;
+        let route = route4::look_up(self.device, Some(arrival), ip.source, ip.destination)?;
+        (route.interface == Some(own)).then_some(())?;
+        let mut planner = fast::downstream::Planner::new(&path);
+        planner.plan(candidate, row, 0).map(drop)
+    }
+}
+
+/// A buffer with the header and the ports of a packet, by which the kernel routes it.
+fn headers_of(packet: &Packet) -> Option<SkBuff> {
+    const LEN: usize = ipv4::HEADER_LEN + 4;
+    let mut skb = SkBuff::zeroed(LEN as u16).ok()?;
+    let bytes = skb.writable(LEN).ok()?.first_chunk_mut()?;
+    packet.ip.write(bytes)?;
+    set_field::<20, 2, LEN>(bytes, packet.source()?.port().to_be_bytes());
+    set_field::<22, 2, LEN>(bytes, packet.destination()?.port().to_be_bytes());
+    Some(skb)
+}
+
+impl Network for Surroundings<'_> {
+    fn path_to(&self, _: &Context<'_>, packet: &Packet, delivery: &Delivery<'_>) -> Result<u16, Reason> {
+        let path = self.path(Direction::Downstream);
+        let exit = Exit::find(&path, &tunnel::header(&path, delivery.tunnel, packet), || 0)?;
+        Ok(exit.mtu(&path, delivery.holder))
+    }
+
+    fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason> {
+        match vrf::would_leak(&self.path(Direction::Upstream), source, packet.ip.destination) {
+            true => Err(Reason::NoRoute),
+            false => Ok(()),
+        }
+    }
+
+    fn is_fast(&self, _: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet, row: Entry<'_>) -> bool {
+        let candidate = Candidate { packet: *packet, segment_size: 0 };
+        let is_open = |direction| self.has_fast_path && fast::is_open(self.device, direction);
+        match tunnel {
+            Some(tunnel) => is_open(Direction::Upstream) && self.is_fast_upstream(tunnel, &candidate, row).is_some(),
+            None => is_open(Direction::Downstream) && self.is_fast_downstream(&candidate, row).is_some(),
+        }
+    }
+}

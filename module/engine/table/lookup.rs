@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Finds the rows of a batch of packets together.
+//!
+//! In a large table, each step toward a row misses the CPU's cache. One packet must wait for each
+//! miss in turn. A batch takes each step for all its packets in one short loop, so that their misses
+//! overlap.
+
+use core::net::SocketAddrV4;
+
+use super::store::RowId;
+use super::{Entry, Reader};
+
+/// The search for the row that holds one address and port.
+#[derive(Clone, Copy, Default)]
+pub struct Lookup {
+    end: Option<SocketAddrV4>,
+    row: Option<RowId>,
+}
+
+impl Lookup {
+    /// A search that has yet to run. Without an end, there is nothing to look for.
+    #[inline(always)]
+    pub fn new(end: Option<SocketAddrV4>) -> Self {
+        Self { end, row: None }
+    }
+
+    /// Whether the search has run, and found a row.
+    #[inline(always)]
+    pub fn has_row(self) -> bool {
+        self.row.is_some()
+    }
+}
+
+impl<'a> Reader<'a> {
+    /// Runs the searches, and leaves their rows in the CPU's cache.
+    #[inline(always)]
+    pub fn look_up(self, lookups: &mut [Lookup]) {
+        let Some(index) = self.table.by_port.get(self.guard) else {
+            return;
+        };
+        for lookup in lookups.iter_mut() {
+            lookup.row = lookup.end.and_then(|end| index.guess(*end.ip(), end.port()));
+            lookup.row.and_then(|id| self.row(id)).map(Entry::prefetch);
+        }
+
+        let mut has_wrong_guesses = false;
+        for lookup in lookups.iter_mut() {
+            let Some(end) = lookup.end else { continue };
+            match lookup.row.and_then(|id| self.row(id)) {
+                Some(row) if row.surely_holds(*end.ip(), end.port()) => row.prefetch_aftr(),
+                _ => (lookup.row, has_wrong_guesses) = (None, true),
+            }
+        }
+        if has_wrong_guesses {
+            self.search_index(lookups);
+        }
+    }
+
+    /// Finds the rows that were not guessed.
+    #[inline(never)]
+    fn search_index(self, lookups: &mut [Lookup]) {
+        let Some(index) = self.table.by_port.get(self.guard) else {
+            return;
+        };
+        let open_end = |lookup: &Lookup| lookup.end.filter(|_| lookup.row.is_none());
+        for end in lookups.iter().filter_map(open_end) {
+            index.prefetch_block(*end.ip(), self.guard);
+        }
+        for end in lookups.iter().filter_map(open_end) {
+            index.prefetch_entries(*end.ip(), self.guard);
+        }
+        for lookup in lookups.iter_mut() {
+            if let Some(end) = open_end(lookup) {
+                lookup.row = index.find(*end.ip(), end.port(), self.guard);
+                lookup.row.and_then(|id| self.row(id)).map(Entry::prefetch);
+            }
+        }
+    }
+
+    /// Does what [`Reader::owner`] does, at once if `lookup` was for this port. The lookup must have
+    /// run in this same read-side section.
+    #[inline(always)]
+    pub fn owner_from(self, lookup: Lookup, end: SocketAddrV4) -> Option<Entry<'a>> {
+        match lookup.end == Some(end) {
+            true => self.row(lookup.row?),
+            false => self.owner_without_lookup(end),
+        }
+    }
+
+    #[inline(never)]
+    fn owner_without_lookup(self, end: SocketAddrV4) -> Option<Entry<'a>> {
+        self.owner(*end.ip(), end.port())
+    }
+}
