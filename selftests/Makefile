@@ -4,6 +4,7 @@
 
 TEST_PROGS := $(wildcard *.py)
 TEST_FILES := alerts.yml settings
+TEST_GEN_MODS_DIR := nic
 TEST_INCLUDES := $(wildcard lib/*.py)
 
 include ../lib.mk

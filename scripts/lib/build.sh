@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 # shellcheck shell=bash
-# Builds the module and the tools, under target/.
+# Builds the module, the tests' driver and the tools, under target/.
 
 export CARGO_TARGET_DIR=$ROOT/target
 readonly TOOLS=$CARGO_TARGET_DIR/release
@@ -23,6 +23,22 @@ build_module() {
 	local folder=$CARGO_TARGET_DIR/${KERNEL_BUILD##*/}
 	MODULE=$folder/sdaftr.ko
 	rebuild_if_stale "$MODULE" Kbuild module -- module_make "$folder"
+}
+
+# nic_make FOLDER
+nic_make() {
+	# The headers of User-Mode Linux do arithmetic on null pointers.
+	local flags='-Werror -Wno-null-pointer-arithmetic'
+	mkdir -p "$1"
+	rsync --checksum --exclude '*.mod.c' "$ROOT"/selftests/nic/{Kbuild,*.[ch]} "$1" &&
+		make -C "$KERNEL_BUILD" -j"$(nproc)" M="$1" "${KERNEL_OPTIONS[@]}" KCFLAGS="$flags" modules
+}
+
+# build_nic: sets NIC_MODULE.
+build_nic() {
+	local folder=$CARGO_TARGET_DIR/testnic-${KERNEL_BUILD##*/}
+	NIC_MODULE=$folder/testnic.ko
+	rebuild_if_stale "$NIC_MODULE" selftests/nic -- nic_make "$folder"
 }
 
 build_tools() {

@@ -35,7 +35,7 @@ follow_input() {
 
 add_sdaftr() {
 	[[ -n $SDAFTR_MODULE ]] || return 0
-	install -D -t /run/bin "$tools"/{sdaftr,sdb4,pcp-client} && insmod "$SDAFTR_MODULE"
+	install -D -t /run/bin "$tools"/{sdaftr,sdb4,pcp-client} && insmod "$SDAFTR_MODULE" && insmod "$NIC_MODULE"
 }
 
 run() {
@@ -47,12 +47,12 @@ run() {
 	fi
 }
 
-# Unloading the module leaves nothing that points to what it has lost. An object counts as leaked
+# Unloading a module leaves nothing that points to what it has lost. An object counts as leaked
 # once it is five seconds old, and two scans have found it unchanged.
 look_for_leaks() {
 	local kmemleak=/sys/kernel/debug/kmemleak
 	[[ -n $SDAFTR_MODULE && -e $kmemleak ]] || return 0
-	rmmod sdaftr 2>&1
+	rmmod sdaftr testnic 2>&1
 	echo scan >$kmemleak && sleep 5 && echo scan >$kmemleak && echo scan >$kmemleak && cat $kmemleak ||
 		echo "kmemleak has stopped working"
 }

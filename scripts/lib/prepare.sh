@@ -13,10 +13,14 @@ source "$ROOT/scripts/lib/build.sh"
 
 # prepare plain|debug|native|kasan: installs and builds everything that a boot needs.
 prepare() {
-	local checkout
-	checkout=$(short_hash <<<"$ROOT")
 	ensure_packages
 	ensure_kernel "$1"
-	locked "build-$checkout" build_module
-	locked "build-$checkout" build_tools
+	locked_build build_module
+	locked_build build_nic
+	locked_build build_tools
+}
+
+# locked_build FUNCTION: keeps two scripts from building in one checkout at once.
+locked_build() {
+	locked "build-$(short_hash <<<"$ROOT")" "$1"
 }
