@@ -9,23 +9,31 @@ import time
 from contextlib import ExitStack
 from threading import Thread
 
+from flows import SERVER, Flows
 from lib.namespace import Namespace
 from rates import Bench
-from results import record
-from subjects import AFTR, SERVER, Ip6tnl, Router, Sdaftr
+from subjects import AFTR, Ip6tnl, Router, Sdaftr, SdaftrFast
 from tables import dotted
 
+END_MAC = "02:00:00:00:00:02"
 CHUNK, SEGMENT = 1 << 20, 1448
+# The ends choose their own packets, and the fast path need not take every one.
+FAST_SHARE = 0.99
 
 
 def connect(stack: ExitStack, router: Router) -> tuple[socket.socket, socket.socket]:
-    b4, address = socket.inet_ntop(socket.AF_INET6, router.b4(0)), dotted(router.table.address(0))
-    subscriber, server = (Namespace(stack, f"{router.port}-{role}") for role in ("subscriber", "server"))
-    router.host.ip(f"""link add access mtu 1540 up type veth peer eth0 mtu 1540 netns {subscriber.name}
-        link add inet up type veth peer eth0 netns {server.name}
+    b4, address = router.b4(0), dotted(router.table.address(0))
+    subscriber, server = (Namespace(stack, f"{router.role}-{role}") for role in ("subscriber", "server"))
+    router.host.ip(f"""link add access mtu 1540 up type veth \
+            peer eth0 address {END_MAC} mtu 1540 netns {subscriber.name}
+        link add inet up type veth peer eth0 address {END_MAC} netns {server.name}
         address add fd01::1/64 dev access
         address add 203.0.113.1/24 dev inet
+        neighbour add fd01::2 lladdr {END_MAC} dev access nud permanent
+        neighbour add {SERVER} lladdr {END_MAC} dev inet nud permanent
         route add 2001:db8::/32 via fd01::2""")
+    if isinstance(router, SdaftrFast):
+        router.host.sdaftr("link set sd0 fast-access access fast-internet inet")
     server.ip(f"link set eth0 up\naddress add {SERVER}/24 dev eth0\nroute add default via 203.0.113.1")
     subscriber.ip(f"""link set eth0 up
         address add fd01::2/64 dev eth0
@@ -65,13 +73,18 @@ def transfer(sender: socket.socket, receiver: socket.socket, chunks: int) -> flo
     return (time.monotonic_ns() - start) / (chunks * CHUNK / SEGMENT)
 
 
-def bulk(bench: Bench) -> None:
-    chunks = max(bench.packets // 1000, 1)
+def between_sockets(bench: Bench, flows: Flows) -> None:
+    chunks = max(bench.packets // 2000, 1)
     with ExitStack() as stack:
-        routers = bench.routers(stack, bench.plan.ordinary[0], Ip6tnl, Sdaftr)
-        connections = [connect(stack, router) for router in routers]
-        for direction, order in (("down", -1), ("up", 1)):
-            pairs = [connection[::order] for connection in connections]
-            rounds = [[transfer(a, b, chunks) for a, b in pairs] for _ in range(bench.rounds + 1)]
-            for router, samples in zip(routers, zip(*rounds[1:], strict=True), strict=True):
-                record("bulk TCP", router.name, samples, direction=direction, size="1500")
+        routers = bench.routers(stack, flows, Sdaftr, Ip6tnl, SdaftrFast)
+        ends = {router: connect(stack, router) for router in routers}
+
+        def download(router: Router) -> float:
+            client, server = ends[router]
+            return transfer(server, client, chunks)
+
+        def upload(router: Router) -> float:
+            return transfer(*ends[router], chunks)
+
+        for direction, turn in (("down", download), ("up", upload)):
+            bench.take_turns("bulk TCP", direction, "1500", routers, turn, FAST_SHARE)

@@ -1,15 +1,20 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""The README's chart: sdaftr's packet rate as a multiple of its peer's."""
+"""The README's chart: the native packet rate of each path, as a multiple of ip6tnl's."""
 
 import re
 from html import escape
 
-from report import cases, gain
+from report import PATHS, cases
 from results import Result
 
-WIDTH, LEFT, TOP, BAR, GROUP, SCALE = 720, 250, 64, 15, 42, 230
-MEASURES = {"instructions": ("#1f6feb", "by instructions"), "native": ("#bf8700", "natively")}
-SHOWN = re.compile(r"stateless, [\d,]+ rows|stateful.*")
+WIDTH, LEFT, PANEL, TOP, BAR, GROUP, LABEL = 820, 290, 265, 88, 14, 42, 50
+COLOURS = {"sdaftr-fast": "#1f6feb", "sdaftr": "#bf8700"}
+DIRECTIONS = {"down": "Downstream", "up": "Upstream"}
+SHOWN = re.compile(r"stateless, [\d,]+ rows(, ISP routes)?|bulk TCP in trains.*|stateful.*")
+TITLES = {"native": "Packet rate on one core", "instructions": "Packets for the same instructions"}
+
+# The gains by work, direction and path.
+Gains = dict[str, dict[tuple[str, str], float]]
 
 
 def text(x: float, y: float, words: str, style: str = "") -> str:
@@ -20,29 +25,45 @@ def bar(x: float, y: float, length: float, colour: str) -> str:
     return f'<rect x="{x:.0f}" y="{y:.0f}" width="{length:.0f}" height="{BAR}" fill="{colour}"/>'
 
 
-def svg(results: list[Result]) -> str:
-    groups: dict[str, dict[str, float]] = {}
-    for measure in MEASURES:
-        for (work, direction, size), by_subject in cases(results, measure).items():
-            if size == "64" and SHOWN.fullmatch(work):
-                groups.setdefault(f"{work}, {direction}", {})[measure] = gain(by_subject)
+def shown_gains(results: list[Result], measure: str) -> Gains:
+    works: Gains = {}
+    for (work, direction, size), by_subject in cases(results, measure).items():
+        for path, result in by_subject.items():
+            if size != "IMIX" and SHOWN.fullmatch(work) and result["gain"]:
+                works.setdefault(work.removeprefix("stateless, "), {})[direction, path] = result["gain"]
+    return works
 
-    height, parity = TOP + GROUP * len(groups), LEFT + SCALE
+
+def panel(works: Gains, direction: str, left: int, scale: float) -> list[str]:
+    parts, parity = [text(left, TOP - 10, DIRECTIONS[direction], 'font-weight="bold"')], left + scale
+    for number, gains in enumerate(works.values()):
+        for place, (path, colour) in enumerate(COLOURS.items()):
+            if gain := gains.get((direction, path)):
+                y = TOP + GROUP * number + place * (BAR + 2)
+                parts.append(bar(left, y, gain * scale, colour))
+                parts.append(text(left + max(gain, 1) * scale + 6, y + 12, f"{gain:.2f}"))
+    bottom = TOP + GROUP * len(works) - 8
+    parts.append(f'<path d="M{parity:.0f} {TOP - 4}V{bottom}" stroke="#1f2328" stroke-dasharray="3"/>')
+    return [*parts, text(parity, bottom + 14, "ip6tnl", 'text-anchor="middle"')]
+
+
+def svg(results: list[Result]) -> str:
+    """A run without the native measure gets a chart of instructions, whose title says so."""
+    measure = "native" if cases(results, "native") else "instructions"
+    works = shown_gains(results, measure)
+    height = TOP + GROUP * len(works) + 16
+    scale = (PANEL - LABEL) / max([1, *(gain for gains in works.values() for gain in gains.values())])
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
         'font-family="sans-serif" font-size="13" fill="#1f2328">',
         f'<rect width="{WIDTH}" height="{height}" fill="#fff"/>',
-        text(12, 22, "Rate of 64-byte packets, as a multiple of the kernel's own", 'font-weight="bold"'),
-        text(parity, TOP - 12, "ip6tnl (stateful: with conntrack)", 'text-anchor="middle"'),
+        text(12, 22, f"{TITLES[measure]}, as a multiple of the kernel's ip6tnl", 'font-weight="bold"'),
+        text(LEFT, 48, "64-byte UDP, except for bulk TCP. For stateful work, ip6tnl has conntrack."),
     ]
-    for place, (colour, name) in enumerate(MEASURES.values()):
-        parts += [bar(12 + 130 * place, 38, BAR, colour), text(32 + 130 * place, 50, name)]
-    for number, (title, gains) in enumerate(groups.items()):
-        top = TOP + GROUP * number
-        parts.append(text(LEFT - 8, top + BAR + 5, title, 'text-anchor="end"'))
-        for place, (measure, value) in enumerate(gains.items()):
-            y = top + place * (BAR + 2)
-            parts.append(bar(LEFT, y, value * SCALE, MEASURES[measure][0]))
-            parts.append(text(LEFT + max(value, 1) * SCALE + 6, y + 12, f"{value:.2f}"))
-    parts.append(f'<path d="M{parity} {TOP - 6}V{height - 4}" stroke="#1f2328" stroke-dasharray="3"/>')
+    for place, (path, colour) in enumerate(COLOURS.items()):
+        parts += [bar(12 + 110 * place, 36, BAR, colour), text(32 + 110 * place, 48, PATHS[path])]
+    for number, title in enumerate(works):
+        parts.append(text(LEFT - 8, TOP + GROUP * number + BAR + 5, title, 'text-anchor="end"'))
+    for number, direction in enumerate(DIRECTIONS):
+        parts += panel(works, direction, LEFT + PANEL * number, scale)
     return "\n".join([*parts, "</svg>\n"])

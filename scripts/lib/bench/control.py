@@ -1,22 +1,25 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """The cost of loading, showing and editing tables, and the kernel's memory."""
 
-import socket
 import subprocess
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
+from threading import Event
 
-from generators import trickle
+from flows import Flows, every_flow
 from lib.netlink import Client, encode
 from lib.tables import kernel_megabytes
-from rates import Bench, every_flow
+from rates import SMALL, Bench
 from results import record
-from subjects import Sdaftr, SdaftrNat
+from subjects import Router, Sdaftr, SdaftrNat
 from tables import Table, dotted
 
 REPEATS = 3
+TRICKLE_BURST, TRICKLE_RATE, MAX_TRICKLE_BURSTS = 20, 2000, 100_000
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -41,25 +44,45 @@ def settled_megabytes() -> float:
     return now
 
 
-def load(bench: Bench, name: str, table: Table) -> None:
+@contextmanager
+def trickle(router: Router, flows: Flows) -> Iterator[None]:
+    """Sends up to 2,000 packets a second meanwhile, none of which may be lost."""
+    is_over = Event()
+
+    def send() -> None:
+        for burst in islice(flows.batches(TRICKLE_BURST), MAX_TRICKLE_BURSTS):
+            router.forward("down", burst, SMALL.lengths)
+            if is_over.wait(TRICKLE_BURST / TRICKLE_RATE):
+                return
+        raise TimeoutError("the traffic ended before the commands did")
+
+    with ThreadPoolExecutor() as threads:
+        sender = threads.submit(send)
+        try:
+            yield
+        finally:
+            is_over.set()
+        sender.result()
+
+
+def load(table: Table) -> None:
     times, sizes = [], []
     for _ in range(REPEATS):
         with ExitStack() as stack:
-            router = Sdaftr(stack, bench.generator, table)
+            router = Sdaftr(stack, table)
             table.path.read_bytes()
             before = settled_megabytes()
             times.append(command(router, f"table load sd0 {table.path}"))
             sizes.append((settled_megabytes() - before) * 2**20 / table.rows)
-            router.host.sdaftr("link del sd0")
-    record(f"table load, {name}", "sdaftr", times, unit="s")
+    record(f"table load, {table.title}", "sdaftr", times, unit="s")
     if table.rows >= 1_000_000:
-        record(f"kernel memory, {name}", "sdaftr", sizes, unit="bytes a row")
+        record(f"kernel memory, {table.title}", "sdaftr", sizes, unit="bytes a row")
 
 
 def edit(stack: ExitStack, router: Sdaftr, edits: int) -> None:
     """The new rows lie on addresses of the table, in ports that are free."""
     table, client = router.table, Client(stack, router.host)
-    b4s = [socket.inet_ntop(socket.AF_INET6, table.b4(table.rows + n)) for n in range(edits)]
+    b4s = [table.b4(table.rows + n) for n in range(edits)]
     rows = [(b4, dotted(table.address(n * 997 % table.rows)), 1 + n % 9999) for n, b4 in enumerate(b4s)]
     rows = list({(address, port): (b4, address, port) for b4, address, port in rows}.values())
     for name in ("row-add", "row-del"):
@@ -83,18 +106,16 @@ def edit(stack: ExitStack, router: Sdaftr, edits: int) -> None:
         record(f"table {verb}, {len(rows):,} among {table.rows:,} rows", "sdaftr", samples, unit="s")
 
 
-def control(bench: Bench) -> None:
+def control(bench: Bench, flows: Flows) -> None:
     plan = bench.plan
-    for name, table in (
-        {f"{table.rows:,} rows": table for table in plan.ordinary[1:]} | plan.awkward
-    ).items():
-        load(bench, name, table)
+    for table in plan.loaded:
+        load(table)
 
-    table = plan.ordinary[:2][-1]
+    table = flows.table
     with ExitStack() as stack:
-        router = Sdaftr(stack, bench.generator, table)
+        router = Sdaftr(stack, table)
         router.load()
-        with trickle(router):
+        with trickle(router, flows):
             for name, words in (
                 ("table load again", f"table load sd0 {table.path}"),
                 ("table show", "table show sd0"),
@@ -102,15 +123,12 @@ def control(bench: Bench) -> None:
                 times = [command(router, words) for _ in range(REPEATS)]
                 record(f"{name}, {table.rows:,} rows, under traffic", "sdaftr", times, unit="s")
         edit(stack, router, plan.edits)
-        router.host.sdaftr("link del sd0")
 
     with ExitStack() as stack:
-        [nat], flows = (
-            bench.routers(stack, plan.roomy, SdaftrNat),
-            every_flow(plan.roomy, plan.full.ports_per_row),
-        )
-        bench.send_flows(nat, flows[:1] * len(flows))
+        nat, mapped = SdaftrNat(stack, plan.roomy), every_flow(plan.roomy, plan.mappings_per_row)
+        nat.load()
+        nat.forward("up", mapped[0] * len(mapped), SMALL.lengths)
         before = settled_megabytes()
-        bench.send_flows(nat, flows)
-        size = (settled_megabytes() - before) * 2**20 / len(flows)
-        record(f"kernel memory, {len(flows):,} UDP mappings", "sdaftr", [size], unit="bytes a mapping")
+        nat.forward("up", b"".join(mapped), SMALL.lengths)
+        size = (settled_megabytes() - before) * 2**20 / len(mapped)
+        record(f"kernel memory, {len(mapped):,} UDP mappings", "sdaftr", [size], unit="bytes a mapping")

@@ -1,34 +1,34 @@
 #!/usr/bin/env python3
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""guest.py PLAN PACKETS ROUNDS PART...: measures inside the VM, and prints a line of JSON for each result."""
+"""guest.py PLAN PACKETS ROUNDS SUBJECT,... PART...: measures in the VM, and prints each result as JSON."""
 
 import sys
-from contextlib import ExitStack
-from pathlib import Path
-
-sys.path.append(str(Path(__file__).parents[3] / "selftests"))
+from collections.abc import Callable
+from functools import partial
 
 import rates
-from bulk import bulk
+from bulk import between_sockets
 from control import control
-from tables import PLANS
+from flows import Flows
+from plans import PLANS
 
-PARTS = {
-    "stateless": rates.stateless,
-    "awkward": rates.awkward,
+# The other parts differ only in their tables and routes.
+METHODS: dict[str, Callable[[rates.Bench, Flows], None]] = {
+    "imix": partial(rates.stateless, size=rates.IMIX),
+    "trains": partial(rates.stateless, size=rates.TRAINS),
+    "sockets": between_sockets,
     "stateful": rates.stateful,
     "new": rates.new_mappings,
-    "bulk": bulk,
     "control": control,
 }
 
 
 def main() -> None:
-    plan, packets, rounds, *parts = sys.argv[1:]
-    with ExitStack() as stack:
-        bench = rates.Bench(PLANS[plan], int(packets), int(rounds), stack)
-        for part in parts:
-            PARTS[part](bench)
+    plan, packets, rounds, subjects, *parts = sys.argv[1:]
+    bench = rates.Bench(PLANS[plan], int(packets), int(rounds), subjects.split(","))
+    for part in parts:
+        if flows := bench.plan.parts[part]:
+            METHODS.get(part, rates.stateless)(bench, flows)
 
 
 if __name__ == "__main__":

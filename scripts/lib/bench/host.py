@@ -13,14 +13,18 @@ from pathlib import Path
 
 import chart
 import report
+from plans import GROUPS, PLANS, Plan
 from results import Result, result
-from tables import PLANS, Plan
+from tables import Table
 
 ROOT = Path(os.environ["ROOT"])
-PARTS = ["stateless", "awkward", "stateful", "new", "bulk", "control"]
+PARTS = list(Plan().parts)
+SUBJECTS = ["generator", "forwarding", "sdaftr", "sdaftr-fast"]
 
-# The options of scripts/vm, the packets in a round, and the rounds.
-MEASURES = {"instructions": (["--icount"], 10_000, 3), "native": (["--native"], 25_000, 15)}
+# The option of scripts/vm, the packets in a round, and the rounds.
+MEASURES = {"native": ("--native", 51_200, 25), "instructions": ("--icount", 6400, 3)}
+# Emulation is slow to load tables, and sees no cache, so that their size makes no difference.
+INSTRUCTION_PARTS = ["thousand", "masks", "isp", "trains", "sockets", "stateful", "new"]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -34,20 +38,43 @@ def parse_arguments() -> argparse.Namespace:
         help="quick leaves ten million rows out; tiny only shows that the benchmark works",
     )
     parser.add_argument("--measure", choices=[*MEASURES, "host"], action="append", help="only this measure")
-    parser.add_argument("--part", choices=PARTS, action="append", help="only this part")
+    groups = "; ".join(f"{group} is {', '.join(parts)}" for group, parts in GROUPS.items())
+    parser.add_argument(
+        "--part",
+        choices=[*PARTS, *GROUPS],
+        action="append",
+        metavar="PART",
+        help=f"only this part, of {', '.join(PARTS)}; or a group: {groups}",
+    )
+    parser.add_argument(
+        "--subject", choices=SUBJECTS, action="append", help="only this subject, beside the peer"
+    )
     return parser.parse_args()
 
 
-def in_guest(measure: str, size: str, parts: list[str]) -> Iterator[Result]:
-    options, packets, rounds = MEASURES[measure]
+def choose_parts(measure: str, arguments: argparse.Namespace) -> list[str]:
+    if arguments.part:
+        chosen = {part for name in arguments.part for part in GROUPS.get(name, [name])}
+    else:
+        chosen = set(PARTS if measure == "native" or arguments.size == "tiny" else INSTRUCTION_PARTS)
+    if measure == "instructions" and arguments.size != "tiny":
+        chosen.discard("control")
+    return [part for part in PARTS if part in chosen]
+
+
+def in_guest(measure: str, arguments: argparse.Namespace) -> Iterator[Result]:
+    size, parts = arguments.size, choose_parts(measure, arguments)
+    option, packets, rounds = MEASURES[measure]
     if size == "tiny":
-        packets, rounds = 100, 1
-    elif measure == "instructions":
-        parts = [part for part in parts if part != "control"]
+        packets, rounds = 256, 1
+    print(f"==> Writing the tables and flows, to measure {measure}", file=sys.stderr)
+    PLANS[size].write(parts)
+
     memory = "6G" if size == "full" else "3G"
-    command = [ROOT / "scripts/vm", *options, "--memory", memory, "--timeout", 7200, "env"]
-    command += [f"SDAFTR_BENCH_TABLES={os.environ['SDAFTR_BENCH_TABLES']}", "PYTHONDONTWRITEBYTECODE=1"]
-    command += [Path(__file__).with_name("guest.py"), size, packets, rounds, *parts]
+    command = [ROOT / "scripts/vm", option, "--memory", memory, "--timeout", 7200, "env"]
+    command += [f"{name}={os.environ[name]}" for name in ("SDAFTR_BENCH_TABLES", "PYTHONPATH")]
+    command += ["PYTHONDONTWRITEBYTECODE=1", Path(__file__).with_name("guest.py")]
+    command += [size, packets, rounds, ",".join(arguments.subject or SUBJECTS), *parts]
     with subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as guest:
         for line in guest.stdout or []:
             found: Result = json.loads(line)
@@ -58,7 +85,8 @@ def in_guest(measure: str, size: str, parts: list[str]) -> Iterator[Result]:
 
 
 def on_host(plan: Plan) -> Iterator[Result]:
-    table, times = plan.ordinary[:2][-1], []
+    table, times = Table(plan.large), []
+    table.write()
     for _ in range(7):
         start = time.monotonic()
         subprocess.run(
@@ -77,17 +105,11 @@ def on_host(plan: Plan) -> Iterator[Result]:
 
 def main() -> None:
     arguments = parse_arguments()
-    plan = PLANS[arguments.size]
-    print("==> Writing the tables", file=sys.stderr)
-    for table in plan.tables():
-        table.write()
-
     results = []
     for measure in arguments.measure or [*MEASURES, "host"]:
-        for found in (
-            on_host(plan) if measure == "host" else in_guest(measure, arguments.size, arguments.part or PARTS)
-        ):
-            print("   ", *filter(None, list(found.values())[:7]), file=sys.stderr)
+        for found in on_host(PLANS[arguments.size]) if measure == "host" else in_guest(measure, arguments):
+            gain = found["gain"] and f"gain {found['gain']}"
+            print("   ", *filter(None, [*list(found.values())[:7], gain]), file=sys.stderr)
             results.append(found)
     print(json.dumps(results) if arguments.json else report.markdown(results))
     if arguments.chart:

@@ -1,25 +1,43 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-"""The cost of a packet. A figure counts only if every packet left, and a sample was right."""
+"""The cost of a packet from the driver. A round counts only if all left, and the samples were right."""
 
-import random
-import socket
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
-from generators import SIZES, Flow, Ring, send_down
-from lib.namespace import Namespace
-from lib.packets import checksum
+from flows import Flows, every_flow
+from plans import Plan
 from results import record
-from subjects import FIRST_PRIVATE, Conntrack, Generator, Ip6tnl, Router, Sdaftr, SdaftrNat
-from tables import FIRST_ADDRESS, Plan, Table
+from subjects import Conntrack, Driver, Ip6tnl, Router, Sdaftr, SdaftrFast, SdaftrNat
 
-SAMPLE = 50
-ETH_P_ALL = 3
+# The peer has its turn between those of the two paths, so that it is the neighbour of both.
+STATELESS = (Driver, Router, Sdaftr, Ip6tnl, SdaftrFast)
+STATEFUL = (Conntrack, SdaftrNat)
 
-# Sends a number of packets to a router, and returns the nanoseconds that it took.
-Sender = Callable[[Router, int], int]
+
+class Size(NamedTuple):
+    """The name gives the length of frames, without the FCS and the tunnel. `lengths` are of IPv4."""
+
+    name: str
+    lengths: tuple[int, ...]
+    train: int = 0
+
+
+SMALL = Size("64", (50,))
+IMIX = Size("IMIX", (50, 576, 50, 576, 50, 1500, 50, 576, 50, 576, 50, 50))
+# GRO keeps up to 17 segments in the pages of one buffer, and a poll of 64 takes four whole trains.
+TRAINS = Size("1500", (1500,), 16)
+
+
+@contextmanager
+def taking_the_fast_path(routers: list[Router], direction: str, share: float) -> Iterator[None]:
+    """Meanwhile at least this share of a fast subject's packets must take the fast path."""
+    before = {r: r.path_counts(direction) for r in routers if isinstance(r, SdaftrFast)}
+    yield
+    for router, old in before.items():
+        packets, fast = (now - then for now, then in zip(router.path_counts(direction), old, strict=True))
+        assert fast >= share * packets > 0, f"{direction}: {fast} of {packets} packets took the fast path"
 
 
 @dataclass
@@ -27,130 +45,72 @@ class Bench:
     plan: Plan
     packets: int
     rounds: int
-    stack: ExitStack
+    subjects: list[str]
 
-    def __post_init__(self) -> None:
-        self.generator = Namespace(self.stack, "generator")
-        self.generator.sysctl({"ipv6.conf.default.disable_ipv6": 1})
-        self.rings = {size: Ring(self.stack, self.generator, size, self.count(size)) for size in SIZES}
-
-    def count(self, size: str) -> int:
-        return self.packets if size == "64" else max(self.packets // 4, SAMPLE)
-
-    def routers(self, stack: ExitStack, table: Table, *kinds: type[Router]) -> list[Router]:
-        routers = [kind(stack, self.generator, table) for kind in kinds]
+    def routers(self, stack: ExitStack, flows: Flows, *kinds: type[Router]) -> list[Router]:
+        chosen = (kind for kind in kinds if kind.is_peer or kind.name in self.subjects)
+        routers = [kind(stack, flows.table, flows.routes) for kind in chosen]
         for router in routers:
             if isinstance(router, Sdaftr):
                 router.load()
         return routers
 
-    def send_up(self, size: str, router: Router, count: int) -> int:
-        rows, ports = router.table.rows, router.table.ports_per_row
-        flows = (divmod(int(random.random() * rows * ports), ports) for _ in range(count))
-        return self.rings[size].send_up(router, flows)
-
-    def send_flows(self, router: Router, flows: Sequence[Flow]) -> int:
-        step = self.count("64")
-        return sum(
-            self.rings["64"].send_up(router, flows[at : at + step]) for at in range(0, len(flows), step)
-        )
-
-    def compare(self, work: str, routers: list[Router], sizes: Sequence[str] = tuple(SIZES)) -> None:
+    def take_turns(
+        self,
+        work: str,
+        direction: str,
+        size: str,
+        routers: list[Router],
+        turn: Callable[[Router], float],
+        fast_share: float = 1,
+    ) -> None:
         """The subjects take turns, so that a change in the host's speed hits all alike."""
-        for size in sizes:
-            senders: dict[str, Sender] = {
-                "down": partial(send_down, size),
-                "up": partial(self.send_up, size),
-            }
-            for direction, send in senders.items():
-                for router in routers:
-                    check_sample(router, direction, send)
-                rounds = [[timed(r, send, self.count(size)) for r in routers] for _ in range(self.rounds + 1)]
-                for router, samples in zip(routers, zip(*rounds[1:], strict=True), strict=True):
-                    record(work, router.name, samples, direction=direction, size=size)
+        with taking_the_fast_path(routers, direction, fast_share):
+            _warm_up, *rounds = ([turn(router) for router in routers] for _ in range(self.rounds + 1))
+        times = dict(zip(routers, zip(*rounds, strict=True), strict=True))
+        [peer] = (times[router] for router in routers if router.is_peer)
+        for router, own in times.items():
+            gains = [a / b for a, b in zip(peer, own, strict=True)] if isinstance(router, Sdaftr) else []
+            record(work, router.name, own, direction=direction, size=size, gains=gains)
+
+    def compare(self, work: str, routers: list[Router], flows: Flows, size: Size) -> None:
+        batches = flows.batches(max(self.packets // (size.train or 1), 1))
+
+        def one_way(direction: str) -> None:
+            def turn(router: Router) -> float:
+                return router.forward(direction, next(batches), size.lengths, size.train)
+
+            self.take_turns(work, direction, size.name, routers, turn)
+
+        one_way("down")
+        one_way("up")
 
 
-def timed(router: Router, send: Sender, count: int) -> float:
-    before = router.sent()
-    elapsed = send(router, count)
-    left = router.sent() - before
-    assert left == count * (not isinstance(router, Generator)), (
-        f"{router.name}: {left} of {count} packets left"
-    )
-    return elapsed / count
-
-
-def check_sample(router: Router, direction: str, send: Sender) -> None:
-    if isinstance(router, Generator):
-        return
-    with router.host.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as tap:
-        tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-        tap.bind(("out", ETH_P_ALL))
-        send(router, SAMPLE)
-        for packet in (tap.recv(2000) for _ in range(SAMPLE)):
-            is_right = is_delivered(router, packet) if direction == "down" else has_left(router, packet)
-            assert is_right, f"{router.name} sent {packet[:80].hex()}"
-
-
-def is_sound(packet: bytes) -> bool:
-    return (packet[0], int.from_bytes(packet[2:4]), checksum(packet[:20])) == (0x45, len(packet), 0)
-
-
-def is_delivered(router: Router, packet: bytes) -> bool:
-    if not router.tunnels:
-        return is_sound(packet)
-    address = int.from_bytes(packet[56:60]) - (FIRST_PRIVATE - FIRST_ADDRESS) * router.translates
-    b4 = router.b4(router.table.owner(address, int.from_bytes(packet[62:64])))
-    return (packet[6], packet[24:40]) == (4, b4) and is_sound(packet[40:])
-
-
-def has_left(router: Router, packet: bytes) -> bool:
-    row = router.table.owner(int.from_bytes(packet[12:16]), int.from_bytes(packet[20:22]))
-    udp_sum = checksum(packet[12:20] + b"\0\x11" + packet[24:26] + packet[20:])
-    return is_sound(packet) and udp_sum == 0 and 0 <= row < router.table.rows
-
-
-def stateless(bench: Bench) -> None:
-    for table in bench.plan.ordinary:
-        with ExitStack() as stack:
-            routers = bench.routers(stack, table, Generator, Router, Ip6tnl, Sdaftr)
-            bench.compare(f"stateless, {table.rows:,} rows", routers)
-
-
-def awkward(bench: Bench) -> None:
-    for name, table in bench.plan.awkward.items():
-        with ExitStack() as stack:
-            bench.compare(f"stateless, {name}", bench.routers(stack, table, Ip6tnl, Sdaftr), ["64"])
-
-
-def every_flow(table: Table, ports: int) -> list[Flow]:
-    flows = [(row, port) for row in range(table.rows) for port in range(ports)]
-    random.shuffle(flows)
-    return flows
-
-
-def stateful(bench: Bench) -> None:
-    table = bench.plan.full
+def stateless(bench: Bench, flows: Flows, size: Size = SMALL) -> None:
+    work = f"stateless, {flows.table.title}" + ", ISP routes" * bool(flows.routes)
+    if size.train:
+        work = f"bulk TCP in trains of {size.train}, {flows.table.title}"
     with ExitStack() as stack:
-        routers, flows = (
-            bench.routers(stack, table, Conntrack, SdaftrNat),
-            every_flow(table, table.ports_per_row),
-        )
+        bench.compare(work, bench.routers(stack, flows, *STATELESS), flows, size)
+
+
+def stateful(bench: Bench, flows: Flows) -> None:
+    mapped = every_flow(flows.table, bench.plan.mappings_per_row)
+    with ExitStack() as stack:
+        routers = bench.routers(stack, flows, *STATEFUL)
         for router in routers:
-            bench.send_flows(router, flows)
-        bench.compare(f"stateful, {len(flows):,} mappings", routers)
+            router.forward("up", b"".join(mapped), SMALL.lengths)
+        for size in (SMALL, IMIX):
+            bench.compare(f"stateful, {len(mapped):,} mappings", routers, flows, size)
 
 
-def new_mappings(bench: Bench) -> None:
-    flows = every_flow(bench.plan.roomy, bench.plan.full.ports_per_row)
-    batches = [flows[first :: bench.rounds] for first in range(bench.rounds)]
+def new_mappings(bench: Bench, flows: Flows) -> None:
+    unmapped, turns = every_flow(flows.table, bench.plan.mappings_per_row), bench.rounds + 1
     with ExitStack() as stack:
-        routers = bench.routers(stack, bench.plan.roomy, Conntrack, SdaftrNat)
+        routers = bench.routers(stack, flows, *STATEFUL)
+        batches = {router: (b"".join(unmapped[n::turns]) for n in range(turns)) for router in routers}
 
-        def send_next(batch: list[Flow], router: Router, _count: int) -> int:
-            return bench.send_flows(router, batch)
+        def turn(router: Router) -> float:
+            return router.forward("up", next(batches[router]), SMALL.lengths)
 
-        rounds = [[timed(r, partial(send_next, batch), len(batch)) for r in routers] for batch in batches]
-        for router, samples in zip(routers, zip(*rounds, strict=True), strict=True):
-            check_sample(router, "up", partial(bench.send_up, "64"))
-            record("new mappings", router.name, samples, direction="up", size="64")
+        bench.take_turns("new mappings", "up", SMALL.name, routers, turn)

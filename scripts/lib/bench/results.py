@@ -3,12 +3,16 @@
 
 import json
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
 
 class Result(TypedDict):
-    """`measure` is instructions, native or host. Without a `unit`, the figures are for one packet."""
+    """`measure` is native, instructions or host. Without a `unit`, the figures are for one packet.
+
+    `gain` is sdaftr's rate as a multiple of its peer's in the same round: the median of the rounds.
+    The middle half of the rounds lies between the two `gain_quartiles`.
+    """
 
     measure: str
     work: str
@@ -19,6 +23,12 @@ class Result(TypedDict):
     median: float
     least: float
     most: float
+    gain: float | None
+    gain_quartiles: list[float] | None
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.4g}")
 
 
 def result(
@@ -28,9 +38,11 @@ def result(
     direction: str | None = None,
     size: str | None = None,
     unit: str | None = None,
+    gains: Sequence[float] = (),
 ) -> Result:
-    values = sorted(samples)
-    median, least, most = (float(f"{x:.4g}") for x in (statistics.median(values), values[0], values[-1]))
+    values, gains = sorted(samples), sorted(gains)
+    median, least, most = map(rounded, (statistics.median(values), values[0], values[-1]))
+    quarter = len(gains) // 4
     return Result(
         measure="host",
         work=work,
@@ -41,8 +53,12 @@ def result(
         median=median,
         least=least,
         most=most,
+        gain=rounded(statistics.median(gains)) if gains else None,
+        gain_quartiles=[rounded(gains[quarter]), rounded(gains[-1 - quarter])] if gains else None,
     )
 
 
-def record(work: str, subject: str, samples: Iterable[float], **labels: str) -> None:
-    print(json.dumps(result(work, subject, samples, **labels)), flush=True)
+def record(
+    work: str, subject: str, samples: Iterable[float], gains: Sequence[float] = (), **labels: str
+) -> None:
+    print(json.dumps(result(work, subject, samples, gains=gains, **labels)), flush=True)

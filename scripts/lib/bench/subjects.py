@@ -1,71 +1,98 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """What is measured. Each subject is a router in a namespace of its own, with the same routes.
 
-generator ---> (veth) in   [ router ]   out (dummy)
+A router has one testnic device, which makes the traffic, and by which the traffic leaves again.
 """
 
 import socket
 from contextlib import ExitStack
+from itertools import count
 
+from lib import nic
 from lib.namespace import Namespace
-from tables import FIRST_ADDRESS, PUBLIC_PREFIX, Table
+from routes import NEXT_HOP_GROUP, Routes
+from tables import BASE_B4, FIRST_ADDRESS, PUBLIC_PREFIX, Table
 
-AFTR, ONLY_B4, SERVER = "2001:db7::1", "2001:db8::b4", "203.0.113.9"
-ROUTER_MAC = "02:00:00:00:00:01"
-FIRST_PRIVATE = int.from_bytes(socket.inet_aton("10.64.0.0"))
+AFTR, PRIVATE_PREFIX = "2001:db7::1", "10.64.0.0/10"
+INSIDE_OFFSET = (int.from_bytes(socket.inet_aton("10.64.0.0")) - FIRST_ADDRESS) % 2**32
+NUMBERS = count()
+
+PLAIN_ROUTES = """route add 0.0.0.0/0 via 198.51.100.2
+    route add ::/0 via fd00::2"""
+# A management VRF, and ECMP by next-hop objects, as FRR installs it.
+ISP_ROUTES = f"""link add management up type vrf table 100
+    nexthop add id 42 via 198.51.100.2 dev nic
+    nexthop add id 43 via 198.51.100.3 dev nic
+    nexthop add id {NEXT_HOP_GROUP} group 42/43
+    nexthop add id 62 via fd00::2 dev nic
+    nexthop add id 63 via fd00::3 dev nic
+    nexthop add id 60 group 62/63
+    route add 0.0.0.0/0 nhid {NEXT_HOP_GROUP}
+    route add ::/0 nhid 60"""
 
 
 class Router:
-    """Plain IPv4 forwarding, which no tunnel can beat."""
+    """Plain IPv4 forwarding, for which the default route serves both ways."""
 
-    name, mac, tunnels, translates = "forwarding", ROUTER_MAC, False, False
+    name, flags, translates, is_peer = "forwarding", 0, False, False
 
-    def __init__(self, stack: ExitStack, generator: Namespace, table: Table) -> None:
-        self.table, self.port = table, f"g{id(self) & 0xFFFFFFFFFF:x}"
-        self.host = Namespace(stack, self.port)
+    def __init__(self, stack: ExitStack, table: Table, routes: Routes | None = None) -> None:
+        self.table, self.role = table, f"router{next(NUMBERS)}"
+        self.host = Namespace(stack, self.role)
         self.host.sysctl({"ipv4.ip_forward": 1, "ipv6.conf.all.forwarding": 1})
-        generator.ip(f"link add {self.port} mtu 1600 up type veth peer in mtu 1600 netns {self.host.name}")
-        self.host.ip(f"""link set in address {ROUTER_MAC} up
-            link add out mtu 1600 type dummy
-            link set out addrgenmode none
-            link set out up
-            address add 198.51.100.1/30 dev out
-            address add fd00::1/64 dev out
+        self.host.sysctl({f"ipv4.conf.{scope}.send_redirects": 0 for scope in ("all", "default")})
+        neighbours = "\n".join(
+            f"neighbour add {network}{host} lladdr 02:00:00:00:00:0{host} dev nic nud permanent"
+            for network in ("198.51.100.", "fd00::")
+            for host in (2, 3)
+        )
+        self.host.ip(f"""link add nic mtu 1600 type testnic
+            link set nic addrgenmode none
+            link set nic up
+            address add 198.51.100.1/29 dev nic
+            address add fd00::1/64 dev nic
             address add {AFTR}/128 dev lo
-            route add 0.0.0.0/0 via 198.51.100.2
-            route add ::/0 via fd00::2""")
-        self.set_up()
+            {neighbours}
+            {ISP_ROUTES if routes else PLAIN_ROUTES}""")
+        if routes and not self.flags & nic.OTHER_HOST:
+            routes.install(self.host)
+        self.nic = nic.Nic(stack, self.host, "nic")
+        self.set_up(stack)
 
-    def set_up(self) -> None:
-        self.host.ip(f"route add {PUBLIC_PREFIX} via 198.51.100.2")
+    def set_up(self, stack: ExitStack) -> None:
+        pass
 
-    def b4(self, row: int) -> bytes:
-        return socket.inet_pton(socket.AF_INET6, ONLY_B4)
+    def b4(self, row: int) -> str:
+        return BASE_B4
 
-    def inside(self, row: int) -> int:
-        """The subscriber's own address."""
-        return self.table.address(row) + (FIRST_PRIVATE - FIRST_ADDRESS) * self.translates
+    def forward(self, direction: str, flows: bytes, lengths: tuple[int, ...], train: int = 0) -> float:
+        """Nanoseconds for each packet. Every packet must leave, and every sample must be right."""
+        flags = self.flags | nic.UPSTREAM * (direction == "up")
+        traffic = nic.Traffic(AFTR, BASE_B4, flags, lengths, train, INSIDE_OFFSET * self.translates)
+        outcome, buffers = self.nic.generate(traffic, flows), len(flows) // nic.FLOW_SIZE
+        packets = buffers * (train or 1)
+        expected = (0, 0, False) if flags & nic.OTHER_HOST else (packets, buffers, True)
+        assert (outcome.packets, outcome.buffers, outcome.samples > 0) == expected and not outcome.wrong, (
+            f"{self.name}, {direction}: {packets} packets for {buffers} buffers gave {outcome}"
+        )
+        return float(outcome.nanoseconds / packets)
 
-    def sent(self) -> int:
-        rows = (line.replace(":", " ").split() for line in self.host.read("dev").splitlines())
-        return next(int(row[10]) for row in rows if row[0] == "out")
 
+class Driver(Router):
+    """The driver's own cost: its packets are for another host, and IP drops them at once."""
 
-class Generator(Router):
-    """The generator's own cost: its packets are for another host, and IPv4 drops them at once."""
-
-    name, mac = "generator", "02:00:00:00:00:99"
+    name, flags = "generator", nic.OTHER_HOST | nic.TUNNELLED
 
 
 class Ip6tnl(Router):
-    name, tunnels = "ip6tnl", True
+    name, flags, is_peer = "ip6tnl", nic.TUNNELLED | nic.ONE_B4, True
 
-    def set_up(self) -> None:
+    def set_up(self, stack: ExitStack) -> None:
         self.host.ip(f"""link add tnl mtu 1500 type ip6tnl \
-                mode ipip6 local {AFTR} remote {ONLY_B4} encaplimit none
+                mode ipip6 local {AFTR} remote {BASE_B4} encaplimit none
             link set tnl addrgenmode none
             link set tnl up
-            route add {"10.64.0.0/10" if self.translates else PUBLIC_PREFIX} dev tnl mtu lock 1500""")
+            route add {PRIVATE_PREFIX if self.translates else PUBLIC_PREFIX} dev tnl mtu lock 1500""")
 
 
 class Conntrack(Ip6tnl):
@@ -73,12 +100,12 @@ class Conntrack(Ip6tnl):
 
     name, translates = "ip6tnl+conntrack", True
 
-    def set_up(self) -> None:
-        super().set_up()
+    def set_up(self, stack: ExitStack) -> None:
+        super().set_up(stack)
         self.host.nft(f"""table ip cgn {{
             chain out {{
                 type nat hook postrouting priority srcnat
-                snat ip prefix to ip saddr map {{ 10.64.0.0/10 : {PUBLIC_PREFIX} }}
+                snat ip prefix to ip saddr map {{ {PRIVATE_PREFIX} : {PUBLIC_PREFIX} }}
             }}
         }}""")
         options = {"checksum": 0, "events": 0, "udp_timeout": 9999, "udp_timeout_stream": 9999}
@@ -89,19 +116,30 @@ class Conntrack(Ip6tnl):
 
 
 class Sdaftr(Router):
-    name, tunnels = "sdaftr", True
+    name, flags, options = "sdaftr", nic.TUNNELLED, ""
 
-    def set_up(self) -> None:
-        mode = "mode compat udp-timeout 9999" if self.translates else ""
-        self.host.sdaftr(f"link add sd0 local {AFTR} path-mtu 1540 {mode}")
+    def set_up(self, stack: ExitStack) -> None:
+        self.host.sdaftr(f"link add sd0 local {AFTR} path-mtu 1540 {self.options}")
+        # The end of the namespace would free the table only later, during another measurement.
+        stack.callback(self.host.sdaftr, "link del sd0")
         self.host.ip(f"link set sd0 up\nroute add {PUBLIC_PREFIX} dev sd0")
 
     def load(self) -> None:
         self.host.sdaftr("table load sd0", self.table.path, timeout=3600)
 
-    def b4(self, row: int) -> bytes:
+    def b4(self, row: int) -> str:
         return self.table.b4(row)
 
 
+class SdaftrFast(Sdaftr):
+    name, options = "sdaftr-fast", "fast-access nic fast-internet nic"
+
+    def path_counts(self, direction: str) -> tuple[int, int]:
+        """The packets that were forwarded, and how many of them took the fast path."""
+        [stats] = self.host.json("stats sd0")
+        counters = stats[f"{direction}stream"]
+        return counters["packets"], counters["fast_packets"]
+
+
 class SdaftrNat(Sdaftr):
-    translates = True
+    options, translates = "mode compat udp-timeout 9999", True

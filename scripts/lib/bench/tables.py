@@ -1,15 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """The tables. Each row is a function of its number, so traffic needs no copy of the table."""
 
-import os
 import random
 import socket
 from dataclasses import dataclass
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
+
+import files
 
 FIRST_ADDRESS = int.from_bytes(socket.inet_aton("100.64.0.0"))
 PUBLIC_PREFIX = "100.64.0.0/10"
+# The B4s' addresses differ from this one in their second 32 bits.
+BASE_B4 = "2001:db8::b4"
 
 
 def dotted(address: int) -> str:
@@ -26,56 +30,85 @@ class Table:
     first_port: int = 10_000
 
     @property
-    def addresses(self) -> int:
-        return self.rows // self.per_address
+    def title(self) -> str:
+        return f"{self.rows:,} rows"
 
-    @property
-    def ports(self) -> range:
-        return range(self.first_port, self.first_port + self.per_address * self.ports_per_row)
-
-    def b4(self, row: int) -> bytes:
+    def b4_bits(self, row: int) -> int:
         """A bijection that leaves the rows in no order."""
         mixed = row * 0x9E3779B1 & 0xFFFFFFFF
-        mixed = (mixed ^ mixed >> 15) * 0x85EBCA6B & 0xFFFFFFFF
-        return (0x20010DB8 << 96 | mixed << 64 | 0xB4).to_bytes(16)
+        return (mixed ^ mixed >> 15) * 0x85EBCA6B & 0xFFFFFFFF
+
+    def b4(self, row: int) -> str:
+        base = socket.inet_pton(socket.AF_INET6, BASE_B4)
+        return socket.inet_ntop(socket.AF_INET6, base[:4] + self.b4_bits(row).to_bytes(4) + base[8:])
 
     def address(self, row: int) -> int:
         return FIRST_ADDRESS + row // self.per_address
 
     def port(self, row: int, number: int) -> int:
+        """One of the row's ports, for a number below `ports_per_row`."""
         return self.first_port + row % self.per_address * self.ports_per_row + number
 
     def port_set(self, row: int) -> str:
         return f"{self.port(row, 0)}-{self.port(row, self.ports_per_row - 1)}"
 
-    def owner(self, address: int, port: int) -> int:
-        return (address - FIRST_ADDRESS) * self.per_address + (port - self.first_port) // self.ports_per_row
+    def line(self, row: int) -> bytes:
+        return f"{self.b4(row)},{dotted(self.address(row))},{self.port_set(row)}\n".encode()
 
-    def line(self, row: int) -> str:
-        b4 = socket.inet_ntop(socket.AF_INET6, self.b4(row))
-        return f"{b4},{dotted(self.address(row))},{self.port_set(row)}\n"
+    @property
+    def name(self) -> str:
+        kind = type(self).__name__.lower()
+        return f"{kind}-{self.rows}-{self.per_address}-{self.ports_per_row}-{self.first_port}"
 
     @property
     def path(self) -> Path:
-        name = f"{type(self).__name__}-{self.rows}-{self.per_address}-{self.ports_per_row}-{self.first_port}"
-        return Path(os.environ["SDAFTR_BENCH_TABLES"]) / f"{name.lower()}.csv"
+        return files.path(f"{self.name}.csv")
 
     def write(self) -> None:
         """Writes the rows in random order, unless that has been done."""
-        if self.path.exists():
-            return
-        order = list(range(self.rows))
-        random.Random(1).shuffle(order)
-        self.path.parent.mkdir(exist_ok=True)
-        partial = self.path.with_suffix(".partial")
-        with partial.open("w") as file:
-            file.writelines(map(self.line, order))
-        partial.rename(self.path)
+        if not self.path.exists():
+            order = list(range(self.rows))
+            random.Random(1).shuffle(order)
+            files.write(self.path, map(self.line, order))
+
+
+@dataclass(frozen=True)
+class OnePort(Table):
+    per_address: int = 64_000
+    ports_per_row: int = 1
+    first_port: int = 1024
+
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} one-port rows on one address"
 
 
 class OneB4(Table):
-    def b4(self, row: int) -> bytes:
-        return super().b4(1)
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} rows of one B4"
+
+    def b4_bits(self, row: int) -> int:
+        return super().b4_bits(1)
+
+
+@dataclass(frozen=True)
+class Psids(Table):
+    """PSIDs of six bits at MAP's offset of six, so each row has 63 runs of 16 ports."""
+
+    per_address: int = 64
+    ports_per_row: int = 63 * 16
+    first_port: int = 1024
+
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} rows, PSIDs with an offset"
+
+    def port(self, row: int, number: int) -> int:
+        return (1 + number // 16) << 10 | row % 64 << 4 | number % 16
+
+    def port_set(self, row: int) -> str:
+        return f"psid={row % 64}/6/6"
 
 
 @cache
@@ -92,6 +125,10 @@ class RandomMasks(Table):
     ports_per_row: int = 2048
     first_port: int = 0
 
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} rows, a random mask for each address"
+
     def port(self, row: int, number: int) -> int:
         mask, values = mask_of(self.address(row))
         return number * 32 & ~mask | values[row % 32]
@@ -100,42 +137,22 @@ class RandomMasks(Table):
         mask, values = mask_of(self.address(row))
         return f"mask={mask:#x}/{values[row % 32]:#x}"
 
-    def owner(self, address: int, port: int) -> int:
-        mask, values = mask_of(address)
-        return (address - FIRST_ADDRESS) * 32 + values.index(port & mask)
+
+@cache
+def cuts_of(address: int, rows: int) -> list[int]:
+    """The first port of each row of an address, each followed by the first port of a gap."""
+    chance = random.Random(address)
+    runs = (chance.randint(*limits) for _ in range(rows) for limits in ((64, 1088), (1, 200)))
+    return list(accumulate(runs, initial=1024))
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How much a run measures."""
+class UnequalRanges(Table):
+    """Ranges of random sizes with random gaps, so that no arithmetic finds a port's row."""
 
-    ordinary: tuple[Table, ...]
-    awkward: dict[str, Table]
-    # Every port of this one gets a mapping, so that random ports all find one.
-    full: Table
-    roomy: Table
-    edits: int
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} rows, unequal ranges with gaps"
 
-    def tables(self) -> list[Table]:
-        return [*self.ordinary, *self.awkward.values(), self.full, self.roomy]
-
-
-def make_plan(millions: tuple[int, ...]) -> Plan:
-    return Plan(
-        (Table(1000), *(Table(n * 1_000_000) for n in millions)),
-        {
-            "64,000 one-port rows on one address": Table(64_000, 64_000, 1, 1024),
-            "1,000,000 rows, a random mask for each address": RandomMasks(1_000_000),
-            "10,000 rows of one B4": OneB4(10_000),
-        },
-        Table(2000, ports_per_row=51),
-        Table(2000),
-        10_000,
-    )
-
-
-PLANS = {
-    "full": make_plan((1, 10)),
-    "quick": make_plan((1,)),
-    "tiny": Plan((Table(100),), {"random masks": RandomMasks(64)}, Table(50, ports_per_row=4), Table(50), 50),
-}
+    def port(self, row: int, number: int) -> int:
+        cuts, place = cuts_of(self.address(row), self.per_address), 2 * (row % self.per_address)
+        return cuts[place] + (cuts[place + 1] - 1 - cuts[place]) * number // (self.ports_per_row - 1)
