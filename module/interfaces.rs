@@ -28,14 +28,22 @@ impl Indexes {
         self.iter().any(|ifindex| ifindex == interface.ifindex())
     }
 
+    /// The indexes, among which a missing interface has one that no interface has.
     #[inline(always)]
-    fn iter(&self) -> impl Iterator<Item = u32> + '_ {
-        self.indexes.iter().take(self.len.load(Relaxed)).map(|ifindex| ifindex.load(Relaxed))
+    pub fn iter(&self) -> impl Iterator<Item = u32> + '_ {
+        self.indexes
+            .iter()
+            .take(self.len.load(Relaxed))
+            .map(|ifindex| ifindex.load(Relaxed))
     }
 
     /// A reader that misses an interface meanwhile only leaves a packet to the general path.
     fn set(&self, indexes: impl Iterator<Item = u32>) {
-        let stored = self.indexes.iter().zip(indexes).map(|(place, ifindex)| place.store(ifindex, Relaxed));
+        let stored = self
+            .indexes
+            .iter()
+            .zip(indexes)
+            .map(|(place, ifindex)| place.store(ifindex, Relaxed));
         self.len.store(stored.count(), Relaxed);
     }
 }
@@ -97,14 +105,25 @@ impl BoundInterfaces {
         for list in [&self.fast_access, &self.fast_internet] {
             list.set(core::iter::empty());
         }
-        self.underlay.store(self.underlay().map_or(0, |_| MISSING), Relaxed);
+        self.underlay
+            .store(self.underlay().map_or(0, |_| MISSING), Relaxed);
     }
 
     /// The old and new name of a bound interface. Each rename is an event, so there is at most one.
     fn find_renamed(&self, wiring: &Wiring<'_>, names: &Interfaces) -> Option<(Name, Name)> {
-        let access = names.fast_access.as_slice().iter().zip(self.fast_access.iter());
-        let internet = names.fast_internet.as_slice().iter().zip(self.fast_internet.iter());
-        let mut bound = access.chain(internet).chain(names.underlay.iter().zip(self.underlay()));
+        let access = names
+            .fast_access
+            .as_slice()
+            .iter()
+            .zip(self.fast_access.iter());
+        let internet = names
+            .fast_internet
+            .as_slice()
+            .iter()
+            .zip(self.fast_internet.iter());
+        let mut bound = access
+            .chain(internet)
+            .chain(names.underlay.iter().zip(self.underlay()));
         bound.find_map(|(&old, ifindex)| {
             let new = Name::new(wiring.name_of(ifindex)?)?;
             (new != old).then_some((old, new))
@@ -112,9 +131,13 @@ impl BoundInterfaces {
     }
 
     fn publish(&self, wiring: &Wiring<'_>, names: &Interfaces) {
-        self.fast_access.set(fast_indexes(wiring, &names.fast_access));
-        self.fast_internet.set(fast_indexes(wiring, &names.fast_internet));
-        let underlay = names.underlay.map(|name| find(wiring, name).map_or(MISSING, Interface::ifindex));
+        self.fast_access
+            .set(fast_indexes(wiring, &names.fast_access));
+        self.fast_internet
+            .set(fast_indexes(wiring, &names.fast_internet));
+        let underlay = names
+            .underlay
+            .map(|name| find(wiring, name).map_or(MISSING, Interface::ifindex));
         self.underlay.store(underlay.unwrap_or(0), Relaxed);
     }
 }
@@ -128,7 +151,8 @@ fn find<'a>(wiring: &'a Wiring<'_>, name: Name) -> Option<Interface<'a>> {
 /// A VRF is no interface for the fast path: it has no ingress, and routes again what it is given.
 fn fast_indexes<'a>(wiring: &'a Wiring<'_>, names: &'a Names) -> impl Iterator<Item = u32> + 'a {
     names.as_slice().iter().map(|&name| {
-        let interface = find(wiring, name).filter(|interface| interface.vrf() != Some(interface.ifindex()));
+        let interface =
+            find(wiring, name).filter(|interface| interface.vrf() != Some(interface.ifindex()));
         interface.map_or(MISSING, Interface::ifindex)
     })
 }
@@ -137,10 +161,25 @@ fn fast_indexes<'a>(wiring: &'a Wiring<'_>, names: &'a Names) -> impl Iterator<I
 fn hook(wiring: &mut Wiring<'_>, names: &Interfaces) -> Result {
     let mut places = [None; 2 * MAX_INTERFACES];
     if names.has_fast_path() {
-        let access = fast_indexes(wiring, &names.fast_access).map(|ifindex| (ifindex, Side::Access));
-        let internet = fast_indexes(wiring, &names.fast_internet).map(|ifindex| (ifindex, Side::Internet));
-        let wanted = access.chain(internet).filter(|&(ifindex, _)| ifindex != MISSING);
-        places.iter_mut().zip(wanted).for_each(|(place, wanted)| *place = Some(wanted));
+        let side_of = |list, other, alone| {
+            let sides = Names::as_slice(list).iter().map(move |&name| {
+                if Names::contains(other, name) {
+                    Side::Both
+                } else {
+                    alone
+                }
+            });
+            fast_indexes(wiring, list).zip(sides)
+        };
+        let access = side_of(&names.fast_access, &names.fast_internet, Side::Access);
+        let internet = side_of(&names.fast_internet, &names.fast_access, Side::Internet);
+        let wanted = access
+            .chain(internet)
+            .filter(|&(ifindex, _)| ifindex != MISSING);
+        places
+            .iter_mut()
+            .zip(wanted)
+            .for_each(|(place, wanted)| *place = Some(wanted));
     }
     wiring.hook(places.iter().flatten().copied())
 }

@@ -128,10 +128,11 @@ definitions:
     name: obstacle
     doc: |
       What makes the fast path leave packets to the general path: IPsec policy in the
-      namespace (all packets), or RPS on the device (upstream packets).
+      namespace (all packets), RPS on the device (upstream packets), or a device above a listed
+      interface (the packets that arrive there).
     type: enum
     value-start: 1
-    entries: [ipsec, rps]
+    entries: [ipsec, rps, upper-device]
 
 attribute-sets:
   -

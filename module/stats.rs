@@ -44,7 +44,8 @@ impl Stats {
     /// Counts packets that the fast path has forwarded.
     pub fn count_fast(&self, direction: Direction, traffic: Traffic) {
         self.count(direction, traffic);
-        self.traffic.add(slot(FAST_PACKETS, direction), traffic.packets);
+        self.traffic
+            .add(slot(FAST_PACKETS, direction), traffic.packets);
     }
 
     /// Counts dropped packets.

@@ -26,7 +26,11 @@ class Twins:
         for wire in self.both:
             # The kernel's rate limits go by the clock, so its own errors are switched off.
             wire.aftr.nft("""table inet quiet {
-                chain out { type filter hook output priority 0; icmp type != echo-reply drop; icmpv6 type < 128 drop; }
+                chain out {
+                    type filter hook output priority 0
+                    icmp type != echo-reply drop
+                    icmpv6 type < 128 drop
+                }
             }""")
 
     def reset(self):
@@ -42,8 +46,14 @@ def sometimes(rng, usual, *others):
 
 def seeded_packet(rng):
     b4, address, first_port = rng.choice(SUBSCRIBERS)
-    own = (sometimes(rng, address, "192.0.2.9"), sometimes(rng, first_port + rng.randrange(1000), 0, 999, 3000))
-    remote = (sometimes(rng, SERVER[0], "10.0.0.1", WHOLE, "127.0.0.1", "224.0.0.1", "0.0.0.0"), rng.choice((21, 443)))
+    own = (
+        sometimes(rng, address, "192.0.2.9"),
+        sometimes(rng, first_port + rng.randrange(1000), 0, 999, 3000),
+    )
+    remote = (
+        sometimes(rng, SERVER[0], "10.0.0.1", WHOLE, "127.0.0.1", "224.0.0.1", "0.0.0.0"),
+        rng.choice((21, 443)),
+    )
     data = rng.randbytes(sometimes(rng, rng.randrange(100), *range(1190, 1480)))
     header = {
         "ttl": sometimes(rng, 64, 0, 1, 2),
@@ -60,7 +70,11 @@ def seeded_packet(rng):
         b4, traffic_class = sometimes(rng, b4, STRANGER, BOB), rng.choice((packet[1], rng.randrange(256)))
         with_limit = ipv6(b4, AFTR, DESTINATION_OPTIONS, b"\4\0\4\1\4\1\1\0" + packet, traffic_class)
         packet = sometimes(rng, tunnel(b4, packet, traffic_class=traffic_class), with_limit)
-    return (mutate.packet(rng, packet) or packet) if rng.randrange(5) == 0 else packet + sometimes(rng, b"", bytes(9))
+    return (
+        (mutate.packet(rng, packet) or packet)
+        if rng.randrange(5) == 0
+        else packet + sometimes(rng, b"", bytes(9))
+    )
 
 
 def without_choices(packet):
@@ -93,7 +107,9 @@ def test_the_same_bytes_counters_and_drops(twins):
     counters, fast_packets = twins.fast.aftr.counters(), twins.fast.aftr.fast_packets()
     print(f"# seed {SEED}: {fast_packets} on the fast path, of {counters}")
     equal(counters, twins.general.aftr.counters())
-    equal(*(wire.aftr.json("table show sd0 --counters") for wire in twins.both))
+    for b4, *_ in SUBSCRIBERS:
+        shown = [wire.aftr.json(f"subscriber show sd0 {b4}") for wire in twins.both]
+        equal(*([rows[0][name] for name in ("upstream", "downstream", "drops")] for rows in shown))
     assert fast_packets[0] > counters["up"] * 0.7 and fast_packets[1] > counters["down"] * 0.7
     assert len(counters) > 12, "too few kinds of drop"
 

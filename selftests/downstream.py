@@ -99,6 +99,7 @@ def test_the_route_to_the_b4_is_followed(wire):
 
 
 def test_the_firewall_sees_both_layers(wire):
+    wire.aftr.set("fast-access none")
     wire.firewall(f"""
         chain raw {{ type filter hook prerouting priority raw; ip6 saddr {CAROL} drop; }}
         chain through {{

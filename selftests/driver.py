@@ -147,8 +147,6 @@ def test_headers_can_end_anywhere_in_pool_pages(cards: Cards) -> None:
         Layout(linear, 15, 0, COMPLETE, is_head_pooled=linear % 2 == 0) for linear in (0, *range(14, 110))
     ]
     with checking_sums(cards):
-        # Of a list's packets of a TCP connection that is new to conntrack, conntrack keeps only the first.
-        cards.expect(tunnel(ALICE, up), inet=[forwarded(up)])
         cards.deliver(product((tunnel(ALICE, up), down), layouts))
     equal(cards.collect(), ([forwarded(up)] * len(layouts), to_b4([down] * len(layouts))))
 

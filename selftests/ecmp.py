@@ -117,7 +117,10 @@ def test_routes_from_frr(wire):
 
 def test_a_learned_mtu_holds_on_every_next_hop(wire):
     wire.fork_by_objects()
-    large = {port: [udp((SERVER[0], n), (SHARED, port), bytes(1400), flags=0) for n in range(60)] for port in (1500, 2500)}
+    large = {
+        port: [udp((SERVER[0], n), (SHARED, port), bytes(1400), flags=0) for n in range(60)]
+        for port in (1500, 2500)
+    }
     wire.expect(complaint(ALICE, large[1500][0], 1400))
     sides = wire.spread(large[1500])
     assert all(sides) and max(len(piece) for side in sides for piece in side) <= 1360
@@ -137,7 +140,9 @@ def test_a_learned_mtu_ends(wire):
 
 def test_many_b4s_have_learned_mtus_at_once(wire):
     first_b4, first_address = ipaddress.IPv6Address("2001:db8:100::b4"), ipaddress.IPv4Address("198.19.0.0")
-    rows = [(str(first_b4 + (n << 64)), str(first_address + n // 50), 1024 + n % 50 * 64) for n in range(MANY + 1)]
+    rows = [
+        (str(first_b4 + (n << 64)), str(first_address + n // 50), 1024 + n % 50 * 64) for n in range(MANY + 1)
+    ]
     wire.aftr.load("".join(f"{b4},{address},{port}-{port + 63}\n" for b4, address, port in rows))
     wire.aftr.ip("route add 198.19.0.0/16 dev sd0")
     wire.fork_by_objects()

@@ -113,8 +113,19 @@ def test_netdev_chains_and_tc_come_first(wire):
     wire.cleanup.callback(wire.aftr.nft, "delete table netdev test")
     wire.aftr.run("tc", "qdisc", "add", "dev", "v4", "ingress")
     wire.cleanup.callback(wire.aftr.run, "tc", "qdisc", "del", "dev", "v4", "ingress")
-    wire.aftr.run(*"tc filter add dev v4 ingress u32 match ip sport 2 0xffff action drop".split())
+    wire.aftr.run(
+        "tc", "-batch", "-", text="filter add dev v4 ingress u32 match ip sport 2 0xffff action drop\n"
+    )
     wire.expect(udp((SERVER[0], 1), OWN), udp((SERVER[0], 2), OWN))
+    wire.passes(1, 1)
+
+
+def test_tc_at_the_egress_can_block_a_port(wire):
+    wire.aftr.run("tc", "qdisc", "add", "dev", "v4", "clsact")
+    wire.cleanup.callback(wire.aftr.run, "tc", "qdisc", "del", "dev", "v4", "clsact")
+    selectors = f"match ip src {POOL} match ip protocol 6 0xff match ip dport 25 0xffff"
+    wire.aftr.run(*f"tc filter add dev v4 egress protocol ip u32 {selectors} action drop".split())
+    wire.expect(tunnel(ALICE, tcp(OWN, (SERVER[0], 25))))
     wire.passes(1, 1)
 
 
@@ -178,6 +189,19 @@ def test_the_routers_own_address_is_no_source(wire):
     wire.expect(udp((ROUTER_V4, 9), OWN))
     wire.change(wire.aftr, f"address add {SERVER[0]}/32 dev lo", f"address del {SERVER[0]}/32 dev lo")
     wire.expect(DOWN)
+
+
+def test_sources_are_checked_beside_a_vrf(wire):
+    """With any rule, the fast path checks a new source in the local table alone."""
+    wire.change(wire.aftr, "link add management type vrf table 9", "link del management")
+    wire.change(wire.aftr, "route add blackhole 198.18.9.0/24", "route del blackhole 198.18.9.0/24")
+    broadcast, blackholed = udp(("198.51.100.3", 9), OWN), udp(("198.18.9.1", 9), OWN)
+    delivered = Tunnelled(AFTR, ALICE, forwarded(DOWN))
+    wire.expect(DOWN, udp((ROUTER_V4, 9), OWN), broadcast, access=[delivered])
+    wire.passes_down(blackholed, ALICE)
+    wire.aftr.sysctl({"ipv4.conf.v4.rp_filter": 2, "ipv4.route.flush": 1})
+    wire.cleanup.callback(wire.aftr.sysctl, {"ipv4.conf.v4.rp_filter": 0})
+    wire.expect(DOWN, blackholed, access=[delivered])
 
 
 def test_forwarding_that_is_switched_off(wire):
@@ -245,12 +269,17 @@ def test_upstream_ecmp_picks_as_the_kernel_does(wire):
 
 
 def test_a_neighbour_that_changes_or_fails(wire):
-    for peer, device, far, packet in ((PEER_V4, "v4", "inet", tunnel(ALICE, UP)), (PEER_V6, "v6", "access", DOWN)):
+    for peer, device, far, packet in (
+        (PEER_V4, "v4", "inet", tunnel(ALICE, UP)),
+        (PEER_V6, "v6", "access", DOWN),
+    ):
         capture = Capture(wire.cleanup, wire.wire, far)
         restore = f"neighbour replace {peer} lladdr {PEER_MAC} dev {device} nud permanent"
         wire.cleanup.callback(wire.aftr.ip, restore)
 
-        def receivers(state, packet=packet, capture=capture, command=f"neighbour replace {peer} dev {device}"):
+        def receivers(
+            state, packet=packet, capture=capture, command=f"neighbour replace {peer} dev {device}"
+        ):
             wire.aftr.ip(f"{command} {state}")
             wire.send(packet)
             return [frame[:6].hex(":") for frame in capture.frames() if frame.endswith(b"data")]
@@ -337,7 +366,9 @@ def test_ipsec_policy_is_never_bypassed(wire):
 
 def test_tunnels_that_must_come_encrypted(wire):
     policy = f"src {ALICE} dst {AFTR} proto 4 dir in"
-    wire.change(wire.aftr, f"xfrm policy add {policy} tmpl proto esp mode transport", f"xfrm policy del {policy}")
+    wire.change(
+        wire.aftr, f"xfrm policy add {policy} tmpl proto esp mode transport", f"xfrm policy del {policy}"
+    )
     with_limit = ipv6(ALICE, AFTR, DESTINATION_OPTIONS, b"\4\0\4\1\4\1\1\0" + udp(OWN, SERVER, bytes(100)))
     wire.drops("up.ipsec-policy", tunnel(ALICE, UP), with_limit, *ipv6_fragments(with_limit, 64))
     wire.passes_up(BOB, udp((SHARED, 2500), SERVER))
@@ -349,6 +380,11 @@ def test_a_lone_packet_does_not_wait(wire):
         for port, packet in ((wire.inet, tunnel(ALICE, UP)), (wire.access, DOWN)):
             wire.send(packet)
             wait_for("the packet", lambda port=port: port.socket.recv(200).endswith(b"data"))
+
+
+def test_a_device_with_threaded_napi_keeps_forwarding(wire):
+    wire.aftr.run_with_sysfs("echo 1 >/sys/class/net/sd0/threaded")
+    wire.passes(1, 1)
 
 
 def test_interfaces_come_and_go_under_traffic(wire):

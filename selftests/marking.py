@@ -68,6 +68,9 @@ def test_one_b4_spreads_over_cpus(wire):
     cpus = wire.cpus[:2]
     mask = f"echo {1 << cpus[0] | 1 << cpus[1]:x} >/sys/class/net/sd0/queues/rx-0/rps_cpus"
     wire.aftr.run_with_sysfs(mask)
+    # The fast path would keep the packets on one CPU, so it must stand aside.
+    wire.aftr.start_fast_path()
+    ktap.contains(wire.aftr.sdaftr("link show sd0").stdout, "RPS")
     rules = "".join(f"meta cpu {cpu} counter drop; " for cpu in cpus)
     wire.firewall(f"chain through {{ type filter hook forward priority filter; {rules} }}")
     wire.expect(*(tunnel(ALICE, udp((SHARED, 1000 + n), SERVER)) for n in range(200)))

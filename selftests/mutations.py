@@ -8,6 +8,7 @@ import errno
 import os
 import random
 import struct
+import sys
 
 from lib import ktap, mutate, requests
 from lib.aftr import USES_FAST_PATH
@@ -103,9 +104,18 @@ def test_offloads_that_do_not_fit_the_packet(taps):
     taps.assert_forwards()
 
 
+def announces_a_huge_load(payload):
+    """User-Mode Linux dies of the allocation. The topic `limits` has such loads."""
+    header = encode({"row_count": 0})[:4]
+    counts = (int.from_bytes(rest[:4], sys.byteorder) for rest in payload.split(header)[1:])
+    return any(1 << 20 < count <= 1 << 25 for count in counts)
+
+
 def send_damaged(client, rng, command, flags, values):
     """The name of the error, or "done"."""
-    payload = mutate.message(rng, encode({"ifindex": client.ifindex, **values}))
+    sound = encode({"ifindex": client.ifindex, **values})
+    while announces_a_huge_load(payload := mutate.message(rng, sound)):
+        pass
     number = client.number_of(command)
     if rng.randrange(50) == 0:
         number, flags = rng.randrange(len(COMMANDS) + 2), rng.choice((0, DUMP))

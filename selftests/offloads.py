@@ -7,7 +7,7 @@ import socket
 import struct
 
 from lib import ktap
-from lib.aftr import AFTR
+from lib.aftr import AFTR, USES_FAST_PATH
 from lib.fragments import (
     identifier,
     ipv6_fragments,
@@ -138,9 +138,9 @@ def test_a_udp_aggregate(wire):
 
 def test_gro_in_both_directions(wire):
     wire.gro()
-    tap = wire.capture("sd0")
+    tap = wire.capture("v6")
     up, down = segments(OWN, SERVER, 1400, tos=2), segments(SERVER, OWN, 1400)
-    with wire.aftr.counting({"up": 5, "down": 5}):
+    with wire.aftr.counting({"up": 5, "down": 5}), wire.aftr.counting_fast(*[5 * USES_FAST_PATH] * 2):
         marked = [changed(forwarded(packet), 1, b"\3") for packet in up]
         wire.expect(*(tunnel(ALICE, packet, traffic_class=3) for packet in up), inet=marked)
         wire.expect(*down, access=to_alice(down))
@@ -197,7 +197,8 @@ def test_a_capture_keeps_its_copy(wire):
     )
     captured = [outer_tap.recv(9000) for _ in range(len(sent) + 1)]
     equal([packet for packet in captured if packet in sent], sent)
-    equal(forwarded(inner_tap.recv(9000)), seen.inet[0])
+    # The SYN passes by the device if it takes the fast path.
+    equal(forwarded(inner_tap.recv(9000)), seen.inet[USES_FAST_PATH])
 
 
 def test_lists_of_whole_packets(wire):

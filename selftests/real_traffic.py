@@ -7,6 +7,7 @@ import re
 import socket
 
 from lib import ktap
+from lib.aftr import USES_FAST_PATH
 from lib.cpe import AFTR_V4, CPE_LAN, SERVER, Network, transfer
 from lib.ktap import contains, equal, wait_for
 
@@ -39,7 +40,8 @@ class StrictNetwork(Network):
             subscriber.cpe.ip(f"link set wan mtu {mtu}\nlink set b4 mtu {mtu - 48}")
         for host in (self.server, self.alice.lan, self.alice.cpe, self.bob.lan):
             host.sysctl({"ipv4.route.flush": 1})
-        if firewall:
+        # A firewall that tracks connections cannot work with the fast path.
+        if firewall and not USES_FAST_PATH:
             self.aftr.nft(FIREWALL)
             self.cleanup.callback(self.aftr.nft, "flush ruleset")
 

@@ -75,6 +75,7 @@ def test_a_trace_in_words(wire):
             "downstream: forward",
             f"    row         {BOB} {SHARED} 2000-2999",
             f"    tunnel      from {AFTR} to {BOB}, in fragments",
+            "    path        general",
         ],
     )
     for command, text in [

@@ -308,7 +308,8 @@ def test_no_answer_leaves_by_the_default_vrf(router):
         router.access.send(request)
         wait_for("the requests", lambda counter=counter, wanted=wanted: router.count(*counter) == wanted)
     equal(router.answers_so_far(), [])
-    router.aftr.ip(f"route add {ALICE} via {MGMT_PEER} dev mgmt vrf access")
+    leaked = f"{ALICE} via {MGMT_PEER} dev mgmt vrf access"
+    router.change(router.aftr, f"route add {leaked}", f"route del {leaked}")
     router.access.send(REQUESTS[0][0])
     wait_for("an answer by the route that the operator leaked", router.answers_so_far)
 

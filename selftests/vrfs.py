@@ -56,7 +56,9 @@ class VrfWire(Wire):
 
 
 def complaint(mtu):
-    return icmpv6(PEER_V6, AFTR, 2, 0, mtu.to_bytes(4) + ipv6(AFTR, ALICE, IPIP, udp(SERVER, OWN, bytes(1400)))[:1232])
+    return icmpv6(
+        PEER_V6, AFTR, 2, 0, mtu.to_bytes(4) + ipv6(AFTR, ALICE, IPIP, udp(SERVER, OWN, bytes(1400)))[:1232]
+    )
 
 
 def test_both_sides_in_vrfs_of_their_own(wire):
@@ -127,6 +129,29 @@ def test_routes_that_the_operator_has_leaked_are_followed(wire):
     world.send(DOWN)
     wire.expect(tunnel(ALICE, UP), inet=[forwarded(UP)], access=[DELIVERED])
     equal((homes.access(), world.inet()), ([], []))
+
+
+def test_a_next_hop_object_that_two_tables_share(wire):
+    wire.underlay_in_a_vrf()
+    wire.change(wire.aftr, f"nexthop add id 5 via {PEER_V6} dev v6", "nexthop del id 5")
+    wire.aftr.ip(f"""route del ::/0 vrf homes
+        route add {ALICE} nhid 5 vrf homes
+        route add 2001:db8::/32 nhid 5""")
+    to_bob = udp(SERVER, (SHARED, 2500))
+    for sent in ([DOWN, to_bob], [to_bob, DOWN]):
+        # A new route makes the kernel forget which table first used the object.
+        wire.aftr.ip("route add blackhole 2001:db9::/32\nroute del blackhole 2001:db9::/32")
+        with wire.aftr.counting({"down": 1, "down.no-route": 1}):
+            wire.expect(*sent, access=[DELIVERED])
+
+
+def test_a_main_route_with_one_next_hop_outside_the_vrf(wire):
+    world = wire.device_in_a_vrf()
+    route = f"{SERVER[0]} nexthop via {world.peer_v4} dev world0 nexthop via {PEER_V4} dev v4"
+    wire.aftr.ip("route del default vrf world")
+    wire.change(wire.aftr, f"route add {route}", f"route del {SERVER[0]}")
+    wire.expect(*[tunnel(ALICE, udp((SHARED, port), SERVER)) for port in range(1000, 1020)])
+    equal(wire.reason(TRACE_UP), "no-route")
 
 
 def test_an_access_vrf_that_is_leaked_into_the_main_table_needs_no_underlay(wire):

@@ -1,7 +1,7 @@
 # What is new in the generic netlink family.
 enums:
   reason: {wrong-underlay: 44, ipsec-policy: 45}
-  obstacle: {ipsec: 1, rps: 2}
+  obstacle: {ipsec: 1, rps: 2, upper-device: 3}
 
 attributes:
   sdaftr: {fast-path-obstacle: 32 u32 obstacle multi}

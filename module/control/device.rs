@@ -22,8 +22,9 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut u32) -> Outcome<Progress> {
     for (on_page, (ifindex, aftr)) in call.devices_from(*next).enumerate() {
         *next = ifindex;
-        let fill =
-            |buffer: &mut [u8]| Writer::fill(buffer, |writer| describe(call, writer, ifindex, &aftr));
+        let fill = |buffer: &mut [u8]| {
+            Writer::fill(buffer, |writer| describe(call, writer, ifindex, &aftr))
+        };
         match page.put(call.request, fill) {
             None if on_page == 0 => return Err(Refusal::PageTooSmall),
             None => return Ok(Progress::More),
@@ -62,7 +63,9 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
 fn set_interfaces(call: &Call<'_>, aftr: &Aftr, attrs: Attrs<'_>) -> Outcome {
     let ifindex = call.ifindex()?;
     let set = |named: &Aftr, wiring: &mut Wiring<'_>| {
-        core::ptr::eq(named, aftr).then_some(()).ok_or(Refusal::NoSuchDevice(ifindex))?;
+        core::ptr::eq(named, aftr)
+            .then_some(())
+            .ok_or(Refusal::NoSuchDevice(ifindex))?;
         // RTNL keeps the names from following a rename between this copy and the change.
         let mut new = aftr.interfaces.names.lock().clone();
         interfaces::read_into(attrs, &mut new)?;
@@ -72,21 +75,34 @@ fn set_interfaces(call: &Call<'_>, aftr: &Aftr, attrs: Attrs<'_>) -> Outcome {
         if new.has_fast_path() {
             aftr.per_cpu.equip_fast_path()?;
         }
-        aftr.interfaces.set(wiring, &new).map_err(Refusal::HookFailed)
+        aftr.interfaces
+            .set(wiring, &new)
+            .map_err(Refusal::HookFailed)
     };
     let outcome = call.control.links.rewire(call.request.net(), ifindex, set);
     outcome.unwrap_or(Err(Refusal::NoSuchDevice(ifindex)))
 }
 
-fn describe(call: &Call<'_>, writer: &mut Writer<'_>, ifindex: u32, aftr: &Aftr) -> Result<(), Full> {
+fn describe(
+    call: &Call<'_>,
+    writer: &mut Writer<'_>,
+    ifindex: u32,
+    aftr: &Aftr,
+) -> Result<(), Full> {
     writer.put(Attr::Ifindex, ifindex)?;
     let names = aftr.interfaces.names.lock();
     writer.nest(Attr::Settings, |writer| {
         settings::write(writer, &aftr.current_settings())?;
         interfaces::write(writer, &names)
     })?;
-    let is_met = |&&obstacle: &&Obstacle| call.with_device(ifindex, aftr, |device| has_obstacle(device, obstacle)) == Some(true);
-    for obstacle in Obstacle::ALL.iter().filter(|_| names.has_fast_path()).filter(is_met) {
+    let is_met = |&&obstacle: &&Obstacle| {
+        call.with_device(ifindex, aftr, |device| has_obstacle(aftr, device, obstacle)) == Some(true)
+    };
+    for obstacle in Obstacle::ALL
+        .iter()
+        .filter(|_| names.has_fast_path())
+        .filter(is_met)
+    {
         writer.put(Attr::FastPathObstacle, obstacle.number())?;
     }
     drop(names);

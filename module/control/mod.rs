@@ -190,13 +190,25 @@ impl<'a> Call<'a> {
     }
 
     /// Runs `f`, which must not sleep, on the named device, unless that is no longer `aftr`.
-    fn with_device<R>(&self, ifindex: u32, aftr: &Aftr, f: impl FnOnce(&Device<'_>) -> R) -> Option<R> {
-        let on_device = |named: &Aftr, device: &Device<'_>| core::ptr::eq(named, aftr).then(|| f(device));
-        self.control.links.with_device(self.request.net(), ifindex, on_device)?
+    fn with_device<R>(
+        &self,
+        ifindex: u32,
+        aftr: &Aftr,
+        f: impl FnOnce(&Device<'_>) -> R,
+    ) -> Option<R> {
+        let on_device =
+            |named: &Aftr, device: &Device<'_>| core::ptr::eq(named, aftr).then(|| f(device));
+        self.control
+            .links
+            .with_device(self.request.net(), ifindex, on_device)?
     }
 
     /// Sends a reply that `fill`, which must not sleep, makes from the named device.
-    fn reply_about_device(&self, aftr: &Aftr, fill: impl FnOnce(&mut Writer<'_>, &Device<'_>) -> Result<(), Full>) -> Outcome {
+    fn reply_about_device(
+        &self,
+        aftr: &Aftr,
+        fill: impl FnOnce(&mut Writer<'_>, &Device<'_>) -> Result<(), Full>,
+    ) -> Outcome {
         let (ifindex, mut has_gone) = (self.ifindex()?, false);
         let sent = self.reply(|writer| {
             let filled = self.with_device(ifindex, aftr, |device| fill(writer, device));

@@ -87,8 +87,12 @@ impl fmt::Display for Refusal {
             Self::NoSuchDevice(ifindex) => write!(f, "no sdaftr device has index {ifindex}"),
             Self::Settings(error) => error.fmt(f),
             Self::AddressInUse(address) => write!(f, "another sdaftr device has {address}"),
-            Self::NoFastPath => f.write_str("the fast path needs CONFIG_NETFILTER_INGRESS and CONFIG_NET_CLS_ACT"),
-            Self::HookFailed(_) => f.write_str("an interface could not be hooked; nothing was changed"),
+            Self::NoFastPath => {
+                f.write_str("the fast path needs CONFIG_NETFILTER_INGRESS and CONFIG_NET_CLS_ACT")
+            }
+            Self::HookFailed(_) => {
+                f.write_str("an interface could not be hooked; nothing was changed")
+            }
             Self::Row(error) => error.fmt(f),
             Self::TooManyRows => write!(f, "a table holds at most {MAX_ROWS} rows"),
             Self::Overlap([first, second], ipv4, port) => {

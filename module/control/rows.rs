@@ -43,7 +43,10 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outcome<Progress> {
     let aftr = call.device()?;
     let only: Option<Ipv6Addr> = call.attrs.get(Attr::Ipv6)?;
-    let records = call.attrs.has(Attr::WithCounters).then(|| aftr.offenders.records());
+    let records = call
+        .attrs
+        .has(Attr::WithCounters)
+        .then(|| aftr.offenders.records());
 
     let editor = aftr.editor.lock();
     page.set_generation(aftr.table_version());

@@ -87,7 +87,8 @@ pub(super) fn forget(call: &Call<'_>) -> Outcome {
         let is_meant = [HOST_LEN, subscriber.length()].contains(&named.length());
         (is_meant && aftr.nat.forget(cx, subscriber)).then_some(subscriber)
     });
-    aftr.offenders.records()
+    aftr.offenders
+        .records()
         .forget(subscriber.ok_or(Refusal::NoState(named))?);
     Ok(())
 }
@@ -125,8 +126,7 @@ fn describe_block(
     report: &BlockReport,
 ) -> Result<(), Full> {
     let is_blocked = report.block.b4.is_some_and(|b4| cx.is_blocked(b4));
-    let record = records.get(report.block.subscriber)
-        .unwrap_or_default();
+    let record = records.get(report.block.subscriber).unwrap_or_default();
     writer.nest(Attr::Block, |writer| {
         nat::write_block(writer, &report.block)?;
         writer.put(BlockAttr::Mappings, report.mappings)?;

@@ -18,14 +18,28 @@ pub(super) fn run(call: &Call<'_>) -> Outcome {
     let write = |writer: &mut Writer<'_>, network: &Surroundings<'_>| {
         site.with_context(|cx| {
             let outcome = packet.trace(cx, network);
-            writer.nest(Attr::Outcome, |writer| trace::write_outcome(writer, &outcome))?;
-            outcome.holder.and_then(Holder::row).map_or(Ok(()), |entry| {
-                writer.nest(Attr::Row, |writer| row::write(writer, &entry.row(), editor.label(entry)))
-            })
+            writer.nest(Attr::Outcome, |writer| {
+                trace::write_outcome(writer, &outcome)
+            })?;
+            outcome
+                .holder
+                .and_then(Holder::row)
+                .map_or(Ok(()), |entry| {
+                    writer.nest(Attr::Row, |writer| {
+                        row::write(writer, &entry.row(), editor.label(entry))
+                    })
+                })
         })
     };
     call.reply_about_device(&aftr, |writer, device| {
         writer.put(Attr::Ifindex, site.origin.ifindex)?;
-        write(writer, &Surroundings { aftr: &aftr, device, has_fast_path })
+        write(
+            writer,
+            &Surroundings {
+                aftr: &aftr,
+                device,
+                has_fast_path,
+            },
+        )
     })
 }

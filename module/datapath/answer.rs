@@ -87,7 +87,12 @@ pub(super) fn to_subscriber(
     let about = Quoted::whole(skb, packet);
     limited(path, holder, class, || {
         match answer.icmp_error(path.table, holder.row()) {
-            Some(error) => send_error(path, holder, outer.tunnel(), about.icmp_error(error, AFTR_IPV4)?),
+            Some(error) => send_error(
+                path,
+                holder,
+                outer.tunnel(),
+                about.icmp_error(error, AFTR_IPV4)?,
+            ),
             None if answer == Answer::Policy => send_policy_error(path, holder, outer, &about),
             None => None,
         }
@@ -105,8 +110,11 @@ pub(super) fn to_sender(
     limited(path, holder, Class::Remote, || {
         let cx = path.context();
         if !cx.is_shared_out(about.ip.source) {
-            let public = about.public.map_or(about.ip.destination, |public| *public.ip());
-            let route = route4::Route::find(path.device, about.ip.source).filter(|_| !vrf::would_leak(path, public, about.ip.source))?;
+            let public = about
+                .public
+                .map_or(about.ip.destination, |public| *public.ip());
+            let route = route4::Route::find(path.device, about.ip.source)
+                .filter(|_| !vrf::would_leak(path, public, about.ip.source))?;
             let source = address::error_source(route.source());
             return route.send(about.icmp_error(error, source)?);
         }

@@ -2,7 +2,7 @@
 
 //! Gathers the packets of a driver's poll, so that their rows can be fetched together.
 //!
-//! A batch is handled when it is full, or else straight after the poll. A packet that comes outside
+//! A batch is handled when it is full, or else after the poll. A packet that comes outside
 //! a poll has no others to wait for, and is handled at once.
 
 use core::net::SocketAddrV4;
@@ -20,12 +20,22 @@ use crate::sys::try_lock::{Guard, TryLock};
 const MAX_PACKETS: usize = 64;
 
 /// What is known of a packet that waits in a batch. The type decides how the batch is handled.
-pub(super) trait Waiting: Sized {
+pub(super) trait Waiting: Sized + 'static {
     /// What one CPU remembers about such packets.
     type Memory: Default;
 
+    /// Empties the memory.
+    fn forget(_: &mut Self::Memory) {}
+
+    /// Fetches what the packets of a batch will need, besides their rows.
+    fn look_ahead<'a>(_: &Path<'_>, _: impl Iterator<Item = &'a Self>) {}
+
     /// Handles the packets of a batch, in their order.
-    fn handle_all(path: &Path<'_>, memory: &mut Self::Memory, packets: impl Iterator<Item = (SkBuff, Self, Lookup)>);
+    fn handle_all(
+        path: &Path<'_>,
+        memory: &mut Self::Memory,
+        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+    );
 }
 
 /// Packets in their order of arrival.
@@ -54,14 +64,24 @@ impl<W: Waiting> Batch<W> {
 
     /// Adds a packet whose subscriber may have the address and port `end`.
     #[inline(always)]
-    pub(super) fn add(&mut self, path: &Path<'_>, cpu: usize, skb: SkBuff, waiting: W, end: Option<SocketAddrV4>) {
+    pub(super) fn add(
+        &mut self,
+        path: &Path<'_>,
+        cpu: usize,
+        skb: SkBuff,
+        waiting: W,
+        end: Option<SocketAddrV4>,
+    ) {
         // A batch is never left full, so there is a place.
-        if let (Some(packet), Some(lookup)) = (self.packets.get_mut(self.len), self.lookups.get_mut(self.len)) {
+        if let (Some(packet), Some(lookup)) = (
+            self.packets.get_mut(self.len),
+            self.lookups.get_mut(self.len),
+        ) {
             (*packet, *lookup) = (Some((skb.hold(), waiting)), Lookup::new(end));
             self.len = self.len.wrapping_add(1);
         }
         match self.len {
-            1 if napi::is_polling() => path.device.poll_soon(cpu),
+            1 if napi::is_polling() && path.device.poll_soon(cpu) => {}
             1 | MAX_PACKETS => self.flush(path),
             // The first packet has asked for the poller.
             _ => {}
@@ -71,12 +91,24 @@ impl<W: Waiting> Batch<W> {
     #[inline(never)]
     fn flush(&mut self, path: &Path<'_>) {
         let len = core::mem::take(&mut self.len);
+        W::look_ahead(
+            path,
+            self.packets
+                .iter()
+                .take(len)
+                .flatten()
+                .map(|(_, waiting)| waiting),
+        );
         let lookups = self.lookups.get_mut(..len).unwrap_or_default();
         path.table.look_up(lookups);
-        let packets = self.packets.iter_mut().zip(lookups).filter_map(|(packet, lookup)| {
-            let (held, waiting) = packet.take()?;
-            Some((held.resume(path.device), waiting, *lookup))
-        });
+        let packets = self
+            .packets
+            .iter_mut()
+            .zip(lookups)
+            .filter_map(|(packet, lookup)| {
+                let (held, waiting) = packet.take()?;
+                Some((held.resume(path.device), waiting, *lookup))
+            });
         match path.device.is_running() {
             true => W::handle_all(path, &mut self.memory, packets),
             false => packets.for_each(|(skb, ..)| path.discard(skb, Reason::DeviceDown, None)),
@@ -86,6 +118,7 @@ impl<W: Waiting> Batch<W> {
     fn clear(&mut self) {
         self.len = 0;
         self.packets.fill_with(|| None);
+        W::forget(&mut self.memory);
     }
 }
 
@@ -110,15 +143,26 @@ pub(super) struct Entered<'a, General: Waiting, Fast: Waiting> {
 
 impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
     pub(super) fn new() -> Result<Self, NoMemory> {
-        Ok(Self(TryLock::new(Batches { general: Batch::new()?, fast: Batch::new()? })))
+        Ok(Self(TryLock::new(Batches {
+            general: Batch::new()?,
+            fast: Batch::new()?,
+        })))
     }
 
     /// Takes the running CPU's batches, unless those are being handled.
     #[inline(always)]
-    pub(super) fn enter<'a>(lanes: &'a [Self], path: &Path<'_>) -> Option<Entered<'a, General, Fast>> {
-        let _softirqs_off = (!path.device.has_softirqs_off() && !napi::is_polling()).then(SoftirqsOff::new);
+    pub(super) fn enter<'a>(
+        lanes: &'a [Self],
+        path: &Path<'_>,
+    ) -> Option<Entered<'a, General, Fast>> {
+        let _softirqs_off =
+            (!path.device.has_softirqs_off() && !napi::is_polling()).then(SoftirqsOff::new);
         let cpu = this_cpu();
-        Some(Entered { batches: lanes.get(cpu)?.0.try_lock()?, cpu, _softirqs_off })
+        Some(Entered {
+            batches: lanes.get(cpu)?.0.try_lock()?,
+            cpu,
+            _softirqs_off,
+        })
     }
 
     /// Handles all waiting packets, unless somebody else has the batches.
@@ -135,7 +179,7 @@ impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
         true
     }
 
-    /// Drops all waiting packets. This may sleep.
+    /// Drops all waiting packets, and what is remembered. This may sleep.
     pub(super) fn clear(&self) {
         wait_for(&self.0, |batches| {
             batches.general.clear();

@@ -4,78 +4,36 @@
 
 use core::net::SocketAddrV4;
 
-use super::batch::{Lane, Waiting};
 use super::tunnel::{self, is_nested_too_deep, Exit};
 use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
 use crate::engine::alg::Alg;
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Event, Reason};
-use crate::engine::downstream::{judge, owner, short_cut, too_big, Delivery, Verdict};
+use crate::engine::downstream::{judge, owner, too_big, Delivery, Verdict};
 use crate::engine::misses::Miss;
 use crate::engine::nat::Control;
 use crate::engine::packet::rewrite::End;
-use crate::engine::packet::{ipv6, peek_at_subscriber, Packet};
+use crate::engine::packet::{ipv6, Packet};
 use crate::engine::table::{Entry, Lookup};
 use crate::sys::skb::{Readable, SkBuff};
 
-/// A packet that the stack has routed to the device.
-pub(super) struct Routed;
-
-impl Waiting for Routed {
-    type Memory = ();
-
-    #[inline(always)]
-    fn handle_all(path: &Path<'_>, (): &mut (), packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
-        packets.for_each(|(skb, Routed, lookup)| transmit(path, skb, lookup));
-    }
-}
-
-/// Takes a packet that the stack has routed to the device.
-#[inline(always)]
-pub(super) fn accept(path: &Path<'_>, skb: SkBuff) {
-    // A packet from a tunnel above the device must not wait, or a loop of tunnels would go unseen.
-    let may_wait = path.device.transmit_depth() <= 1 && path.device.is_running();
-    match may_wait.then(|| Lane::enter(&path.aftr.per_cpu.downstream, path)).flatten() {
-        Some(mut lane) => {
-            let end = peek_at_subscriber(skb.head(), Direction::Downstream);
-            lane.batches.general.add(path, lane.cpu, skb, Routed, end);
-        }
-        None => transmit(path, skb, Lookup::default()),
-    }
-}
-
 /// Sends a packet to the subscriber who owns its destination.
 ///
-/// The steps are compiled three times: for stateless TCP and UDP, for other TCP and UDP, and for
-/// the rest. The first two shed all that their packets cannot need.
+/// The steps are compiled twice: for TCP and UDP, and for the rest. The first sheds all that its
+/// packets cannot need.
 #[inline(never)]
-fn transmit(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
+pub(super) fn transmit(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
     if !skb.is_ipv4() {
         return path.discard(skb, Reason::NotIpv4, None);
     }
-    let Some(packet) = Packet::parse_plain(skb.head(), skb.size()) else {
-        return transmit_any(path, skb);
-    };
-    let cx = path.context();
-    let owner = packet.destination().and_then(|end| path.table.owner_from(lookup, end));
-    if let Some(row) = owner {
-        if let Some(tunnel) = short_cut(&cx, &packet, row) {
-            let (holder, inside) = (Holder::Row(row), None);
-            return forward(
-                path,
-                skb,
-                packet,
-                Delivery {
-                    holder,
-                    tunnel,
-                    inside,
-                },
-            );
+    match Packet::parse_plain(skb.head(), skb.size()) {
+        Some(packet) if Alg::of(&packet, Direction::Downstream).is_none() => {
+            let owner = packet
+                .destination()
+                .and_then(|end| path.table.owner_from(lookup, end));
+            transmit_plain(path, skb, owner)
         }
-    }
-    match Alg::of(&packet, Direction::Downstream) {
-        None => transmit_plain(path, skb, owner),
-        Some(_) => transmit_any(path, skb),
+        _ => transmit_any(path, skb),
     }
 }
 

@@ -2,6 +2,9 @@
 
 //! Carries out the engine's verdicts on packets.
 //!
+//! On the general path, `intercept` and `upstream` bring packets out of the tunnel, and `routed` and
+//! `downstream` send them into it. `fast` does both for ordinary packets, without crossing IP.
+//!
 //! All that handles a packet runs in a read-side section, and never sleeps.
 
 mod alg;
@@ -10,9 +13,11 @@ mod batch;
 mod downstream;
 mod fast;
 mod fragments;
+mod intercept;
 mod path;
 mod per_cpu;
 mod requests;
+mod routed;
 mod routes;
 mod trace;
 mod tunnel;
@@ -33,7 +38,7 @@ use crate::engine::nat::Walk;
 use crate::engine::packet::rewrite::{self, End};
 use crate::engine::packet::{ipv4, Fault, Packet, View};
 use crate::environment::Site;
-use crate::sys::ingress::{Side, Wiring};
+use crate::sys::ingress::Wiring;
 use crate::sys::link::{Link, LinkStats};
 use crate::sys::net::{Device, Origin};
 use crate::sys::netfilter::Incoming;
@@ -55,27 +60,29 @@ impl Link for Aftr {
 
     #[inline(always)]
     fn transmit(&self, device: &Device<'_>, skb: SkBuff) {
-        downstream::accept(&Path::new(self, device, Direction::Downstream), skb);
+        routed::accept(&Path::new(self, device, Direction::Downstream), skb);
     }
 
     #[inline(always)]
     fn intercept(&self, device: &Device<'_>, packet: Incoming<'_>) {
-        upstream::intercept(&Path::new(self, device, Direction::Upstream), packet);
+        intercept::intercept(&Path::new(self, device, Direction::Upstream), packet);
     }
 
     #[inline(always)]
     fn preview(&self, device: &Device<'_>, mut packet: Incoming<'_>) {
-        if upstream::reassembles(&Path::new(self, device, Direction::Upstream), &mut packet) {
+        if intercept::reassembles(&Path::new(self, device, Direction::Upstream), &mut packet) {
             packet.untrack();
         }
     }
 
     #[inline(always)]
-    fn arrive(&self, device: &Device<'_>, side: Side, packet: Incoming<'_>) {
-        match side {
-            Side::Access => fast::upstream::arrive(&Path::new(self, device, Direction::Upstream), packet),
-            Side::Internet => fast::downstream::arrive(&Path::new(self, device, Direction::Downstream), packet),
-        };
+    fn arrive_from_access(&self, device: &Device<'_>, packet: Incoming<'_>) {
+        fast::upstream::arrive(&Path::new(self, device, Direction::Upstream), packet);
+    }
+
+    #[inline(always)]
+    fn arrive_from_internet(&self, device: &Device<'_>, packet: Incoming<'_>) {
+        fast::downstream::arrive(&Path::new(self, device, Direction::Downstream), packet);
     }
 
     fn poll(&self, device: &Device<'_>, cpu: usize) -> bool {

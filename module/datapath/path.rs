@@ -15,7 +15,7 @@ use crate::engine::packet::{tcp, Packet};
 use crate::engine::rate::Instant;
 use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
-use crate::engine::table::Reader;
+use crate::engine::table::{Entry, Reader};
 use crate::environment::Site;
 use crate::sys::interface::Interface;
 use crate::sys::memory::billing;
@@ -178,5 +178,29 @@ impl Environment for Path<'_> {
 
     fn notify(&self, notice: &Notice) {
         self.site().notify(notice);
+    }
+}
+
+/// What a batch has forwarded for rows, to be added to the device's counters at once.
+#[derive(Default)]
+pub(super) struct Tally(pub(super) Traffic);
+
+impl Tally {
+    /// Counts a packet that has left, or failed to.
+    #[inline(always)]
+    pub(super) fn count(
+        &mut self,
+        path: &Path<'_>,
+        direction: Direction,
+        row: Entry<'_>,
+        traffic: Traffic,
+        sent: Result<(), Reason>,
+    ) {
+        if let Err(reason) = sent {
+            return path.count_drops(reason, Some(Holder::Row(row)), traffic.packets);
+        }
+        row.count(direction, traffic);
+        self.0.packets = self.0.packets.wrapping_add(traffic.packets);
+        self.0.bytes = self.0.bytes.wrapping_add(traffic.bytes);
     }
 }

@@ -2,10 +2,12 @@
 
 //! What the datapath keeps for each CPU.
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use super::batch::{wait_for, Lane, Waiting};
-use super::downstream::Routed;
 use super::fast::{FromAccess, FromInternet};
-use super::upstream::Tunnelled;
+use super::intercept::Tunnelled;
+use super::routed::Routed;
 use super::Path;
 use crate::device::Aftr;
 use crate::engine::counters::Direction;
@@ -27,6 +29,7 @@ pub struct PerCpu {
     pub(super) upstream: Vec<Lane<Tunnelled, FromAccess>>,
     pub(super) downstream: Vec<Lane<Routed, FromInternet>>,
     pub(super) routes: Vec<TryLock<RouteCache<Hop>>>,
+    is_equipped: AtomicBool,
 }
 
 fn for_each_cpu<T>(make: impl Fn() -> Result<T, NoMemory>) -> Result<Vec<T>, NoMemory> {
@@ -42,6 +45,7 @@ impl PerCpu {
             upstream: for_each_cpu(Lane::new)?,
             downstream: for_each_cpu(Lane::new)?,
             routes: for_each_cpu(|| RouteCache::new().map(TryLock::new))?,
+            is_equipped: AtomicBool::new(false),
         })
     }
 
@@ -49,8 +53,14 @@ impl PerCpu {
     pub(super) fn flush(&self, aftr: &Aftr, device: &Device<'_>, cpu: usize) -> bool {
         let path = |direction| Path::new(aftr, device, direction);
         // Upstream comes first, since packets between subscribers go on downstream.
-        let upstream = self.upstream.get(cpu).map_or(true, |lane| lane.flush(&path(Direction::Upstream)));
-        let downstream = self.downstream.get(cpu).map_or(true, |lane| lane.flush(&path(Direction::Downstream)));
+        let upstream = self
+            .upstream
+            .get(cpu)
+            .map_or(true, |lane| lane.flush(&path(Direction::Upstream)));
+        let downstream = self
+            .downstream
+            .get(cpu)
+            .map_or(true, |lane| lane.flush(&path(Direction::Downstream)));
         upstream && downstream
     }
 
@@ -58,14 +68,33 @@ impl PerCpu {
     pub(super) fn clear(&self) {
         self.upstream.iter().for_each(Lane::clear);
         self.downstream.iter().for_each(Lane::clear);
-        self.routes.iter().for_each(|routes| wait_for(routes, RouteCache::clear));
+        self.routes
+            .iter()
+            .for_each(|routes| wait_for(routes, RouteCache::clear));
     }
 
     /// Gives the fast path its sets of addresses, which a device without it is spared.
     pub fn equip_fast_path(&self) -> Result<(), NoMemory> {
-        equip(&self.upstream, |memory| &mut memory.sources, PUBLIC_PREFIX_LEN)?;
-        equip(&self.downstream, |memory| &mut memory.destinations, PUBLIC_PREFIX_LEN)?;
-        equip(&self.downstream, |memory| &mut memory.sources, REMOTE_PREFIX_LEN)
+        // While this holds a lane, new packets overtake those in it. So it is done only once.
+        if !self.is_equipped.load(Relaxed) {
+            equip(
+                &self.upstream,
+                |memory| &mut memory.sources,
+                PUBLIC_PREFIX_LEN,
+            )?;
+            equip(
+                &self.downstream,
+                |memory| &mut memory.destinations,
+                PUBLIC_PREFIX_LEN,
+            )?;
+            equip(
+                &self.downstream,
+                |memory| &mut memory.sources,
+                REMOTE_PREFIX_LEN,
+            )?;
+            self.is_equipped.store(true, Relaxed);
+        }
+        Ok(())
     }
 }
 
@@ -74,7 +103,7 @@ fn equip<General: Waiting, Fast: Waiting>(
     set_in: impl Fn(&mut Fast::Memory) -> &mut Vetted,
     prefix_len: u32,
 ) -> Result<(), NoMemory> {
-    for lane in lanes.iter().filter(|lane| !lane.with_fast_memory(|memory| set_in(memory).has_room())) {
+    for lane in lanes {
         let mut set = Vetted::with_room_for(prefix_len)?;
         lane.with_fast_memory(|memory| core::mem::swap(set_in(memory), &mut set));
     }

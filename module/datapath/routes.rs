@@ -12,6 +12,8 @@ use crate::sys::route6::tables::{bits_examined, rules, DEFAULT_TABLES};
 use crate::sys::route6::{self, Flow, Hop, Route};
 use crate::sys::try_lock::{Guard, TryLock};
 
+const RECENT_HOPS: usize = 8;
+
 /// The running CPU's routes, as of the moment at which this value was made.
 pub(super) struct Routes<'a> {
     /// A number that changes whenever a look-up may have another result.
@@ -26,9 +28,15 @@ impl<'a> Routes<'a> {
     pub(super) fn open(path: &Path<'a>) -> Self {
         let (underlay, cpu) = (path.aftr.interfaces.underlay().unwrap_or(0), this_cpu());
         Self {
-            generation: (u64::from(underlay) << 32) | u64::from(route6::generation(path.device.net())),
+            generation: (u64::from(underlay) << 32)
+                | u64::from(route6::generation(path.device.net())),
             cpu,
-            cache: path.aftr.per_cpu.routes.get(cpu).and_then(TryLock::try_lock),
+            cache: path
+                .aftr
+                .per_cpu
+                .routes
+                .get(cpu)
+                .and_then(TryLock::try_lock),
         }
     }
 
@@ -36,12 +44,20 @@ impl<'a> Routes<'a> {
     #[inline(always)]
     pub(super) fn cached(&self, outer: &ipv6::Header) -> Option<Hop> {
         let group = FlowGroup::of(outer.flow_label);
-        self.cache.as_ref()?.get(self.generation, outer.destination, group).copied()
+        self.cache
+            .as_ref()?
+            .get(self.generation, outer.destination, group)
+            .copied()
     }
 
     /// Asks the kernel, and offers its answer to the cache.
     #[inline(never)]
-    pub(super) fn look_up(&mut self, path: &Path<'a>, outer: &ipv6::Header, mark: u32) -> Option<Route<'a>> {
+    pub(super) fn look_up(
+        &mut self,
+        path: &Path<'a>,
+        outer: &ipv6::Header,
+        mark: u32,
+    ) -> Option<Route<'a>> {
         let (b4, group) = (outer.destination, FlowGroup::of(outer.flow_label));
         let flow = Flow {
             source: outer.source,
@@ -51,29 +67,63 @@ impl<'a> Routes<'a> {
             underlay: Some((self.generation >> 32) as u32).filter(|&ifindex| ifindex != 0),
         };
         let route = Route::look_up(path.device, b4, &flow)?;
-        if flow.underlay.is_some_and(|underlay| !vrf::is_of_underlay(path, underlay, &route)) {
-            return None;
-        }
+        vrf::is_of_underlay(path, b4, &flow, &route).then_some(())?;
         if let Some(cache) = &mut self.cache {
             if cache.renew(self.generation) {
                 route6::forget_hops(path.device, self.cpu);
             }
-            cache.offer(b4, group, || route.keep(self.cpu), || extent(path, b4, flow.underlay));
+            cache.offer(
+                b4,
+                group,
+                || route.keep(self.cpu),
+                || extent(path, b4, flow.underlay),
+            );
         }
         Some(route)
     }
 }
 
+/// What a run of packets has found out about its latest hops. ECMP seldom has more than fit.
+pub(super) struct Recent<T>([Option<(Hop, T)>; RECENT_HOPS]);
+
+impl<T> Recent<T> {
+    #[inline(always)]
+    pub(super) fn new() -> Self {
+        Self(core::array::from_fn(|_| None))
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self, hop: Hop) -> Option<&T> {
+        let (known, value) = self.0.get(hop.number() % RECENT_HOPS)?.as_ref()?;
+        (*known == hop).then_some(value)
+    }
+
+    pub(super) fn put(&mut self, hop: Hop, value: T) {
+        if let Some(place) = self.0.get_mut(hop.number() % RECENT_HOPS) {
+            *place = Some((hop, value));
+        }
+    }
+}
+
 /// The route of a tunnel packet. `mark` gives the packet's firewall mark.
 #[inline(always)]
-pub(super) fn find<'a>(path: &Path<'a>, outer: &ipv6::Header, mark: impl FnOnce() -> u32) -> Option<Route<'a>> {
+pub(super) fn find<'a>(
+    path: &Path<'a>,
+    outer: &ipv6::Header,
+    mark: impl FnOnce() -> u32,
+) -> Option<Route<'a>> {
     let mut routes = Routes::open(path);
-    let cached = routes.cached(outer).and_then(|hop| Route::of_hop(path.device, hop));
-    // The kernel prefers gateways that answer, and no event says that one has stopped.
-    match cached.filter(|route| !route.has_silent_gateway()) {
+    match routes.cached(outer).and_then(|hop| live_route(path, hop)) {
         Some(route) => Some(route),
         None => routes.look_up(path, &{ *outer }, mark()),
     }
+}
+
+/// The route of a cached hop, if the kernel would still pick it.
+#[inline(always)]
+pub(super) fn live_route<'a>(path: &Path<'a>, hop: Hop) -> Option<Route<'a>> {
+    // The kernel prefers gateways that answer, and no event says that one has stopped.
+    Route::of_hop(path.device, hop).filter(|route| !route.has_silent_gateway())
 }
 
 /// The length of a prefix around a B4 whose addresses are all routed alike, from any source and

@@ -15,6 +15,8 @@ use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ipv4, set_field, Packet};
 use crate::engine::table::Entry;
 use crate::engine::trace::Network;
+use crate::interfaces::Indexes;
+use crate::sys::interface::Interface;
 use crate::sys::net::Device;
 use crate::sys::route4;
 use crate::sys::skb::SkBuff;
@@ -31,30 +33,60 @@ pub struct Surroundings<'a> {
 
 impl Surroundings<'_> {
     fn path(&self, direction: Direction) -> Path<'_> {
-        Path { is_trial: true, ..Path::new(self.aftr, self.device, direction) }
+        Path {
+            is_trial: true,
+            ..Path::new(self.aftr, self.device, direction)
+        }
     }
 
-    fn is_fast_upstream(&self, tunnel: Tunnel, candidate: &Candidate, row: Entry<'_>) -> Option<()> {
+    fn is_fast_upstream(
+        &self,
+        tunnel: Tunnel,
+        candidate: &Candidate,
+        row: Entry<'_>,
+    ) -> Option<()> {
         let path = self.path(Direction::Upstream);
         let to_b4 = ipv6::Header::toward(tunnel, 0);
         // A trace does not say where a packet arrives. The way back to its B4 is the best guess.
         let arrival = routes::find(&path, &to_b4, || 0)?.interface();
-        self.aftr.interfaces.fast_access.contains(arrival).then_some(())?;
-        let outer = ipv6::Header { source: tunnel.b4, destination: tunnel.aftr, ..to_b4 };
+        is_hooked(&self.aftr.interfaces.fast_access, arrival).then_some(())?;
+        let outer = ipv6::Header {
+            source: tunnel.b4,
+            destination: tunnel.aftr,
+            ..to_b4
+        };
         let mut memory = fast::upstream::Memory::default();
         let mut planner = fast::upstream::Planner::new(&path, &mut memory);
-        planner.plan(&outer, candidate, row, &mut headers_of(&candidate.packet)?, 0).map(drop)
+        planner
+            .plan(
+                &outer,
+                candidate,
+                row,
+                &mut headers_of(&candidate.packet)?,
+                0,
+            )
+            .map(drop)
     }
 
     fn is_fast_downstream(&self, candidate: &Candidate, row: Entry<'_>) -> Option<()> {
-        let (path, ip, own) = (self.path(Direction::Downstream), &candidate.packet.ip, self.device.interface());
-        let arrival = route4::look_up(self.device, Some(own), ip.destination, ip.source)?.interface?;
-        self.aftr.interfaces.fast_internet.contains(arrival).then_some(())?;
+        let (path, ip, own) = (
+            self.path(Direction::Downstream),
+            &candidate.packet.ip,
+            self.device.interface(),
+        );
+        let way_back = route4::look_up(self.device, Some(own), ip.destination, ip.source)?;
+        let arrival = way_back
+            .interfaces()
+            .find(|&arrival| is_hooked(&self.aftr.interfaces.fast_internet, arrival))?;
         let route = route4::look_up(self.device, Some(arrival), ip.source, ip.destination)?;
-        (route.interface == Some(own)).then_some(())?;
+        route.interfaces().find(|&interface| interface == own)?;
         let mut planner = fast::downstream::Planner::new(&path);
         planner.plan(candidate, row, 0).map(drop)
     }
+}
+
+fn is_hooked(list: &Indexes, interface: Interface<'_>) -> bool {
+    list.contains(interface) && !interface.has_rx_handler()
 }
 
 /// A buffer with the header and the ports of a packet, by which the kernel routes it.
@@ -69,25 +101,48 @@ fn headers_of(packet: &Packet) -> Option<SkBuff> {
 }
 
 impl Network for Surroundings<'_> {
-    fn path_to(&self, _: &Context<'_>, packet: &Packet, delivery: &Delivery<'_>) -> Result<u16, Reason> {
+    fn path_to(
+        &self,
+        _: &Context<'_>,
+        packet: &Packet,
+        delivery: &Delivery<'_>,
+    ) -> Result<u16, Reason> {
         let path = self.path(Direction::Downstream);
         let exit = Exit::find(&path, &tunnel::header(&path, delivery.tunnel, packet), || 0)?;
         Ok(exit.mtu(&path, delivery.holder))
     }
 
     fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason> {
-        match vrf::would_leak(&self.path(Direction::Upstream), source, packet.ip.destination) {
+        match vrf::would_leak(
+            &self.path(Direction::Upstream),
+            source,
+            packet.ip.destination,
+        ) {
             true => Err(Reason::NoRoute),
             false => Ok(()),
         }
     }
 
-    fn is_fast(&self, _: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet, row: Entry<'_>) -> bool {
-        let candidate = Candidate { packet: *packet, segment_size: 0 };
+    fn is_fast(
+        &self,
+        _: &Context<'_>,
+        tunnel: Option<Tunnel>,
+        packet: &Packet,
+        row: Entry<'_>,
+    ) -> bool {
+        let candidate = Candidate {
+            packet: *packet,
+            segment_size: 0,
+        };
         let is_open = |direction| self.has_fast_path && fast::is_open(self.device, direction);
         match tunnel {
-            Some(tunnel) => is_open(Direction::Upstream) && self.is_fast_upstream(tunnel, &candidate, row).is_some(),
-            None => is_open(Direction::Downstream) && self.is_fast_downstream(&candidate, row).is_some(),
+            Some(tunnel) => {
+                is_open(Direction::Upstream)
+                    && self.is_fast_upstream(tunnel, &candidate, row).is_some()
+            }
+            None => {
+                is_open(Direction::Downstream) && self.is_fast_downstream(&candidate, row).is_some()
+            }
         }
     }
 }

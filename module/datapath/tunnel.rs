@@ -32,7 +32,9 @@ pub(super) fn header(path: &Path<'_>, tunnel: ipv6::Tunnel, packet: &Packet) -> 
 #[inline(always)]
 pub(super) fn mtu(path: &Path<'_>, route_mtu: u32, holder: Holder<'_>, b4: Ipv6Addr) -> u16 {
     let learned = path.aftr.path_mtus.get(&path.context(), holder, b4);
-    path.settings.mtu_along(route_mtu).min(learned.unwrap_or(u16::MAX))
+    path.settings
+        .mtu_along(route_mtu)
+        .min(learned.unwrap_or(u16::MAX))
 }
 
 impl From<SendError> for Reason {

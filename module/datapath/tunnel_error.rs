@@ -24,7 +24,10 @@ pub(super) fn intercept(
     match parse(&mut incoming, |view| TunnelError::parse(view.skip(offset)?)) {
         Ok(Some(error)) if error.tunnel.aftr == outer.destination => {
             let admitted = match vrf::admits_error(path, incoming.interface(), error.tunnel) {
-                true => incoming.satisfies_ipsec().then_some(()).ok_or(Reason::IpsecPolicy),
+                true => incoming
+                    .satisfies_ipsec()
+                    .then_some(())
+                    .ok_or(Reason::IpsecPolicy),
                 false => Err(Reason::WrongUnderlay),
             };
             let mut skb = incoming.steal();
@@ -61,7 +64,10 @@ fn relay(
     path.aftr.stats.count_event(Event::TunnelError);
 
     if let Problem::TooBig(mtu) = error.problem {
-        let (mtus, lifetime) = (&path.aftr.path_mtus, route6::mtu_lifetime(path.device.net()));
+        let (mtus, lifetime) = (
+            &path.aftr.path_mtus,
+            route6::mtu_lifetime(path.device.net()),
+        );
         // Without memory, the sender is still told, and the next error is another chance.
         let _ = path.billed(|| mtus.learn(&path.context(), holder, error.tunnel.b4, mtu, lifetime));
     }

@@ -4,12 +4,9 @@
 
 use core::net::{Ipv6Addr, SocketAddrV4};
 
-use super::batch::{Lane, Waiting};
 use super::{
-    alg, answer, fragments, parse, parse_ipv4, requests, step, translate, tunnel_error,
-    verify_icmp, vrf, Path,
+    alg, answer, fragments, parse_ipv4, requests, step, translate, verify_icmp, vrf, Path,
 };
-use crate::engine::address;
 use crate::engine::alg::Alg;
 use crate::engine::answer::Answer;
 use crate::engine::context::Holder;
@@ -18,156 +15,46 @@ use crate::engine::identifiers::{may_collide, SAFE_SIZE};
 use crate::engine::misses::Miss;
 use crate::engine::nat::{Control, Translation};
 use crate::engine::offenders::{Class, Refused};
-use crate::engine::packet::ipv6::{self, Content};
 use crate::engine::packet::rewrite::End;
-use crate::engine::packet::{ecn, ipv4, peek_at_subscriber, Packet, View};
+use crate::engine::packet::{ecn, ipv4, ipv6, Packet};
 use crate::engine::ports::PortSet;
 use crate::engine::table::Lookup;
 use crate::engine::upstream::{judge, short_cut, Verdict};
-use crate::sys::netfilter::Incoming;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
 
-/// The header of a packet for one of our addresses, and what follows it.
-#[inline(never)]
-pub(super) fn inspect(
+/// Handles an IPv4 packet that came under `outer`. `lookup` may have found its row.
+#[inline(always)]
+pub(super) fn handle_decapsulated(
     path: &Path<'_>,
-    incoming: &mut Incoming<'_>,
-) -> Option<(ipv6::Header, Result<Content, Reason>)> {
-    let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size())).ok()?;
-    path.table
-        .terminates(outer.destination, &path.settings.local)
-        .then(|| {
-            let find =
-                |view: View<'_>| Content::find(outer.next_header, view.skip(ipv6::HEADER_LEN)?);
-            (outer, parse(incoming, find))
-        })
-}
-
-/// Whether the packet is a fragment that [`intercept`] will take.
-#[inline(always)]
-pub(super) fn reassembles(path: &Path<'_>, incoming: &mut Incoming<'_>) -> bool {
-    !ipv6::carries_ipv4_directly(incoming.head())
-        && matches!(
-            inspect(path, incoming),
-            Some((_, Ok(Content::Fragment(..))))
-        )
-}
-
-/// A packet that has been taken out of the tunnel.
-pub(super) struct Tunnelled {
-    outer: ipv6::Header,
-}
-
-impl Waiting for Tunnelled {
-    type Memory = ();
-
-    #[inline(always)]
-    fn handle_all(path: &Path<'_>, (): &mut (), packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
-        path.device.receive_together(|device| {
-            let path = &Path { device, ..*path };
-            packets.for_each(|(skb, Tunnelled { outer }, lookup)| handle_decapsulated(path, skb, &outer, lookup));
-        });
-    }
-}
-
-/// Takes the tunnel packets for our addresses, and leaves all others to the host.
-#[inline(always)]
-pub(super) fn intercept(path: &Path<'_>, mut incoming: Incoming<'_>) {
-    let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size()));
-    match outer {
-        Ok(outer)
-            if !path
-                .table
-                .terminates(outer.destination, &path.settings.local) => {}
-        Ok(outer) if outer.next_header == ipv4::IPIP && path.device.is_running() => {
-            match admit(path, &mut incoming, &outer) {
-                Ok(()) => decapsulate(path, incoming.steal(), outer, ipv6::HEADER_LEN),
-                Err(reason) => path.discard(incoming.steal(), reason, None),
-            }
-        }
-        _ => intercept_any(path, incoming),
-    }
-}
-
-#[inline(never)]
-fn intercept_any(path: &Path<'_>, mut incoming: Incoming<'_>) {
-    let Some((outer, content)) = inspect(path, &mut incoming) else {
-        return;
-    };
-    let carried = match content {
-        Ok(Content::Other) => return,
-        Ok(Content::Icmpv6(offset)) => {
-            return tunnel_error::intercept(path, incoming, &outer, offset)
-        }
-        _ if !path.device.is_running() => {
-            return path.discard(incoming.steal(), Reason::DeviceDown, None)
-        }
-        Err(reason) => return path.discard_from(outer.source, incoming.steal(), reason),
-        Ok(content) => match (admit(path, &mut incoming, &outer), content) {
-            (Err(reason), _) => return path.discard(incoming.steal(), reason, None),
-            (Ok(()), Content::Fragment(offset, header)) => fragments::gather_ipv6(path, incoming.steal(), &outer, offset, header),
-            (Ok(()), Content::Ipv4(offset)) => Some((incoming.steal(), outer, offset)),
-            (Ok(()), _) => None,
-        },
-    };
-    if let Some((skb, outer, offset)) = carried {
-        decapsulate(path, skb, outer, offset);
-    }
-}
-
-/// Checks that a tunnel packet has come by the underlay, and as IPsec policy demands.
-#[inline(always)]
-fn admit(path: &Path<'_>, incoming: &mut Incoming<'_>, outer: &ipv6::Header) -> Result<(), Reason> {
-    let interface = incoming.interface();
-    if !vrf::is_in_underlay(path, interface) && !vrf::is_leaked_to(path, interface, outer.tunnel()) {
-        return Err(Reason::WrongUnderlay);
-    }
-    match path.device.net().has_ipsec() {
-        true => check_ipsec(incoming),
-        false => Ok(()),
-    }
-}
-
-#[inline(never)]
-fn check_ipsec(incoming: &mut Incoming<'_>) -> Result<(), Reason> {
-    // A fragment may hide its protocol behind other headers, and a policy for tunnels must not miss it.
-    if !ipv6::carries_ipv4_directly(incoming.head()) {
-        ipv6::mark_as_carrying_ipv4(incoming.writable(ipv6::HEADER_LEN)?);
-    }
-    incoming.satisfies_ipsec().then_some(()).ok_or(Reason::IpsecPolicy)
-}
-
-/// Takes the IPv4 packet at `offset` out of the tunnel, and adds it to the batch.
-#[inline(always)]
-fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: ipv6::Header, offset: usize) {
-    if skb.decapsulate(offset).is_err() {
-        return path.discard_from(outer.source, skb, Reason::NoMemory);
-    }
-    // A private source is the NAT's, and has no row to fetch.
-    let end = peek_at_subscriber(skb.head(), Direction::Upstream).filter(|end| !address::is_private(*end.ip()));
-    match Lane::enter(&path.aftr.per_cpu.upstream, path) {
-        Some(mut lane) => lane.batches.general.add(path, lane.cpu, skb, Tunnelled { outer }, end),
-        None => handle_decapsulated(path, skb, &{ outer }, Lookup::default()),
-    }
-}
-
-#[inline(always)]
-fn handle_decapsulated(path: &Path<'_>, skb: SkBuff, outer: &ipv6::Header, lookup: Lookup) {
-    if let Some(skb) = forward_stateless(path, skb, outer, lookup).and_then(|skb| handle_plain(path, skb, outer)) {
+    skb: SkBuff,
+    outer: &ipv6::Header,
+    lookup: Lookup,
+) {
+    if let Some(skb) =
+        forward_stateless(path, skb, outer, lookup).and_then(|skb| handle_plain(path, skb, outer))
+    {
         handle_any(path, skb, *outer);
     }
 }
 
 /// Forwards the TCP and UDP of a stateless row that need no new identifier, and returns anything else.
 #[inline(never)]
-fn forward_stateless(path: &Path<'_>, skb: SkBuff, outer: &ipv6::Header, lookup: Lookup) -> Option<SkBuff> {
-    let packet = Packet::parse_plain(skb.head(), skb.size())
-        .filter(|packet| lookup.has_row() && (packet.ip.dont_fragment || packet.ip.total_len <= SAFE_SIZE.into()));
+fn forward_stateless(
+    path: &Path<'_>,
+    skb: SkBuff,
+    outer: &ipv6::Header,
+    lookup: Lookup,
+) -> Option<SkBuff> {
+    let packet = Packet::parse_plain(skb.head(), skb.size()).filter(|packet| {
+        lookup.has_row() && (packet.ip.dont_fragment || packet.ip.total_len <= SAFE_SIZE.into())
+    });
     let Some(packet) = packet else {
         return Some(skb);
     };
-    let row = packet.source().and_then(|end| path.table.owner_from(lookup, end));
+    let row = packet
+        .source()
+        .and_then(|end| path.table.owner_from(lookup, end));
     match (row, ecn::decapsulated(outer.traffic_class, packet.ip.tos)) {
         (Some(row), Some(tos)) if short_cut(&path.context(), outer.tunnel(), &packet, row) => {
             deliver(path, skb, &packet, Holder::Row(row), tos, None);
@@ -415,7 +302,13 @@ fn deliver(
 
 /// Gives a packet its DS field, and an identifier from `identifiers` if it needs one.
 #[inline(always)]
-pub(super) fn edit_header(path: &Path<'_>, skb: &mut SkBuff, packet: &Packet, tos: u8, identifiers: Option<PortSet>) -> Result<(), Reason> {
+pub(super) fn edit_header(
+    path: &Path<'_>,
+    skb: &mut SkBuff,
+    packet: &Packet,
+    tos: u8,
+    identifiers: Option<PortSet>,
+) -> Result<(), Reason> {
     let mut ip = ipv4::Header { tos, ..packet.ip };
     if let Some(set) = identifiers {
         ip.id = path.aftr.identifiers.next(&ip, set);

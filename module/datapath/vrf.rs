@@ -5,22 +5,39 @@
 //! Where a VRF's table has no route, Linux goes on to the main table. These checks refuse what it
 //! finds there. A route that the operator has leaked into the VRF's table is the VRF's own.
 
-use core::net::Ipv4Addr;
+use core::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{routes, Path};
 use crate::engine::packet::ipv6;
 use crate::sys::interface::Interface;
-use crate::sys::{route4, route6::Route};
+use crate::sys::route4;
+use crate::sys::route6::{Flow, Route};
 
 #[inline(always)]
 fn is_in(interface: Interface<'_>, underlay: u32) -> bool {
     interface.ifindex() == underlay || interface.vrf() == Some(underlay)
 }
 
-/// Whether a route is one of the underlay's.
-pub(super) fn is_of_underlay(path: &Path<'_>, underlay: u32, route: &Route<'_>) -> bool {
-    let vrf = || path.interface(underlay).filter(|vrf| vrf.vrf() == Some(underlay));
-    is_in(route.interface(), underlay) || vrf().is_some_and(|vrf| route.table() == vrf.vrf_table())
+/// Whether the route of a flow to a B4 is one of the underlay's.
+pub(super) fn is_of_underlay(
+    path: &Path<'_>,
+    b4: Ipv6Addr,
+    flow: &Flow,
+    route: &Route<'_>,
+) -> bool {
+    let Some(underlay) = flow
+        .underlay
+        .filter(|&underlay| !is_in(route.interface(), underlay))
+    else {
+        return true;
+    };
+    // A route does not tell its table, since those of several tables can share a next-hop object.
+    let table = path
+        .interface(underlay)
+        .filter(|vrf| vrf.vrf() == Some(underlay))
+        .and_then(Interface::vrf_table);
+    let leaked = table.and_then(|table| Route::look_up_in(path.device, table, b4, flow));
+    leaked.is_some_and(|leaked| leaked.interface() == route.interface())
 }
 
 /// Whether the interface belongs to the underlay. Without that option, the default VRF is it.
@@ -35,7 +52,11 @@ pub(super) fn is_in_underlay(path: &Path<'_>, interface: Interface<'_>) -> bool 
 /// Whether the underlay's own route to a tunnel's B4 leads into the interface's VRF. If so, the
 /// B4's packets may come in there.
 #[inline(never)]
-pub(super) fn is_leaked_to(path: &Path<'_>, interface: Interface<'_>, tunnel: ipv6::Tunnel) -> bool {
+pub(super) fn is_leaked_to(
+    path: &Path<'_>,
+    interface: Interface<'_>,
+    tunnel: ipv6::Tunnel,
+) -> bool {
     let way_back = routes::find(path, &ipv6::Header::toward(tunnel, 0), || 0);
     let is_foreign = interface.vrf() != underlay_vrf(path);
     is_foreign && way_back.is_some_and(|route| route.interface().vrf() == interface.vrf())
@@ -48,7 +69,15 @@ fn underlay_vrf(path: &Path<'_>) -> Option<u32> {
 /// Whether an ICMPv6 error about a packet in the tunnel `about` may come in by the interface.
 /// A router may send its error by any link of the underlay's VRF, and the host sends its own by `lo`.
 pub(super) fn admits_error(path: &Path<'_>, interface: Interface<'_>, about: ipv6::Tunnel) -> bool {
-    interface.is_loopback() || interface.vrf() == underlay_vrf(path) || is_leaked_to(path, interface, about)
+    let is_missing = path
+        .aftr
+        .interfaces
+        .underlay()
+        .is_some_and(|underlay| path.interface(underlay).is_none());
+    !is_missing
+        && (interface.is_loopback()
+            || interface.vrf() == underlay_vrf(path)
+            || is_leaked_to(path, interface, about))
 }
 
 /// Whether IPv4 from a public address would leave the device's VRF by a route of the default VRF.
@@ -60,9 +89,16 @@ pub(super) fn would_leak(path: &Path<'_>, public: Ipv4Addr, destination: Ipv4Add
 #[inline(never)]
 fn leaves_vrf(path: &Path<'_>, public: Ipv4Addr, destination: Ipv4Addr) -> bool {
     let (device, own) = (path.device, path.device.interface());
-    let is_foreign = route4::look_up(device, Some(own), public, destination)
-        .is_some_and(|route| route.is_in_default_vrf && route.interface.and_then(Interface::vrf) != own.vrf());
+    let is_foreign = route4::look_up(device, Some(own), public, destination).is_some_and(|route| {
+        route.is_in_default_vrf
+            && route
+                .interfaces()
+                .any(|interface| interface.vrf() != own.vrf())
+    });
     // An operator who routes the address to the device from the default VRF has joined the two.
-    let is_joined = || route4::look_up(device, None, destination, public).is_some_and(|route| route.interface == Some(own));
+    let is_joined = || {
+        route4::look_up(device, None, destination, public)
+            .is_some_and(|route| route.interfaces().any(|interface| interface == own))
+    };
     is_foreign && !is_joined()
 }

@@ -32,7 +32,10 @@ impl Candidate {
         let Packet { ip, payload } = &self.packet;
         let longest = match self.segment_size {
             0 => ip.total_len,
-            size => ip.header_len.wrapping_add(payload.header_len()).wrapping_add(size.into()),
+            size => ip
+                .header_len
+                .wrapping_add(payload.header_len())
+                .wrapping_add(size.into()),
         };
         longest <= mtu as usize
     }
@@ -51,16 +54,25 @@ pub struct Rewrite {
 /// subscribers: private, shared (RFC 6598) or link-local.
 #[inline(always)]
 fn is_internal(address: Ipv4Addr) -> bool {
-    address.is_private() || address.is_link_local() || matches!(address.octets(), [100, 64..=127, ..])
+    address.is_private()
+        || address.is_link_local()
+        || matches!(address.octets(), [100, 64..=127, ..])
 }
 
 /// Judges a packet that came under `outer`, and whose source `row` holds.
 #[inline(always)]
-pub fn upstream(cx: &Context<'_>, outer: &ipv6::Header, candidate: &Candidate, row: Entry<'_>) -> Option<Rewrite> {
+pub fn upstream(
+    cx: &Context<'_>,
+    outer: &ipv6::Header,
+    candidate: &Candidate,
+    row: Entry<'_>,
+) -> Option<Rewrite> {
     let ip = &candidate.packet.ip;
     let tos = ecn::decapsulated(outer.traffic_class, ip.tos)?;
     let is_at_risk = !ip.dont_fragment && !candidate.fits(SAFE_SIZE.into());
-    let identifiers = is_at_risk.then(|| row.ports()).filter(|&ports| may_collide(ip, ports));
+    let identifiers = is_at_risk
+        .then(|| row.ports())
+        .filter(|&ports| may_collide(ip, ports));
     let is_ordinary = !is_internal(ip.destination)
         // The segments of an aggregate would need an identifier each.
         && (identifiers.is_none() || candidate.segment_size == 0)

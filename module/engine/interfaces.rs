@@ -19,13 +19,17 @@ impl Name {
     /// The name with these bytes, if the kernel would let an interface have it.
     pub fn new(bytes: &[u8]) -> Option<Self> {
         // To the kernel, 0xa0 is a space too.
-        let is_forbidden = |byte: &u8| matches!(byte, 0 | b'\t'..=b'\r' | b' ' | b'/' | b':' | 0xa0);
+        let is_forbidden =
+            |byte: &u8| matches!(byte, 0 | b'\t'..=b'\r' | b' ' | b'/' | b':' | 0xa0);
         if matches!(bytes, b"" | b"." | b"..") || bytes.iter().any(is_forbidden) {
             return None;
         }
         let mut name = Self::default();
         let places = name.0.get_mut(..bytes.len())?;
-        places.iter_mut().zip(bytes).for_each(|(to, &from)| *to = from);
+        places
+            .iter_mut()
+            .zip(bytes)
+            .for_each(|(to, &from)| *to = from);
         Some(name)
     }
 
@@ -103,5 +107,7 @@ numbered! {
         Ipsec = 1, "ipsec";
         /// The device has RPS, which spreads only the packets of the general path.
         Rps = 2, "rps";
+        /// A listed interface gives its packets to a device above it, such as a bridge or a macvlan.
+        UpperDevice = 3, "upper-device";
     }
 }

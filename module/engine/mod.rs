@@ -32,6 +32,7 @@ pub mod misses;
 pub mod nat;
 pub mod netlink;
 pub mod notice;
+pub mod odometer;
 pub mod offenders;
 pub mod overlap;
 pub mod packet;

@@ -17,7 +17,9 @@ use super::packet::Packet;
 use super::prefix::Prefix;
 use super::rate::{Instant, Limiter};
 use super::settings::Settings;
-use crate::platform::{cpus, random, this_cpu, CpuLockArray, HashKey, InnerLockArray, NoMemory, Vec};
+use crate::platform::{
+    cpus, random, this_cpu, CpuLockArray, HashKey, InnerLockArray, NoMemory, Vec,
+};
 
 const SETS: usize = 1024;
 const WAYS: usize = 4;
@@ -204,7 +206,8 @@ impl Offenders {
         let allowed = self.with_pending(subscriber, now, |pending| {
             let request = Some((class, now, own_rate));
             let book = |offender: &mut Offender| offender.limiters.of(class).allow(now, own_rate);
-            let is_allowed = pending.denied != request && self.update(subscriber, now, book) == Some(true);
+            let is_allowed =
+                pending.denied != request && self.update(subscriber, now, book) == Some(true);
             pending.denied = request.filter(|_| !is_allowed);
             is_allowed
         });
@@ -224,8 +227,14 @@ impl Offenders {
         }
     }
 
-    fn with_pending<R>(&self, subscriber: Prefix, now: Instant, f: impl FnOnce(&mut Pending) -> R) -> Option<R> {
-        let mix = |hash: u64, word: &u64| (hash.rotate_left(32) ^ word).wrapping_mul(self.multiplier);
+    fn with_pending<R>(
+        &self,
+        subscriber: Prefix,
+        now: Instant,
+        f: impl FnOnce(&mut Pending) -> R,
+    ) -> Option<R> {
+        let mix =
+            |hash: u64, word: &u64| (hash.rotate_left(32) ^ word).wrapping_mul(self.multiplier);
         let place = subscriber.first().iter().fold(0, mix) >> (u64::BITS - PENDING_BITS);
         self.pending.with(this_cpu(), |entries| {
             let pending = entries.get_mut(place as usize)?;
@@ -242,7 +251,9 @@ impl Offenders {
     #[inline(never)]
     fn hand_in(&self, pending: &mut Pending) {
         if let Some(subscriber) = pending.subscriber {
-            self.update(subscriber, pending.last_seen, |offender| offender.record.merge(&pending.record));
+            self.update(subscriber, pending.last_seen, |offender| {
+                offender.record.merge(&pending.record)
+            });
             *pending = Pending::default();
         }
     }
@@ -296,19 +307,25 @@ pub struct Records<'a> {
 impl Records<'_> {
     /// A subscriber's record, if it is in the cache.
     pub fn get(&self, subscriber: Prefix) -> Option<Record> {
-        self.gathered().if_cached(subscriber, |offender| offender.record)
+        self.gathered()
+            .if_cached(subscriber, |offender| offender.record)
     }
 
     /// Drops what is known of a prefix, whose next owner must inherit nothing.
     pub fn forget(&self, subscriber: Prefix) {
-        self.gathered().if_cached(subscriber, |offender| *offender = Offender::default());
+        self.gathered()
+            .if_cached(subscriber, |offender| *offender = Offender::default());
     }
 
     fn gathered(&self) -> &Offenders {
         let offenders = self.offenders;
         if !self.is_gathered.replace(true) {
             for cpu in 0..cpus() {
-                offenders.pending.with(cpu, |entries| entries.iter_mut().for_each(|entry| offenders.hand_in(entry)));
+                offenders.pending.with(cpu, |entries| {
+                    entries
+                        .iter_mut()
+                        .for_each(|entry| offenders.hand_in(entry))
+                });
             }
         }
         offenders

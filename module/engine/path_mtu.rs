@@ -52,7 +52,8 @@ impl Entry {
 
     /// The seconds that the entry has left after this one, unless it is empty or has ended.
     fn life(self, now: u32) -> Option<u16> {
-        Some(self.end.wrapping_sub(now as u16)).filter(|&left| self.mtu != 0 && left <= MAX_LIFETIME)
+        Some(self.end.wrapping_sub(now as u16))
+            .filter(|&left| self.mtu != 0 && left <= MAX_LIFETIME)
     }
 }
 
@@ -103,7 +104,14 @@ impl PathMtus {
     }
 
     /// Lowers the MTU toward a B4 of `holder` for `lifetime` seconds.
-    pub fn learn(&self, cx: &Context<'_>, holder: Holder<'_>, b4: Ipv6Addr, mtu: u16, lifetime: u32) -> Result<(), NoMemory> {
+    pub fn learn(
+        &self,
+        cx: &Context<'_>,
+        holder: Holder<'_>,
+        b4: Ipv6Addr,
+        mtu: u16,
+        lifetime: u32,
+    ) -> Result<(), NoMemory> {
         let (place, now) = (self.place_of(b4), cx.environment.seconds());
         let end = now.saturating_add(lifetime.min(MAX_LIFETIME.into()));
         let word = match self.entry_at(&place, now) {
@@ -123,7 +131,10 @@ impl PathMtus {
         match holder {
             Holder::Pool(_) => drop(self.pool_end.fetch_max(end, Relaxed)),
             Holder::Row(row) => {
-                let others = cx.table.rows_of(row.subscriber(), None).take(MAX_ROWS_FOR_NAT);
+                let others = cx
+                    .table
+                    .rows_of(row.subscriber(), None)
+                    .take(MAX_ROWS_FOR_NAT);
                 others.chain([row]).for_each(|row| row.note_learned_mtu());
             }
         }
@@ -132,7 +143,9 @@ impl PathMtus {
 
     /// Clears the ended entries of the next page. To be called at least once a minute.
     pub fn sweep(&self, now: u32) {
-        let page = self.pages.get(self.next_sweep.fetch_add(1, Relaxed) as usize % PAGES);
+        let page = self
+            .pages
+            .get(self.next_sweep.fetch_add(1, Relaxed) as usize % PAGES);
         let sets = page.and_then(OnceBox::get).map_or(&[][..], |sets| sets);
         for word in sets.iter().flatten() {
             let entry = Entry::load(word);
@@ -158,7 +171,10 @@ impl PathMtus {
     }
 
     fn entry_at(&self, place: &Place, now: u32) -> Option<(&AtomicU64, Entry)> {
-        let mut entries = self.sets_at(place).flatten().map(|word| (word, Entry::load(word)));
+        let mut entries = self
+            .sets_at(place)
+            .flatten()
+            .map(|word| (word, Entry::load(word)));
         entries.find(|(_, entry)| entry.tag == place.tag && entry.life(now).is_some())
     }
 
@@ -173,6 +189,7 @@ impl PathMtus {
         let life = |word: &&AtomicU64| Entry::load(word).life(now);
         let load = |set: &&Set| set.iter().filter(|word| life(word).is_some()).count();
         let set = self.sets_at(place).min_by_key(load);
-        set.and_then(|set| set.iter().min_by_key(life)).ok_or(NoMemory)
+        set.and_then(|set| set.iter().min_by_key(life))
+            .ok_or(NoMemory)
     }
 }

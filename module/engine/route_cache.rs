@@ -40,7 +40,9 @@ impl FlowGroup {
     /// they also fall evenly on the buckets of a resilient group.
     pub fn multipath_hash(self) -> u32 {
         const SPACING: u32 = (1 << 31) / FLOW_GROUPS as u32 + 1;
-        u32::from(self.0).wrapping_mul(SPACING).wrapping_add(SPACING / 2)
+        u32::from(self.0)
+            .wrapping_mul(SPACING)
+            .wrapping_add(SPACING / 2)
     }
 }
 
@@ -106,7 +108,13 @@ impl<H: PartialEq> RouteCache<H> {
     ///
     /// `hop` gives that result, unless it must not be cached. `extent` gives the length of a prefix
     /// around `b4` whose addresses are all routed alike.
-    pub fn offer(&mut self, b4: Ipv6Addr, group: FlowGroup, hop: impl FnOnce() -> Option<H>, extent: impl FnOnce() -> Option<u8>) {
+    pub fn offer(
+        &mut self,
+        b4: Ipv6Addr,
+        group: FlowGroup,
+        hop: impl FnOnce() -> Option<H>,
+        extent: impl FnOnce() -> Option<u8>,
+    ) {
         if self.failures < MAX_FAILURES && self.insert(b4, group, hop, extent).is_none() {
             self.failures = self.failures.saturating_add(1);
         }
@@ -121,7 +129,10 @@ impl<H: PartialEq> RouteCache<H> {
     /// Where the entry that holds an address is, or else where it belongs.
     #[inline(always)]
     fn search(&self, address: Ipv6Addr) -> Result<usize, usize> {
-        let (address, entries) = (bits_of(address), self.entries.get(..self.len).unwrap_or_default());
+        let (address, entries) = (
+            bits_of(address),
+            self.entries.get(..self.len).unwrap_or_default(),
+        );
         let place = entries.partition_point(|entry| entry.last < address);
         match entries.get(place) {
             Some(entry) if entry.first <= address => Ok(place),
@@ -129,7 +140,13 @@ impl<H: PartialEq> RouteCache<H> {
         }
     }
 
-    fn insert(&mut self, b4: Ipv6Addr, group: FlowGroup, hop: impl FnOnce() -> Option<H>, extent: impl FnOnce() -> Option<u8>) -> Option<()> {
+    fn insert(
+        &mut self,
+        b4: Ipv6Addr,
+        group: FlowGroup,
+        hop: impl FnOnce() -> Option<H>,
+        extent: impl FnOnce() -> Option<u8>,
+    ) -> Option<()> {
         let place = match self.search(b4) {
             Ok(place) => place,
             // A full cache is no failure, since its prefixes may still lack groups.
@@ -147,7 +164,11 @@ impl<H: PartialEq> RouteCache<H> {
         let is_usable = |known: &Option<H>| known.as_ref().map_or(true, |known| *known == hop);
         let number = self.hops.iter().position(is_usable)?;
         *self.hops.get_mut(number)? = Some(hop);
-        *self.entries.get_mut(place)?.hops.get_mut(usize::from(group.0))? = number as u8;
+        *self
+            .entries
+            .get_mut(place)?
+            .hops
+            .get_mut(usize::from(group.0))? = number as u8;
         Some(())
     }
 }

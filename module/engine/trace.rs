@@ -106,7 +106,11 @@ impl<'a> Outcome<'a> {
     /// Makes the outcome a drop, if the network has a reason for one.
     fn stopped_by(self, reason: Option<Reason>) -> Self {
         let fate = reason.map_or(self.fate, |_| Fate::Drop);
-        Self { fate, reason, ..self }
+        Self {
+            fate,
+            reason,
+            ..self
+        }
     }
 
     fn with_reply(self, reply: Option<Reply>) -> Self {
@@ -117,13 +121,24 @@ impl<'a> Outcome<'a> {
 /// What only the network around the device can tell of a packet.
 pub trait Network {
     /// The MTU of the path to a subscriber, or why there is no such path.
-    fn path_to(&self, cx: &Context<'_>, packet: &Packet, delivery: &Delivery<'_>) -> Result<u16, Reason>;
+    fn path_to(
+        &self,
+        cx: &Context<'_>,
+        packet: &Packet,
+        delivery: &Delivery<'_>,
+    ) -> Result<u16, Reason>;
 
     /// Why an upstream packet that has passed its checks cannot leave from this source.
     fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason>;
 
     /// Whether the fast path would forward a packet of this row. Upstream, it came through `tunnel`.
-    fn is_fast(&self, cx: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet, row: Entry<'_>) -> bool;
+    fn is_fast(
+        &self,
+        cx: &Context<'_>,
+        tunnel: Option<Tunnel>,
+        packet: &Packet,
+        row: Entry<'_>,
+    ) -> bool;
 }
 
 /// A network in which every address can be reached, and that has no fast path.
@@ -169,7 +184,8 @@ impl Description {
                 let row = outcome.holder.and_then(Holder::row);
                 let is_candidate = outcome.fate == Fate::Forward && packet.is_tcp_or_udp();
                 Outcome {
-                    is_fast: is_candidate && row.is_some_and(|row| network.is_fast(cx, tunnel, &packet, row)),
+                    is_fast: is_candidate
+                        && row.is_some_and(|row| network.is_fast(cx, tunnel, &packet, row)),
                     ..outcome
                 }
             }
@@ -210,7 +226,12 @@ impl Description {
     }
 }
 
-fn trace_upstream<'a>(cx: &Context<'a>, network: &impl Network, tunnel: Tunnel, packet: &Packet) -> Outcome<'a> {
+fn trace_upstream<'a>(
+    cx: &Context<'a>,
+    network: &impl Network,
+    tunnel: Tunnel,
+    packet: &Packet,
+) -> Outcome<'a> {
     use upstream::Verdict;
     match upstream::judge(cx, tunnel, packet) {
         Verdict::Forward(row) => Outcome::of(Fate::Forward, Some(Holder::Row(row)))
@@ -241,7 +262,10 @@ fn trace_downstream<'a>(cx: &Context<'a>, network: &impl Network, packet: &Packe
         Verdict::Refuse(reason, holder) => return Outcome::dropped(reason, holder),
         Verdict::Reassemble => return Outcome::dropped(Reason::Malformed, None),
     };
-    let (holder, path) = (Some(delivery.holder), network.path_to(cx, packet, &delivery));
+    let (holder, path) = (
+        Some(delivery.holder),
+        network.path_to(cx, packet, &delivery),
+    );
     let mtu = path.unwrap_or(u16::MAX);
     let is_fragmented = packet.ip.total_len > ipv6::inner_mtu(mtu).into();
     match downstream::too_big(&packet.ip, mtu, cx.settings).filter(|_| is_fragmented) {

@@ -45,9 +45,9 @@ impl Vetted {
         Vec::from_fn(blocks, Block::default).map(Self)
     }
 
-    /// Whether the set can hold anything.
-    pub fn has_room(&self) -> bool {
-        !self.0.is_empty()
+    /// Forgets all addresses.
+    pub fn clear(&mut self) {
+        self.0.fill_with(Block::default);
     }
 
     /// The MTU with which an address has been added.
@@ -55,7 +55,8 @@ impl Vetted {
     pub fn get(&self, under: Circumstances, address: Ipv4Addr) -> Option<u32> {
         let (place, key, member) = self.locate(under, address);
         let block = self.0.get(place)?;
-        (block.key == key && block.generation == under.generation && block.members & member != 0).then_some(block.mtu)
+        (block.key == key && block.generation == under.generation && block.members & member != 0)
+            .then_some(block.mtu)
     }
 
     /// Adds an address.
@@ -64,8 +65,17 @@ impl Vetted {
         let (place, key, member) = self.locate(under, address);
         if let Some(block) = self.0.get_mut(place) {
             let is_same = (block.key, block.generation, block.mtu) == (key, under.generation, mtu);
-            let members = if is_same { block.members | member } else { member };
-            *block = Block { key, generation: under.generation, mtu, members };
+            let members = if is_same {
+                block.members | member
+            } else {
+                member
+            };
+            *block = Block {
+                key,
+                generation: under.generation,
+                mtu,
+                members,
+            };
         }
     }
 
@@ -73,10 +83,17 @@ impl Vetted {
     /// a row, so they never displace each other.
     #[inline(always)]
     fn locate(&self, under: Circumstances, address: Ipv4Addr) -> (usize, u64, u64) {
-        let (address, kind) = (u32::from(address), (u64::from(under.ifindex) << 6) | u64::from(under.tos >> 2));
+        let (address, kind) = (
+            u32::from(address),
+            (u64::from(under.ifindex) << 6) | u64::from(under.tos >> 2),
+        );
         let prefix = u64::from(address >> HOST_BITS);
         let place = prefix.wrapping_add(kind.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40);
         let key = (kind << (u32::BITS - HOST_BITS)) | prefix;
-        (place as usize & self.0.len().wrapping_sub(1), key, 1 << (address % u64::BITS))
+        (
+            place as usize & self.0.len().wrapping_sub(1),
+            key,
+            1 << (address % u64::BITS),
+        )
     }
 }

@@ -24,6 +24,8 @@
 #include <net/ip_tunnels.h>
 #include <net/l3mdev.h>
 #include <net/ndisc.h>
+#include <net/netdev_rx_queue.h>
+#include <net/nexthop.h>
 #include <net/route.h>
 #include <net/rtnetlink.h>
 #include <net/xfrm.h>
@@ -132,6 +134,8 @@ HELPER(void, skb_dst_set, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_
 HELPER(void, skb_dst_set_noref, struct sk_buff *skb, struct dst_entry *dst) { skb_dst_set_noref(skb, dst); }
 HELPER(struct sk_buff *, skb_gso_segment, struct sk_buff *skb, netdev_features_t features) { return skb_gso_segment(skb, features); }
 HELPER(void, skb_list_add_tail, struct sk_buff *skb, struct list_head *head) { list_add_tail(&skb->list, head); }
+HELPER(void, skb_list_del_init, struct sk_buff *skb) { skb_list_del_init(skb); }
+HELPER(struct sk_buff *, skb_list_first, struct list_head *head) { return list_first_entry_or_null(head, struct sk_buff, list); }
 HELPER(void, skb_orphan, struct sk_buff *skb) { skb_orphan(skb); }
 HELPER(unsigned int, skb_pagelen, const struct sk_buff *skb) { return skb_pagelen(skb); }
 HELPER(void, skb_reserve, struct sk_buff *skb, int len) { skb_reserve(skb, len); }
@@ -166,7 +170,7 @@ HELPER(void, skb_set_tc_skip_classify, struct sk_buff *skb) { }
 /* At ingress: somebody else has a reference to a packet, or has made plans for it. */
 #define is_spoken_for(skb) (skb_shared(skb) || (skb)->_skb_refdst || skb_sk_is_prefetched(skb) || skb_nfct(skb) || skb_pfmemalloc(skb) || skb_is_redirected(skb) || is_forwarded_by_switch(skb))
 HELPER(bool, skb_is_plain_arrival, struct sk_buff *skb) { return is_for_host(skb) && !is_spoken_for(skb); }
-HELPER(void, skb_forget_arrival, struct sk_buff *skb) { skb_forward_csum(skb), skb_clear_tstamp(skb); }
+HELPER(void, skb_forget_arrival, struct sk_buff *skb) { skb_forward_csum(skb), skb_clear_tstamp(skb), skb_set_queue_mapping(skb, 0); }
 HELPER(void, skb_forget_tunnel, struct sk_buff *skb) { skb_forward_csum(skb), skb_clear_hash(skb), skb->encapsulation = 0; }
 
 /* Devices */
@@ -182,9 +186,11 @@ HELPER(struct net_device *, netdev_find_from, struct net *net, unsigned long ifi
 HELPER(struct in_device *, in_dev_get_rtnl, struct net_device *dev) { return __in_dev_get_rtnl(dev); }
 HELPER(struct inet6_dev *, in6_dev_get_rtnl, struct net_device *dev) { return __in6_dev_get(dev); }
 HELPER(void, in_dev_set_send_redirects, struct in_device *in_dev, int on) { IN_DEV_CONF_SET(in_dev, SEND_REDIRECTS, on); }
+HELPER(void, in_dev_set_accept_local, struct in_device *in_dev, int on) { IN_DEV_CONF_SET(in_dev, ACCEPT_LOCAL, on); }
 HELPER(void, all_set_send_redirects, struct net *net, int on) { IPV4_DEVCONF_ALL(net, SEND_REDIRECTS) = on; }
 
 HELPER(const char *, netdev_name, const struct net_device *dev) { return dev->name; }
+HELPER(bool, netif_has_rx_handler, const struct net_device *dev) { return rcu_access_pointer(dev->rx_handler); }
 HELPER(bool, netif_has_l3_domain, const struct net_device *dev) { return netif_is_l3_master(dev) || netif_is_l3_slave(dev); }
 HELPER(int, l3mdev_master_ifindex, struct net_device *dev) { return l3mdev_master_ifindex(dev); }
 HELPER(u32, l3mdev_fib_table, const struct net_device *dev) { return l3mdev_fib_table(dev); }
@@ -199,9 +205,16 @@ HELPER(void, netdev_set_priv_flags, struct net_device *dev, unsigned int flags) 
 HELPER(void, netdev_set_lltx, struct net_device *dev) { dev->lltx = true; }
 HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRITE_ONCE(idev->cnf.addr_gen_mode, mode); }
 
+#if IS_ENABLED(CONFIG_NF_DEFRAG_IPV4)
+HELPER(bool, nf_has_defrag_ipv4, const struct net *net) { return READ_ONCE(net->nf.defrag_ipv4_users); }
+#else
+HELPER(bool, nf_has_defrag_ipv4, const struct net *net) { return false; }
+#endif
+
 /* NAPI */
 
 HELPER(bool, in_napi_poll, void) { return in_softirq() && (this_cpu_read(softnet_data.in_net_rx_action) || this_cpu_read(softnet_data.in_napi_threaded_poll)); }
+HELPER(bool, netif_is_threaded, const struct net_device *dev) { return READ_ONCE(dev->threaded); }
 HELPER(void, napi_schedule, struct napi_struct *napi) { napi_schedule(napi); }
 HELPER(void, napi_set_no_busy_poll, struct napi_struct *napi) { set_bit(NAPI_STATE_NO_BUSY_POLL, &napi->state); }
 HELPER(void, netif_napi_add, struct net_device *dev, struct napi_struct *napi, int (*poll)(struct napi_struct *, int)) { netif_napi_add(dev, napi, poll); }
@@ -224,11 +237,19 @@ HELPER(int, net_xmit_eval, int result) { return net_xmit_eval(result); }
 /* The IPv4 routing table */
 
 HELPER(int, fib_lookup, struct net *net, struct flowi4 *key, struct fib_result *result) { return fib_lookup(net, key, result, 0); }
+HELPER(unsigned int, fib_info_num_path, const struct fib_info *info) { return fib_info_num_path(info); }
+HELPER(struct fib_nh_common *, fib_info_nhc, struct fib_info *info, int path) { return fib_info_nhc(info, path); }
+HELPER(bool, fib4_has_custom_rules, const struct net *net) { return fib4_has_custom_rules(net); }
+HELPER(bool, fib_has_custom_local_routes, const struct net *net) { return net->ipv4.fib_has_custom_local_routes; }
+HELPER(bool, netif_accepts_local, const struct net_device *dev) { struct in_device *in_dev = __in_dev_get_rcu(dev); return in_dev && IN_DEV_ACCEPT_LOCAL(in_dev); }
+HELPER(bool, netif_has_rp_filter, const struct net_device *dev) { struct in_device *in_dev = __in_dev_get_rcu(dev); return !in_dev || IN_DEV_RPFILTER(in_dev); }
 HELPER(int, rt_genid_ipv4, const struct net *net) { return rt_genid_ipv4(net); }
 HELPER(bool, ipcb_take_multipath, struct sk_buff *skb) { bool is_set = IPCB(skb)->flags & IPSKB_MULTIPATH; IPCB(skb)->flags = 0; return is_set; }
 #ifdef CONFIG_IP_MULTIPLE_TABLES
 HELPER(struct fib_rules_ops *, fib4_rules_ops, const struct net *net) { return net->ipv4.rules_ops; }
+HELPER(struct fib_table *, fib_main_table, const struct net *net) { return rcu_dereference(net->ipv4.fib_main); }
 #else
+HELPER(struct fib_table *, fib_main_table, struct net *net) { return fib_get_table(net, RT_TABLE_MAIN); }
 HELPER(struct fib_rules_ops *, fib4_rules_ops, const struct net *net) { return NULL; }
 #endif
 HELPER(u32, ip_dst_mtu_forward, const struct dst_entry *dst) { return ip_dst_mtu_maybe_forward(dst, true); }
@@ -242,7 +263,6 @@ HELPER(u32, rt6_changes, const struct net *net) { return rt_genid_ipv6(net) + RE
 HELPER(int, ip6_rt_mtu_expires, const struct net *net) { return READ_ONCE(net->ipv6.sysctl.ip6_rt_mtu_expires); }
 HELPER(struct fib_rule *, fib_rule_next, struct fib_rules_ops *ops, struct fib_rule *rule) { return list_next_or_null_rcu(&ops->rules_list, rule ? &rule->list : &ops->rules_list, struct fib_rule, list); }
 HELPER(u32, rt6_get_cookie, const struct dst_entry *dst) { return rt6_get_cookie(dst_rt6_info(dst)); }
-HELPER(struct fib6_info *, rt6_from, const struct dst_entry *dst) { return rcu_dereference(dst_rt6_info(dst)->from); }
 HELPER(struct fib6_info *, fib6_node_leaf, const struct fib6_node *node) { return rcu_dereference(node->leaf); }
 HELPER(struct fib6_node *, fib6_node_left, const struct fib6_node *node) { return rcu_dereference(node->left); }
 HELPER(struct fib6_node *, fib6_node_right, const struct fib6_node *node) { return rcu_dereference(node->right); }
@@ -256,7 +276,6 @@ HELPER(struct fib_rules_ops *, fib6_rules_ops, const struct net *net) { return N
 /* IPsec */
 
 HELPER(bool, xfrm6_policy_check_in, struct sk_buff *skb) { return xfrm6_policy_check(NULL, XFRM_POLICY_IN, skb); }
-HELPER(struct dst_entry *, xfrm_dst_path, const struct dst_entry *dst) { return xfrm_dst_path(dst); }
 HELPER(struct dst_entry *, xfrm_lookup_route, struct net *net, struct dst_entry *dst, const struct flowi *key) { return xfrm_lookup_route(net, dst, key, NULL, 0); }
 #ifdef CONFIG_XFRM
 #define has_policies(net, dir) (READ_ONCE((net)->xfrm.policy_count[dir]) || (net)->xfrm.policy_default[dir] == XFRM_USERPOLICY_BLOCK)

@@ -16,6 +16,7 @@ use super::interface::Interface;
 use super::link::{enter, Link};
 use super::netfilter::Incoming;
 use super::rcu::ReadGuard;
+use super::skb::{ETH_P_IP, ETH_P_IPV6};
 
 /// After all the operator's `netdev` chains.
 const PRIORITY: i32 = i32::MAX;
@@ -23,13 +24,15 @@ const PRIORITY: i32 = i32::MAX;
 /// Room for two full sets of hooks, since the new ones come before the old ones go.
 const MAX_HOOKS: usize = 128;
 
-/// What an interface faces.
+/// What an interface faces, which decides what its hook sees.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
-    /// Subscribers. The hook sees IPv6.
+    /// Subscribers: the hook sees IPv6.
     Access,
-    /// The Internet. The hook sees IPv4.
+    /// The Internet: the hook sees IPv4.
     Internet,
+    /// Both.
+    Both,
 }
 
 /// # Invariants
@@ -93,25 +96,44 @@ impl IngressHooks {
 pub struct Wiring<'a> {
     dev: *mut c::net_device,
     hooks: &'a mut IngressHooks,
-    callbacks: (c::nf_hookfn, c::nf_hookfn),
+    callbacks: [c::nf_hookfn; 3],
 }
 
 impl<'a> Wiring<'a> {
     /// # Safety
     ///
     /// The invariants must hold for `'a`, and `dev` must be of kind `T`.
-    pub(super) unsafe fn new<T: Link>(dev: *mut c::net_device, hooks: &'a mut IngressHooks) -> Self {
-        let callbacks: (c::nf_hookfn, c::nf_hookfn) = (Some(hook::<T, true>), Some(hook::<T, false>));
-        Self { dev, hooks, callbacks }
+    pub(super) unsafe fn new<T: Link>(
+        dev: *mut c::net_device,
+        hooks: &'a mut IngressHooks,
+    ) -> Self {
+        let callbacks: [c::nf_hookfn; 3] = [
+            Some(hook::<T, true, false>),
+            Some(hook::<T, false, true>),
+            Some(hook::<T, true, true>),
+        ];
+        Self {
+            dev,
+            hooks,
+            callbacks,
+        }
     }
 
     /// The interface that has this name, or this alternative name.
     pub fn named(&self, name: &[u8]) -> Option<Interface<'_>> {
         let mut text = [0; c::IFNAMSIZ as usize];
-        text.get_mut(..name.len())?.iter_mut().zip(name).for_each(|(to, &from)| *to = from);
-        let text = CStr::from_bytes_until_nul(&text).ok()?;
-        // SAFETY: By the invariant, RTNL keeps the interface.
-        unsafe { Interface::new(c::__dev_get_by_name(c::dev_net(self.dev), text.as_ptr().cast())) }
+        let (_terminator, room) = text.split_last_mut()?;
+        room.get_mut(..name.len())?
+            .iter_mut()
+            .zip(name)
+            .for_each(|(to, &from)| *to = from);
+        // SAFETY: The text ends with a zero, and by the invariant RTNL keeps the interface.
+        unsafe {
+            Interface::new(c::__dev_get_by_name(
+                c::dev_net(self.dev),
+                text.as_ptr().cast(),
+            ))
+        }
     }
 
     /// The name of the interface that has this index.
@@ -130,7 +152,13 @@ impl<'a> Wiring<'a> {
     pub fn hook(&mut self, wanted: impl Iterator<Item = (u32, Side)> + Clone) -> Result {
         let mut is_new = [false; MAX_HOOKS];
         let added = wanted.clone().try_for_each(|place| {
-            if !self.hooks.0.iter().flatten().any(|hook| hook.place == place) {
+            if !self
+                .hooks
+                .0
+                .iter()
+                .flatten()
+                .any(|hook| hook.place == place)
+            {
                 *is_new.get_mut(self.add(place)?).ok_or(ENOSPC)? = true;
             }
             Ok(())
@@ -145,12 +173,15 @@ impl<'a> Wiring<'a> {
     /// Registers a hook, and returns its slot.
     fn add(&mut self, place: (u32, Side)) -> Result<usize> {
         let interface = self.with_index(place.0).ok_or(ENODEV)?.as_ptr();
-        let (slot, vacancy) = self.hooks.0.iter_mut().enumerate().find(|(_, hook)| hook.is_none()).ok_or(ENOSPC)?;
+        let (slot, vacancy) = self
+            .hooks
+            .0
+            .iter_mut()
+            .enumerate()
+            .find(|(_, hook)| hook.is_none())
+            .ok_or(ENOSPC)?;
         let ops = Opaque::new(c::nf_hook_ops {
-            hook: match place.1 {
-                Side::Access => self.callbacks.0,
-                Side::Internet => self.callbacks.1,
-            },
+            hook: self.callbacks.get(place.1 as usize).copied().flatten(),
             dev: interface,
             priv_: self.dev.cast(),
             pf: c::NFPROTO_NETDEV as u8,
@@ -160,7 +191,15 @@ impl<'a> Wiring<'a> {
         });
         // SAFETY: By the invariant.
         let net = unsafe { c::dev_net(self.dev) };
-        let hook = KBox::new(IngressHook { ops, net, interface, place }, GFP_KERNEL_ACCOUNT)?;
+        let hook = KBox::new(
+            IngressHook {
+                ops,
+                net,
+                interface,
+                place,
+            },
+            GFP_KERNEL_ACCOUNT,
+        )?;
         // SAFETY: The box keeps `ops` in place until `IngressHooks::remove` has unregistered it.
         to_result(unsafe { c::nf_register_net_hook(net, hook.ops.get()) })?;
         // INVARIANT: The interface is in the index, so its `NETDEV_UNREGISTER` is yet to come.
@@ -175,14 +214,20 @@ pub const IS_SUPPORTED: bool = cfg!(all(CONFIG_NETFILTER_INGRESS, CONFIG_NET_CLS
 /// # Safety
 ///
 /// Only netfilter may call this, for a hook of a device of kind `T`.
-unsafe extern "C" fn hook<T: Link, const IS_ACCESS: bool>(dev: *mut c_void, skb: *mut c::sk_buff, _: *const c::nf_hook_state) -> u32 {
-    let (side, protocol) = match IS_ACCESS {
-        true => (Side::Access, c::ETH_P_IPV6),
-        false => (Side::Internet, c::ETH_P_IP),
-    };
-    let mut verdict = c::NF_ACCEPT;
+unsafe extern "C" fn hook<T: Link, const SEES_IPV6: bool, const SEES_IPV4: bool>(
+    dev: *mut c_void,
+    skb: *mut c::sk_buff,
+    _: *const c::nf_hook_state,
+) -> u32 {
     // SAFETY: Netfilter passes a valid buffer.
-    if unsafe { c::skb_get_protocol(skb) == (protocol as u16).to_be() && c::skb_is_plain_arrival(skb) } {
+    let protocol = unsafe { c::skb_get_protocol(skb) };
+    let (is_ipv6, is_ipv4) = (
+        SEES_IPV6 && protocol == ETH_P_IPV6,
+        SEES_IPV4 && protocol == ETH_P_IP,
+    );
+    let mut verdict = c::NF_ACCEPT;
+    // SAFETY: As above.
+    if (is_ipv6 || is_ipv4) && unsafe { c::skb_is_plain_arrival(skb) } {
         // A virtual link leaves its sender's socket on a packet. IP would remove that next.
         // SAFETY: A plain arrival is not shared.
         unsafe { c::skb_has_sk(skb).then(|| c::skb_orphan(skb)) };
@@ -194,7 +239,11 @@ unsafe extern "C" fn hook<T: Link, const IS_ACCESS: bool>(dev: *mut c_void, skb:
         // INVARIANT: The core receives with softirqs off.
         device.has_softirqs_off = true;
         // SAFETY: We are the hook of a buffer that is not shared.
-        state.arrive(&device, side, unsafe { Incoming::new(skb, &mut verdict) });
+        let packet = unsafe { Incoming::new(skb, &mut verdict) };
+        match is_ipv6 {
+            true => state.arrive_from_access(&device, packet),
+            false => state.arrive_from_internet(&device, packet),
+        }
     }
     verdict
 }

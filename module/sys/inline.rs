@@ -78,7 +78,13 @@ pub unsafe fn skb_set_mark(skb: *mut c::sk_buff, mark: u32) {
 #[inline(always)]
 pub unsafe fn skb_set_priority_by_tos(skb: *mut c::sk_buff, tos: u8) {
     // SAFETY: By the contract of this file's functions.
-    unsafe { *field::<u32, { c::FIELD_sk_buff_priority }>(skb) = addr_of!(c::ip_tos2prio).cast::<u8>().add(usize::from(tos >> 1) % 16).read().into() }
+    unsafe {
+        *field::<u32, { c::FIELD_sk_buff_priority }>(skb) = addr_of!(c::ip_tos2prio)
+            .cast::<u8>()
+            .add(usize::from(tos >> 1) % 16)
+            .read()
+            .into()
+    }
 }
 
 /// Whether `skb->sk` is set.
@@ -126,29 +132,33 @@ pub unsafe fn skb_shinfo(skb: *mut c::sk_buff) -> *mut c::skb_shared_info {
 #[inline(always)]
 pub unsafe fn skb_cow_head(skb: *mut c::sk_buff, headroom: u32) -> i32 {
     // SAFETY: By the contract of this file's functions.
-    unsafe { match skb_headroom(skb) >= headroom && !skb_may_be_cloned(skb) {
-        true => 0,
-        false => c::skb_make_headroom(skb, headroom),
-    } }
+    unsafe {
+        match skb_headroom(skb) >= headroom && !skb_may_be_cloned(skb) {
+            true => 0,
+            false => c::skb_make_headroom(skb, headroom),
+        }
+    }
 }
 
 /// `__skb_push`
 #[inline(always)]
 pub unsafe fn __skb_push(skb: *mut c::sk_buff, len: u32) -> *mut u8 {
     // SAFETY: By the contract of this file's functions.
-    unsafe { 
-    (*skb).data = (*skb).data.sub(len as usize);
-    (*skb).len = (*skb).len.wrapping_add(len);
-    (*skb).data }
+    unsafe {
+        (*skb).data = (*skb).data.sub(len as usize);
+        (*skb).len = (*skb).len.wrapping_add(len);
+        (*skb).data
+    }
 }
 
 /// `__skb_pull`
 #[inline(always)]
 pub unsafe fn __skb_pull(skb: *mut c::sk_buff, len: u32) {
     // SAFETY: By the contract of this file's functions.
-    unsafe { 
-    (*skb).data = (*skb).data.add(len as usize);
-    (*skb).len = (*skb).len.wrapping_sub(len); }
+    unsafe {
+        (*skb).data = (*skb).data.add(len as usize);
+        (*skb).len = (*skb).len.wrapping_sub(len);
+    }
 }
 
 /// `skb_reset_mac_header`
@@ -169,14 +179,20 @@ pub unsafe fn skb_reset_network_header(skb: *mut c::sk_buff) {
 #[inline(always)]
 pub unsafe fn skb_set_network_header(skb: *mut c::sk_buff, offset: i32) {
     // SAFETY: By the contract of this file's functions.
-    unsafe { *field::<_, { c::FIELD_sk_buff_network_header }>(skb) = skb_headroom(skb).wrapping_add_signed(offset) as u16 }
+    unsafe {
+        *field::<_, { c::FIELD_sk_buff_network_header }>(skb) =
+            skb_headroom(skb).wrapping_add_signed(offset) as u16
+    }
 }
 
 /// `skb_set_transport_header`
 #[inline(always)]
 pub unsafe fn skb_set_transport_header(skb: *mut c::sk_buff, offset: i32) {
     // SAFETY: By the contract of this file's functions.
-    unsafe { *field::<_, { c::FIELD_sk_buff_transport_header }>(skb) = skb_headroom(skb).wrapping_add_signed(offset) as u16 }
+    unsafe {
+        *field::<_, { c::FIELD_sk_buff_transport_header }>(skb) =
+            skb_headroom(skb).wrapping_add_signed(offset) as u16
+    }
 }
 
 /// `netdev_priv`
@@ -197,7 +213,12 @@ pub unsafe fn netif_running(dev: *mut c::net_device) -> bool {
 #[inline(always)]
 pub unsafe fn ll_reserved_space(dev: *mut c::net_device) -> u32 {
     // SAFETY: By the contract of this file's functions.
-    let (header, more) = unsafe { ((*dev).hard_header_len, addr_of!((*dev).needed_headroom).read_volatile()) };
+    let (header, more) = unsafe {
+        (
+            (*dev).hard_header_len,
+            addr_of!((*dev).needed_headroom).read_volatile(),
+        )
+    };
     (u32::from(header).wrapping_add(more.into()) | (c::HH_DATA_MOD - 1)).wrapping_add(1)
 }
 
@@ -221,4 +242,3 @@ pub unsafe fn rt6_flags(dst: *mut c::dst_entry) -> u32 {
     // SAFETY: By the contract of this file's functions.
     unsafe { (*dst.cast::<c::rt6_info>()).rt6i_flags }
 }
-

@@ -54,7 +54,11 @@ impl Interface<'_> {
     #[inline(always)]
     pub fn vrf(self) -> Option<u32> {
         // SAFETY: By the invariant.
-        unsafe { c::netif_has_l3_domain(self.as_raw()).then(|| c::l3mdev_master_ifindex(self.as_raw()) as u32) }.filter(|&ifindex| ifindex != 0)
+        unsafe {
+            c::netif_has_l3_domain(self.as_raw())
+                .then(|| c::l3mdev_master_ifindex(self.as_raw()) as u32)
+        }
+        .filter(|&ifindex| ifindex != 0)
     }
 
     /// The routing table of that VRF.
@@ -67,6 +71,24 @@ impl Interface<'_> {
     pub fn is_loopback(self) -> bool {
         // SAFETY: By the invariant.
         unsafe { (*self.as_raw()).flags & c::IFF_LOOPBACK != 0 }
+    }
+
+    /// Whether a bond, a bridge, a macvlan or the like gets the interface's packets before IP does.
+    pub fn has_rx_handler(self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { c::netif_has_rx_handler(self.as_raw()) }
+    }
+
+    /// Whether IPv4 checks the route back to the source of what the interface receives.
+    pub fn has_rp_filter(self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { c::netif_has_rp_filter(self.as_raw()) }
+    }
+
+    /// Whether IPv4 accepts any unicast source on the interface, even one of the host's own.
+    pub fn accepts_any_source(self) -> bool {
+        // SAFETY: By the invariant.
+        !self.has_rp_filter() && unsafe { c::netif_accepts_local(self.as_raw()) }
     }
 
     /// Whether the interface has IPv6, without which the stack drops what it receives of that.
@@ -107,8 +129,13 @@ impl<'a> Neighbour<'a> {
         // SAFETY: By the function's contract, and a neighbour holds its device.
         unsafe {
             let dev = (*raw.as_ptr()).dev;
-            let is_usable = c::neigh_is_valid(raw.as_ptr()) && (*dev).type_ == c::ARPHRD_ETHER as u16;
-            is_usable.then(|| Self { raw, interface: Interface::from_raw(dev), is_foreign })
+            let is_usable =
+                c::neigh_is_valid(raw.as_ptr()) && (*dev).type_ == c::ARPHRD_ETHER as u16;
+            is_usable.then(|| Self {
+                raw,
+                interface: Interface::from_raw(dev),
+                is_foreign,
+            })
         }
     }
 
@@ -122,7 +149,9 @@ impl<'a> Neighbour<'a> {
     #[inline(always)]
     pub(super) fn make_room(self, skb: &mut SkBuff, len: u32) -> Result<(), AllocError> {
         // SAFETY: The buffer is ours, and `&mut` ends all borrows of the data that may move.
-        allocated(unsafe { c::skb_cow_head(skb.as_raw(), self.interface.headroom().wrapping_add(len)) })
+        allocated(unsafe {
+            c::skb_cow_head(skb.as_raw(), self.interface.headroom().wrapping_add(len))
+        })
     }
 
     /// Sends a packet, and tells whether the interface has taken it.

@@ -49,6 +49,12 @@ impl Net {
         unsafe { c::xfrm_has_policies(self.as_raw()) }
     }
 
+    /// Whether the firewall may track IPv4 connections. Tracking always switches reassembly on.
+    pub fn may_track_ipv4(&self) -> bool {
+        // SAFETY: The namespace is valid.
+        unsafe { c::nf_has_defrag_ipv4(self.as_raw()) }
+    }
+
     /// Whether IPv4's forwarding sets a packet's priority from its DS field.
     pub fn updates_priority(&self) -> bool {
         // SAFETY: The namespace is valid.
@@ -93,7 +99,7 @@ pub struct Device<'a> {
     guard: &'a ReadGuard,
     pub(super) per_cpu: &'a PerCpu,
     pub(super) has_softirqs_off: bool,
-    /// Where received packets gather, if they do not go to the stack at once.
+    /// Where received packets gather, within `receive_together`.
     pub(super) received: Option<&'a List>,
 }
 
@@ -102,12 +108,25 @@ impl<'a> Device<'a> {
     ///
     /// The device and its namespace must stay valid while the guard is held, and `per_cpu` must be
     /// the device's.
-    pub(super) unsafe fn new(raw: *mut c::net_device, guard: &'a ReadGuard, per_cpu: &'a PerCpu) -> Self {
-        Self { raw, guard, per_cpu, has_softirqs_off: false, received: None }
+    pub(super) unsafe fn new(
+        raw: *mut c::net_device,
+        guard: &'a ReadGuard,
+        per_cpu: &'a PerCpu,
+    ) -> Self {
+        Self {
+            raw,
+            guard,
+            per_cpu,
+            has_softirqs_off: false,
+            received: None,
+        }
     }
 
     pub(super) fn receiving_into(&self, list: &'a List) -> Self {
-        Self { received: Some(list), ..*self }
+        Self {
+            received: Some(list),
+            ..*self
+        }
     }
 
     pub(super) fn as_raw(&self) -> *mut c::net_device {
@@ -162,9 +181,14 @@ impl<'a> Device<'a> {
         cfg!(CONFIG_RPS) && unsafe { c::netif_has_rps(self.raw) }
     }
 
-    /// Has `Link::poll` called for a CPU, as soon as the poll in progress has ended.
+    /// Has `Link::poll` called for a CPU once the poll in progress has ended, and tells whether it has.
+    /// With threaded NAPI it has not, since later packets would overtake the thread's.
     #[inline(always)]
-    pub fn poll_soon(&self, cpu: usize) {
-        self.per_cpu.pollers.schedule(cpu);
+    pub fn poll_soon(&self, cpu: usize) -> bool {
+        // SAFETY: By the invariant.
+        let is_inline = !unsafe { c::netif_is_threaded(self.raw) };
+        is_inline
+            .then(|| self.per_cpu.pollers.schedule(cpu))
+            .is_some()
     }
 }

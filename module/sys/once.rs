@@ -32,7 +32,11 @@ impl<T: Send + Sync> OnceBox<T> {
     pub fn offer(&self, value: KBox<T>) {
         let new = KBox::into_raw(value);
         let (success, failure) = (Ordering::Release, Ordering::Relaxed);
-        if self.0.compare_exchange(ptr::null_mut(), new, success, failure).is_err() {
+        if self
+            .0
+            .compare_exchange(ptr::null_mut(), new, success, failure)
+            .is_err()
+        {
             // SAFETY: The pointer came from `into_raw` above, and was not published.
             drop(unsafe { KBox::from_raw(new) });
         }

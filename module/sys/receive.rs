@@ -4,12 +4,15 @@
 //!
 //! C header: `include/linux/netdevice.h`
 
+use core::ptr::NonNull;
+
 use kernel::types::Opaque;
 
+use super::bindings as c;
 use super::interface::Interface;
 use super::net::Device;
+use super::sched::{without_bh, SoftirqsOff};
 use super::skb::SkBuff;
-use super::{bindings as c, sched};
 
 /// Packets that the stack is yet to get.
 ///
@@ -19,25 +22,26 @@ use super::{bindings as c, sched};
 pub(super) struct List(Opaque<c::list_head>);
 
 impl Device<'_> {
-    /// Hands a decapsulated packet to the stack, as received on this device.
+    /// Hands a decapsulated packet to the stack, as received on this device. Outside
+    /// [`Device::receive_together`], the packet goes through the CPU's backlog.
     #[inline(always)]
     pub fn receive(&self, skb: SkBuff) {
         let skb = skb.into_raw();
-        // SAFETY: The buffer is ours to give away, and the device outlives the call and the list. If
-        // RPS queues the buffer, unregistering the device flushes it.
+        // SAFETY: The buffer is ours to give away, and the device outlives the list. Unregistering the
+        // device flushes the backlog.
         unsafe {
             c::skb_set_dev(skb, self.as_raw());
             c::skb_reset_mac_header(skb);
             c::skb_reset_network_header(skb);
             match self.received {
                 Some(list) => c::skb_list_add_tail(skb, list.0.get()),
-                // A hook can run with softirqs on, when a queue reinjects its packet.
-                None => drop(sched::without_bh(|| c::netif_receive_skb(skb))),
+                None => drop(c::netif_rx(skb)),
             }
         }
     }
 
-    /// Runs `f`, and then gives the stack all that `f` has received, as one list.
+    /// Runs `f`, and then gives the stack all that `f` has received. By then, the frames of `f` have
+    /// left the kernel's stack.
     #[inline(always)]
     pub fn receive_together(&self, f: impl FnOnce(&Device<'_>)) {
         let list = List(Opaque::uninit());
@@ -45,8 +49,20 @@ impl Device<'_> {
         // SAFETY: The head is ours to initialise.
         unsafe { c::init_list_head(list.0.get()) };
         f(&self.receiving_into(&list));
-        // SAFETY: By the invariant. The call takes over the buffers.
-        sched::without_bh(|| unsafe { c::netif_receive_skb_list(list.0.get()) });
+        // A hook can run with softirqs on, when a queue reinjects its packet.
+        let _softirqs_off = SoftirqsOff::new();
+        // SAFETY: By the invariant. The calls take over the buffers.
+        unsafe {
+            // Connection tracking would give each packet of a new connection an entry of its own, and
+            // then drop all of a list's but one.
+            if self.net().may_track_ipv4() {
+                while let Some(skb) = NonNull::new(c::skb_list_first(list.0.get())) {
+                    c::skb_list_del_init(skb.as_ptr());
+                    c::netif_receive_skb(skb.as_ptr());
+                }
+            }
+            c::netif_receive_skb_list(list.0.get());
+        }
     }
 }
 
@@ -57,7 +73,7 @@ impl Interface<'_> {
     pub fn give_back(self, skb: SkBuff) {
         let skb = skb.into_raw();
         // SAFETY: The buffer is ours to give away, and the interface outlives the call.
-        sched::without_bh(|| unsafe {
+        without_bh(|| unsafe {
             c::skb_set_dev(skb, self.as_raw());
             c::skb_set_tc_skip_classify(skb);
             c::netif_receive_skb_core(skb);

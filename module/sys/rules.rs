@@ -15,7 +15,10 @@ use super::net::Device;
 ///
 /// `ops` must be null, or that family's operations there. The rules last as long as the device's
 /// read-side section.
-pub(super) unsafe fn of<'a>(_: &'a Device<'_>, ops: *mut c::fib_rules_ops) -> impl Iterator<Item = *mut c::fib_rule> + 'a {
+pub(super) unsafe fn of<'a>(
+    _: &'a Device<'_>,
+    ops: *mut c::fib_rules_ops,
+) -> impl Iterator<Item = *mut c::fib_rule> + 'a {
     // SAFETY: By the function's contract, and the device proves a read-side section.
     let after = move |rule| NonNull::new(unsafe { c::fib_rule_next(ops, rule) });
     let first = (!ops.is_null()).then(|| after(ptr::null_mut())).flatten();
@@ -29,10 +32,19 @@ pub(super) unsafe fn of<'a>(_: &'a Device<'_>, ops: *mut c::fib_rules_ops) -> im
 /// # Safety
 ///
 /// The rule must be on the list of `ops`, and the flows of that family.
-pub(super) unsafe fn tells_apart(ops: *mut c::fib_rules_ops, rule: *mut c::fib_rule, flows: [c::flowi; 2], flags: u32) -> bool {
+pub(super) unsafe fn tells_apart(
+    ops: *mut c::fib_rules_ops,
+    rule: *mut c::fib_rule,
+    flows: [c::flowi; 2],
+    flags: u32,
+) -> bool {
     // SAFETY: By the function's contract.
     unsafe {
-        let matches = |mut flow| (*ops).match_.is_some_and(|test| test(rule, &mut flow, flags as i32) != 0);
+        let matches = |mut flow| {
+            (*ops)
+                .match_
+                .is_some_and(|test| test(rule, &mut flow, flags as i32) != 0)
+        };
         (*rule).mark_mask != 0 || !flows.into_iter().all(matches)
     }
 }

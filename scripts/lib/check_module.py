@@ -12,10 +12,14 @@ import subprocess
 import sys
 from dataclasses import dataclass, field
 
-UPSTREAM, DOWNSTREAM = r"sys::netfilter::hook", r"Callbacks<.*>::start_xmit"
+PREROUTING, INGRESS = r"sys::netfilter::hook", r"sys::ingress::hook"
+TRANSMIT, POLL = r"sys::link::operations::start_xmit", r"sys::napi::poll"
 COMMAND = r"Callbacks<.*>::(doit|dumpit)"
+# A packet that comes back to the device while its lane is being handled starts no further batch.
+BATCH = r"Batch<.*>>?::flush"
+RECEIVE, GIVE_BACK = ("netif_receive_skb", "netif_receive_skb_list"), ("netif_receive_skb_core",)
 # Of 16 KiB. The rest is for the driver, the network stack and the allocator.
-MOST_STACK = 10 * 1024
+MAX_STACK = 10 * 1024
 LOADING = r"(init|cleanup)_module"
 
 # All else that the module takes from `core` may panic: the list of what does is open-ended.
@@ -24,7 +28,7 @@ HARMLESS = re.compile(r"core::fmt::|core::str::converts::from_utf8$")
 PANIC_CODE = re.compile(r"^<?core::|rust_begin_unwind|build_error|^__(rust__)?[a-z]+[sdt][fi][234]$|_BUG$")
 
 # `sort::quicksort` calls itself for the shorter half, down to 16 of at most 2^25 rows.
-MOST_RECURSIONS = 22
+MAX_RECURSIONS = 22
 
 
 @dataclass(eq=False)
@@ -144,40 +148,53 @@ def depth(chain: Chain) -> int:
     return sum(function.frame for function in chain)
 
 
-def deepest(module: Module, entry: str, goal: str | None = None) -> Chain:
+def deepest(module: Module, entry: str, goals: tuple[str, ...] = (), batches: bool = True) -> Chain:
     """The chain of calls from an entry that takes the most stack, or the most on its way to a goal."""
+
+    skipped = set() if batches else module.matching(BATCH)
 
     @functools.cache
     def search(key: str, pointers: frozenset[frozenset[str]]) -> Chain:
         """A call through a pointer can go to any that a caller has made, and does not do so again."""
         function = module.functions[key]
         pointers |= function.pointers
-        chains = [search(callee, pointers) for callee in function.calls & module.functions.keys() - {key}]
+        chains = [
+            search(callee, pointers) for callee in function.calls & module.functions.keys() - {key} - skipped
+        ]
         if function.calls_pointer:
             chains += [search(callee, pointers - {group}) for group in pointers for callee in group]
         below = max(chains, key=depth, default=())
-        if goal and not below and goal not in function.calls:
+        if goals and not below and function.calls.isdisjoint(goals):
             return ()
-        return (function,) * (MOST_RECURSIONS if key in function.calls else 1) + below
+        return (function,) * (MAX_RECURSIONS if key in function.calls else 1) + below
 
     chain = max((search(key, frozenset()) for key in module.matching(entry)), key=depth)
-    assert chain, f"no way from {entry} to {goal}"
+    assert chain, f"no way from {entry} to {goals}"
     return chain
 
 
 def check_stack(module: Module) -> bool:
-    downstream = deepest(module, DOWNSTREAM)
+    def most(*chains: Chain) -> Chain:
+        return max(chains, key=depth)
+
+    first = "|".join((PREROUTING, INGRESS, POLL))
+    transmit, given_back = deepest(module, TRANSMIT), deepest(module, first, GIVE_BACK)
     paths = {
-        "upstream": deepest(module, UPSTREAM),
-        "downstream": downstream,
-        "between subscribers": deepest(module, UPSTREAM, "netif_receive_skb") + downstream,
+        "from an interface": deepest(module, first),
+        "from routing": transmit,
+        "given back by the fast path": given_back
+        + deepest(module, f"{PREROUTING}|{TRANSMIT}", batches=False),
+        "between subscribers": most(
+            deepest(module, first, RECEIVE) + transmit,
+            given_back + deepest(module, PREROUTING, RECEIVE, batches=False) + transmit,
+        ),
         "command": deepest(module, COMMAND),
     }
     for name, chain in paths.items():
-        print(f"{name}: at most {depth(chain)} bytes of stack, of {MOST_STACK} allowed")
-        for function in chain * (depth(chain) > MOST_STACK):
+        print(f"{name}: at most {depth(chain)} bytes of stack, of {MAX_STACK} allowed")
+        for function in chain * (depth(chain) > MAX_STACK):
             print(f"  {function.frame:5} {function.name[:150]}")
-    return all(depth(chain) <= MOST_STACK for chain in paths.values())
+    return all(depth(chain) <= MAX_STACK for chain in paths.values())
 
 
 def main() -> None:

@@ -2,9 +2,11 @@
 
 //! From the ingress of `fast-internet` to a neighbour on `fast-access`.
 
-use super::{candidate, give_back, is_open, Departures, Ipv4Routing};
+use core::net::Ipv4Addr;
+
+use super::{candidate, give_back, is_open, Departures, Ipv4Routing, Lifetime};
 use crate::datapath::batch::{Lane, Waiting};
-use crate::datapath::routes::Routes;
+use crate::datapath::routes::{Recent, Routes};
 use crate::datapath::{tunnel, Path};
 use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
@@ -12,13 +14,11 @@ use crate::engine::fast::{self, Candidate};
 use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, View};
 use crate::engine::table::{Entry, Lookup};
 use crate::engine::vetted::Vetted;
+use crate::sys::interface::Interface;
 use crate::sys::netfilter::Incoming;
-use crate::sys::route4::{Forwarding, Key};
+use crate::sys::route4::{self, Forwarding, Key};
 use crate::sys::route6::{Hop, NextHop, Route};
 use crate::sys::skb::{Readable, SkBuff};
-
-/// The next hops that a batch keeps at hand. ECMP seldom has more.
-const RECENT_HOPS: usize = 8;
 
 /// An IPv4 packet whose route leads to the device.
 pub(in crate::datapath) struct FromInternet {
@@ -40,19 +40,38 @@ impl Memory {
     /// The MTU of a packet's route, if that leads to the device.
     #[inline(always)]
     fn route(&mut self, path: &Path<'_>, incoming: &mut Incoming<'_>, key: Key) -> Option<u32> {
-        let under = self.routing.circumstances(incoming.interface().ifindex(), key.tos);
-        let known = under.and_then(|under| self.sources.get(under, key.source).and(self.destinations.get(under, key.destination)));
-        if known.is_some() {
-            return known;
+        let under = |lifetime| {
+            self.routing
+                .circumstances(incoming.interface().ifindex(), key.tos, lifetime)
+        };
+        let under = under(Lifetime::Second).zip(under(Lifetime::SixteenSeconds));
+        if let Some((for_source, for_destination)) = under {
+            let mtu = self.destinations.get(for_destination, key.destination);
+            if mtu.is_some()
+                && (self.sources.get(for_source, key.source).is_some()
+                    || passes_as_source(path, incoming.interface(), key.source))
+            {
+                return mtu;
+            }
         }
         let route = Forwarding::of_incoming(path.device, incoming, key)?;
         let mtu = (route.interface() == path.device.interface()).then(|| route.mtu())?;
-        if let Some(under) = under.filter(|_| !route.is_one_of_many) {
-            self.sources.add(under, key.source, 0);
-            self.destinations.add(under, key.destination, mtu);
+        if let Some((for_source, for_destination)) = under.filter(|_| !route.is_one_of_many) {
+            self.sources.add(for_source, key.source, 0);
+            self.destinations.add(for_destination, key.destination, mtu);
         }
         Some(mtu)
     }
+}
+
+/// Whether the kernel would accept a source, if that can be told without the route back to it.
+///
+/// With any rule, even a VRF's, the kernel looks that route up. In a full table this takes twice as
+/// long as all the rest of the fast path, and without `rp_filter` only a local route would matter.
+#[inline(never)]
+fn passes_as_source(path: &Path<'_>, interface: Interface<'_>, source: Ipv4Addr) -> bool {
+    let is_in_default_vrf = interface.vrf().or(path.device.interface().vrf()).is_none();
+    is_in_default_vrf && !interface.has_rp_filter() && route4::is_surely_remote(path.device, source)
 }
 
 /// Takes the packets whose route leads to the device.
@@ -62,12 +81,20 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
     let mut lane = Lane::enter(&path.aftr.per_cpu.downstream, path)?;
     let batch = &mut lane.batches.fast;
     if batch.is_empty() {
-        is_open(path.device, Direction::Downstream).then(|| batch.memory.routing.refresh(path.device))?;
+        is_open(path.device, Direction::Downstream)
+            .then(|| batch.memory.routing.refresh(path.device))?;
     }
     let ip = ipv4::Header::parse_fields(View::new(incoming.head(), incoming.size())).ok()?;
-    let key = Key { source: ip.source, destination: ip.destination, tos: ip.tos };
+    let key = Key {
+        source: ip.source,
+        destination: ip.destination,
+        tos: ip.tos,
+    };
     let mtu = batch.memory.route(path, &mut incoming, key)?;
-    let waiting = FromInternet { ifindex: incoming.interface().ifindex(), mtu };
+    let waiting = FromInternet {
+        ifindex: incoming.interface().ifindex(),
+        mtu,
+    };
     let end = peek_at_subscriber(incoming.head(), Direction::Downstream);
     batch.add(path, lane.cpu, incoming.steal(), waiting, end);
     Some(())
@@ -76,13 +103,24 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
 impl Waiting for FromInternet {
     type Memory = Memory;
 
+    fn forget(memory: &mut Memory) {
+        memory.routing = Ipv4Routing::default();
+        memory.sources.clear();
+        memory.destinations.clear();
+    }
+
     #[inline(always)]
-    fn handle_all(path: &Path<'_>, _: &mut Memory, mut packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
+    fn handle_all(
+        path: &Path<'_>,
+        _: &mut Memory,
+        mut packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+    ) {
         let mut departures = Departures::new(path);
         'batch: loop {
             let mut planner = Planner::new(path);
             for (skb, waiting, lookup) in packets.by_ref() {
-                if let Some(skb) = forward(&mut planner, &mut departures, skb, waiting.mtu, lookup) {
+                if let Some(skb) = forward(&mut planner, &mut departures, skb, waiting.mtu, lookup)
+                {
                     // The general path needs the cache of routes.
                     drop(planner);
                     give_back(path, skb, waiting.ifindex);
@@ -105,27 +143,47 @@ struct Way<'a> {
 pub(in crate::datapath) struct Planner<'a> {
     path: &'a Path<'a>,
     routes: Routes<'a>,
-    recent: [Option<(Hop, Way<'a>)>; RECENT_HOPS],
+    recent: Recent<Way<'a>>,
 }
 
 impl<'a> Planner<'a> {
     #[inline(always)]
     pub(in crate::datapath) fn new(path: &'a Path<'a>) -> Self {
-        Self { path, routes: Routes::open(path), recent: [None; RECENT_HOPS] }
+        Self {
+            path,
+            routes: Routes::open(path),
+            recent: Recent::new(),
+        }
     }
 
     /// The outer header and the next hop of a packet for `row`, if the fast path may forward it.
     #[inline(always)]
-    pub(in crate::datapath) fn plan(&mut self, candidate: &Candidate, row: Entry<'_>, mark: u32) -> Option<(ipv6::Header, NextHop<'a>)> {
+    pub(in crate::datapath) fn plan(
+        &mut self,
+        candidate: &Candidate,
+        row: Entry<'_>,
+        mark: u32,
+    ) -> Option<(ipv6::Header, NextHop<'a>)> {
         let path = self.path;
-        let outer = tunnel::header(path, fast::downstream(&path.context(), candidate, row)?, &candidate.packet);
+        let outer = tunnel::header(
+            path,
+            fast::downstream(&path.context(), candidate, row)?,
+            &candidate.packet,
+        );
         let hop = self.routes.cached(&outer);
-        let way = match hop.and_then(|hop| self.recent.get(hop.number() % RECENT_HOPS)?.filter(|(known, _)| *known == hop)) {
-            Some((_, way)) => way,
+        let way = match hop.and_then(|hop| self.recent.get(hop)) {
+            Some(&way) => way,
             None => self.find_way(&{ outer }, hop, mark)?,
         };
         let fits = |mtu| candidate.fits(ipv6::inner_mtu(mtu).into());
-        (fits(ipv6::MIN_MTU) || fits(tunnel::mtu(path, way.mtu, Holder::Row(row), outer.destination))).then_some((outer, way.next_hop))
+        (fits(ipv6::MIN_MTU)
+            || fits(tunnel::mtu(
+                path,
+                way.mtu,
+                Holder::Row(row),
+                outer.destination,
+            )))
+        .then_some((outer, way.next_hop))
     }
 
     #[inline(never)]
@@ -133,10 +191,18 @@ impl<'a> Planner<'a> {
         let cached = hop.and_then(|hop| Route::of_hop(self.path.device, hop));
         let hop = hop.filter(|_| cached.as_ref().is_some_and(Route::has_gateway));
         let route = cached.or_else(|| self.routes.look_up(self.path, outer, mark))?;
-        self.path.aftr.interfaces.fast_access.contains(route.interface()).then_some(())?;
-        let way = Way { next_hop: route.next_hop(outer.destination)?, mtu: route.mtu() };
+        self.path
+            .aftr
+            .interfaces
+            .fast_access
+            .contains(route.interface())
+            .then_some(())?;
+        let way = Way {
+            next_hop: route.next_hop(outer.destination)?,
+            mtu: route.mtu(),
+        };
         if let Some(hop) = hop {
-            *self.recent.get_mut(hop.number() % RECENT_HOPS)? = Some((hop, way));
+            self.recent.put(hop, way);
         }
         Some(way)
     }
@@ -144,26 +210,47 @@ impl<'a> Planner<'a> {
 
 /// Forwards a packet, or returns it for the general path.
 #[inline(always)]
-fn forward(planner: &mut Planner<'_>, departures: &mut Departures<'_>, mut skb: SkBuff, mtu: u32, lookup: Lookup) -> Option<SkBuff> {
-    let Some(candidate) = candidate(&mut skb, 0).filter(|candidate| candidate.fits(mtu) && !skb.has_tunnel_offloads()) else {
+fn forward(
+    planner: &mut Planner<'_>,
+    departures: &mut Departures<'_>,
+    mut skb: SkBuff,
+    mtu: u32,
+    lookup: Lookup,
+) -> Option<SkBuff> {
+    let Some(candidate) = candidate(&mut skb, 0)
+        .filter(|candidate| candidate.fits(mtu) && !skb.has_tunnel_offloads())
+    else {
         return Some(skb);
     };
     let packet = &candidate.packet;
-    let Some(row) = packet.destination().and_then(|end| planner.path.table.owner_from(lookup, end)) else {
+    let Some(row) = packet
+        .destination()
+        .and_then(|end| planner.path.table.owner_from(lookup, end))
+    else {
         return Some(skb);
     };
     let Some((outer, next_hop)) = planner.plan(&candidate, row, skb.mark()) else {
         return Some(skb);
     };
-    if packet.ip.total_len < skb.size() && (skb.trim(packet.ip.total_len).is_err() || skb.has_stray_checksum()) {
+    if packet.ip.total_len < skb.size()
+        && (skb.trim(packet.ip.total_len).is_err() || skb.has_stray_checksum())
+    {
         return Some(skb);
     }
 
     let traffic = packet.traffic(skb.segments());
-    let sent = departures.pass_through_router(&mut skb, packet, packet.ip.tos).and_then(
-        #[inline(always)]
-        |()| next_hop.send(&outer.to_bytes(packet.ip.total_len), skb, ipv4::HEADER_LEN).map_err(Reason::from),
-    );
-    departures.count(Direction::Downstream, row, traffic, sent);
+    let sent = departures
+        .pass_through_router(&mut skb, packet, packet.ip.tos)
+        .and_then(
+            #[inline(always)]
+            |()| {
+                next_hop
+                    .send(&outer.to_bytes(packet.ip.total_len), skb, ipv4::HEADER_LEN)
+                    .map_err(Reason::from)
+            },
+        );
+    departures
+        .tally
+        .count(departures.path, Direction::Downstream, row, traffic, sent);
     None
 }

@@ -9,39 +9,61 @@
 pub(super) mod downstream;
 pub(super) mod upstream;
 
+use super::path::Tally;
 use super::{parse, Path};
-use crate::engine::context::Holder;
-use crate::engine::counters::{Direction, Reason, Traffic};
+use crate::device::Aftr;
+use crate::engine::counters::{Direction, Reason};
 use crate::engine::fast::Candidate;
 use crate::engine::interfaces::Obstacle;
 use crate::engine::packet::{ipv4, Packet};
-use crate::engine::table::Entry;
 use crate::engine::vetted::Circumstances;
+use crate::sys::interface::Interface;
 use crate::sys::net::Device;
-use crate::sys::route4;
 use crate::sys::skb::{Readable, SkBuff};
+use crate::sys::{route4, sched};
 
 pub(super) use downstream::FromInternet;
 pub(super) use upstream::FromAccess;
 
 /// Whether an obstacle keeps packets of the device from the fast path.
-#[inline(always)]
-pub fn has_obstacle(device: &Device<'_>, obstacle: Obstacle) -> bool {
+pub fn has_obstacle(aftr: &Aftr, device: &Device<'_>, obstacle: Obstacle) -> bool {
     match obstacle {
         Obstacle::Ipsec => device.net().has_ipsec(),
         Obstacle::Rps => device.has_rps(),
+        Obstacle::UpperDevice => {
+            let listed = aftr
+                .interfaces
+                .fast_access
+                .iter()
+                .chain(aftr.interfaces.fast_internet.iter());
+            listed
+                .filter_map(|ifindex| device.net().interface(ifindex, device.guard()))
+                .any(Interface::has_rx_handler)
+        }
     }
 }
 
 /// Whether the fast path takes packets of this direction at present.
 pub(super) fn is_open(device: &Device<'_>, direction: Direction) -> bool {
-    device.is_running() && !has_obstacle(device, Obstacle::Ipsec) && (direction == Direction::Downstream || !has_obstacle(device, Obstacle::Rps))
+    device.is_running()
+        && !device.net().has_ipsec()
+        && (direction == Direction::Downstream || !device.has_rps())
+}
+
+/// Some sysctls change routing without a signal, so each verdict also ends by the clock.
+#[derive(Clone, Copy)]
+enum Lifetime {
+    /// For a source, which a new `rp_filter` must stop soon.
+    Second = 0,
+    /// For a destination. A large table has too many to look each up every second.
+    SixteenSeconds = 4,
 }
 
 /// What one CPU knows of IPv4's routing, as of the start of its batch.
 #[derive(Default)]
 pub(super) struct Ipv4Routing {
     generation: Option<u32>,
+    seconds: u32,
     is_by_address_alone: bool,
 }
 
@@ -51,13 +73,18 @@ impl Ipv4Routing {
         if core::mem::replace(&mut self.generation, generation) != generation {
             self.is_by_address_alone = !route4::rules_tell_flows_apart(device);
         }
+        self.seconds = sched::seconds();
     }
 
     /// What a verdict about one address holds under, unless rules make it depend on more.
     #[inline(always)]
-    fn circumstances(&self, ifindex: u32, tos: u8) -> Option<Circumstances> {
+    fn circumstances(&self, ifindex: u32, tos: u8, lifetime: Lifetime) -> Option<Circumstances> {
         let generation = self.generation.filter(|_| self.is_by_address_alone)?;
-        Some(Circumstances { generation, ifindex, tos })
+        Some(Circumstances {
+            generation: generation.wrapping_add(self.seconds >> lifetime as u32),
+            ifindex,
+            tos,
+        })
     }
 }
 
@@ -70,51 +97,57 @@ fn candidate(skb: &mut SkBuff, offset: usize) -> Option<Candidate> {
         pull_headers(skb, offset)?;
     }
     let packet = Packet::parse_padded(skb.head().get(offset..)?, skb.size().checked_sub(offset)?)?;
-    Some(Candidate { packet, segment_size })
+    Some(Candidate {
+        packet,
+        segment_size,
+    })
 }
 
 /// Makes the headers at `offset` contiguous, and none of the payload.
 #[inline(never)]
 fn pull_headers(skb: &mut SkBuff, offset: usize) -> Option<()> {
     let is_aggregate = skb.is_aggregate();
-    parse(skb, |view| Packet::parse(view.skip(offset)?, is_aggregate)).ok().map(drop)
+    parse(skb, |view| Packet::parse(view.skip(offset)?, is_aggregate))
+        .ok()
+        .map(drop)
 }
 
 /// The steps that end the fast path in both directions, for the packets of one batch.
 struct Departures<'a> {
     path: &'a Path<'a>,
     updates_priority: bool,
-    forwarded: Traffic,
+    tally: Tally,
 }
 
 impl<'a> Departures<'a> {
     fn new(path: &'a Path<'a>) -> Self {
-        Self { path, updates_priority: path.device.net().updates_priority(), forwarded: Traffic::default() }
+        Self {
+            path,
+            updates_priority: path.device.net().updates_priority(),
+            tally: Tally::default(),
+        }
     }
 
     /// Does to a packet with this DS field what a router on its way does.
     #[inline(always)]
-    fn pass_through_router(&self, skb: &mut SkBuff, packet: &Packet, tos: u8) -> Result<(), Reason> {
+    fn pass_through_router(
+        &self,
+        skb: &mut SkBuff,
+        packet: &Packet,
+        tos: u8,
+    ) -> Result<(), Reason> {
         skb.note_forwarding(self.updates_priority.then_some(tos));
         let header = skb.writable(ipv4::HEADER_LEN)?.first_chunk_mut();
         ipv4::decrease_ttl(header.ok_or(Reason::Malformed)?);
         self.path.clamp_mss(skb, packet)
     }
 
-    /// Counts a packet that has left, or failed to.
-    #[inline(always)]
-    fn count(&mut self, direction: Direction, row: Entry<'_>, traffic: Traffic, sent: Result<(), Reason>) {
-        if let Err(reason) = sent {
-            return self.path.count_drops(reason, Some(Holder::Row(row)), traffic.packets);
-        }
-        row.count(direction, traffic);
-        self.forwarded.packets = self.forwarded.packets.wrapping_add(traffic.packets);
-        self.forwarded.bytes = self.forwarded.bytes.wrapping_add(traffic.bytes);
-    }
-
     /// Adds the batch to the device's counters.
     fn finish(self) {
-        self.path.aftr.stats.count_fast(self.path.direction, self.forwarded);
+        self.path
+            .aftr
+            .stats
+            .count_fast(self.path.direction, self.tally.0);
     }
 }
 

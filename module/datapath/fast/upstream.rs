@@ -4,9 +4,10 @@
 
 use core::net::Ipv4Addr;
 
-use super::{candidate, give_back, is_open, Departures, Ipv4Routing};
+use super::{candidate, give_back, is_open, Departures, Ipv4Routing, Lifetime};
 use crate::datapath::batch::{Lane, Waiting};
-use crate::datapath::upstream::{edit_header, inspect};
+use crate::datapath::intercept::inspect;
+use crate::datapath::upstream::edit_header;
 use crate::datapath::{vrf, Path};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::fast::{self, Candidate, Rewrite};
@@ -15,7 +16,7 @@ use crate::engine::packet::{ipv4, peek_at_subscriber, Packet, View};
 use crate::engine::table::{Entry, Lookup};
 use crate::engine::vetted::Vetted;
 use crate::sys::netfilter::Incoming;
-use crate::sys::route4::{Key, NextHop};
+use crate::sys::route4::{self, Key, NextHop};
 use crate::sys::skb::{Readable, SkBuff};
 
 /// A tunnel packet for one of our addresses.
@@ -24,6 +25,8 @@ pub(in crate::datapath) struct FromAccess {
     ifindex: u32,
     /// Where its IPv4 packet starts, unless it is a fragment.
     offset: Option<u16>,
+    /// The destination of that packet, unchecked.
+    destination: Option<Ipv4Addr>,
 }
 
 /// What has been found out about upstream packets.
@@ -41,7 +44,9 @@ pub(in crate::datapath) struct Memory {
 pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -> Option<()> {
     incoming.has_head(ipv6::HEADER_LEN).then_some(())?;
     let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size())).ok()?;
-    path.table.terminates(outer.destination, &path.settings.local).then_some(())?;
+    path.table
+        .terminates(outer.destination, &path.settings.local)
+        .then_some(())?;
     let offset = match outer.next_header {
         ipv4::IPIP => Some(ipv6::HEADER_LEN as u16),
         _ => match inspect(path, &mut incoming)? {
@@ -64,15 +69,46 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
     }
     let inner = offset.and_then(|offset| incoming.head().get(offset.into()..));
     let end = inner.and_then(|inner| peek_at_subscriber(inner, Direction::Upstream));
-    batch.add(path, lane.cpu, incoming.steal(), FromAccess { ifindex: interface.ifindex(), offset }, end);
+    let destination = inner.and_then(ipv4::peek_at_destination);
+    let waiting = FromAccess {
+        ifindex: interface.ifindex(),
+        offset,
+        destination,
+    };
+    batch.add(path, lane.cpu, incoming.steal(), waiting, end);
     Some(())
 }
 
 impl Waiting for FromAccess {
     type Memory = Memory;
 
+    /// In a full table, each look-up misses the CPU's cache several times. In one short loop some of
+    /// those misses overlap, which saves a twelfth of the time although each look-up is then repeated.
     #[inline(always)]
-    fn handle_all(path: &Path<'_>, memory: &mut Memory, packets: impl Iterator<Item = (SkBuff, Self, Lookup)>) {
+    fn look_ahead<'a>(path: &Path<'_>, packets: impl Iterator<Item = &'a Self>) {
+        let mut destinations = packets.filter_map(|packet| packet.destination);
+        if let Some(mut last) = destinations
+            .next()
+            .filter(|_| path.device.interface().vrf().is_none())
+        {
+            route4::prefetch(
+                path.device,
+                destinations.filter(|&next| core::mem::replace(&mut last, next) != next),
+            );
+        }
+    }
+
+    fn forget(memory: &mut Memory) {
+        memory.routing = Ipv4Routing::default();
+        memory.sources.clear();
+    }
+
+    #[inline(always)]
+    fn handle_all(
+        path: &Path<'_>,
+        memory: &mut Memory,
+        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+    ) {
         memory.routing.refresh(path.device);
         let (mut planner, mut departures) = (Planner::new(path, memory), Departures::new(path));
         for (skb, waiting, lookup) in packets {
@@ -101,11 +137,17 @@ pub(in crate::datapath) struct Planner<'a> {
     memory: &'a mut Memory,
     /// The last destination and DSCP, with their way. The kernel takes the same hint from a list.
     hint: Option<(Ipv4Addr, u8, Way<'a>)>,
+    accepts_any_source: bool,
 }
 
 impl<'a> Planner<'a> {
     pub(in crate::datapath) fn new(path: &'a Path<'a>, memory: &'a mut Memory) -> Self {
-        Self { path, memory, hint: None }
+        Self {
+            path,
+            memory,
+            hint: None,
+            accepts_any_source: path.device.interface().accepts_any_source(),
+        }
     }
 
     /// The changes and the next hop of a packet from `row`, if the fast path may forward it. The
@@ -119,8 +161,15 @@ impl<'a> Planner<'a> {
         skb: &mut SkBuff,
         offset: u16,
     ) -> Option<(Rewrite, NextHop<'a>)> {
-        let (rewrite, ip) = (fast::upstream(&self.path.context(), outer, candidate, row)?, &candidate.packet.ip);
-        let key = Key { source: ip.source, destination: ip.destination, tos: rewrite.tos };
+        let (rewrite, ip) = (
+            fast::upstream(&self.path.context(), outer, candidate, row)?,
+            &candidate.packet.ip,
+        );
+        let key = Key {
+            source: ip.source,
+            destination: ip.destination,
+            tos: rewrite.tos,
+        };
         let way = match self.hinted_way(key) {
             Some(way) => way,
             None => self.find_way(skb, offset, key)?,
@@ -130,8 +179,17 @@ impl<'a> Planner<'a> {
 
     #[inline(always)]
     fn hinted_way(&self, key: Key) -> Option<Way<'a>> {
-        let (.., way) = self.hint.filter(|&(destination, dscp, _)| (destination, dscp) == (key.destination, key.tos >> 2))?;
-        let under = self.memory.routing.circumstances(way.next_hop.interface().ifindex(), key.tos)?;
+        let (.., way) = self.hint.filter(|&(destination, dscp, _)| {
+            (destination, dscp) == (key.destination, key.tos >> 2)
+        })?;
+        if self.accepts_any_source {
+            return Some(way);
+        }
+        let under = self.memory.routing.circumstances(
+            way.next_hop.interface().ifindex(),
+            key.tos,
+            Lifetime::Second,
+        )?;
         self.memory.sources.get(under, key.source).map(|_| way)
     }
 
@@ -139,12 +197,25 @@ impl<'a> Planner<'a> {
     fn find_way(&mut self, skb: &mut SkBuff, offset: u16, key: Key) -> Option<Way<'a>> {
         let path = self.path;
         let next_hop = NextHop::of_inner(path.device, skb, offset, key)?;
-        let (interface, way) = (next_hop.interface(), Way { next_hop, mtu: next_hop.route.mtu() });
-        path.aftr.interfaces.fast_internet.contains(interface).then_some(())?;
+        let (interface, way) = (
+            next_hop.interface(),
+            Way {
+                next_hop,
+                mtu: next_hop.route.mtu(),
+            },
+        );
+        path.aftr
+            .interfaces
+            .fast_internet
+            .contains(interface)
+            .then_some(())?;
         if interface.vrf() != path.device.interface().vrf() {
             return (!vrf::would_leak(path, key.source, key.destination)).then_some(way);
         }
-        let under = self.memory.routing.circumstances(interface.ifindex(), key.tos);
+        let under =
+            self.memory
+                .routing
+                .circumstances(interface.ifindex(), key.tos, Lifetime::Second);
         if let Some(under) = under.filter(|_| !next_hop.route.is_one_of_many) {
             self.memory.sources.add(under, key.source, 0);
             self.hint = Some((key.destination, key.tos >> 2, way));
@@ -155,14 +226,27 @@ impl<'a> Planner<'a> {
 
 /// Forwards a packet, or returns it for the general path.
 #[inline(always)]
-fn forward(planner: &mut Planner<'_>, departures: &mut Departures<'_>, mut skb: SkBuff, offset: u16, lookup: Lookup) -> Option<SkBuff> {
+fn forward(
+    planner: &mut Planner<'_>,
+    departures: &mut Departures<'_>,
+    mut skb: SkBuff,
+    offset: u16,
+    lookup: Lookup,
+) -> Option<SkBuff> {
     let Some(candidate) = candidate(&mut skb, offset.into()) else {
         return Some(skb);
     };
     let packet = &candidate.packet;
-    let is_unpadded = ipv6::plain_len(skb.head()) == Some(skb.size()) && packet.ip.total_len.wrapping_add(offset.into()) == skb.size();
-    let row = packet.source().and_then(|end| planner.path.table.owner_from(lookup, end));
-    let (true, Some(row), Ok(outer)) = (is_unpadded, row, ipv6::Header::parse(View::new(skb.head(), skb.size()))) else {
+    let is_unpadded = ipv6::plain_len(skb.head()) == Some(skb.size())
+        && packet.ip.total_len.wrapping_add(offset.into()) == skb.size();
+    let row = packet
+        .source()
+        .and_then(|end| planner.path.table.owner_from(lookup, end));
+    let (true, Some(row), Ok(outer)) = (
+        is_unpadded,
+        row,
+        ipv6::Header::parse(View::new(skb.head(), skb.size())),
+    ) else {
         return Some(skb);
     };
     let Some((rewrite, next_hop)) = planner.plan(&outer, &candidate, row, &mut skb, offset) else {
@@ -171,14 +255,29 @@ fn forward(planner: &mut Planner<'_>, departures: &mut Departures<'_>, mut skb: 
 
     let traffic = packet.traffic(skb.segments());
     let sent = send(departures, skb, offset, packet, rewrite, next_hop);
-    departures.count(Direction::Upstream, row, traffic, sent);
+    departures
+        .tally
+        .count(departures.path, Direction::Upstream, row, traffic, sent);
     None
 }
 
 #[inline(always)]
-fn send(departures: &Departures<'_>, mut skb: SkBuff, offset: u16, packet: &Packet, rewrite: Rewrite, next_hop: NextHop<'_>) -> Result<(), Reason> {
+fn send(
+    departures: &Departures<'_>,
+    mut skb: SkBuff,
+    offset: u16,
+    packet: &Packet,
+    rewrite: Rewrite,
+    next_hop: NextHop<'_>,
+) -> Result<(), Reason> {
     skb.decapsulate_at_ingress(offset)?;
-    edit_header(departures.path, &mut skb, packet, rewrite.tos, rewrite.identifiers)?;
+    edit_header(
+        departures.path,
+        &mut skb,
+        packet,
+        rewrite.tos,
+        rewrite.identifiers,
+    )?;
     departures.pass_through_router(&mut skb, packet, rewrite.tos)?;
     Ok(next_hop.send(skb)?)
 }

@@ -9,13 +9,21 @@ use crate::engine::interfaces::{Interfaces, Name, Names};
 /// Writes all three options.
 pub fn write(writer: &mut Writer<'_>, interfaces: &Interfaces) -> Result<(), Full> {
     write_names(writer, SettingsAttr::FastAccess, &interfaces.fast_access)?;
-    write_names(writer, SettingsAttr::FastInternet, &interfaces.fast_internet)?;
+    write_names(
+        writer,
+        SettingsAttr::FastInternet,
+        &interfaces.fast_internet,
+    )?;
     let underlay = interfaces.underlay.unwrap_or_default();
     writer.put(SettingsAttr::Underlay, underlay.as_bytes())
 }
 
 /// Writes `fast-access` or `fast-internet`.
-pub fn write_names(writer: &mut Writer<'_>, option: SettingsAttr, names: &Names) -> Result<(), Full> {
+pub fn write_names(
+    writer: &mut Writer<'_>,
+    option: SettingsAttr,
+    names: &Names,
+) -> Result<(), Full> {
     writer.nest(option, |writer| {
         let mut names = names.as_slice().iter();
         names.try_for_each(|name| writer.put(InterfaceListAttr::Name, name.as_bytes()))

@@ -188,6 +188,12 @@ impl Header {
     }
 }
 
+/// The destination in what may be an IPv4 header. Nothing is checked.
+#[inline(always)]
+pub fn peek_at_destination(packet: &[u8]) -> Option<Ipv4Addr> {
+    Some(field::<16, 4, HEADER_LEN>(packet.first_chunk()?).into())
+}
+
 /// Takes one from the TTL of a header, and mends its checksum (RFC 1624).
 #[inline(always)]
 pub fn decrease_ttl(header: &mut [u8; HEADER_LEN]) {

@@ -166,13 +166,19 @@ impl Packet {
     /// The source address and port, if the packet has ports.
     #[inline(always)]
     pub fn source(&self) -> Option<SocketAddrV4> {
-        Some(SocketAddrV4::new(self.ip.source, self.payload.source_port()?))
+        Some(SocketAddrV4::new(
+            self.ip.source,
+            self.payload.source_port()?,
+        ))
     }
 
     /// The destination address and port, if the packet has ports.
     #[inline(always)]
     pub fn destination(&self) -> Option<SocketAddrV4> {
-        Some(SocketAddrV4::new(self.ip.destination, self.payload.destination_port()?))
+        Some(SocketAddrV4::new(
+            self.ip.destination,
+            self.payload.destination_port()?,
+        ))
     }
 
     /// Whether the protocol is TCP or UDP.

@@ -85,7 +85,8 @@ impl BusyRows {
     }
 
     pub(super) fn add(&self, id: RowId, field: Field, value: u64) {
-        self.counters.add(counter_of(slot_of(id), field as usize), value);
+        self.counters
+            .add(counter_of(slot_of(id), field as usize), value);
     }
 
     /// Learns that one of the row's own counts of packets has grown, and may give it its slot.
@@ -145,13 +146,18 @@ impl BusyRows {
 
     #[inline(always)]
     fn owner(&self, slot: usize) -> u32 {
-        self.owners.get(slot).map_or(FREE, |owner| owner.load(Acquire))
+        self.owners
+            .get(slot)
+            .map_or(FREE, |owner| owner.load(Acquire))
     }
 
     /// Runs `f` under the lock of the row's slot, if the row has that slot.
     fn if_owner<R>(&self, id: RowId, f: impl FnOnce(&mut Book) -> R) -> Option<R> {
         let is_owner = || self.owner(slot_of(id)) & !CLOSING == id.0;
-        is_owner().then(|| self.books.with(slot_of(id), |book| is_owner().then(|| f(book))))??
+        is_owner().then(|| {
+            self.books
+                .with(slot_of(id), |book| is_owner().then(|| f(book)))
+        })??
     }
 
     fn sums(&self, slot: usize) -> Counts {
@@ -172,6 +178,8 @@ impl BusyRows {
             start: self.sums(slot),
             ..Book::default()
         };
-        self.owners.get(slot).inspect(|owner| owner.store(FREE, Release));
+        self.owners
+            .get(slot)
+            .inspect(|owner| owner.store(FREE, Release));
     }
 }

@@ -40,8 +40,13 @@ impl<'a> Reader<'a> {
             return;
         };
         for lookup in lookups.iter_mut() {
-            lookup.row = lookup.end.and_then(|end| index.guess(*end.ip(), end.port()));
-            lookup.row.and_then(|id| self.row(id)).map(Entry::prefetch);
+            lookup.row = lookup
+                .end
+                .and_then(|end| index.guess(*end.ip(), end.port()));
+            lookup
+                .row
+                .and_then(|id| self.row(id))
+                .inspect(|row| row.prefetch());
         }
 
         let mut has_wrong_guesses = false;
@@ -73,9 +78,12 @@ impl<'a> Reader<'a> {
         for lookup in lookups.iter_mut() {
             if let Some(end) = open_end(lookup) {
                 lookup.row = index.find(*end.ip(), end.port(), self.guard);
-                lookup.row.and_then(|id| self.row(id)).map(Entry::prefetch);
             }
         }
+        lookups
+            .iter()
+            .filter_map(|lookup| self.row(lookup.row?))
+            .for_each(Entry::prefetch);
     }
 
     /// Does what [`Reader::owner`] does, at once if `lookup` was for this port. The lookup must have

@@ -16,6 +16,7 @@ mod batch;
 mod busy;
 mod editor;
 mod guesses;
+mod ladder;
 mod lookup;
 mod patch;
 mod port_block;

@@ -46,6 +46,11 @@ impl Member {
         unpack(self.entry()).1
     }
 
+    /// The highest such value.
+    pub(super) fn last_key(&self) -> u16 {
+        unpack(self.entry()).2
+    }
+
     pub(super) fn entry(&self) -> u64 {
         match self.shape {
             Shape::Span(run) => pack(self.id.0, run.first, run.last),
@@ -106,7 +111,9 @@ pub(super) fn prefetch_entries(block: &[u64], address: Ipv4Addr) {
     const WORDS_PER_LINE: usize = 8;
     const MAX_LINES: usize = 8;
     let group = headers(block).find(|header| unpack(header[0]).0 == u32::from(address));
-    let mut entries = group.and_then(|header| block.get(bounds(header[1]))).unwrap_or_default();
+    let mut entries = group
+        .and_then(|header| block.get(bounds(header[1])))
+        .unwrap_or_default();
     let step = (entries.len() / MAX_LINES).max(WORDS_PER_LINE);
     while let Some(entry) = entries.first() {
         prefetch(entry);

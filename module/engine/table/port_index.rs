@@ -54,7 +54,7 @@ impl PortIndex {
         let mut patch = Patch::new();
         index.lay_out(members, &mut patch)?;
         patch.apply(&index.buckets);
-        index.guesses.draw(members);
+        index.guesses.draw(members)?;
         Ok((index, addresses))
     }
 
@@ -67,7 +67,9 @@ impl PortIndex {
     /// Starts to bring the start of the address's block into the CPU's cache.
     #[inline(always)]
     pub(super) fn prefetch_block(&self, address: Ipv4Addr, guard: &ReadGuard) {
-        self.buckets.get(self.bucket_of(address)).inspect(|bucket| bucket.prefetch(guard));
+        self.buckets
+            .get(self.bucket_of(address))
+            .inspect(|bucket| bucket.prefetch(guard));
     }
 
     /// Starts to bring the entries that [`Self::find`] will read into the CPU's cache.

@@ -11,6 +11,7 @@ use core::sync::atomic::{
 use super::busy::{BusyRows, Counts, Field};
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
+use crate::engine::odometer::Odometer;
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::row::Row;
@@ -65,12 +66,6 @@ impl StoredAddress {
     }
 }
 
-#[derive(Default)]
-struct StoredTraffic {
-    packets: AtomicU64,
-    bytes: AtomicU64,
-}
-
 /// All that a forwarded packet reads or writes of its row.
 ///
 /// The fields are atomic so that safe code can fill a slot of a shared chunk. Publishing the
@@ -84,32 +79,34 @@ struct StoredRow {
     ipv4_and_ports: AtomicU64,
     /// A 45-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
-    upstream: StoredTraffic,
-    downstream: StoredTraffic,
+    upstream: Odometer,
+    downstream: Odometer,
 }
 
 const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
 
 impl StoredRow {
-    /// The word of each [`Field`], and the number of bits below its count.
-    fn counters(&self) -> [(&AtomicU64, u32); 5] {
+    fn counts(&self) -> Counts {
+        let (up, down) = (self.upstream.read(), self.downstream.read());
         [
-            (&self.upstream.packets, 0),
-            (&self.upstream.bytes, 0),
-            (&self.downstream.packets, 0),
-            (&self.downstream.bytes, 0),
-            (&self.drops_and_flags, FLAG_BITS),
+            up.packets,
+            up.bytes,
+            down.packets,
+            down.bytes,
+            self.drops_and_flags.load(Relaxed) >> FLAG_BITS,
         ]
     }
 
-    fn counts(&self) -> Counts {
-        self.counters().map(|(word, shift)| word.load(Relaxed).wrapping_shr(shift))
-    }
-
-    fn add(&self, counts: Counts) {
-        for ((word, shift), count) in self.counters().into_iter().zip(counts) {
-            word.fetch_add(count.wrapping_shl(shift), Relaxed);
-        }
+    fn add(&self, [up_packets, up_bytes, down_packets, down_bytes, drops]: Counts) {
+        self.upstream.add_much(Traffic {
+            packets: up_packets,
+            bytes: up_bytes,
+        });
+        self.downstream.add_much(Traffic {
+            packets: down_packets,
+            bytes: down_bytes,
+        });
+        self.drops_and_flags.fetch_add(drops << FLAG_BITS, Relaxed);
     }
 }
 
@@ -209,7 +206,8 @@ impl Store {
     /// Moves the counts of rows that are no longer busy back into them.
     pub(super) fn review_busy_rows(&self, guard: &ReadGuard) {
         self.busy.review(|id, counts| {
-            self.get(id, guard).inspect(|entry| entry.stored.add(counts));
+            self.get(id, guard)
+                .inspect(|entry| entry.stored.add(counts));
         });
     }
 
@@ -239,10 +237,8 @@ impl Store {
         stored.b4.set(row.home().unwrap_or(row.b4));
         stored.ipv4_and_ports.store(packed, Relaxed);
         stored.drops_and_flags.store(form | flags_of(row), Relaxed);
-        for traffic in [&stored.upstream, &stored.downstream] {
-            traffic.packets.store(0, Relaxed);
-            traffic.bytes.store(0, Relaxed);
-        }
+        stored.upstream.reset();
+        stored.downstream.reset();
         Ok(())
     }
 
@@ -376,7 +372,11 @@ impl<'a> Entry<'a> {
         if self.flags() & HAS_AFTR == 0 {
             return None;
         }
-        let aftrs = self.store.chunk_of(self.id, self.guard)?.aftrs.get(self.guard)?;
+        let aftrs = self
+            .store
+            .chunk_of(self.id, self.guard)?
+            .aftrs
+            .get(self.guard)?;
         aftrs.get(self.id.slot())
     }
 
@@ -435,16 +435,22 @@ impl<'a> Entry<'a> {
     pub fn count(self, direction: Direction, traffic: Traffic) {
         let busy = &self.store.busy;
         let (stored, packets, bytes) = match direction {
-            Direction::Upstream => (&self.stored.upstream, Field::UpstreamPackets, Field::UpstreamBytes),
-            Direction::Downstream => (&self.stored.downstream, Field::DownstreamPackets, Field::DownstreamBytes),
+            Direction::Upstream => (
+                &self.stored.upstream,
+                Field::UpstreamPackets,
+                Field::UpstreamBytes,
+            ),
+            Direction::Downstream => (
+                &self.stored.downstream,
+                Field::DownstreamPackets,
+                Field::DownstreamBytes,
+            ),
         };
         if busy.counts_for(self.id) {
             busy.add(self.id, packets, traffic.packets);
             busy.add(self.id, bytes, traffic.bytes);
         } else {
-            let before = stored.packets.fetch_add(traffic.packets, Relaxed);
-            stored.bytes.fetch_add(traffic.bytes, Relaxed);
-            busy.note_growth(self.id, before, traffic.packets);
+            busy.note_growth(self.id, stored.add(traffic), traffic.packets);
         }
     }
 
@@ -454,7 +460,10 @@ impl<'a> Entry<'a> {
         if busy.counts_for(self.id) {
             busy.add(self.id, Field::Drops, packets);
         } else {
-            let before = self.stored.drops_and_flags.fetch_add(packets << FLAG_BITS, Relaxed);
+            let before = self
+                .stored
+                .drops_and_flags
+                .fetch_add(packets << FLAG_BITS, Relaxed);
             busy.note_growth(self.id, before >> FLAG_BITS, packets);
         }
     }

@@ -238,7 +238,10 @@ impl<H: Handler> Callbacks<H> {
     /// Only generic netlink may call this, as `start`.
     unsafe extern "C" fn start(callback: *mut c::netlink_callback) -> c_int {
         // SAFETY: By the function's contract.
-        unsafe { Self::cursor(callback).write(H::Cursor::default()) };
+        unsafe {
+            Self::cursor(callback).write(H::Cursor::default());
+            (*callback).min_dump_alloc = request::REPLY_LEN as u32;
+        }
         0
     }
 

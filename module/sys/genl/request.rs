@@ -17,8 +17,9 @@ use crate::sys::net::Net;
 use crate::sys::skb::SkBuff;
 use crate::sys::{bindings as c, errno};
 
-/// The room for the attributes of a reply that is not a dump.
-const REPLY_LEN: usize = 3072;
+/// The room for the attributes of a reply, and the least size of a dump's page. A device with 64
+/// interfaces and every counter takes 4,300 bytes.
+pub(super) const REPLY_LEN: usize = 6144;
 
 /// Names a socket for as long as it is open.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -19,7 +19,7 @@ use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 use super::bindings as c;
-use super::ingress::{IngressHooks, Side, Wiring};
+use super::ingress::{IngressHooks, Wiring};
 use super::napi::Pollers;
 use super::net::{Device, Net, Origin};
 use super::netfilter::{Hook, Incoming};
@@ -55,8 +55,11 @@ pub trait Link: Tick + Sized {
     /// Sees each of those packets earlier, before connection tracking can reassemble it.
     fn preview(&self, device: &Device<'_>, packet: Incoming<'_>);
 
-    /// Sees a packet that is addressed to an interface of a [`Wiring`], before IP has checked it.
-    fn arrive(&self, device: &Device<'_>, side: Side, packet: Incoming<'_>);
+    /// Sees each IPv6 packet for the host at a hook of its [`Wiring`], before IPv6 has checked it.
+    fn arrive_from_access(&self, device: &Device<'_>, packet: Incoming<'_>);
+
+    /// The same for IPv4.
+    fn arrive_from_internet(&self, device: &Device<'_>, packet: Incoming<'_>);
 
     /// Does the work that [`Device::poll_soon`] has asked for, and tells whether it is done.
     fn poll(&self, device: &Device<'_>, cpu: usize) -> bool;
@@ -119,7 +122,10 @@ unsafe fn state_of<'a, T: Link>(dev: *mut c::net_device) -> &'a Arc<T> {
 /// `dev` must be a device of kind `T`. While the guard is held, the device must stay between
 /// `ndo_init` and its destructor, and its namespace must stay valid.
 #[inline(always)]
-pub(super) unsafe fn enter<T: Link>(dev: *mut c::net_device, guard: &ReadGuard) -> (&T, Device<'_>) {
+pub(super) unsafe fn enter<T: Link>(
+    dev: *mut c::net_device,
+    guard: &ReadGuard,
+) -> (&T, Device<'_>) {
     // SAFETY: By the function's contract and the invariant of `Private`.
     unsafe {
         let private = private::<T>(dev);
@@ -133,7 +139,10 @@ pub(super) unsafe fn enter<T: Link>(dev: *mut c::net_device, guard: &ReadGuard) 
 /// # Safety
 ///
 /// `dev` must be a device of kind `T` that has its state, and the caller must hold RTNL.
-unsafe fn with_wiring<T: Link, R>(dev: *mut c::net_device, f: impl FnOnce(&T, &mut Wiring<'_>) -> R) -> Option<R> {
+unsafe fn with_wiring<T: Link, R>(
+    dev: *mut c::net_device,
+    f: impl FnOnce(&T, &mut Wiring<'_>) -> R,
+) -> Option<R> {
     // SAFETY: By the function's contract and the invariant of `Private`. A wiring causes no device
     // event, so nothing else borrows the hooks meanwhile.
     unsafe {
@@ -219,7 +228,12 @@ impl<T: Link> LinkKind<T> {
     }
 
     /// Runs `f`, which must not sleep, on the device of this kind that has the index.
-    pub fn with_device<R>(&self, net: &Net, ifindex: u32, f: impl FnOnce(&T, &Device<'_>) -> R) -> Option<R> {
+    pub fn with_device<R>(
+        &self,
+        net: &Net,
+        ifindex: u32,
+        f: impl FnOnce(&T, &Device<'_>) -> R,
+    ) -> Option<R> {
         let guard = ReadGuard::new();
         let dev = net.interface(ifindex, &guard)?.as_raw();
         // SAFETY: A device that was in the index is destroyed, or leaves its namespace, only after
@@ -229,7 +243,12 @@ impl<T: Link> LinkKind<T> {
     }
 
     /// Runs `f` under RTNL on the wiring of the device of this kind that has the index.
-    pub fn rewire<R>(&self, net: &Net, ifindex: u32, f: impl FnOnce(&T, &mut Wiring<'_>) -> R) -> Option<R> {
+    pub fn rewire<R>(
+        &self,
+        net: &Net,
+        ifindex: u32,
+        f: impl FnOnce(&T, &mut Wiring<'_>) -> R,
+    ) -> Option<R> {
         // SAFETY: RTNL keeps the namespace's devices registered, and is released below.
         unsafe {
             c::rtnl_lock();
@@ -258,4 +277,3 @@ impl<T: Link> Drop for LinkKind<T> {
         }
     }
 }
-

@@ -27,7 +27,12 @@ pub(super) unsafe fn attach<T: Link>(dev: *mut c::net_device) -> Result {
     let (attachment, state) = unsafe { (&mut (*private::<T>(dev)).attachment, state_of::<T>(dev)) };
     if attachment.is_none() {
         // SAFETY: `detach` drops both when the device is unregistered or moved.
-        let attached = unsafe { (Hook::register::<T>(dev)?, Ticker::start(state.clone(), dev)?) };
+        let attached = unsafe {
+            (
+                Hook::register::<T>(dev)?,
+                Ticker::start(state.clone(), dev)?,
+            )
+        };
         // SAFETY: By the function's contract.
         state.enter(unsafe { Origin::of(dev) })?;
         *attachment = Some(attached);
@@ -102,7 +107,10 @@ impl Registered {
     unsafe fn follow_interface<T: Link>(&self, event: u32, interface: *mut c::net_device) {
         // SAFETY: By the function's contract, the invariant, and that of `Private`.
         unsafe {
-            let devices = self.chain::<T>().map(Cell::get).filter(|dev| !dev.is_null());
+            let devices = self
+                .chain::<T>()
+                .map(Cell::get)
+                .filter(|dev| !dev.is_null());
             for dev in devices.filter(|&dev| c::dev_net(dev) == c::dev_net(interface)) {
                 if event == c::NETDEV_UNREGISTER {
                     (*private::<T>(dev)).ingress.release(interface);
@@ -116,10 +124,16 @@ impl Registered {
 /// # Safety
 ///
 /// Only the chain of device notifiers may call this, with the block of a [`Registered`] for `T`.
-pub(super) unsafe extern "C" fn notify<T: Link>(block: *mut c::notifier_block, event: usize, info: *mut c_void) -> c_int {
+pub(super) unsafe extern "C" fn notify<T: Link>(
+    block: *mut c::notifier_block,
+    event: usize,
+    info: *mut c_void,
+) -> c_int {
     // SAFETY: By the function's contract. The chain passes a valid device, under RTNL.
     unsafe {
-        let registered = &*block.byte_sub(offset_of!(Registered, notifier)).cast::<Registered>();
+        let registered = &*block
+            .byte_sub(offset_of!(Registered, notifier))
+            .cast::<Registered>();
         let (event, dev) = (event as u32, c::netdev_notifier_info_to_dev(info));
         let mut status = 0;
         if (*dev).rtnl_link_ops == registered.ops.get() {
@@ -127,8 +141,12 @@ pub(super) unsafe extern "C" fn notify<T: Link>(block: *mut c::notifier_block, e
         }
         match event {
             // IPv6 registered its notifier before ours, so it has marked its routes by now.
-            c::NETDEV_UP | c::NETDEV_DOWN | c::NETDEV_CHANGE | c::NETDEV_CHANGEUPPER => route6::note_link_change(),
-            c::NETDEV_REGISTER | c::NETDEV_UNREGISTER | c::NETDEV_CHANGENAME => registered.follow_interface::<T>(event, dev),
+            c::NETDEV_UP | c::NETDEV_DOWN | c::NETDEV_CHANGE | c::NETDEV_CHANGEUPPER => {
+                route6::note_link_change()
+            }
+            c::NETDEV_REGISTER | c::NETDEV_UNREGISTER | c::NETDEV_CHANGENAME => {
+                registered.follow_interface::<T>(event, dev)
+            }
             _ => {}
         }
         c::notifier_from_errno(status)

@@ -57,7 +57,10 @@ impl<'a> Forwarding<'a> {
     /// must be in a read-side section that lasts for `'a`.
     #[inline(always)]
     unsafe fn find(skb: *mut c::sk_buff, key: Key, from: Interface<'_>) -> Option<Self> {
-        let (source, destination) = (u32::from(key.source).to_be(), u32::from(key.destination).to_be());
+        let (source, destination) = (
+            u32::from(key.source).to_be(),
+            u32::from(key.destination).to_be(),
+        );
         // SAFETY: By the function's contract. The control block is its owner's to use. A route that loses its last reference here is freed
         // after a grace period.
         unsafe {
@@ -66,8 +69,13 @@ impl<'a> Forwarding<'a> {
             let route = NonNull::new(c::skb_rtable(skb));
             c::skb_dst_drop(skb);
             let route = route.filter(|_| status == 0)?;
-            let is_plain = (*route.as_ptr()).rt_type == c::RTN_UNICAST as u16 && (*route.as_ptr()).dst.lwtstate.is_null();
-            is_plain.then_some(Self { raw: route, is_one_of_many: c::ipcb_take_multipath(skb), section: PhantomData })
+            let is_plain = (*route.as_ptr()).rt_type == c::RTN_UNICAST as u16
+                && (*route.as_ptr()).dst.lwtstate.is_null();
+            is_plain.then_some(Self {
+                raw: route,
+                is_one_of_many: c::ipcb_take_multipath(skb),
+                section: PhantomData,
+            })
         }
     }
 
@@ -98,7 +106,9 @@ impl<'a> NextHop<'a> {
     /// The next hop of the IPv4 packet at `offset`, were it decapsulated and received on the device.
     #[inline(always)]
     pub fn of_inner(device: &Device<'a>, skb: &mut SkBuff, offset: u16, key: Key) -> Option<Self> {
-        skb.head().get(usize::from(offset)..)?.first_chunk::<IPV4_HEADER_LEN>()?;
+        skb.head()
+            .get(usize::from(offset)..)?
+            .first_chunk::<IPV4_HEADER_LEN>()?;
         let (raw, mut is_foreign) = (skb.as_raw(), false);
         // SAFETY: The device proves a read-side section. For the two look-ups, the buffer's network
         // header is the inner one, which lies in the head. ECMP must not take the outer hash for its own.
@@ -110,7 +120,10 @@ impl<'a> NextHop<'a> {
             c::skb_clear_hash(raw);
             let next_hop = Forwarding::find(raw, key, device.interface()).and_then(|route| {
                 let neighbour = c::ip_neigh_for_gw(route.raw.as_ptr(), raw, &mut is_foreign);
-                Some(Self { route, neighbour: Neighbour::new(neighbour, is_foreign)? })
+                Some(Self {
+                    route,
+                    neighbour: Neighbour::new(neighbour, is_foreign)?,
+                })
             });
             c::skb_reset_network_header(raw);
             c::skb_set_protocol(raw, protocol);

@@ -17,7 +17,7 @@ use super::net::Device;
 use super::skb::{Readable, SkBuff};
 
 pub use forwarding::{Forwarding, Key, NextHop};
-pub use tables::{generation, look_up, rules_tell_flows_apart};
+pub use tables::{generation, is_surely_remote, look_up, prefetch, rules_tell_flows_apart};
 
 const IPV4_HEADER_LEN: usize = 20;
 

@@ -29,7 +29,9 @@ pub(in crate::sys) fn note_link_change() {
 pub fn generation(net: &Net) -> u32 {
     // SAFETY: The namespace is valid, and has IPv6.
     let (tables, now) = unsafe { (c::rt6_changes(net.as_raw()), c::jiffies()) };
-    tables.wrapping_add(LINK_CHANGES.load(Ordering::Relaxed)).wrapping_add(now >> c::HZ.ilog2())
+    tables
+        .wrapping_add(LINK_CHANGES.load(Ordering::Relaxed))
+        .wrapping_add(now >> c::HZ.ilog2())
 }
 
 /// Stands for a route that a device keeps.
@@ -67,8 +69,15 @@ impl Hops {
         self.0.iter().for_each(Self::empty);
     }
 
-    fn of_cpu(&self, cpu: usize) -> impl Iterator<Item = (usize, &AtomicPtr<c::dst_entry>)> + Clone {
-        self.0.iter().enumerate().skip(cpu.saturating_mul(HOPS_PER_CPU)).take(HOPS_PER_CPU)
+    fn of_cpu(
+        &self,
+        cpu: usize,
+    ) -> impl Iterator<Item = (usize, &AtomicPtr<c::dst_entry>)> + Clone {
+        self.0
+            .iter()
+            .enumerate()
+            .skip(cpu.saturating_mul(HOPS_PER_CPU))
+            .take(HOPS_PER_CPU)
     }
 
     fn empty(slot: &AtomicPtr<c::dst_entry>) {
@@ -81,7 +90,11 @@ impl Hops {
 
 /// Lets go of the routes that a device keeps for one CPU. Their hops may come to stand for others.
 pub fn forget_hops(device: &Device<'_>, cpu: usize) {
-    device.per_cpu.hops.of_cpu(cpu).for_each(|(_, slot)| Hops::empty(slot));
+    device
+        .per_cpu
+        .hops
+        .of_cpu(cpu)
+        .for_each(|(_, slot)| Hops::empty(slot));
 }
 
 impl<'a> Route<'a> {
@@ -107,13 +120,22 @@ impl<'a> Route<'a> {
         })?;
         // SAFETY: By the invariant of `Route`.
         let cookie = unsafe { c::rt6_get_cookie(dst) };
-        Some(Hop { slot: slot as u32, cookie })
+        Some(Hop {
+            slot: slot as u32,
+            cookie,
+        })
     }
 
     /// The route that a hop stands for, unless the kernel has withdrawn it.
     #[inline(always)]
     pub fn of_hop(from: &'a Device<'a>, hop: Hop) -> Option<Self> {
-        let dst = NonNull::new(from.per_cpu.hops.0.get(hop.slot as usize)?.load(Ordering::Acquire))?;
+        let dst = NonNull::new(
+            from.per_cpu
+                .hops
+                .0
+                .get(hop.slot as usize)?
+                .load(Ordering::Acquire),
+        )?;
         // SAFETY: By the invariant of `Hops`. If the slot is emptied, the route is freed only after the
         // read-side section that the device proves.
         unsafe {

@@ -8,8 +8,8 @@ use core::net::Ipv6Addr;
 use core::ptr::{self, NonNull};
 
 use super::in6_addr;
-use crate::sys::{bindings as c, rules};
 use crate::sys::net::Device;
+use crate::sys::{bindings as c, rules};
 
 const ADDRESS_BITS: u32 = 128;
 
@@ -41,17 +41,28 @@ unsafe fn describe(ops: *mut c::fib_rules_ops, rule: *mut c::fib_rule) -> Rule {
     let flow = |bits: u128| {
         let address = in6_addr(bits.into());
         let mut flow = c::flowi::default();
-        flow.u.ip6 = c::flowi6 { saddr: address, daddr: address, flowlabel: bits as u32, ..Default::default() };
+        flow.u.ip6 = c::flowi6 {
+            saddr: address,
+            daddr: address,
+            flowlabel: bits as u32,
+            ..Default::default()
+        };
         flow.u.ip6.__fl_common.flowic_proto = c::IPPROTO_IPIP as u8;
         flow
     };
     // SAFETY: By the function's contract.
     unsafe {
-        let is_for_others = !matches!((*rule).iifindex as u32, 0 | c::LOOPBACK_IFINDEX) || !matches!(u32::from((*rule).ip_proto), 0 | c::IPPROTO_IPIP);
+        let is_for_others = !matches!((*rule).iifindex as u32, 0 | c::LOOPBACK_IFINDEX)
+            || !matches!(u32::from((*rule).ip_proto), 0 | c::IPPROTO_IPIP);
         Rule {
             table: ((*rule).l3mdev == 0).then_some((*rule).table),
             spares_tunnels: is_for_others && (*rule).flags & c::FIB_RULE_INVERT == 0,
-            tells_flows_apart: rules::tells_apart(ops, rule, [0, u128::MAX].map(flow), c::RT6_LOOKUP_F_HAS_SADDR),
+            tells_flows_apart: rules::tells_apart(
+                ops,
+                rule,
+                [0, u128::MAX].map(flow),
+                c::RT6_LOOKUP_F_HAS_SADDR,
+            ),
         }
     }
 }

@@ -14,7 +14,8 @@ use crate::sys::bindings as c;
 
 /// The kinds of aggregate whose segments are plain TCP or UDP over IPv4, perhaps inside IPv6.
 const PLAIN_KINDS: u32 = c::SKB_GSO_TCPV4 | c::SKB_GSO_UDP_L4;
-const PLAIN_FLAGS: u32 = c::SKB_GSO_TCP_ECN | c::SKB_GSO_TCP_FIXEDID | c::SKB_GSO_DODGY | c::SKB_GSO_IPXIP6 as u32;
+const PLAIN_FLAGS: u32 =
+    c::SKB_GSO_TCP_ECN | c::SKB_GSO_TCP_FIXEDID | c::SKB_GSO_DODGY | c::SKB_GSO_IPXIP6 as u32;
 
 impl SkBuff {
     /// The payload of each segment of a plain TCP or UDP aggregate, and 0 for a single packet.
@@ -26,7 +27,8 @@ impl SkBuff {
             let info = c::skb_shinfo(self.as_raw());
             ((*info).gso_size, (*info).gso_segs, (*info).gso_type)
         };
-        let is_plain = segments != 0 && kind & PLAIN_KINDS != 0 && kind & !(PLAIN_KINDS | PLAIN_FLAGS) == 0;
+        let is_plain =
+            segments != 0 && kind & PLAIN_KINDS != 0 && kind & !(PLAIN_KINDS | PLAIN_FLAGS) == 0;
         (size == 0 || is_plain).then_some(size)
     }
 

@@ -119,6 +119,8 @@ impl SkBuff {
     }
 
     /// Does to the buffer what IPv4's forwarding does. With a DS field, that sets its priority.
+    ///
+    /// The receive queue is forgotten too, as on the general path, so that a flow has one transmit queue.
     #[inline(always)]
     pub fn note_forwarding(&mut self, tos: Option<u8>) {
         // SAFETY: By the invariant.

@@ -120,6 +120,13 @@ show_traffic() {
 	grep -q 'id bob' who
 }
 
+show_fast_path() {
+	heading "Their downloads took the fast path"
+	shown aftr sdaftr trace sd0 tcp "$SERVER:80" "$SHARED:2500" | tee trace
+	grep -qE 'path +fast' trace
+	ip netns exec aftr sdaftr -j stats sd0 | "$here/fast_share.py"
+}
+
 show_cheating() {
 	heading "Dave's CPE cheats, and takes Bob's ports"
 	ip netns exec dave-cpe "$here/listener.py" >told &
@@ -163,6 +170,7 @@ END
 
 set_up
 show_traffic
+show_fast_path
 show_cheating
 show_old_cpes
 show_counters

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! scaling ROWS: prints how much more two threads forward than one, each to rows of its own.
+//! scaling ROWS: prints how much more two threads forward than one: each to rows of its own,
+//! and both to one row.
 //!
 //! Emulated CPUs hide what sharing a cache line costs, so this runs the engine on the host's.
 
@@ -11,16 +12,18 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Instant;
 
-use rig::{Content, Rig, SERVER};
-use sdaftr_engine::context::{Context, Environment};
+use rig::{Content, Rig, AFTR, SERVER};
+use sdaftr_engine::context::{Context, Environment, Holder};
 use sdaftr_engine::counters::{Direction, Event};
 use sdaftr_engine::downstream::{judge, owner, short_cut, Verdict};
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::notice::Notice;
-use sdaftr_engine::packet::{transport::Payload, Packet};
+use sdaftr_engine::offenders::{Class, Offenders, Refused};
+use sdaftr_engine::packet::{ipv6::Tunnel, transport::Payload, Packet};
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::row::Row;
+use sdaftr_engine::upstream;
 
 const ROUNDS: usize = 7;
 const STATEFUL_ROWS: u32 = 2000;
@@ -58,49 +61,92 @@ fn row(number: u32) -> Row {
     }
 }
 
-/// Prints the gain of each round. Each thread has the ends of every other row.
-fn measure(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize) {
+/// Prints the gain of each round, in which each of one or two threads runs `work` with its number.
+fn measure(name: &str, work: impl Fn(usize) + Sync) {
+    let seconds = |threads: usize| {
+        let (start, work) = (Instant::now(), &work);
+        std::thread::scope(|scope| {
+            (0..threads).for_each(|thread| drop(scope.spawn(move || work(thread))))
+        });
+        start.elapsed().as_secs_f64()
+    };
+    let gains = (0..ROUNDS).map(|_| format!("{:.3}", 2.0 * seconds(1) / seconds(2)));
+    println!("{name} {}", gains.collect::<Vec<_>>().join(" "));
+}
+
+/// A way to run a function in a context of the rig, from any thread.
+fn contexts(rig: &Rig) -> impl Fn(&dyn Fn(&Context<'_>)) + Sync + '_ {
     let Rig {
         table,
         settings,
         nat,
         ..
     } = rig;
-    let bytes = Content::new(Protocol::Udp).down(SERVER, SERVER);
-    let template = Packet::parse_plain(&bytes, bytes.len()).expect("the packet is plain");
-    let forward = |ends: &[SocketAddrV4]| {
-        let guard = ReadGuard::new();
-        let (table, environment) = (table.read(&guard), &Frozen);
-        let cx = Context {
-            table,
+    move |f| {
+        f(&Context {
+            table: table.read(&ReadGuard::new()),
             settings,
             nat,
-            environment,
+            environment: &Frozen,
             is_trial: false,
-        };
-        for end in ends.iter().cycle().take(packets) {
-            let packet = black_box(redirected(template, *end));
-            let row = owner(&cx, &packet).expect("each port has a row");
-            let passes = black_box(short_cut(&cx, &packet, row)).is_some()
-                || matches!(
-                    black_box(judge(&cx, &packet, Some(row))),
-                    Verdict::Forward(_)
-                );
-            assert!(passes, "{end} was refused");
-            row.count(Direction::Downstream, packet.traffic(1));
-        }
-    };
-    let seconds = |threads: usize| {
-        let start = Instant::now();
-        std::thread::scope(|scope| {
-            ends[..threads]
-                .iter()
-                .for_each(|ends| drop(scope.spawn(|| forward(ends))))
-        });
-        start.elapsed().as_secs_f64()
-    };
-    let gains = (0..ROUNDS).map(|_| format!("{:.3}", 2.0 * seconds(1) / seconds(2)));
-    println!("{name} {}", gains.collect::<Vec<_>>().join(" "));
+        })
+    }
+}
+
+fn parsed(bytes: &[u8]) -> Packet {
+    Packet::parse_plain(bytes, bytes.len()).expect("the packet is plain")
+}
+
+/// Each thread forwards to its own list of ends.
+fn forward(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize) {
+    let (template, in_context) = (
+        parsed(&Content::new(Protocol::Udp).down(SERVER, SERVER)),
+        contexts(rig),
+    );
+    measure(name, |thread| {
+        in_context(&|cx| {
+            for end in ends[thread].iter().cycle().take(packets) {
+                let packet = black_box(redirected(template, *end));
+                let row = owner(cx, &packet).expect("each port has a row");
+                let passes = black_box(short_cut(cx, &packet, row)).is_some()
+                    || matches!(
+                        black_box(judge(cx, &packet, Some(row))),
+                        Verdict::Forward(_)
+                    );
+                assert!(passes, "{end} was refused");
+                row.count(Direction::Downstream, packet.traffic(1));
+            }
+        })
+    });
+}
+
+/// Each thread refuses one B4's packets from a port outside its set, with all the datapath's bookkeeping.
+fn refuse(name: &str, rig: &Rig, row: Row, packets: usize) {
+    let packet = parsed(&Content::new(Protocol::Udp).up(SocketAddrV4::new(row.ipv4, 9), SERVER));
+    let (tunnel, in_context) = (
+        Tunnel {
+            b4: row.b4,
+            aftr: AFTR,
+        },
+        contexts(rig),
+    );
+    let offenders = Offenders::new().expect("there is memory");
+    measure(name, |_| {
+        in_context(&|cx| {
+            for _ in 0..packets {
+                let upstream::Verdict::Refuse(reason, Holder::Row(row)) =
+                    upstream::judge(cx, tunnel, black_box(&packet))
+                else {
+                    panic!("the packet was not refused");
+                };
+                let refused = Refused::of(&packet, reason, 0);
+                offenders.note(row.subscriber(), 0, |record| record.last_refused = refused);
+                black_box(offenders.allow(row.subscriber(), Class::Error, 0, cx.settings));
+                row.count_drops(1);
+                offenders.note(row.subscriber(), 0, |record| record.count(reason, 1));
+            }
+        })
+    });
 }
 
 fn main() {
@@ -117,7 +163,13 @@ fn main() {
 
     let first_port = |row: Row| SocketAddrV4::new(row.ipv4, row.ports.shape().first());
     let ends = halves(rows).map(|rows| shuffled(rows.map(first_port).collect()));
-    measure("stateless", &rig, &ends, 4 * rows as usize);
+    forward("stateless", &rig, &ends, 4 * rows as usize);
+
+    // A row is busy only after some thousand packets.
+    let (flooded, flood) = (row(rows - 1), (4 * rows as usize).max(1 << 20));
+    let ends = [0, 1].map(|_| vec![first_port(flooded)]);
+    forward("one-row-forwarded", &rig, &ends, flood);
+    refuse("one-row-refused", &rig, flooded, flood);
 
     let udp = Content::new(Protocol::Udp);
     let map = |row: Row| (2000..2051).map(move |port| (row.b4, rig::private(port)));
@@ -130,5 +182,5 @@ fn main() {
                 .expect("there are enough ports"),
         )
     });
-    measure("stateful", &rig, &ends, 4 * rows as usize);
+    forward("stateful", &rig, &ends, 4 * rows as usize);
 }

@@ -12,7 +12,9 @@ use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError};
 
-pub use memory::{fail_allocation, fill_once, new_arc, prefetch, Arc, AtomicVec, NoMemory, OnceBox, Vec};
+pub use memory::{
+    fail_allocation, fill_once, new_arc, prefetch, Arc, AtomicVec, NoMemory, OnceBox, Vec,
+};
 pub use percpu::{cpus, this_cpu, Counters};
 pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 

@@ -38,7 +38,13 @@ pub(crate) fn check(rtnetlink: &mut Rtnetlink, device: &Device) -> Result<Vec<Wa
                 );
                 continue;
             };
-            if let Some(top) = top_device(rtnetlink, &link)? {
+            if link.vrf_table.is_some() {
+                let name = link.name;
+                warn(
+                    "fast-path-vrf",
+                    format!("{name} of {option} is a VRF: list its interfaces instead"),
+                );
+            } else if let Some(top) = top_device(rtnetlink, &link)? {
                 let (name, top) = (link.name, top.name);
                 warn(
                     "fast-path-port",
@@ -82,6 +88,12 @@ fn describe(obstacle: u32, dev: &str) -> (&'static str, String) {
                 "RPS on the device keeps upstream packets on the general path: write 0 to \
                  /sys/class/net/{dev}/queues/rx-*/rps_cpus, and put RPS on the interfaces instead"
             ),
+        ),
+        Some(Obstacle::UpperDevice) => (
+            "fast-path-upper-device",
+            "a listed interface is a port, or has a macvlan, ipvlan or MACsec device on it, so the \
+             packets that arrive there take the general path"
+                .into(),
         ),
         None => (
             "fast-path-obstacle",

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Takes tunnel packets from IPv6, and gathers the IPv4 packets in them into batches.
+
+use core::iter::once;
+
+use super::batch::{Lane, Waiting};
+use super::upstream::handle_decapsulated;
+use super::{fragments, parse, tunnel_error, vrf, Path};
+use crate::engine::address;
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::packet::ipv6::{self, Content};
+use crate::engine::packet::{ipv4, peek_at_subscriber, View};
+use crate::engine::table::Lookup;
+use crate::sys::netfilter::Incoming;
+use crate::sys::skb::{Readable, SkBuff};
+
+/// The header of a packet for one of our addresses, and what follows it.
+#[inline(never)]
+pub(super) fn inspect(
+    path: &Path<'_>,
+    incoming: &mut Incoming<'_>,
+) -> Option<(ipv6::Header, Result<Content, Reason>)> {
+    let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size())).ok()?;
+    path.table
+        .terminates(outer.destination, &path.settings.local)
+        .then(|| {
+            let find =
+                |view: View<'_>| Content::find(outer.next_header, view.skip(ipv6::HEADER_LEN)?);
+            (outer, parse(incoming, find))
+        })
+}
+
+/// Whether the packet is a fragment that [`intercept`] will take.
+#[inline(always)]
+pub(super) fn reassembles(path: &Path<'_>, incoming: &mut Incoming<'_>) -> bool {
+    !ipv6::carries_ipv4_directly(incoming.head())
+        && matches!(
+            inspect(path, incoming),
+            Some((_, Ok(Content::Fragment(..))))
+        )
+}
+
+/// A packet that has been taken out of the tunnel.
+pub(super) struct Tunnelled {
+    outer: ipv6::Header,
+}
+
+impl Waiting for Tunnelled {
+    type Memory = ();
+
+    #[inline(always)]
+    fn handle_all(
+        path: &Path<'_>,
+        (): &mut (),
+        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+    ) {
+        path.device.receive_together(|device| {
+            let path = &Path { device, ..*path };
+            packets.for_each(|(skb, Tunnelled { outer }, lookup)| {
+                handle_decapsulated(path, skb, &outer, lookup)
+            });
+        });
+    }
+}
+
+/// Takes the tunnel packets for our addresses, and leaves all others to the host.
+#[inline(always)]
+pub(super) fn intercept(path: &Path<'_>, mut incoming: Incoming<'_>) {
+    let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size()));
+    match outer {
+        Ok(outer)
+            if !path
+                .table
+                .terminates(outer.destination, &path.settings.local) => {}
+        Ok(outer) if outer.next_header == ipv4::IPIP && path.device.is_running() => {
+            match admit(path, &mut incoming, &outer) {
+                Ok(()) => decapsulate(path, incoming.steal(), outer, ipv6::HEADER_LEN),
+                Err(reason) => path.discard(incoming.steal(), reason, None),
+            }
+        }
+        _ => intercept_any(path, incoming),
+    }
+}
+
+#[inline(never)]
+fn intercept_any(path: &Path<'_>, mut incoming: Incoming<'_>) {
+    let Some((outer, content)) = inspect(path, &mut incoming) else {
+        return;
+    };
+    let carried = match content {
+        Ok(Content::Other) => return,
+        Ok(Content::Icmpv6(offset)) => {
+            return tunnel_error::intercept(path, incoming, &outer, offset)
+        }
+        _ if !path.device.is_running() => {
+            return path.discard(incoming.steal(), Reason::DeviceDown, None)
+        }
+        Err(reason) => return path.discard_from(outer.source, incoming.steal(), reason),
+        Ok(content) => match (admit(path, &mut incoming, &outer), content) {
+            (Err(reason), _) => return path.discard(incoming.steal(), reason, None),
+            (Ok(()), Content::Fragment(offset, header)) => {
+                fragments::gather_ipv6(path, incoming.steal(), &outer, offset, header)
+            }
+            (Ok(()), Content::Ipv4(offset)) => Some((incoming.steal(), outer, offset)),
+            (Ok(()), _) => None,
+        },
+    };
+    if let Some((skb, outer, offset)) = carried {
+        decapsulate(path, skb, outer, offset);
+    }
+}
+
+/// Checks that a tunnel packet has come by the underlay, and as IPsec policy demands.
+#[inline(always)]
+fn admit(path: &Path<'_>, incoming: &mut Incoming<'_>, outer: &ipv6::Header) -> Result<(), Reason> {
+    let interface = incoming.interface();
+    if !vrf::is_in_underlay(path, interface) && !vrf::is_leaked_to(path, interface, outer.tunnel())
+    {
+        return Err(Reason::WrongUnderlay);
+    }
+    match path.device.net().has_ipsec() {
+        true => check_ipsec(incoming),
+        false => Ok(()),
+    }
+}
+
+#[inline(never)]
+fn check_ipsec(incoming: &mut Incoming<'_>) -> Result<(), Reason> {
+    // A fragment may hide its protocol behind other headers, and a policy for tunnels must not miss it.
+    if !ipv6::carries_ipv4_directly(incoming.head()) {
+        ipv6::mark_as_carrying_ipv4(incoming.writable(ipv6::HEADER_LEN)?);
+    }
+    incoming
+        .satisfies_ipsec()
+        .then_some(())
+        .ok_or(Reason::IpsecPolicy)
+}
+
+/// Takes the IPv4 packet at `offset` out of the tunnel, and adds it to the batch.
+#[inline(always)]
+fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: ipv6::Header, offset: usize) {
+    if skb.decapsulate(offset).is_err() {
+        return path.discard_from(outer.source, skb, Reason::NoMemory);
+    }
+    // A private source is the NAT's, and has no row to fetch.
+    let end = peek_at_subscriber(skb.head(), Direction::Upstream)
+        .filter(|end| !address::is_private(*end.ip()));
+    match Lane::enter(&path.aftr.per_cpu.upstream, path) {
+        Some(mut lane) => lane
+            .batches
+            .general
+            .add(path, lane.cpu, skb, Tunnelled { outer }, end),
+        None => handle_alone(path, skb, outer),
+    }
+}
+
+#[inline(never)]
+fn handle_alone(path: &Path<'_>, skb: SkBuff, outer: ipv6::Header) {
+    Tunnelled::handle_all(
+        path,
+        &mut (),
+        once((skb, Tunnelled { outer }, Lookup::default())),
+    );
+}

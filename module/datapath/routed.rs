@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Batches of the packets that the stack has routed to the device.
+
+use super::batch::{Lane, Waiting};
+use super::downstream::transmit;
+use super::path::Tally;
+use super::routes::{live_route, Recent, Routes};
+use super::{tunnel, Path};
+use crate::engine::context::Holder;
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::downstream::short_cut;
+use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, Packet};
+use crate::engine::table::Lookup;
+use crate::sys::route6::{Hop, Route};
+use crate::sys::skb::{Readable, SkBuff};
+
+/// A packet that the stack has routed to the device.
+pub(super) struct Routed;
+
+/// Takes such a packet.
+#[inline(always)]
+pub(super) fn accept(path: &Path<'_>, skb: SkBuff) {
+    // A packet from a tunnel above the device must not wait, or a loop of tunnels would go unseen.
+    let may_wait = skb.is_ipv4() && path.device.transmit_depth() <= 1 && path.device.is_running();
+    match may_wait
+        .then(|| Lane::enter(&path.aftr.per_cpu.downstream, path))
+        .flatten()
+    {
+        Some(mut lane) => {
+            let end = peek_at_subscriber(skb.head(), Direction::Downstream);
+            lane.batches.general.add(path, lane.cpu, skb, Routed, end);
+        }
+        None => transmit(path, skb, Lookup::default()),
+    }
+}
+
+impl Waiting for Routed {
+    type Memory = ();
+
+    #[inline(always)]
+    fn handle_all(
+        path: &Path<'_>,
+        (): &mut (),
+        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+    ) {
+        let (mut run, mut tally) = (None, Tally::default());
+        for (skb, Routed, lookup) in packets {
+            if let Some(skb) = forward_stateless(path, &mut run, &mut tally, skb, lookup) {
+                // Other packets need the cache of routes, which a run holds.
+                run = None;
+                transmit(path, skb, lookup);
+            }
+        }
+        path.aftr.stats.count(Direction::Downstream, tally.0);
+    }
+}
+
+/// The routes of consecutive stateless packets, each checked once.
+struct Run<'a> {
+    routes: Routes<'a>,
+    recent: Recent<Route<'a>>,
+}
+
+impl<'a> Run<'a> {
+    #[inline(never)]
+    fn start(path: &Path<'a>) -> Self {
+        Self {
+            routes: Routes::open(path),
+            recent: Recent::new(),
+        }
+    }
+
+    #[inline(always)]
+    fn route(&mut self, path: &Path<'a>, outer: &ipv6::Header, mark: u32) -> Option<Route<'a>> {
+        let hop = self.routes.cached(outer);
+        // Any look-up on this CPU can replace the route of a next-hop object.
+        match hop
+            .and_then(|hop| self.recent.get(hop))
+            .filter(|route| !route.is_dead())
+        {
+            Some(route) => Some(route.clone()),
+            None => self.find_route(path, &{ *outer }, hop, mark),
+        }
+    }
+
+    #[inline(never)]
+    fn find_route(
+        &mut self,
+        path: &Path<'a>,
+        outer: &ipv6::Header,
+        hop: Option<Hop>,
+        mark: u32,
+    ) -> Option<Route<'a>> {
+        let Some((hop, route)) = hop.and_then(|hop| Some((hop, live_route(path, hop)?))) else {
+            return self.routes.look_up(path, outer, mark);
+        };
+        self.recent.put(hop, route.clone());
+        Some(route)
+    }
+}
+
+/// Forwards the TCP and UDP of a stateless row that fit their path, and returns anything else.
+#[inline(always)]
+fn forward_stateless<'a>(
+    path: &Path<'a>,
+    run: &mut Option<Run<'a>>,
+    tally: &mut Tally,
+    mut skb: SkBuff,
+    lookup: Lookup,
+) -> Option<SkBuff> {
+    let Some(packet) = Packet::parse_plain(skb.head(), skb.size()) else {
+        return Some(skb);
+    };
+    let row = packet
+        .destination()
+        .and_then(|end| path.table.owner_from(lookup, end));
+    let Some((row, ends)) =
+        row.and_then(|row| Some((row, short_cut(&path.context(), &packet, row)?)))
+    else {
+        return Some(skb);
+    };
+    let outer = tunnel::header(path, ends, &packet);
+    let route = run
+        .get_or_insert_with(|| Run::start(path))
+        .route(path, &outer, skb.mark());
+    let Some(route) = route.filter(|route| !route.is_circular()) else {
+        return Some(skb);
+    };
+    let is_small = packet.ip.total_len <= ipv6::inner_mtu(ipv6::MIN_MTU).into();
+    if !is_small
+        && !skb.fits(
+            ipv4::HEADER_LEN,
+            ipv6::inner_mtu(tunnel::mtu(path, route.mtu(), Holder::Row(row), ends.b4)),
+        )
+    {
+        return Some(skb);
+    }
+
+    let traffic = packet.traffic(skb.segments());
+    let sent = path.clamp_mss(&mut skb, &packet).and_then(
+        #[inline(always)]
+        |()| {
+            route
+                .send(
+                    &outer.to_bytes(packet.ip.total_len),
+                    skb,
+                    ipv4::HEADER_LEN,
+                    0,
+                )
+                .map_err(Reason::from)
+        },
+    );
+    tally.count(path, Direction::Downstream, row, traffic, sent);
+    None
+}
