@@ -15,6 +15,7 @@ from lib.fragments import (
 )
 from lib.ktap import equal, wait_for
 from lib.nat import HOST, source_of
+from lib.netlink import IFLA_GRO_IPV4_MAX_SIZE, IFLA_GSO_MAX_SIZE, set_link_attribute
 from lib.packets import (
     ACK,
     PSH,
@@ -84,6 +85,10 @@ class OffloadWire(Wire):
             self.wire.run("ethtool", "-K", device, "tso", "off")
             self.cleanup.callback(self.wire.run, "ethtool", "-K", device, "tso", "on")
 
+    def allow_big_tcp(self, device, limit):
+        set_link_attribute(self.aftr, device, limit, 200_000)
+        self.cleanup.callback(set_link_attribute, self.aftr, device, limit, 65536)
+
     def capture(self, device):
         """A capture makes the AFTR's buffers clones."""
         tap = self.cleanup.enter_context(self.aftr.socket(socket.AF_PACKET, socket.SOCK_DGRAM))
@@ -91,12 +96,12 @@ class OffloadWire(Wire):
         return tap
 
 
-def segments(source, destination, size, **header):
+def segments(source, destination, size, data=DATA, **header):
     """A burst of TCP, as GSO would cut it. The last segment has PSH, which makes GRO let go."""
-    starts = range(0, len(DATA), size)
+    starts = range(0, len(data), size)
     flags = [ACK | PSH * (at == starts[-1]) for at in starts]
     return [
-        tcp(source, destination, DATA[at : at + size], flags[n], sequence=1 + at, ident=n, **header)
+        tcp(source, destination, data[at : at + size], flags[n], sequence=1 + at, ident=n, **header)
         for n, at in enumerate(starts)
     ]
 
@@ -145,6 +150,25 @@ def test_gro_in_both_directions(wire):
         wire.expect(*(tunnel(ALICE, packet, traffic_class=3) for packet in up), inet=marked)
         wire.expect(*down, access=to_alice(down))
     assert len(tap.recv(65535)) > 2000, "GRO merged nothing"
+
+
+def test_big_tcp_reaches_the_device_whole_and_no_driver(wire):
+    wire.gro()
+    wire.allow_big_tcp("v4", IFLA_GRO_IPV4_MAX_SIZE)
+    wire.aftr.set("path-mtu 9000")
+    down = segments(SERVER, OWN, 7000, DATA * 12)
+
+    def passes():
+        tap = wire.capture("sd0")
+        with wire.aftr.counting({"down": 12}):
+            wire.expect(*down, access=to_alice(down))
+        equal(len(tap.recv(200_000)), 40 + 12 * 7000)
+
+    passes()
+    wire.aftr.run("ethtool", "-K", "v6", "tx", "on")
+    wire.cleanup.callback(wire.aftr.run, "ethtool", "-K", "v6", "tx", "off")
+    wire.allow_big_tcp("v6", IFLA_GSO_MAX_SIZE)
+    passes()
 
 
 def test_an_aggregate_without_df_gets_identifiers_of_its_set(wire):

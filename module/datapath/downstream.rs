@@ -159,7 +159,7 @@ fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Deliv
             return path.discard(skb, reason, Some(holder));
         }
     }
-    match exceeded {
+    match exceeded.or(mtu.filter(|_| exit.would_offload_big_tcp(&packet))) {
         None => send(path, exit, skb, &packet, holder, None),
         Some(mtu) => send_oversize(path, exit, skb, &{ packet }, holder, mtu),
     }

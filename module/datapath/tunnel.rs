@@ -76,6 +76,15 @@ impl<'a> Exit<'a> {
         mtu(path, self.route.mtu(), holder, self.outer.destination)
     }
 
+    /// Whether a driver would get this packet whole, though it is too long for IPv6's length field.
+    ///
+    /// Drivers that take BIG TCP need not expect it inside a tunnel.
+    #[inline(always)]
+    pub(super) fn would_offload_big_tcp(&self, packet: &Packet) -> bool {
+        let len = packet.ip.total_len;
+        len > u16::MAX.into() && len < self.route.interface().gso_max_size() as usize
+    }
+
     /// Puts the outer header in front of a packet, and sends it. Without an MTU, it must fit.
     #[inline(always)]
     pub(super) fn send(

@@ -24,6 +24,14 @@ include!(env!("SDAFTR_BINDINGS"));
 
 pub use super::inline::*;
 
+/// What `ndo_start_xmit` returns. A kernel with CFI checks the name of this type at each call, so
+/// it cannot be the integer that bindgen would make of it.
+#[repr(C)]
+pub enum netdev_tx {
+    /// The driver has taken the packet.
+    Ok = NETDEV_TX_OK as isize,
+}
+
 // These two have the layouts that bindgen is most likely to get wrong.
 kernel::static_assert!(core::mem::size_of::<net_device>() == NET_DEVICE_SIZE);
 kernel::static_assert!(core::mem::size_of::<sk_buff>() == SK_BUFF_SIZE);

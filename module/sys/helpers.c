@@ -60,6 +60,8 @@ CONSTANT(size_t, NET_DEVICE_SIZE, sizeof(struct net_device));
 CONSTANT(size_t, SK_BUFF_SIZE, sizeof(struct sk_buff));
 CONSTANT(size_t, LL_MAX_HEADER, LL_MAX_HEADER);
 CONSTANT(u32, HZ, HZ);
+CONSTANT(int, NETDEV_TX_OK, NETDEV_TX_OK);
+CONSTANT(unsigned int, GSO_MAX_SIZE, GSO_MAX_SIZE);
 CONSTANT(unsigned int, SKB_GSO_DODGY, SKB_GSO_DODGY);
 CONSTANT(unsigned int, SKB_GSO_FRAGLIST, SKB_GSO_FRAGLIST);
 CONSTANT(int, SKB_GSO_IPXIP6, SKB_GSO_IPXIP6);
@@ -202,6 +204,7 @@ HELPER(bool, netif_has_rps, const struct net_device *dev) { return false; }
 #endif
 
 HELPER(void, netdev_set_priv_flags, struct net_device *dev, unsigned int flags) { dev->priv_flags = flags; }
+HELPER(unsigned int, netif_gso_max_size, const struct net_device *dev) { return READ_ONCE(dev->gso_max_size); }
 HELPER(void, netdev_set_lltx, struct net_device *dev) { dev->lltx = true; }
 HELPER(void, in6_dev_set_addr_gen_mode, struct inet6_dev *idev, u32 mode) { WRITE_ONCE(idev->cnf.addr_gen_mode, mode); }
 

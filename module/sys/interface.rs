@@ -98,6 +98,12 @@ impl Interface<'_> {
         unsafe { c::netif_has_ipv6(self.as_raw()) }
     }
 
+    /// The size from which the stack splits an IPv6 aggregate before the driver sees it.
+    pub fn gso_max_size(self) -> u32 {
+        // SAFETY: By the invariant.
+        unsafe { c::netif_gso_max_size(self.as_raw()) }
+    }
+
     /// The room that the interface needs in front of a packet.
     #[inline(always)]
     pub(super) fn headroom(self) -> u32 {

@@ -18,7 +18,7 @@ pub struct OnceBox<T: Send + Sync>(AtomicPtr<T>, PhantomData<KBox<T>>);
 impl<T: Send + Sync> OnceBox<T> {
     /// A cell without a value.
     pub fn empty() -> Self {
-        Self(AtomicPtr::default(), PhantomData)
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
     }
 
     /// The value, if it has been set.

@@ -94,7 +94,7 @@ pub struct RcuArc<T>(AtomicPtr<T>, PhantomData<Arc<T>>);
 impl<T> RcuArc<T> {
     /// A cell without a value.
     pub fn empty() -> Self {
-        Self(AtomicPtr::default(), PhantomData)
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
     }
 
     /// The value.
@@ -185,7 +185,7 @@ pub struct RcuSlice<T>(AtomicPtr<Header<T>>, PhantomData<Arc<T>>);
 impl<T: Copy> RcuSlice<T> {
     /// A cell without items.
     pub fn empty() -> Self {
-        Self(AtomicPtr::default(), PhantomData)
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
     }
 
     /// The items.

@@ -71,6 +71,8 @@ configure_kernel() {
 
 	# Linux 7.3 knows this one as CONFIG_SYSCTL.
 	grep -q '^config PROC_SYSCTL' "$KERNEL_SOURCE/fs/proc/Kconfig" || sed -i 's/_PROC_SYSCTL=/_SYSCTL=/' "$wanted"
+	# And this one as CONFIG_CFI.
+	! grep -qx 'config CFI' "$KERNEL_SOURCE/arch/Kconfig" || sed -i 's/_CFI_CLANG=/_CFI=/' "$wanted"
 	# Kconfig silently drops an option whose dependencies are missing.
 	dropped=$(grep '^CONFIG_' "$wanted" | grep -vxFf "$KERNEL_BUILD/.config" || true)
 	[[ -z $dropped ]] || die "the kernel's configuration lost these options: ${dropped//$'\n'/ }"

@@ -21,6 +21,7 @@ NETLINK_ADD_MEMBERSHIP = 1
 REQUEST, ACK, DUMP_INTERRUPTED, DUMP = 0x1, 0x4, 0x10, 0x300
 ERROR, DONE, CONTROL = 2, 3, 0x10
 NESTED = 0x8000
+RTM_SETLINK, IFLA_IFNAME, IFLA_GSO_MAX_SIZE, IFLA_GRO_IPV4_MAX_SIZE = 19, 3, 41, 64
 
 
 class Refused(Exception):
@@ -31,6 +32,16 @@ class Refused(Exception):
 
 def attribute(number, payload):
     return struct.pack("=HH", 4 + len(payload), number) + payload + bytes(-len(payload) % 4)
+
+
+def set_link_attribute(namespace, device, number, value):
+    """For the IFLA attributes that Debian 12's iproute2 does not know."""
+    body = bytes(16) + attribute(IFLA_IFNAME, device.encode() + b"\0") + attribute(number, struct.pack("=I", value))
+    with namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW) as route:
+        route.send(struct.pack("=IHHII", 16 + len(body), RTM_SETLINK, REQUEST | ACK, 1, 0) + body)
+        [error] = struct.unpack_from("=i", route.recv(4096), 16)
+    if error:
+        raise Refused(-error, f"attribute {number} of {device}")
 
 
 def split(data):

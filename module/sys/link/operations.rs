@@ -68,6 +68,9 @@ pub(super) unsafe extern "C" fn setup<T: Link>(dev: *mut c::net_device) {
         (*dev).max_mtu = MTU;
         (*dev).features |= FEATURES;
         (*dev).hw_features |= FEATURES;
+        // BIG TCP: the stack would otherwise split an aggregate above 64 KiB before we see it.
+        c::netif_set_tso_max_size(dev, c::GSO_MAX_SIZE);
+        (*dev).gso_ipv4_max_size = c::GSO_MAX_SIZE;
         c::netdev_set_priv_flags(
             dev,
             c::IFF_NO_QUEUE | c::IFF_XMIT_DST_RELEASE | c::IFF_DISABLE_NETPOLL,
@@ -147,7 +150,10 @@ unsafe extern "C" fn open<T: Link>(dev: *mut c::net_device) -> c_int {
 /// # Safety
 ///
 /// Only the core may call this, as `ndo_start_xmit`.
-unsafe extern "C" fn start_xmit<T: Link>(skb: *mut c::sk_buff, dev: *mut c::net_device) -> c_int {
+unsafe extern "C" fn start_xmit<T: Link>(
+    skb: *mut c::sk_buff,
+    dev: *mut c::net_device,
+) -> c::netdev_tx {
     let guard = ReadGuard::new();
     // SAFETY: The core gives us the buffer, which is not shared since the device lacks
     // `IFF_TX_SKB_SHARING`.
@@ -157,7 +163,7 @@ unsafe extern "C" fn start_xmit<T: Link>(skb: *mut c::sk_buff, dev: *mut c::net_
     // INVARIANT: The core transmits with softirqs off.
     device.has_softirqs_off = true;
     state.transmit(&device, skb);
-    c::NETDEV_TX_OK
+    c::netdev_tx::Ok
 }
 
 /// # Safety

@@ -60,7 +60,8 @@ impl Hops {
     pub(in crate::sys) fn new() -> Result<Self, AllocError> {
         let len = percpu::cpus().saturating_mul(HOPS_PER_CPU);
         let mut slots = KVVec::with_capacity(len, GFP_KERNEL_ACCOUNT)?;
-        (0..len).try_for_each(|_| slots.push(AtomicPtr::default(), GFP_KERNEL_ACCOUNT))?;
+        (0..len)
+            .try_for_each(|_| slots.push(AtomicPtr::new(ptr::null_mut()), GFP_KERNEL_ACCOUNT))?;
         Ok(Self(slots))
     }
 
