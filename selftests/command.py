@@ -43,6 +43,42 @@ def test_who_names_the_owner(wire):
     equal(wire.aftr.json(f"who {SHARED} 3000"), [])
 
 
+def test_the_habits_of_ip(wire):
+    for short, full in {
+        "l sh": "link show",
+        "-j l l dev sd0": "-j link show sd0",
+        "t sh --no-dynamic dev sd0": "table show sd0",
+        f"s sh {BOB} dev sd0": f"subscriber show sd0 {BOB}",
+        f"sub sh dev sd0 {BOB}": f"subscriber show sd0 {BOB}",
+        "st dev sd0": "stats sd0",
+        f"w {SHARED}:2000": f"who {SHARED} 2000",
+    }.items():
+        equal(wire.aftr.sdaftr(short).stdout, wire.aftr.sdaftr(full).stdout)
+    wire.aftr.sdaftr("nat ex a 198.51.100.0/24 dev sd0")
+    equal(wire.aftr.json("nat exempt show sd0"), [{"prefix": "198.51.100.0/24"}])
+    wire.aftr.sdaftr(f"s d {BOB} {SHARED} dev sd0")
+    wire.aftr.sdaftr("l se dev sd0 error-rate 7")
+    [link] = wire.aftr.json("link")
+    equal((link["rows"], link["error_rate"]), (2, 7))
+
+
+def test_a_device_can_be_called_dev(wire):
+    wire.aftr.sdaftr("link add dev local 2001:db8:aaaa::2")
+    wire.cleanup.callback(wire.aftr.sdaftr, "link del dev dev")
+    wire.aftr.sdaftr("table load dev -", text=f"{BOB},198.51.100.1,1024-2047\n")
+    wire.aftr.sdaftr(f"subscriber add dev {STRANGER} 198.51.100.1 3000-3999 id dev")
+    equal([row["id"] for row in wire.aftr.json(f"subscriber show dev {STRANGER}")], ["dev"])
+    equal(
+        [link["rows"] for name in ("dev", "dev sd0") for link in wire.aftr.json(f"link show {name}")], [2, 3]
+    )
+
+
+def test_a_filter_that_matches_no_selftest_fails(wire):
+    run = os.path.join(os.path.dirname(__file__), "run")
+    contains(wire.aftr.run(__file__, "who", "nonesuch", status=1).stderr, "no test's name contains nonesuch")
+    contains(wire.aftr.run(run, "command", "nonesuch", status=1).stderr, "no topic nonesuch")
+
+
 def test_subscriber_show(wire):
     contains(
         wire.aftr.sdaftr(f"subscriber show sd0 {BOB}").stdout, f"{BOB} {SHARED} 2000-2999\n", "0 packets"

@@ -51,6 +51,8 @@ def main(fixture):
     sys.stdout.reconfigure(line_buffering=True)
     everything = vars(sys.modules["__main__"]).items()
     tests = {name.removeprefix("test_"): test for name, test in everything if name.startswith("test_")}
+    if unknown := [part for part in sys.argv[1:] if not any(part in name for name in tests)]:
+        sys.exit(f"no test's name contains {' or '.join(unknown)}. The tests are: {' '.join(tests)}")
     tests = {name: test for name, test in tests.items() if any(p in name for p in sys.argv[1:] or [""])}
 
     print("KTAP version 1")

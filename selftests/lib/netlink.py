@@ -36,7 +36,11 @@ def attribute(number, payload):
 
 def set_link_attribute(namespace, device, number, value):
     """For the IFLA attributes that Debian 12's iproute2 does not know."""
-    body = bytes(16) + attribute(IFLA_IFNAME, device.encode() + b"\0") + attribute(number, struct.pack("=I", value))
+    body = (
+        bytes(16)
+        + attribute(IFLA_IFNAME, device.encode() + b"\0")
+        + attribute(number, struct.pack("=I", value))
+    )
     with namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW) as route:
         route.send(struct.pack("=IHHII", 16 + len(body), RTM_SETLINK, REQUEST | ACK, 1, 0) + body)
         [error] = struct.unpack_from("=i", route.recv(4096), 16)

@@ -89,6 +89,13 @@ fn bad_usage_gives_status_1_and_the_cause() {
         ),
         ("link set sd0 fast-access a,a", "fast-access names a twice"),
         ("link set sd0 underlay", "underlay needs a value: none|DEV"),
+        ("who 192.0.2.1", "give the port too"),
+        ("who 192.0.2.1:1 2", "the port is given twice"),
+        ("who 192.0.2.1:65536", "from 0 to 65535"),
+        ("l s sd0", "'s' could be set or show"),
+        ("t d sd0 file", "'d' could be del or diff or digest"),
+        ("l a dev sd0", "add `local ADDR`"),
+        ("l a local ff02::1 dev sd0", "local must be a unicast"),
         ("who 192.0.2.1 65536", "invalid value '65536'"),
         (
             "table check /nonexistent.csv",

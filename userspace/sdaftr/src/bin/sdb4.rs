@@ -14,6 +14,7 @@ use sdaftr::Error;
 #[derive(Parser)]
 #[command(
     name = "sdb4",
+    infer_subcommands = true,
     version,
     after_help = "Exit status: 1 for bad usage or input, and 2 when the kernel refuses."
 )]

@@ -13,6 +13,7 @@ mod output;
 mod plan;
 mod reserve;
 mod serve;
+mod shorthand;
 mod stats;
 mod subscriber;
 mod table;
@@ -23,7 +24,7 @@ mod who;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use sdaftr::{Client, Device, PrefixList};
 
 use output::{Failure, Outcome, Output};
@@ -32,7 +33,8 @@ use output::{Failure, Outcome, Output};
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exit status: 0 on success, 1 for bad usage or input, 2 when the kernel refuses."
+    after_help = "Commands can be abbreviated, and a device can be given as `dev NAME`: sdaftr l sh dev sd0\n\n\
+        Exit status: 0 on success, 1 for bad usage or input, 2 when the kernel refuses."
 )]
 struct Arguments {
     /// Print JSON
@@ -91,7 +93,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    let words = shorthand::expand(Arguments::command(), std::env::args_os().collect());
+    let arguments = match words.and_then(Arguments::try_parse_from) {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();

@@ -3,7 +3,7 @@
 //! `sdaftr who`
 
 use std::io::{self, Write};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -11,20 +11,28 @@ use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
 use sdaftr::{Client, Selector};
 
 use crate::holdings::{print_binding, print_block};
-use crate::output::{warn, Outcome, Output, Text};
+use crate::output::{invalid, warn, Outcome, Output, Text};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The public address
-    ipv4: Ipv4Addr,
+    /// The public address, alone or with the port: 192.0.2.1:2500
+    #[arg(value_name = "IPV4[:PORT]", value_parser = parse_address)]
+    ipv4: (Ipv4Addr, Option<u16>),
     /// The port, or ping identifier
-    port: u16,
+    port: Option<u16>,
     /// Ask the history. The time needs a zone: 2026-03-01T12:00:00Z, or "2026-03-01 13:00 Europe/Berlin"
     #[arg(long, value_name = "TIME")]
     at: Option<String>,
     /// The history's file
     #[arg(long, value_name = "FILE", default_value = history::DEFAULT_PATH, requires = "at")]
     history: PathBuf,
+}
+
+fn parse_address(text: &str) -> Result<(Ipv4Addr, Option<u16>), &'static str> {
+    let with_port = |end: SocketAddrV4| (*end.ip(), Some(end.port()));
+    (text.parse().map(|address| (address, None)))
+        .or_else(|_| text.parse().map(with_port))
+        .map_err(|_| "invalid IPv4 address, or port that is not from 0 to 65535")
 }
 
 #[derive(serde::Serialize)]
@@ -56,6 +64,11 @@ pub fn run(
     }: Arguments,
     out: &mut Output,
 ) -> Outcome {
+    let (ipv4, port) = match (ipv4, port) {
+        ((ipv4, Some(port)), None) | ((ipv4, None), Some(port)) => (ipv4, port),
+        ((ipv4, None), None) => return Err(invalid(format!("give the port too: {ipv4}:PORT"))),
+        _ => return Err(invalid("the port is given twice")),
+    };
     let (shown, verb) = match at {
         Some(time) => (in_history(&history, ipv4, port, &time)?, "held"),
         None => (now(ipv4, port)?, "holds"),
