@@ -158,17 +158,18 @@ def test_big_tcp_reaches_the_device_whole_and_no_driver(wire):
     wire.aftr.set("path-mtu 9000")
     down = segments(SERVER, OWN, 7000, DATA * 12)
 
-    def passes():
+    def sent():
         tap = wire.capture("sd0")
         with wire.aftr.counting({"down": 12}):
-            wire.expect(*down, access=to_alice(down))
+            seen = wire.exchange(*down).access
         equal(len(tap.recv(200_000)), 40 + 12 * 7000)
+        return seen
 
-    passes()
+    equal(sent(), to_alice(down))
     wire.aftr.run("ethtool", "-K", "v6", "tx", "on")
     wire.cleanup.callback(wire.aftr.run, "ethtool", "-K", "v6", "tx", "off")
     wire.allow_big_tcp("v6", IFLA_GSO_MAX_SIZE)
-    passes()
+    equal([packet.payload[40:] for packet in sent()], [DATA] * 12)
 
 
 def test_an_aggregate_without_df_gets_identifiers_of_its_set(wire):

@@ -199,7 +199,8 @@ impl Packet {
             product ^ (product >> 32)
         };
         let hash = mix(mix(key, ends), (ports << 8) | u64::from(self.ip.protocol));
-        ((hash >> 44) as u32).max(1)
+        // Without a last round, some keys would put consecutive ports on one next hop.
+        ((mix(hash, 0) >> 44) as u32).max(1)
     }
 
     /// What the packet amounts to on the wire, where each segment repeats the headers.

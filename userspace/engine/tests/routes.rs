@@ -10,11 +10,34 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use fastrand::Rng;
 use rig::{b4, row, Rig, SHARED};
 use sdaftr_engine::context::Holder;
+use sdaftr_engine::packet::{ipv4, Packet};
 use sdaftr_engine::path_mtu::PathMtus;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::route_cache::{FlowGroup, RouteCache, FLOW_GROUPS};
 use sdaftr_engine::vetted::{Circumstances, Vetted};
+
+#[test]
+fn consecutive_ports_spread_over_two_next_hops_with_any_key() {
+    let flows: Vec<Packet> = (0..400u16)
+        .map(|port| {
+            let mut bytes = [0; 28];
+            let header = ipv4::Header::new(Ipv4Addr::new(203, 0, 113, 9), SHARED, ipv4::UDP, 28);
+            header.write(&mut bytes).unwrap();
+            bytes[20..22].copy_from_slice(&port.to_be_bytes());
+            bytes[25] = 8;
+            Packet::parse_plain(&bytes, 28).unwrap()
+        })
+        .collect();
+    let mut rng = Rng::with_seed(1);
+    for key in (0..5000).map(|_| rng.u64(..)) {
+        let first_hop = flows
+            .iter()
+            .filter(|flow| FlowGroup::of(flow.flow_label(key)).multipath_hash() < 1 << 30)
+            .count();
+        assert!((140..260).contains(&first_hop), "{key:#x}: {first_hop}");
+    }
+}
 
 #[test]
 fn a_cached_hop_is_the_one_that_a_look_up_would_give() {
