@@ -23,6 +23,8 @@ SUBJECTS = ["generator", "forwarding", "sdaftr", "sdaftr-fast"]
 
 # The option of scripts/vm, the packets in a round, and the rounds.
 MEASURES = {"native": ("--native", 51_200, 25), "instructions": ("--icount", 6400, 3)}
+# User-Mode Linux takes one of the host's memory maps for each scattered page.
+MAPS_NEEDED = 4_000_000
 # Emulation is slow to load tables, and sees no cache, so that their size makes no difference.
 INSTRUCTION_PARTS = ["thousand", "masks", "isp", "trains", "sockets", "stateful", "new"]
 
@@ -67,6 +69,8 @@ def in_guest(measure: str, arguments: argparse.Namespace) -> Iterator[Result]:
     option, packets, rounds = MEASURES[measure]
     if size == "tiny":
         packets, rounds = 256, 1
+    elif measure == "native" and int(Path("/proc/sys/vm/max_map_count").read_text()) < MAPS_NEEDED:
+        sys.exit(f"bench: large tables would crash the guest. Run `sysctl vm.max_map_count={MAPS_NEEDED}` first")
     print(f"==> Writing the tables and flows, to measure {measure}", file=sys.stderr)
     PLANS[size].write(parts)
 
