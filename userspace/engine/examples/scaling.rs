@@ -23,9 +23,10 @@ use sdaftr_engine::packet::{ipv6::Tunnel, transport::Payload, Packet};
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::row::Row;
+use sdaftr_engine::settings::Mode;
 use sdaftr_engine::upstream;
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 11;
 const STATEFUL_ROWS: u32 = 2000;
 
 struct Frozen;
@@ -154,7 +155,7 @@ fn main() {
         .nth(1)
         .and_then(|rows| rows.parse().ok())
         .expect("give ROWS");
-    let rig = Rig::new(1, &(0..rows).map(row).collect::<Vec<_>>());
+    let mut rig = Rig::new(1, &(0..rows).map(row).collect::<Vec<_>>());
     let shuffled = |mut ends: Vec<SocketAddrV4>| {
         fastrand::shuffle(&mut ends);
         ends
@@ -168,8 +169,13 @@ fn main() {
     // A row is busy only after some thousand packets.
     let (flooded, flood) = (row(rows - 1), (4 * rows as usize).max(1 << 20));
     let ends = [0, 1].map(|_| vec![first_port(flooded)]);
-    forward("one-row-forwarded", &rig, &ends, flood);
+    forward("one-row-forwarded", &rig, &ends, 8 * flood);
+    // With a row for each thread, nothing is shared. That shows what the machine's CPUs allow.
+    let ends = [0, rows / 2].map(|number| vec![first_port(row(number))]);
+    forward("two-rows-forwarded", &rig, &ends, 8 * flood);
+    let mode = std::mem::replace(&mut rig.settings.mode, Mode::Strict);
     refuse("one-row-refused", &rig, flooded, flood);
+    rig.settings.mode = mode;
 
     let udp = Content::new(Protocol::Udp);
     let map = |row: Row| (2000..2051).map(move |port| (row.b4, rig::private(port)));
