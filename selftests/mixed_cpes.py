@@ -100,9 +100,10 @@ def test_an_exhausted_quota_leaves_the_neighbours_alone(network):
     network.aftr.set("max-mappings 20")
     greedy = network.regular.lan
     with contextlib.ExitStack() as stack:
-        connections = [stack.enter_context(network.connection(greedy)) for _ in range(20)]
+        # Left to itself, Linux may give two connections one port, and so one mapping.
+        connections = [stack.enter_context(network.connection(greedy, port=20000 + n)) for n in range(20)]
         try:
-            stack.enter_context(network.connection(greedy))
+            stack.enter_context(network.connection(greedy, port=20020))
             raise AssertionError("the quota let one more through")
         except OSError as error:
             equal(error.strerror, "No route to host")

@@ -84,7 +84,7 @@ impl Row {
             Err(RowError::NotRoutable(self.ipv4))
         } else if label.len() > MAX_LABEL_LEN {
             Err(RowError::LabelTooLong(label.len()))
-        } else if label.chars().any(char::is_control) {
+        } else if label.chars().any(is_control) {
             Err(RowError::ControlInLabel)
         } else {
             Ok(())
@@ -156,4 +156,9 @@ impl Selector {
                 .ports
                 .map_or(true, |ports| ports.shape() == row.ports.shape())
     }
+}
+
+/// `char::is_control` searches a table in Rust 1.85, and that code can panic.
+fn is_control(character: char) -> bool {
+    matches!(character, '\0'..='\x1f' | '\x7f'..='\u{9f}')
 }

@@ -207,7 +207,7 @@ impl<T: Copy> RcuSlice<T> {
 
     /// Publishes other items.
     pub fn replace(&self, mut block: Block<T>) {
-        let new = core::mem::take(block.0 .0.get_mut());
+        let new = core::mem::replace(block.0 .0.get_mut(), ptr::null_mut());
         let old = self.0.swap(new, Ordering::AcqRel);
         // SAFETY: The swap hands the allocation to this call alone. The macro accepts null, and
         // `T: Copy` leaves nothing to drop.

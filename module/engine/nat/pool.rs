@@ -3,7 +3,6 @@
 //! The addresses whose ports are lent, block by block, to subscribers without a row.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
-use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::map::Map;
@@ -187,11 +186,11 @@ impl Pool {
             MAX_TRIES
         };
         // The emptier of two, so that subscribers find room to grow on their addresses.
-        let starts = [(); 2].map(|()| self.addresses_from_anywhere(guard).peekable());
-        let load = |address: &u32| self.inspect(*address, Lender::ports_lent);
-        let loaded = starts.map(|mut addresses| (addresses.peek().and_then(load), addresses));
-        let addresses = loaded.into_iter().min_by_key(|(load, _)| *load);
-        let addresses = addresses.into_iter().flat_map(|(_, addresses)| addresses);
+        let one = self.addresses_from_anywhere(guard);
+        let other = self.addresses_from_anywhere(guard);
+        let load = |first: Option<u32>| self.inspect(first?, Lender::ports_lent);
+        let is_emptier = load(other.clone().next()) < load(one.clone().next());
+        let addresses = if is_emptier { other } else { one };
         for address in addresses.take(tries).map(Ipv4Addr::from) {
             match self.lend_on(address, subscriber, block_size, guard) {
                 Err(Reason::NoFreeBlock) => {}
@@ -221,21 +220,31 @@ impl Pool {
     }
 
     /// Each open address once, starting at a random one.
+    ///
+    /// A chain of iterators over the prefixes would take a kilobyte of the stack.
     fn addresses_from_anywhere<'a>(
         &'a self,
         guard: &'a ReadGuard,
-    ) -> impl Iterator<Item = u32> + 'a {
-        let ranges = self.open.iter(guard).map(Prefix::ipv4_range);
-        let size = |range: &RangeInclusive<u32>| range.size_hint().0 as u32;
-        let total = ranges
-            .clone()
-            .fold(0u32, |total, range| total.saturating_add(size(&range)));
-        let mut skipped = (random() as u32).checked_rem(total).unwrap_or(0);
-        let from_start = ranges.clone().flat_map(move |range| {
-            let here = skipped.min(size(&range));
-            skipped = skipped.saturating_sub(here);
-            range.start().saturating_add(here)..=*range.end()
-        });
-        from_start.chain(ranges.flatten()).take(total as usize)
+    ) -> impl Iterator<Item = u32> + Clone + 'a {
+        let total = self.open.iter(guard).map(size).fold(0, u32::saturating_add);
+        let start = (random() as u32).checked_rem(total).unwrap_or(0);
+        (0..total).map_while(move |step| {
+            self.open_address(start.wrapping_add(step).checked_rem(total)?, guard)
+        })
     }
+
+    /// The address at this place among those of the open prefixes.
+    fn open_address(&self, mut place: u32, guard: &ReadGuard) -> Option<u32> {
+        for prefix in self.open.iter(guard) {
+            match place.checked_sub(size(prefix)) {
+                Some(beyond) => place = beyond,
+                None => return Some(prefix.ipv4_range().start().wrapping_add(place)),
+            }
+        }
+        None
+    }
+}
+
+fn size(prefix: Prefix) -> u32 {
+    prefix.ipv4_range().size_hint().0 as u32
 }
