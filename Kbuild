@@ -31,3 +31,12 @@ $(obj)/$(sdaftr-bindings): $(src)/module/sys/helpers.c $(src)/module/sys/bindgen
 	$(call if_changed_dep,sdaftr_bindgen)
 
 $(obj)/module/sdaftr.o: $(obj)/$(sdaftr-bindings)
+
+# A function's name spells out its chain of iterators. Objtool cannot mark one whose name nears the
+# kernel's limit of 512 bytes, and which ones the compiler leaves out of line varies. So those are cut.
+$(obj)/module/sdaftr.o: private cmd_rustc_o_rs += ; $(NM) --defined-only $@ | \
+	awk 'length($$3) > 500 { print "--redefine-sym=" $$3 "=" substr($$3, 1, 490) "." NR }' | xargs -r $(OBJCOPY) $@
+
+ifdef CONFIG_SDAFTR_BUNDLE
+include $(src)/packaging/bundle/Kbuild
+endif

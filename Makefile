@@ -5,6 +5,7 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 PREFIX ?= /usr/local
 CARGO_TARGET_DIR ?= target
+BUNDLE_TREE ?= $(CARGO_TARGET_DIR)/bundle
 
 version = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 program = $(CARGO_TARGET_DIR)/release/sdaftr
@@ -17,8 +18,11 @@ dkms_source = $(DESTDIR)/usr/src/sdaftr-$(version)
 
 .PHONY: modules modules_install clean tools install install-dkms install-sdb4
 
+# A kernel without usable Rust metadata gets a stand-in that has it.
 modules:
-	@toolchain=$$(packaging/toolchain $(KDIR)) && $(MAKE) -C $(KDIR) M=$(CURDIR) $$toolchain $@
+	@toolchain=$$(packaging/toolchain $(KDIR)) && export $$toolchain && tree=$(KDIR) && \
+	if [ -n "$$BUNDLE_FROM" ]; then tree=$(BUNDLE_TREE) && packaging/bundle/prepare $(KDIR) $$tree; fi && \
+	$(MAKE) -C $$tree M=$(CURDIR) $$toolchain $@
 
 modules_install clean:
 	$(MAKE) -C $(KDIR) M=$(CURDIR) $@
@@ -40,7 +44,8 @@ install:
 	umask 022 && $(program) completions fish >$(share)/fish/vendor_completions.d/sdaftr.fish
 	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdaftr.service >$(DESTDIR)$(units)/sdaftr.service
 	install -D -m 644 packaging/sdaftr.sysusers $(prefix)/lib/sysusers.d/sdaftr.conf
-	install -D -m 644 -t $(share)/doc/sdaftr README.md docs/*.*
+	install -D -m 644 -t $(share)/doc/sdaftr README.md CHANGELOG.md CONTRIBUTING.md docs/*.*
+	sed -Ei 's,\]\((docs|\.\.)/,](,g' $(share)/doc/sdaftr/*.md
 	install -D -m 644 -t $(share)/doc/sdaftr/examples examples/*.*
 
 install-sdb4:
@@ -52,8 +57,9 @@ install-sdb4:
 	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdb4.service >$(DESTDIR)$(units)/sdb4.service
 
 install-dkms:
-	find Kbuild Makefile module -type f \( -name '*.rs' -o -name '*.c' -o -name bindgen_parameters \
-		-o -name Kbuild -o -name Makefile \) ! -name '*_generated.rs' ! -name '*.mod.c' \
-		-exec install -D -m 644 {} $(dkms_source)/{} \;
-	install -D -t $(dkms_source)/packaging packaging/toolchain
+	find Kbuild Makefile module packaging/bundle packaging/kernel.sh -type f \( -name '*.rs' -o -name '*.c' \
+		-o -name '*.sh' -o -name bindgen_parameters -o -name Kbuild -o -name Makefile \) \
+		! -name '*_generated.*' ! -name '*.mod.c' -exec install -D -m 644 {} $(dkms_source)/{} \;
+	install -t $(dkms_source)/packaging packaging/toolchain
+	install -t $(dkms_source)/packaging/bundle $(addprefix packaging/bundle/,download-source link-crates prepare)
 	umask 022 && sed 's/@VERSION@/$(version)/' packaging/dkms.conf >$(dkms_source)/dkms.conf

@@ -13,8 +13,8 @@ module_make() {
 	shift
 	mkdir -p "$folder"
 	rsync --recursive --checksum --delete --relative --perms \
-		--exclude '*.o' --exclude '.*' --exclude '*_generated.rs' \
-		"$ROOT"/./{Kbuild,Makefile,module,packaging/toolchain} "$folder" &&
+		--exclude '*.o' --exclude '.*' --exclude '*_generated.*' \
+		"$ROOT"/./{Kbuild,Makefile,module,packaging/{bundle,kernel.sh,toolchain}} "$folder" &&
 		make -C "$folder" -j"$(nproc)" KDIR="$KERNEL_BUILD" "${KERNEL_OPTIONS[@]}" "${MODULE_OPTIONS[@]}" "$@"
 }
 
@@ -22,7 +22,22 @@ module_make() {
 build_module() {
 	local folder=$CARGO_TARGET_DIR/${KERNEL_BUILD##*/}
 	MODULE=$folder/sdaftr.ko
-	rebuild_if_stale "$MODULE" Kbuild module -- module_make "$folder"
+	rebuild_if_stale "$MODULE" Kbuild module packaging/bundle -- module_make "$folder"
+}
+
+# check_module_build [VARIABLE=VALUE]...: builds the module anew in a folder of its own, and fails on
+# any warning of the compilers, of objtool or of modpost. Then it checks the machine code.
+check_module_build() {
+	local folder=$CARGO_TARGET_DIR/checked-${KERNEL_BUILD##*/} output status=0
+	rm -f "$folder/module/sdaftr.o"
+	output=$(module_make "$folder" --silent KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror "$@" 2>&1) || status=$?
+	[[ -z $output ]] || echo "$output"
+	((status == 0)) && ! grep -qi warning: <<<"$output" && check_machine_code "$folder/sdaftr.ko"
+}
+
+# check_machine_code MODULE
+check_machine_code() {
+	"$ROOT/scripts/lib/check_module.py" "$LLVM_TOOLS/llvm-objdump" "$1"
 }
 
 # nic_make FOLDER
@@ -42,21 +57,35 @@ build_nic() {
 }
 
 build_tools() {
-	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace selftests/pcp-client -- \
-		cargo build --release --locked --workspace --manifest-path "$ROOT/Cargo.toml"
+	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace -- \
+		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml"
+}
+
+build_pcp_client() {
+	rebuild_if_stale "$TOOLS/pcp-client" Cargo.toml Cargo.lock selftests/pcp-client -- \
+		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" --package pcp-client
 }
 
 # rebuild_if_stale PRODUCT SOURCE... -- COMMAND...
 #
 # Kbuild needs seconds to find that nothing has changed, and every boot would pay for that.
 rebuild_if_stale() {
+	locked "build-${1##*/}-$(short_hash <<<"$1")" rebuild_alone_if_stale "$@"
+}
+
+rebuild_alone_if_stale() {
 	local product=$1 stamp=$1.sources sources=() hash
 	while shift && [[ $1 != -- ]]; do
 		sources+=("$1")
 	done
 	shift
-	hash=$(cd "$ROOT" && find "${sources[@]}" -type f -printf '%p %s %T@\n' | sort | short_hash)
+	hash=$(fingerprint "${sources[@]}")
 	[[ ! -e $product || ! -e $stamp || $(<"$stamp") != "$hash" ]] || return 0
 	long_step "Building ${product#"$ROOT"/}" "$@"
 	echo "$hash" >"$stamp"
+}
+
+# fingerprint PATH...: changes whenever a file below these paths of the checkout does.
+fingerprint() {
+	(cd "$ROOT" && find "$@" -type f -printf '%p %s %T@\n' | sort | short_hash)
 }

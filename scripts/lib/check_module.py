@@ -20,6 +20,8 @@ BATCH = r"Batch<.*>>?::flush"
 RECEIVE, GIVE_BACK = ("netif_receive_skb", "netif_receive_skb_list"), ("netif_receive_skb_core",)
 # Of 16 KiB. The rest is for the driver, the network stack and the allocator.
 MAX_STACK = 10 * 1024
+# The kernel's Rust support counts as imported, also where the module carries it.
+BUNDLED_CODE = ".text..bundle"
 LOADING = r"(init|cleanup)_module"
 
 # All else that the module takes from `core` may panic: the list of what does is open-ended.
@@ -52,6 +54,8 @@ class Module:
         bodies: dict[str, str] = {}
         code = dump("--disassemble", "--reloc", "--no-show-raw-insn")
         for section, text in pairs(re.split(r"Disassembly of section (\S+):", code)):
+            if section == BUNDLED_CODE:
+                continue
             for head, body in pairs(re.split(r"(?m)^([0-9a-f]{16} <.*>):$", text)):
                 key = f"{section}+{int(head[:16], 16):#x}"
                 self.functions[key], bodies[key] = Function(head[18:-1]), body
@@ -129,11 +133,13 @@ def check_panics(module: Module) -> bool:
         *(function.mentions for function in module.functions.values())
     )
     exposed = module.reachable(addressed - module.matching(LOADING))
+    # Some compilers leave functions behind that nothing calls.
+    used = exposed | module.reachable(module.matching(LOADING))
     calls = [
         (key in exposed, function.name, target)
         for key, function in module.functions.items()
         for target in sorted(function.calls | function.mentions)
-        if PANIC_CODE.search(target) and not HARMLESS.search(target)
+        if key in used and PANIC_CODE.search(target) and not HARMLESS.search(target)
     ]
     for is_exposed, caller, target in calls:
         print(f"{'reachable from input' if is_exposed else 'only at loading'}: {caller} calls {target}")

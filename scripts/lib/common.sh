@@ -23,7 +23,7 @@ short_hash() {
 
 # locked NAME COMMAND...: keeps two scripts from filling one cache entry at once.
 locked() {
-	local name=$1 lock
+	local name=$1 lock status
 	shift
 	exec {lock}>"$CACHE/$name.lock"
 	if ! flock --nonblock "$lock"; then
@@ -31,9 +31,34 @@ locked() {
 		flock "$lock"
 	fi
 	"$@"
+	status=$?
 	# A child that is still on its way out would keep the lock.
 	flock --unlock "$lock"
 	exec {lock}>&-
+	return "$status"
+}
+
+# side_by_side FUNCTION...: runs them at once, and fails if one does. The last can set variables.
+#
+# A pipeline gets Ctrl-C, which jobs in the background would not.
+side_by_side() {
+	if (($# == 1)); then
+		"$1"
+	else
+		shopt -s lastpipe
+		"$1" >&2 | side_by_side "${@:2}"
+	fi
+}
+
+as_root() {
+	if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# need_root WHY: asks for sudo's password now, since a long step has no terminal.
+need_root() {
+	((EUID != 0)) || return 0
+	command -v sudo >/dev/null || die "sudo is not installed: $1 as root"
+	sudo --validate || die "sudo refused: $1 as root"
 }
 
 # long_step TITLE COMMAND...: logs the output, and shows its last line as progress.

@@ -18,9 +18,14 @@ readonly HARMLESS
 # The root is mounted without a cache, which makes every program slow to start.
 cache_usr() {
 	grep -qw 9p /proc/filesystems || return 0
+	local modules
+	modules=$(realpath --quiet "/lib/modules/$(uname -r)")
 	mkdir -p /run/usr/{host,changes,work} &&
 		mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=loose,ro usr /run/usr/host &&
-		mount -t overlay -o lowerdir=/run/usr/host,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr
+		mount -t overlay -o lowerdir=/run/usr/host,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr || return
+	# That has hidden the link to the guest kernel's modules.
+	[[ -z $modules || $modules == /usr/* ]] ||
+		{ mkdir -p /lib/modules && mount -t tmpfs modules /lib/modules && ln -s "$modules" "/lib/modules/$(uname -r)"; }
 }
 
 # Follows the file into which the host copies its standard input.
@@ -35,7 +40,8 @@ follow_input() {
 
 add_sdaftr() {
 	[[ -n $SDAFTR_MODULE ]] || return 0
-	install -D -t /run/bin "$tools"/{sdaftr,sdb4,pcp-client} && insmod "$SDAFTR_MODULE" && insmod "$NIC_MODULE"
+	install -D -t /run/bin "$tools"/{sdaftr,sdb4} && insmod "$SDAFTR_MODULE" || return
+	[[ -z $NIC_MODULE ]] || { install -t /run/bin "$tools/pcp-client" && insmod "$NIC_MODULE"; }
 }
 
 run() {

@@ -2,25 +2,34 @@
 # shellcheck shell=bash
 # The test kernel, built once for each source, compiler and configuration.
 
-# shellcheck source=scripts/lib/source.sh
-source "$ROOT/scripts/lib/source.sh"
-
 readonly LLVM_TOOLS=/usr/lib/llvm-19/bin
 
 # The module must be built by the rustc that built the kernel, so neither uses rustup's.
-readonly KERNEL_TOOLCHAIN=(
-	"LLVM=$LLVM_TOOLS/"
+readonly RUST_TOOLCHAIN=(
 	RUSTC=/usr/bin/rustc
 	HOSTRUSTC=/usr/bin/rustc
 	CLIPPY_DRIVER=/usr/bin/clippy-driver
-	"BINDGEN=$CACHE/tools/bin/bindgen"
+	"BINDGEN=$BINDGEN_PROGRAM"
 )
+readonly KERNEL_TOOLCHAIN=("LLVM=$LLVM_TOOLS/" "${RUST_TOOLCHAIN[@]}")
 export LIBCLANG_PATH=/usr/lib/llvm-19/lib
 
-# ensure_kernel plain|debug|native|kasan: sets KERNEL_SOURCE, KERNEL_BUILD and the options for make.
+# ensure_kernel plain|debug|native|kasan|stock: sets KERNEL_BUILD and the options for make.
 ensure_kernel() {
+	local fragments
+	if [[ $1 == stock ]]; then
+		KERNEL_OPTIONS=("${RUST_TOOLCHAIN[@]}") MODULE_OPTIONS=()
+		ensure_stock_kernel
+	else
+		choose_kernel "$1"
+		locked "${KERNEL_BUILD##*/}" build_kernel "${fragments[@]}"
+	fi
+}
+
+# choose_kernel FLAVOUR: also sets the caller's `fragments`, to the files of its configuration.
+choose_kernel() {
 	local flavour=$1
-	local fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
+	fragments=("$ROOT/selftests/config" "$ROOT/scripts/kernel/base.config")
 	KERNEL_OPTIONS=("${KERNEL_TOOLCHAIN[@]}") MODULE_OPTIONS=() KERNEL_IMAGE=bzImage
 	case $flavour in
 	plain) fragments+=("$ROOT/scripts/kernel/qemu.config") ;;
@@ -36,13 +45,13 @@ ensure_kernel() {
 	esac
 
 	choose_kernel_trees "$flavour" "${fragments[@]}"
-	locked "${KERNEL_BUILD##*/}" build_kernel "${fragments[@]}"
 }
 
 # choose_kernel_trees NAME CONFIG...: sets KERNEL_SOURCE, which it unpacks, and KERNEL_BUILD.
 choose_kernel_trees() {
 	local key
-	ensure_kernel_source
+	install_missing "${KERNEL_PACKAGES[@]}"
+	side_by_side ensure_bindgen ensure_kernel_source
 	key=$({ echo "$SOURCE_VERSION"; /usr/bin/rustc --version; config_settings "${@:2}"; } | short_hash)
 	KERNEL_BUILD=$CACHE/kernel-$1-$key
 }

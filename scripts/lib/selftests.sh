@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034 # The other scripts read these variables.
 # Which topics run on which kernel.
 
 readonly TWO_CPU_TOPICS=(marking races races+fast)
@@ -31,10 +31,6 @@ selftests_with_kasan() {
 	wait "$second" || status=$?
 	cat "$later"
 	return "$status"
-}
-
-selftests_on_two_cpus() {
-	scripts/vm selftests/run "${TWO_CPU_TOPICS[@]}" "${MEMORY_TOPICS[@]}"
 }
 
 selftests_with_every_detector() {

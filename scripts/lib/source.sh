@@ -7,43 +7,38 @@ readonly NEWEST_KERNEL_SUITE=trixie-backports
 
 export SDAFTR_KERNEL=${SDAFTR_KERNEL:-$DEFAULT_KERNEL}
 
-# ensure_kernel_source: sets KERNEL_SOURCE, and SOURCE_VERSION to the version of its package.
-ensure_kernel_source() {
+# ensure_source_archive: sets SOURCE_ARCHIVE, and SOURCE_VERSION to the version of its package.
+ensure_source_archive() {
 	local package=linux-source-$SDAFTR_KERNEL
-	local archive=/usr/src/$package.tar.xz download=$CACHE/$package
+	local download=$CACHE/$package
+	SOURCE_ARCHIVE=/usr/src/$package.tar.xz
 	case $SDAFTR_KERNEL in
 	"$DEFAULT_KERNEL") SOURCE_VERSION=$(dpkg-query --show --showformat '${Version}' "$package") ;;
 	"$NEWEST_KERNEL")
-		locked source download_source "$package" "$download"
-		SOURCE_VERSION=$(<"$download/version") archive=$download$archive
+		locked "$package" download_source "$package" "$download"
+		SOURCE_VERSION=$(<"$download/version") SOURCE_ARCHIVE=$download$SOURCE_ARCHIVE
 		;;
 	*) die "there is no source for Linux $SDAFTR_KERNEL: choose $DEFAULT_KERNEL or $NEWEST_KERNEL" ;;
 	esac
+}
+
+# ensure_kernel_source: also unpacks the archive, in KERNEL_SOURCE.
+ensure_kernel_source() {
+	ensure_source_archive
 	KERNEL_SOURCE=$CACHE/linux-${SOURCE_VERSION//[^0-9a-z.]/-}
-	locked source unpack_source "$archive"
+	locked source unpack_source "$SOURCE_ARCHIVE"
 	[[ $SDAFTR_KERNEL != "$DEFAULT_KERNEL" ]] || locked source patch_source "$ROOT/scripts/kernel/uml-xsave.patch"
 }
 
 # download_source PACKAGE FOLDER
-#
-# Apt gets lists of its own, so that the machine never learns of the other suite.
 download_source() {
-	local package=$1 folder=$2 mirror
+	local package=$1 folder=$2
 	[[ ! -s $folder/version ]] || return 0
-	update_package_lists
-	# shellcheck disable=SC2016 # Apt expands it.
-	mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
-	[[ -n $mirror ]] || die "apt has no Debian mirror from which to get $package"
-	rm -rf "$folder" && mkdir -p "$folder/lists/partial"
-	echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $NEWEST_KERNEL_SUITE main" \
-		>"$folder/sources.list"
-	local apt=(apt-get -o "Dir::Etc::SourceList=$folder/sources.list" -o Dir::Etc::SourceParts=/dev/null
-		-o "Dir::State::Lists=$folder/lists" -o "Dir::Cache=$folder/lists")
-	long_step "Reading the packages of $NEWEST_KERNEL_SUITE" "${apt[@]}" update
-	(cd "$folder" && long_step "Downloading $package" "${apt[@]}" download "$package")
-	dpkg-deb --extract "$folder/$package"_*.deb "$folder"
+	rm -rf "$folder"
+	read_suites "$folder" "$NEWEST_KERNEL_SUITE"
+	unpack_packages "$folder" "$package"
 	dpkg-deb --field "$folder/$package"_*.deb Version >"$folder/version"
-	rm -r "$folder/lists" "$folder/$package"_*.deb
+	rm -r "$folder/lists" "$folder"/*.deb
 }
 
 unpack_source() {

@@ -5,7 +5,7 @@ import contextlib
 import os
 
 from .ktap import equal
-from .namespace import Namespace
+from .namespace import Namespace, run
 
 AFTR = "2001:db8:aaaa::1"
 POOL = "192.0.2.0/24"
@@ -19,6 +19,8 @@ class Aftr(Namespace):
     fast_interfaces = None
 
     def __init__(self, stack, role="aftr"):
+        if not os.path.exists("/sys/module/ip6_tunnel"):
+            run("modprobe", "ip6_tunnel")
         super().__init__(stack, role)
         self.sysctl({"ipv4.ip_forward": 1, "ipv6.conf.all.forwarding": 1})
         # If it is up, the kernel's fallback tunnel decapsulates whatever we let slip.

@@ -39,6 +39,11 @@ def parse_arguments() -> argparse.Namespace:
         default="full",
         help="quick leaves ten million rows out; tiny only shows that the benchmark works",
     )
+    parser.add_argument(
+        "--stock",
+        action="store_true",
+        help="count instructions on Debian's kernel, so that none has to be built",
+    )
     parser.add_argument("--measure", choices=[*MEASURES, "host"], action="append", help="only this measure")
     groups = "; ".join(f"{group} is {', '.join(parts)}" for group, parts in GROUPS.items())
     parser.add_argument(
@@ -70,12 +75,15 @@ def in_guest(measure: str, arguments: argparse.Namespace) -> Iterator[Result]:
     if size == "tiny":
         packets, rounds = 256, 1
     elif measure == "native" and int(Path("/proc/sys/vm/max_map_count").read_text()) < MAPS_NEEDED:
-        sys.exit(f"bench: large tables would crash the guest. Run `sysctl vm.max_map_count={MAPS_NEEDED}` first")
+        sys.exit(
+            f"bench: large tables would crash the guest. Run `sysctl vm.max_map_count={MAPS_NEEDED}` first"
+        )
     print(f"==> Writing the tables and flows, to measure {measure}", file=sys.stderr)
     PLANS[size].write(parts)
 
     memory = "6G" if size == "full" else "3G"
-    command = [ROOT / "scripts/vm", option, "--memory", memory, "--timeout", 7200, "env"]
+    kernel = ["--stock"] if arguments.stock and measure == "instructions" else []
+    command = [ROOT / "scripts/vm", option, *kernel, "--memory", memory, "--timeout", 7200, "env"]
     command += [f"{name}={os.environ[name]}" for name in ("SDAFTR_BENCH_TABLES", "PYTHONPATH")]
     command += ["PYTHONDONTWRITEBYTECODE=1", Path(__file__).with_name("guest.py")]
     command += [size, packets, rounds, ",".join(arguments.subject or SUBJECTS), *parts]

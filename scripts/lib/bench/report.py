@@ -7,7 +7,7 @@ from results import Result
 
 TITLES = {"native": "Nanoseconds for each packet", "instructions": "Instructions for each packet"}
 PEERS = ("ip6tnl", "ip6tnl+conntrack")
-PATHS = {"sdaftr": "Default path", "sdaftr-fast": "Fast path"}
+PATHS = {"sdaftr": "General path", "sdaftr-fast": "Fast path"}
 COLUMNS = {"generator": "Driver", "forwarding": "Forwarding", "peer": "ip6tnl"} | PATHS
 
 # The work, the direction and the size.

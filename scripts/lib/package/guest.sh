@@ -1,11 +1,11 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 #
-# guest.sh quick|full FOLDER: the half of scripts/test-packages that installs the folder's packages
-# in the VM, and uses them.
+# guest.sh FOLDER [PROGRAM]: the part of scripts/test-packages that runs on the router's kernel, with
+# its modules. It installs the tools from the folder's packages, and uses them and the program.
 set -euo pipefail
 
-mode=$1 packages=$2
+packages=$1 other_program=${2:-}
 here=$(dirname "$0")
 # shellcheck source=scripts/lib/package/expect.sh
 source "$here/expect.sh"
@@ -15,54 +15,23 @@ source "$here/service.sh"
 source "$here/../demo/network.sh"
 
 export DEBIAN_FRONTEND=noninteractive
-release=$(uname -r)
-readonly STOCK=6.1.0-stock
 
-# Hides the host's kernels, boot loader, DKMS modules and sdaftr settings.
+# Hides the host's sdaftr settings.
 make_scratch_root() {
 	local folder
-	cp -r --parents /etc/kernel/*.d/dkms /run
-	for folder in /boot /lib/modules /etc/kernel /etc/sdaftr /etc/sdb4 /var/lib/dkms /var/lib/sdaftr; do
+	for folder in /etc/sdaftr /etc/sdb4 /var/lib/sdaftr; do
 		[[ ! -d $folder ]] || mount -t tmpfs -o mode=755 scratch "$folder"
 	done
-	cp -r /run/etc/kernel /etc
 	# virtme-ng mounts a blank one, which cannot be replaced when a user is added.
 	cp /etc/shadow /run && umount /etc/shadow && mv /run/shadow /etc
 	mkdir /run/work && cd /run/work
 }
 
 # Triggers would index all the host's manual pages.
-dpkg_install() {
-	dpkg --no-triggers --install "$@"
-}
-
-# Debian's kernels have no Rust. DKMS takes the newest kernel from /boot.
-add_stock_kernel() {
-	install -D /dev/stdin "/lib/modules/$STOCK/build/include/config/auto.conf" <<<CONFIG_MODULES=y
-	touch "/boot/config-$STOCK" "/boot/vmlinuz-$STOCK"
-}
-
-install_beside_stock_kernel() {
-	add_stock_kernel
-	mkdir "/lib/modules/$release" && ln -s "../$STOCK/build" "/lib/modules/$release/build"
-	expect "dpkg succeeds on a kernel without Rust, and says why there is no module" 'lacks CONFIG_RUST' \
-		dpkg_install "$packages"/sdaftr{,-dkms}_*.deb "$packages"/sdb4_*.deb
-	rm "/lib/modules/$release/build"
+install_tools() {
+	expect "the tools install" 'Setting up sdb4' dpkg --no-triggers --install "$packages"/{sdaftr,sdb4}_*.deb
 	expect "installing does not turn forwarding on" '^0$' sysctl --values net.ipv4.ip_forward
 	expect_status 1 "nor does it enable the service" '^disabled$' systemctl --root / is-enabled sdaftr
-}
-
-install_module() {
-	if [[ $mode == full ]]; then
-		dpkg_install "$packages"/linux-{image,headers}-*.deb
-		expect "DKMS built the module for the new kernel" "$release.*: installed" dkms status sdaftr
-	else
-		cp -r "$packages/root/lib/modules/$release" /lib/modules
-		install -D -t "/lib/modules/$release/updates/dkms" "$packages"/dkms/sdaftr/*/"$release"/*/module/sdaftr.ko
-		depmod
-	fi
-	expect "a later kernel without Rust installs too" "$STOCK/build lacks CONFIG_RUST" \
-		/etc/kernel/postinst.d/dkms "$STOCK"
 }
 
 ping_server() {
@@ -83,19 +52,12 @@ END
 	"$1" -n aftr link del sd0
 }
 
-remove_packages() {
-	dpkg --no-triggers --purge sdaftr sdaftr-dkms sdb4
-	expect_status 1 "purging removes the module" 'not found' modinfo sdaftr
-}
-
 make_scratch_root
-install_beside_stock_kernel
-install_module
+install_tools
 build_core
 add_subscriber alice 2001:db8:1::b4 1024-2047
 echo "2001:db8:1::b4,$SHARED,1024-2047" >subscribers.csv
 forward_with /usr/sbin/sdaftr
-[[ $mode == quick ]] || forward_with "$packages/cargo/bin/sdaftr"
+[[ -z $other_program ]] || forward_with "$other_program"
 check_service
 check_b4_service
-[[ $mode == quick ]] || remove_packages

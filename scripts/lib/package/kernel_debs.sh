@@ -45,7 +45,7 @@ add_rust_support() {
 	local tree=$1$2
 	install -D -m 644 -t "$tree/rust" rust/*.rmeta rust/*.so &&
 		install -m 644 .config "$tree" &&
-		install "$CACHE/tools/bin/bindgen" "$tree/rust" &&
+		install "$BINDGEN_PROGRAM" "$tree/rust" &&
 		{
 			printf '%s\n' "${KERNEL_TOOLCHAIN[@]}" | grep -E '^(LLVM|RUSTC)='
 			echo "BINDGEN=rust/bindgen"
@@ -70,5 +70,5 @@ toolchain_dependencies() {
 	local package version
 	package=$(dpkg-query --search /usr/bin/rustc | cut -d: -f1)
 	version=$(/usr/bin/rustc --version | cut -d' ' -f2)
-	echo "$package (>= $version), $package (<< $version.1), clang-19, libclang-19-dev, lld-19, llvm-19, libelf1, libssl3, make"
+	echo "$package (>= $version), $package (<< $version.1), clang-19, libclang1-19, lld-19, llvm-19, libelf1, libssl3, make"
 }

@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# shellcheck shell=bash
+# Runs and counts the checks of scripts/test. Checks can run side by side, so a file has the counts.
+
+RESULTS=$(mktemp --directory)
+readonly RESULTS
+trap 'rm -rf "$RESULTS"' EXIT
+
+# record NAME PASSED FAILED
+record() {
+	echo "$2 $3 $1" >>"$RESULTS/counts"
+}
+
+# check NAME COMMAND...: one test, which passes if the command succeeds. Its output comes in one piece.
+check() {
+	local output status=0 start=$SECONDS
+	output=$("${@:2}" </dev/null 2>&1) || status=$?
+	say "$1 ($((SECONDS - start)) s)${output:+$'\n'$output}"
+	record "$1" $((status == 0)) $((status != 0))
+}
+
+# suite NAME PASS FAIL COMMAND...: counts the lines of its output that match each pattern.
+suite() {
+	local name=$1 pass=$2 fail=$3 status=0 log good bad
+	log=$(mktemp --tmpdir="$RESULTS")
+	say "$name"
+	"${@:4}" </dev/null 2>&1 | tee "$log" || status=$?
+	good=$(grep -E "$pass" "$log" | grep -cvE "$fail" || true)
+	bad=$(grep -cE "$fail" "$log" || true)
+	((bad > 0 || (status == 0 && good > 0))) || bad=1
+	record "$name" "$good" "$bad"
+}
+
+# Prints the totals, and fails if any check has.
+summarise() {
+	awk '{ passed += $1; failed += $2 } $2 { $1 = $2 = ""; print "failed:" substr($0, 2) }
+		END { print passed " passed, " failed " failed"; exit failed > 0 }' "$RESULTS/counts"
+}
