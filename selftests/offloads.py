@@ -15,7 +15,7 @@ from lib.fragments import (
 )
 from lib.ktap import equal, wait_for
 from lib.nat import HOST, source_of
-from lib.netlink import IFLA_GRO_IPV4_MAX_SIZE, IFLA_GSO_MAX_SIZE, set_link_attribute
+from lib.netlink import IFLA_GSO_IPV4_MAX_SIZE, IFLA_GSO_MAX_SIZE, set_link_attribute
 from lib.packets import (
     ACK,
     PSH,
@@ -64,7 +64,7 @@ class OffloadWire(Wire):
         start, protocol = outer + 20, packet[outer + 9]
         field = start + (16 if protocol == TCP else 6)
         if unfinished:
-            pseudo_header = packet[start - 8 : start] + struct.pack("!HH", protocol, len(packet) - start)
+            pseudo_header = packet[start - 8 : start] + struct.pack("!HI", protocol, len(packet) - start)
             packet = packet[:field] + (0xFFFF - checksum(pseudo_header)).to_bytes(2) + packet[field + 2 :]
         kind = segment_size and (GSO_TCPV4 if protocol == TCP else GSO_UDP_L4)
         offloads = struct.pack(
@@ -85,9 +85,9 @@ class OffloadWire(Wire):
             self.wire.run("ethtool", "-K", device, "tso", "off")
             self.cleanup.callback(self.wire.run, "ethtool", "-K", device, "tso", "on")
 
-    def allow_big_tcp(self, device, limit):
-        set_link_attribute(self.aftr, device, limit, 200_000)
-        self.cleanup.callback(set_link_attribute, self.aftr, device, limit, 65536)
+    def allow_big_tcp(self, namespace, device, limit):
+        set_link_attribute(namespace, device, limit, 200_000)
+        self.cleanup.callback(set_link_attribute, namespace, device, limit, 65536)
 
     def capture(self, device):
         """A capture makes the AFTR's buffers clones."""
@@ -153,22 +153,22 @@ def test_gro_in_both_directions(wire):
 
 
 def test_big_tcp_reaches_the_device_whole_and_no_driver(wire):
-    wire.gro()
-    wire.allow_big_tcp("v4", IFLA_GRO_IPV4_MAX_SIZE)
+    wire.allow_big_tcp(wire.wire, "inet", IFLA_GSO_IPV4_MAX_SIZE)
     wire.aftr.set("path-mtu 9000")
-    down = segments(SERVER, OWN, 7000, DATA * 12)
+    # The length field of such an aggregate is 0.
+    aggregate = changed(tcp(SERVER, OWN, b"", ACK | PSH), 2, bytes(2)) + DATA * 12
 
     def sent():
         tap = wire.capture("sd0")
         with wire.aftr.counting({"down": 12}):
-            seen = wire.exchange(*down).access
+            seen = wire.inject(aggregate, 40, True, 7000).access
         equal(len(tap.recv(200_000)), 40 + 12 * 7000)
         return seen
 
-    equal(sent(), to_alice(down))
+    equal(sent(), to_alice(segments(SERVER, OWN, 7000, DATA * 12)))
     wire.aftr.run("ethtool", "-K", "v6", "tx", "on")
     wire.cleanup.callback(wire.aftr.run, "ethtool", "-K", "v6", "tx", "off")
-    wire.allow_big_tcp("v6", IFLA_GSO_MAX_SIZE)
+    wire.allow_big_tcp(wire.aftr, "v6", IFLA_GSO_MAX_SIZE)
     equal([packet.payload[40:] for packet in sent()], [DATA] * 12)
 
 

@@ -45,6 +45,8 @@ download_stock_kernel() {
 		linux-{base,binary,headers,image,modules}-"$release" "linux-headers-${release%-amd64}-common" "linux-kbuild-${release%-amd64}")")
 	unpack_packages "$folder" "${packages[@]}"
 	[[ -e $folder/lib ]] || ln -s usr/lib "$folder/lib"
+	# Linux 7.3 leaves it to its installation to put the image there.
+	[[ -e $folder/boot/vmlinuz-$release ]] || install -D -m 644 "$folder/lib/modules/$release/vmlinuz" "$folder/boot/vmlinuz-$release"
 	sed -i "s| /usr/src/| $folder/usr/src/|; s|=/usr/src/|=$folder/usr/src/|" "$folder/usr/src/linux-headers-$release/Makefile"
 	long_step "Listing the modules of Linux $release" depmod --basedir "$folder" "$release"
 	rm -r "$folder/lists" "$folder"/*.deb
