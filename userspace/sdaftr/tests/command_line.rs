@@ -47,6 +47,23 @@ fn help_and_version_succeed() {
 }
 
 #[test]
+fn the_page_of_options_has_each_with_its_default() {
+    let page = include_str!("../../../docs/options.md").replace(['`', ','], "");
+    let rows: Vec<Vec<&str>> = (page.lines().map(|line| line.split(" | ").collect())).collect();
+    let help = sdaftr::Options::help();
+    let options = help.lines().filter(|line| line.contains("[default: "));
+    assert!(options.clone().count() > 30, "{help}");
+    for line in options {
+        let name = line.split_whitespace().next().unwrap();
+        let default = line.split("[default: ").nth(1).unwrap().split(']').next();
+        let row = rows
+            .iter()
+            .find(|row| row[0].starts_with(&format!("| {name} ")));
+        assert_eq!(row.map(|row| row[1]), default, "{name}");
+    }
+}
+
+#[test]
 fn bad_usage_gives_status_1_and_the_cause() {
     for (command, cause) in [
         ("frobnicate", "unrecognized subcommand"),
