@@ -8,7 +8,7 @@ readonly PYTHON_TOOLS=(virtme-ng==1.42) PYTHON_LINTERS=(ruff==0.17.8 mypy==2.5.0
 readonly BUILD_PACKAGES=(
 	"linux-source-$DEFAULT_KERNEL" build-essential ca-certificates kmod libclang1-19 libelf-dev pahole rsync xz-utils
 )
-readonly VM_PACKAGES=(busybox-static cpio file python3-venv qemu-system-x86 udev zstd)
+readonly VM_PACKAGES=(busybox-static cpio file mount python3-venv qemu-system-x86 udev zstd)
 readonly DEMO_PACKAGES=(curl iproute2 iputils-ping nftables procps tcpdump)
 readonly KERNEL_PACKAGES=(bc bison clang-19 flex libssl-dev lld-19 llvm-19 patch)
 readonly TEST_PACKAGES=(ethtool iputils-tracepath python3-jsonschema python3-yaml traceroute tzdata)
