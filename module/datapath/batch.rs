@@ -124,8 +124,8 @@ impl<W: Waiting> Batch<W> {
 
 /// One CPU's batches for one direction.
 ///
-/// They share a lock. So a packet that the fast path gives back finds the lock held, and is handled
-/// by the general path at once, before the next of its flow.
+/// The two batches share a lock. So a packet that the fast path gives back finds the lock held, and is
+/// handled by the general path at once, before the next of its flow.
 pub(super) struct Lane<General: Waiting, Fast: Waiting>(TryLock<Batches<General, Fast>>);
 
 pub(super) struct Batches<General: Waiting, Fast: Waiting> {

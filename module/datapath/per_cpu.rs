@@ -21,7 +21,7 @@ use crate::sys::try_lock::TryLock;
 /// The fast path remembers as many public addresses as a /14 has, which serve 16 million rows.
 const PUBLIC_PREFIX_LEN: u32 = 14;
 
-/// It remembers hosts of the Internet in 1,024 different /26s.
+/// The fast path remembers hosts of the Internet in 1,024 different /26s.
 const REMOTE_PREFIX_LEN: u32 = 16;
 
 /// Each CPU's batches and routes, by the CPU's number.

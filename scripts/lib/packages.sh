@@ -76,7 +76,7 @@ unpack_peers() {
 	echo "${PEER_PACKAGES[*]}" >"$stamp"
 }
 
-# The features that are left out only log and pretty-print, and would double the time.
+# The features that are left out only log and pretty-print.
 build_bindgen() {
 	[[ $("$BINDGEN_PROGRAM" --version 2>/dev/null) != "bindgen $BINDGEN_VERSION" ]] || return 0
 	long_step "Building bindgen $BINDGEN_VERSION in $CACHE/tools" \

@@ -32,7 +32,7 @@ use super::ticker::{Tick, Ticker};
 pub struct LinkStats {
     /// Packets passed on.
     pub packets: u64,
-    /// Their bytes.
+    /// The bytes of the packets passed on.
     pub bytes: u64,
     /// Packets dropped.
     pub dropped: u64,
@@ -58,7 +58,7 @@ pub trait Link: Tick + Sized {
     /// Sees each IPv6 packet for the host at a hook of its [`Wiring`], before IPv6 has checked it.
     fn arrive_from_access(&self, device: &Device<'_>, packet: Incoming<'_>);
 
-    /// The same for IPv4.
+    /// Sees each IPv4 packet for the host at a hook of its [`Wiring`], before IPv4 has checked it.
     fn arrive_from_internet(&self, device: &Device<'_>, packet: Incoming<'_>);
 
     /// Does the work that [`Device::poll_soon`] has asked for, and tells whether it is done.

@@ -86,7 +86,7 @@ unsafe extern "C" fn init<T: Link>(dev: *mut c::net_device) -> c_int {
     from_result(|| {
         let (state, hops) = (T::new()?, Hops::new()?);
         // SAFETY: Nothing fails from here on, so the core calls `uninit`, which stops the pollers.
-        // They are first scheduled when the device has its state.
+        // The pollers are first scheduled when the device has its state.
         let pollers = unsafe { Pollers::start::<T>(dev) }?;
         // INVARIANT: The destructor runs if and only if this function succeeds.
         // SAFETY: By the function's contract, nobody else can reach the device yet.
