@@ -13,6 +13,8 @@ HARMLESS='taints kernel|hrtimer: interrupt took|clocksource: |TSC |sched_clock: 
 HARMLESS+="|netlink: 'python3': attribute type|leftover after parsing attributes in process .python3"
 HARMLESS+='|(validate_nla|__nla_validate_parse): [0-9]+ callbacks suppressed|kobject: can not set name properly'
 HARMLESS+='|kobject_add_internal failed for .* \(error: -12 |sysctl could not get directory: .* -12$'
+# A CPE's ip6tnl remarks on any packet that it has to send while a test is changing its address.
+HARMLESS+='|ip6_tunnel: .* xmit: Local address not yet configured|ip6_tnl_xmit_ctl: [0-9]+ callbacks suppressed'
 readonly HARMLESS
 
 # The root is mounted without a cache, which makes every program slow to start.
