@@ -154,6 +154,8 @@ def ping_all(hosts_and_targets):
 
 
 def test_two_subscribers_use_pptp_at_once(network):
+    if not os.path.exists("/dev/ppp"):
+        network.server.run("modprobe", "ppp_async")
     network.aftr.set("alg-pptp on")
     folder, capture = scratch(network.cleanup), Capture(network.cleanup, network.server, "eth0")
     (folder / "options").write_text("noauth\nnoipv6\nnoccp\n")

@@ -16,4 +16,4 @@ grep -q "OLDEST_RUSTC=$claimed " packaging/toolchain || die "packaging/toolchain
 
 ensure_kernel stock
 check_module_build CLIPPY=
-long_step "Compiling the tools" cargo check --locked
+long_step "Compiling the tools" cargo check --locked --workspace

@@ -3,7 +3,6 @@
 //! `pcp-client GATEWAY CLIENT PORT`: maps a TCP port with the crab_nat crate, and prints its public end.
 
 use std::error::Error;
-use std::net::IpAddr;
 
 use crab_nat::pcp::{port_mapping, BaseMapRequest};
 use crab_nat::{InternetProtocol, PortMappingOptions, PortMappingType};
@@ -13,7 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Err("usage: pcp-client GATEWAY CLIENT PORT".into());
     };
     let request = BaseMapRequest::new(
-        gateway.parse::<IpAddr>()?.into(),
+        gateway.parse()?,
         client.parse()?,
         InternetProtocol::Tcp,
         port.parse()?,
