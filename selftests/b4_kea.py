@@ -28,6 +28,7 @@ DHCP6 = {
     "option-data": [option("dns-servers", ISP), option("aftr-name", "aftr.example.net")],
     "subnet6": [
         {
+            "id": 1,
             "subnet": "2001:db8::/32",
             "interface": "access",
             "reservations": [
@@ -56,6 +57,7 @@ DHCP4 = {
     "renew-timer": 3,
     "subnet4": [
         {
+            "id": 1,
             "subnet": "192.0.2.0/24",
             "4o6-interface": "access",
             "pools": [{"pool": f"{PUBLIC}/32"}],

@@ -7,7 +7,7 @@ import re
 import socket
 
 from lib import ktap, pcp
-from lib.b4 import PUBLIC, Provider
+from lib.b4 import Provider
 from lib.cpe import CPE_LAN, LAN_HOST
 from lib.ktap import equal, wait_for
 from lib.packets import packed
@@ -51,13 +51,13 @@ class Isp(Provider):
 
 
 def test_regular_ds_lite_relays_to_the_aftr(isp):
-    isp.give("1024-2047,compat", ipv6=f"{isp.home.b4}/56")
+    isp.give("1024-2047,compat", GLOBAL, ipv6=f"{isp.home.b4}/56")
     listener = isp.hear_announcements()
     agent = isp.start_agent('mode = "ds-lite"')
     for _ in range(3):
         equal(listener.recvfrom(100), (b"\2\x80" + bytes(22), (CPE_LAN, pcp.PORT)))
-    equal(isp.natpmpc(1080, 80), (PUBLIC, 1080))
-    assert isp.is_open((PUBLIC, 1080), 80)
+    equal(isp.natpmpc(1080, 80), (GLOBAL, 1080))
+    assert isp.is_open((GLOBAL, 1080), 80)
     for gateway, port in ((CPE_LAN, 81), ("192.0.0.1", 82)):
         assert isp.is_open(isp.crab_nat(gateway, port), port)
 
@@ -66,8 +66,8 @@ def test_regular_ds_lite_relays_to_the_aftr(isp):
     cpe.ip(f"address add {new}/32 dev wan\naddress del {old}/32 dev wan")
     agent.learns(ipv6=new)
     equal(listener.recv(100)[:2], b"\2\x80")
-    equal(isp.natpmpc(0, 80), (PUBLIC, 1080))
-    assert isp.is_open((PUBLIC, 1080), 80)
+    equal(isp.natpmpc(0, 80), (GLOBAL, 1080))
+    assert isp.is_open((GLOBAL, 1080), 80)
 
 
 def test_miniupnpd_gives_out_only_ports_of_the_set(isp):

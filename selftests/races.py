@@ -9,7 +9,7 @@ import multiprocessing
 import os
 import select
 import subprocess
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from lib import ktap, requests
@@ -248,9 +248,8 @@ def test_the_device_moves(wire):
 
 def test_a_load_that_ends_after_a_move_is_announced_where_the_device_is(wire):
     other = Namespace(wire.cleanup, "other")
-    listener, client = Client(wire.cleanup, other, None), Client(wire.cleanup, wire.aftr)
+    listener = Client(wire.cleanup, other, None)
     listener.join()
-    mover = other.start(wire.cleanup, "ip", "-n", wire.aftr.name, "-batch", "-", stdin=subprocess.PIPE)
     # Sets with many runs make a slow commit of few rows.
     rows = [
         {
@@ -261,11 +260,20 @@ def test_a_load_that_ends_after_a_move_is_announced_where_the_device_is(wire):
         }
         for n in range(2000)
     ]
-    requests.send(client, load(rows)[:-1])
-    commit = threading.Thread(target=client.call, args=("load-commit",))
-    commit.start()
-    mover.communicate(f"link set sd0 netns {other.name}\n")
-    commit.join()
+
+    def commits_before_the_move():
+        client = Client(wire.cleanup, wire.aftr)
+        mover = other.start(wire.cleanup, "ip", "-n", wire.aftr.name, "-batch", "-", stdin=subprocess.PIPE)
+        requests.send(client, load(rows)[:-1])
+        with ThreadPoolExecutor() as threads:
+            commit = threads.submit(client.call, "load-commit")
+            mover.communicate(f"link set sd0 netns {other.name}\n")
+        if commit.exception():
+            equal(commit.exception().errno, errno.ENODEV)
+            other.ip(f"link set sd0 netns {wire.aftr.name}")
+        return not commit.exception()
+
+    wait_for("a commit that starts before the move", commits_before_the_move)
     [device] = Client(wire.cleanup, other).call("device-get")
     equal(device["row_count"], len(rows))
     events = listener.replies()

@@ -133,6 +133,8 @@ def test_a_dhcp_request_asks_too(pair):
 def test_bad_answers_are_refused_and_logged(pair):
     node = pair.first
     for b4, (_, _, cause) in BAD.items():
+        if cause == "no Message-Authenticator" and pair.radius.signs_every_answer():
+            continue
         node.expect(tunnel(b4, UP))
         node.daemon.wait_for(cause)
     assert "RADIUS" not in node.table()
@@ -241,10 +243,9 @@ def test_refresh_and_a_server_that_is_down(pair):
 
 
 def test_tshark_decodes_the_messages(pair):
-    rows = pair.capture.decode("radius && !icmpv6", "radius.code", "radius.Message_Authenticator")
-    equal(
-        {code for code, signature in rows if signature}, {"1", "2", "3", "40", "41", "42", "43", "44", "45"}
-    )
+    rows = pair.capture.decode("radius && !icmpv6", "radius.code", "radius.avp.type")
+    signed = {code for code, types in rows if "80" in types.split(",")}
+    equal(signed, {"1", "2", "3", "40", "41", "42", "43", "44", "45"})
 
 
 ktap.main(Pair)

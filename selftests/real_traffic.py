@@ -81,7 +81,10 @@ def check_pings(network, mtu):
         contains(pings(lan, size, df=True).stdout, f"{size + 8} bytes from {SERVER}")
     for size in (fits + 1, 8000):
         refused = pings(lan, size, df=True)
-        assert re.search(rf"mtu ?= ?{fits + 28}", refused.stdout + refused.stderr), refused
+        assert re.search("Frag needed|essage too long", refused.stdout + refused.stderr), refused
+        # Newer pings do not name an MTU that the host knows already.
+        known = refused.stdout + refused.stderr + lan.run("ip", "route", "get", SERVER).stdout
+        assert re.search(rf"mtu ?=? ?{fits + 28}", known), known
     contains(pings(lan, 8000, False, "192.0.0.1").stdout, "8008 bytes from 192.0.0.1")
 
 

@@ -3,6 +3,7 @@
 
 import json
 import os
+import re
 import socket
 import struct
 
@@ -86,6 +87,11 @@ class FreeRadius(Logged):
         super().__init__(
             stack, namespace, self.folder / "log", ("freeradius", "-X", *self.folders), "Ready to process"
         )
+
+    def signs_every_answer(self):
+        """Since 3.2.5, no configuration makes FreeRADIUS leave the Message-Authenticator out."""
+        version = re.search(r"Version (\d+)\.(\d+)\.(\d+)", run("freeradius", "-v").stdout)
+        return tuple(map(int, version.groups())) >= (3, 2, 5)
 
     def replace_users(self, users):
         self.stop()

@@ -23,20 +23,24 @@ class Bird:
 
 
 class Frr:
-    """zebra and staticd."""
+    """zebra and staticd. Since FRR 9, staticd gets its configuration from mgmtd."""
 
     def __init__(self, stack, namespace):
         self.namespace, self.folder = namespace, scratch(stack)
         libraries = f"{PEERS}/usr/lib/x86_64-linux-gnu"
         self.environment = os.environ | {"LD_LIBRARY_PATH": f"{libraries}/frr:{libraries}"}
-        # FRR insists on its groups, so each daemon gets an /etc/group of its own.
+        # FRR insists on its groups and on mgmtd's sockets in /run, so the daemons get both of their own.
         (self.folder / "group").write_text("root:x:0:\nfrrvty:x:0:root\n")
+        (self.folder / "run/frr").mkdir(parents=True)
         (self.folder / "vtysh.conf").write_text("username root nopassword\n")
-        with_groups = ("unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/group && exec "$@"')
-        for daemon in ("zebra", "staticd"):
+        mounts = 'mount --bind "$0/group" /etc/group && mount --bind "$0/run" /run && exec "$@"'
+        isolated = ("unshare", "--mount", "sh", "-c", mounts, self.folder)
+        has_mgmtd = os.path.exists(f"{PEERS}/usr/lib/frr/mgmtd")
+        for daemon in ("mgmtd", "zebra", "staticd") if has_mgmtd else ("zebra", "staticd"):
             options = ("--user", "root", "--group", "root", "--vty_port", 0, "--vty_socket", self.folder)
-            files = ("-f", os.devnull, "-i", self.folder / f"{daemon}.pid", "-z", self.folder / "zserv")
-            command = (*with_groups, self.folder / "group", f"{PEERS}/usr/lib/frr/{daemon}", *options, *files)
+            files = ("-i", self.folder / f"{daemon}.pid", "-z", self.folder / "zserv")
+            config = () if has_mgmtd else ("-f", os.devnull)
+            command = (*isolated, f"{PEERS}/usr/lib/frr/{daemon}", *options, *files, *config)
             process = namespace.start(stack, *command, env=self.environment)
             # Unlike a killed daemon, one that is asked to end takes its routes along.
             stack.callback(process.wait)
