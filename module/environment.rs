@@ -5,16 +5,14 @@
 use core::net::SocketAddrV4;
 
 use crate::device::Aftr;
-use crate::engine::context::{Context, Environment};
+use crate::engine::collections::rate_limit::Instant;
 use crate::engine::counters::Event;
-use crate::engine::misses::Miss;
-use crate::engine::nat::Walk;
+use crate::engine::nat::{Context, Environment, Notice, Walk};
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{lease, nat, row, Attr, Command, Group, MAX_DATAGRAM_LEN};
-use crate::engine::notice::Notice;
 use crate::engine::packet::ipv6::Tunnel;
-use crate::engine::rate::Instant;
-use crate::engine::row::Row;
+use crate::engine::table::row::Row;
+use crate::engine::verdict::misses::Miss;
 use crate::platform::{relax, ReadGuard};
 use crate::sys::memory::billing;
 use crate::sys::net::Origin;

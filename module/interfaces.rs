@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use kernel::prelude::{pin_data, pin_init, pr_warn, PinInit, Result};
 use kernel::sync::{new_mutex, Mutex};
 
-use crate::engine::interfaces::{Interfaces, Name, Names, MAX_INTERFACES};
+use crate::engine::settings::interfaces::{Interfaces, Name, Names, MAX_INTERFACES};
 use crate::sys::ingress::{Side, Wiring};
 use crate::sys::interface::Interface;
 

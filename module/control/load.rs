@@ -13,7 +13,7 @@ use super::{rows, Call, Outcome, Refusal};
 use crate::device::Aftr;
 use crate::engine::nat::Walk;
 use crate::engine::netlink::{Attr, Command, LoadAction};
-use crate::engine::row::Selector;
+use crate::engine::table::row::Selector;
 use crate::engine::table::{Batch, MAX_ROWS};
 use crate::platform::Vec;
 use crate::sys::genl::SocketId;

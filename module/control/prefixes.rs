@@ -3,8 +3,7 @@
 //! `prefix-get`, `prefix-add` and `prefix-del`.
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::context::Holder;
-use crate::engine::nat::{List, ListError, Nat, Walk};
+use crate::engine::nat::{Holder, List, ListError, Nat, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, ReadError, Writer};
 use crate::engine::netlink::{nat, Attr, PrefixAttr};
 use crate::engine::prefix::Prefix;

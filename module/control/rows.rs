@@ -6,12 +6,12 @@ use core::net::Ipv6Addr;
 
 use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
-use crate::engine::context::Context;
+use crate::engine::nat::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
-use crate::engine::offenders::Records;
-use crate::engine::row::Selector;
+use crate::engine::table::row::Selector;
 use crate::engine::table::{self, Batch, Editor, Entry, Key};
+use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::sched::coarse_now;

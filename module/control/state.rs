@@ -5,12 +5,11 @@
 use core::net::SocketAddrV4;
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::context::Context;
-use crate::engine::nat::{BlockReport, Filter, Reservation, ReservationError, Walk};
+use crate::engine::nat::{BlockReport, Context, Filter, Reservation, ReservationError, Walk};
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
-use crate::engine::offenders::Records;
 use crate::engine::prefix::{Prefix, HOST_LEN};
+use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::relax;
 use crate::sys::genl::{Page, Progress};
 

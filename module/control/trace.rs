@@ -4,7 +4,7 @@
 
 use super::{Call, Outcome};
 use crate::datapath::Surroundings;
-use crate::engine::context::Holder;
+use crate::engine::nat::Holder;
 use crate::engine::netlink::attr::Writer;
 use crate::engine::netlink::{row, trace, Attr};
 

@@ -7,14 +7,13 @@ use core::net::SocketAddrV4;
 use super::tunnel::{self, is_nested_too_deep, Exit};
 use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
 use crate::engine::alg::Alg;
-use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Event, Reason};
-use crate::engine::downstream::{judge, owner, too_big, Delivery, Verdict};
-use crate::engine::misses::Miss;
-use crate::engine::nat::Control;
+use crate::engine::nat::{Control, Holder};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
 use crate::engine::table::{Entry, Lookup};
+use crate::engine::verdict::downstream::{judge, owner, too_big, Delivery, Verdict};
+use crate::engine::verdict::misses::Miss;
 use crate::sys::skb::{Readable, SkBuff};
 
 /// Sends a packet to the subscriber who owns its destination.

@@ -7,15 +7,14 @@ use core::ops::Range;
 
 use super::parse_ipv4;
 use crate::device::Aftr;
-use crate::engine::context::{Context, Environment, Holder};
+use crate::engine::collections::rate_limit::Instant;
 use crate::engine::counters::{Direction, Event, Reason, Traffic};
-use crate::engine::misses::Miss;
-use crate::engine::notice::Notice;
+use crate::engine::nat::{Context, Environment, Holder, Notice};
 use crate::engine::packet::{tcp, Packet};
-use crate::engine::rate::Instant;
 use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
 use crate::engine::table::{Entry, Reader};
+use crate::engine::verdict::misses::Miss;
 use crate::environment::Site;
 use crate::sys::interface::Interface;
 use crate::sys::memory::billing;

@@ -5,12 +5,12 @@
 use core::net::SocketAddrV4;
 
 use super::{verify_transport, Path};
-use crate::engine::context::Holder;
 use crate::engine::counters::{Event, Reason};
+use crate::engine::nat::Holder;
 use crate::engine::netlink::MAX_DATAGRAM_LEN;
-use crate::engine::offenders::Class;
 use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::packet::Packet;
+use crate::engine::verdict::subscriber_limits::Class;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
 

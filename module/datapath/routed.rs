@@ -7,11 +7,11 @@ use super::downstream::transmit;
 use super::path::Tally;
 use super::routes::{live_route, Recent, Routes};
 use super::{tunnel, Path};
-use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::downstream::short_cut;
+use crate::engine::nat::Holder;
 use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, Packet};
 use crate::engine::table::Lookup;
+use crate::engine::verdict::downstream::short_cut;
 use crate::sys::route6::{Hop, Route};
 use crate::sys::skb::{Readable, SkBuff};
 

@@ -6,7 +6,7 @@ use core::net::Ipv6Addr;
 
 use super::{vrf, Path};
 use crate::engine::packet::ipv6;
-use crate::engine::route_cache::{FlowGroup, RouteCache};
+use crate::engine::routes::next_hops::{FlowGroup, RouteCache};
 use crate::platform::this_cpu;
 use crate::sys::route6::tables::{bits_examined, rules, DEFAULT_TABLES};
 use crate::sys::route6::{self, Flow, Hop, Route};

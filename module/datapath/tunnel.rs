@@ -5,8 +5,8 @@
 use core::net::Ipv6Addr;
 
 use super::{routes, Path};
-use crate::engine::context::Holder;
 use crate::engine::counters::Reason;
+use crate::engine::nat::Holder;
 use crate::engine::packet::{ipv6, Packet};
 use crate::sys::route6::{Route, SendError};
 use crate::sys::skb::{Readable, SkBuff};

@@ -5,10 +5,10 @@
 use super::answer::{self, Quoted};
 use super::{parse, vrf, Path};
 use crate::engine::counters::{Event, Reason};
-use crate::engine::downstream::{holder_behind, relayed};
 use crate::engine::packet::icmpv6::{self, Problem, TunnelError};
 use crate::engine::packet::ipv6;
 use crate::engine::packet::transport::Quote;
+use crate::engine::verdict::downstream::{holder_behind, relayed};
 use crate::sys::netfilter::Incoming;
 use crate::sys::route6;
 use crate::sys::skb::{Readable, SkBuff};

@@ -8,18 +8,17 @@ use super::{
     alg, answer, fragments, parse_ipv4, requests, step, translate, verify_icmp, vrf, Path,
 };
 use crate::engine::alg::Alg;
-use crate::engine::answer::Answer;
-use crate::engine::context::Holder;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::identifiers::{may_collide, SAFE_SIZE};
-use crate::engine::misses::Miss;
-use crate::engine::nat::{Control, Translation};
-use crate::engine::offenders::{Class, Refused};
+use crate::engine::nat::{Control, Holder, Translation};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ecn, ipv4, ipv6, Packet};
 use crate::engine::ports::PortSet;
 use crate::engine::table::Lookup;
-use crate::engine::upstream::{judge, short_cut, Verdict};
+use crate::engine::verdict::answer::Answer;
+use crate::engine::verdict::identifiers::{may_collide, SAFE_SIZE};
+use crate::engine::verdict::misses::Miss;
+use crate::engine::verdict::subscriber_limits::{Class, Refused};
+use crate::engine::verdict::upstream::{judge, short_cut, Verdict};
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Readable, SkBuff};
 

@@ -5,7 +5,7 @@
 use sdaftr::table::{self, Difference, Findings, Plan, Subscribers, Table};
 use sdaftr::Binding;
 use sdaftr_engine::ports::{Form, PortSet, Run};
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
 use sdaftr_engine::table::{Batch, Editor};
 
 const NAME: &str = "file";

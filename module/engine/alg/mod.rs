@@ -14,12 +14,12 @@ mod text;
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
-use super::counters::Direction;
-use super::nat::Protocol;
-use super::packet::tcp::{self, Segment};
-use super::packet::transport::Payload;
-use super::packet::{ipv4, Packet};
-use super::settings::Settings;
+use crate::engine::counters::Direction;
+use crate::engine::nat::Protocol;
+use crate::engine::packet::tcp::{self, Segment};
+use crate::engine::packet::transport::Payload;
+use crate::engine::packet::{ipv4, Packet};
+use crate::engine::settings::Settings;
 pub use segment::{split, Rewrite};
 use stream::Stream;
 

@@ -7,55 +7,40 @@
 //!
 //! Lock order: a shard, then an address of the pool, the offenders, or a shard of the SPIs.
 
-mod connection;
-mod epochs;
-mod flow;
-mod granting;
-mod hints;
-pub mod inbound;
-mod leases;
-mod listing;
-mod lists;
-mod map;
-mod mappings;
-mod opening;
-mod outbound;
-mod passage;
-mod picker;
+mod admin;
+mod allocate;
+mod pcp;
+mod pinhole;
 mod pool;
-mod related;
-mod request;
-mod reservation;
-mod shares;
-mod softwires;
-mod spis;
-mod subscriber;
-mod vacancy;
-mod walk;
+mod session;
+mod state;
+mod translate;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::context::{Context, Holder};
-use super::counters::Reason;
-use super::prefix::Prefix;
-use super::prefix_set::PrefixSet;
+use crate::engine::collections::hash_table::{self, Key, Map};
+use crate::engine::collections::prefix_set::PrefixSet;
+use crate::engine::counters::Reason;
+use crate::engine::prefix::Prefix;
 use crate::platform::{random, spread, LockArray, NoMemory};
-use map::{Key, Map};
-use subscriber::{State, Subscriber};
+use state::subscriber::{State, Subscriber};
 
-pub use flow::{Flow, Protocol};
-pub use leases::{RemoteFilter, RemoteFilters};
-pub use listing::{BlockReport, Filter, MappingReport, RowReport};
-pub use lists::{List, ListError};
-pub use mappings::Kind;
-pub use outbound::{Outbound, Translation};
-pub use passage::Passenger;
+pub use admin::listing::{BlockReport, Filter, MappingReport, RowReport};
+pub use admin::lists::{List, ListError};
+pub use admin::reservation::{Reservation, ReservationError};
+pub use admin::walk::Walk;
+pub use pcp::request::{Denial, Denied, Grant, LeaseRequest};
+pub use pinhole::control::Control;
+pub use pinhole::gre_esp::Passenger;
 pub use pool::{Pool, PORTS_PER_ADDRESS};
-pub use related::Control;
-pub use request::{Denial, Denied, Grant, LeaseRequest};
-pub use reservation::{Reservation, ReservationError};
-pub use walk::Walk;
+pub use session::flow::{Flow, Protocol};
+pub use session::lease::{RemoteFilter, RemoteFilters};
+pub use session::mappings::Kind;
+pub use state::context::{Context, Environment, Holder};
+pub use state::notice::{Move, Notice, PortBlock};
+pub use translate::inbound;
+pub use translate::outbound::{Outbound, Translation};
 
 /// The most B4 addresses that a subscriber can be allowed.
 pub const MAX_SOFTWIRES: u32 = 16;
@@ -104,10 +89,10 @@ pub struct Nat {
     pub dynamic_ipv4: PrefixSet,
     /// The ports for subscribers without a row.
     pub pool: Pool,
-    pub(super) hints: hints::Hints,
+    pub(super) hints: state::b4_cache::Hints,
     /// When subscribers have lost leases.
-    pub epochs: epochs::Epochs,
-    spis: spis::Spis,
+    pub epochs: state::epochs::Epochs,
+    spis: session::spis::Spis,
     shards: LockArray<Shard>,
     secret: u64,
     /// Counts the changes of the lists and the options.
@@ -125,9 +110,9 @@ impl Nat {
             dynamic_ipv6: PrefixSet::default(),
             dynamic_ipv4: PrefixSet::default(),
             pool: Pool::new()?,
-            hints: hints::Hints::new()?,
-            epochs: epochs::Epochs::new()?,
-            spis: spis::Spis::new()?,
+            hints: state::b4_cache::Hints::new()?,
+            epochs: state::epochs::Epochs::new()?,
+            spis: session::spis::Spis::new()?,
             shards: LockArray::new(SHARDS, Map::default)?,
             secret: random(),
             changes: AtomicU64::new(0),
@@ -164,7 +149,7 @@ impl Nat {
     }
 
     fn shard_of(&self, prefix: Prefix) -> usize {
-        map::hash(&prefix, self.secret) as usize % SHARDS
+        hash_table::hash(&prefix, self.secret) as usize % SHARDS
     }
 
     /// `None` while the table is changing.

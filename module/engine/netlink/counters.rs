@@ -4,9 +4,9 @@
 
 use super::attr::{Full, Writer};
 use super::{DropAttr, RefusedAttr, RowCountersAttr, TrafficAttr};
+use crate::engine::collections::rate_limit::{Instant, SECOND};
 use crate::engine::counters::{Reason, RowCounters, Traffic};
-use crate::engine::offenders::Record;
-use crate::engine::rate::{Instant, SECOND};
+use crate::engine::verdict::subscriber_limits::Record;
 
 /// Writes packets and bytes.
 pub fn write_traffic(writer: &mut Writer<'_>, traffic: Traffic) -> Result<(), Full> {

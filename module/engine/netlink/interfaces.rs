@@ -4,7 +4,7 @@
 
 use super::attr::{Attrs, Bytes, Full, ReadError, Writer};
 use super::{InterfaceListAttr, SettingsAttr};
-use crate::engine::interfaces::{Interfaces, Name, Names};
+use crate::engine::settings::interfaces::{Interfaces, Name, Names};
 
 /// Writes all three options.
 pub fn write(writer: &mut Writer<'_>, interfaces: &Interfaces) -> Result<(), Full> {

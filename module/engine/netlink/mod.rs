@@ -19,8 +19,8 @@ pub mod row;
 pub mod settings;
 pub mod trace;
 
-use super::interfaces::MAX_NAME_LEN;
-use super::row::MAX_LABEL_LEN;
+use crate::engine::settings::interfaces::MAX_NAME_LEN;
+use crate::engine::table::row::MAX_LABEL_LEN;
 use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
 
 /// The name of the family, and of the link kind.

@@ -6,8 +6,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::attr::{Attribute, Attrs, Decode, Full, ReadError, Writer};
 use super::{Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr};
-use crate::engine::nat::{Filter, MappingReport, Reservation, RowReport};
-use crate::engine::notice::{Move, Notice, PortBlock};
+use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, Reservation, RowReport};
 use crate::engine::ports::Run;
 use crate::engine::prefix::{Prefix, HOST_LEN};
 

@@ -6,10 +6,10 @@ use core::fmt;
 
 use super::attr::{Attrs, Full, Indexed, ReadError, Writer};
 use super::{Attr, RowAttr};
-use crate::engine::misses::Miss;
 use crate::engine::ports::{Form, FormError, PortSet, Run};
 use crate::engine::prefix::HOST_LEN;
-use crate::engine::row::{Row, RowError, Selector};
+use crate::engine::table::row::{Row, RowError, Selector};
+use crate::engine::verdict::misses::Miss;
 
 type RowAttrs<'a> = Indexed<'a, { RowAttr::ALL.len() + 1 }>;
 

@@ -5,7 +5,7 @@
 use super::attr::{Attrs, Full, ReadError, Writer};
 use super::nat::{put_subscriber, read_end, write_end};
 use super::{OutcomeAttr, PacketAttr};
-use crate::engine::trace::{Description, Outcome};
+use crate::engine::verdict::trace::{Description, Outcome};
 
 const SOURCE: [PacketAttr; 2] = [PacketAttr::Source, PacketAttr::SourcePort];
 const DESTINATION: [PacketAttr; 2] = [PacketAttr::Destination, PacketAttr::DestinationPort];

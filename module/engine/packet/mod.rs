@@ -17,7 +17,7 @@ pub mod transport;
 
 use core::net::SocketAddrV4;
 
-use super::counters::{Direction, Traffic};
+use crate::engine::counters::{Direction, Traffic};
 use transport::Payload;
 
 /// Why a parser stopped.
@@ -216,7 +216,7 @@ impl Packet {
 
     /// Whether an ICMP error about this packet is allowed (RFC 1812, section 4.3.2.7).
     pub fn may_be_answered(&self) -> bool {
-        use super::address::is_unicast;
+        use crate::engine::address::is_unicast;
         let payload_allows = match self.payload {
             Payload::Transport { .. } | Payload::Echo { .. } => true,
             Payload::Session { .. } | Payload::Other => true,

@@ -7,8 +7,8 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use super::checksum::{adjust, Sum};
 use super::transport::Payload;
 use super::{icmp, ipv4, Packet};
+use crate::engine::collections::slices::split_mut;
 use crate::engine::counters::Reason;
-use crate::engine::slices::split_mut;
 
 /// The longest IPv4 header, and a TCP header up to its checksum.
 const MAX_REWRITTEN_QUOTE: usize = 60 + 18;

@@ -4,7 +4,7 @@
 
 use super::checksum::{self, Sum};
 use super::{field, set_field, word, Fault};
-use crate::engine::slices::split_mut;
+use crate::engine::collections::slices::split_mut;
 
 /// The length of a header without options.
 pub const HEADER_LEN: usize = 20;

@@ -4,8 +4,8 @@
 
 use core::net::Ipv6Addr;
 
-use crate::engine::slices::runs;
-use crate::engine::sort::sort_by_key;
+use crate::engine::collections::slices::runs;
+use crate::engine::collections::sort::sort_by_key;
 use crate::platform::{Block, NoMemory, RcuSlice, ReadGuard, Vec};
 
 /// An address, and how many rows name it.

@@ -5,11 +5,11 @@
 use core::net::{Ipv4Addr, Ipv6Addr};
 
 use super::patch::Patch;
+use super::row::Row;
 use super::store::{RowId, Store};
+use crate::engine::collections::slices::runs;
+use crate::engine::collections::sort::sort_by_key;
 use crate::engine::prefix::bits_of;
-use crate::engine::row::Row;
-use crate::engine::slices::runs;
-use crate::engine::sort::sort_by_key;
 use crate::platform::{relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
 /// Rows in a new leaf. With its length, it just fits an allocation of 1 KiB.

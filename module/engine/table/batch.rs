@@ -2,8 +2,8 @@
 
 //! Rows on their way into a table.
 
-use crate::engine::row::Row;
-use crate::engine::sort::sort_by_key;
+use super::row::Row;
+use crate::engine::collections::sort::sort_by_key;
 use crate::platform::{NoMemory, Vec};
 
 /// A list of rows and their labels.

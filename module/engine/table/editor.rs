@@ -10,13 +10,13 @@ use super::aftr_set::Tally;
 use super::b4_index::B4Index;
 use super::port_block::Member;
 use super::port_index::PortIndex;
+use super::row::{Row, Selector};
 use super::slots::Slots;
 use super::store::RowId;
 use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
+use crate::engine::collections::slices::runs;
+use crate::engine::collections::sort::sort_by_key;
 use crate::engine::prefix::{Prefix, HOST_LEN};
-use crate::engine::row::{Row, Selector};
-use crate::engine::slices::runs;
-use crate::engine::sort::sort_by_key;
 use crate::platform::{new_arc, relax, ReadGuard, Vec};
 
 /// The right to change one [`Table`], and what only its holder needs to know.

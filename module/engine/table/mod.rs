@@ -15,26 +15,29 @@ mod b4_index;
 mod batch;
 mod busy;
 mod editor;
-mod guesses;
-mod ladder;
 mod lookup;
+pub mod overlap;
 mod patch;
 mod port_block;
 mod port_index;
+mod range_predictor;
+pub mod row;
+mod row_predictor;
 mod slots;
 mod store;
+pub mod traffic_counter;
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-use super::ports::{self, Run};
-use super::prefix::Prefix;
-use super::row::Selector;
+use crate::engine::ports::{self, Run};
+use crate::engine::prefix::Prefix;
 use crate::platform::{wall_clock, NoMemory, RcuArc, ReadGuard};
 use aftr_set::AftrSet;
 use b4_index::B4Index;
 use port_index::PortIndex;
+use row::Selector;
 use store::Store;
 
 pub use b4_index::Key;

@@ -9,8 +9,8 @@
 use core::net::Ipv4Addr;
 
 use super::store::RowId;
+use crate::engine::collections::slices::runs;
 use crate::engine::ports::{Run, Shape};
-use crate::engine::slices::runs;
 use crate::platform::{prefetch, NoMemory, Vec};
 
 const HEADER_WORDS: usize = 2;

@@ -7,15 +7,15 @@
 use core::net::Ipv4Addr;
 use core::ops::ControlFlow;
 
-use super::guesses::Guesses;
+use super::overlap::OverlapFinder;
 use super::patch::Patch;
 use super::port_block::{self, encode, groups_of, Member};
+use super::row_predictor::Guesses;
 use super::store::RowId;
 use super::Error;
-use crate::engine::overlap::OverlapFinder;
+use crate::engine::collections::slices::{runs, runs_mut};
+use crate::engine::collections::sort::sort_by_key;
 use crate::engine::ports::Shape;
-use crate::engine::slices::{runs, runs_mut};
-use crate::engine::sort::sort_by_key;
 use crate::platform::{random, relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
 /// An address with more groups is listed run by run instead, which bounds a lookup.

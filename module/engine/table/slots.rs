@@ -4,8 +4,8 @@
 
 use core::mem;
 
+use super::row::{Row, MAX_LABEL_LEN};
 use super::store::{RowId, Store, CHUNK_ROWS};
-use crate::engine::row::{Row, MAX_LABEL_LEN};
 use crate::platform::{GracePeriod, NoMemory, Vec};
 
 /// Padded with zeros, which a label cannot hold.

@@ -9,12 +9,12 @@ use core::sync::atomic::{
 };
 
 use super::busy::{BusyRows, Counts, Field};
+use super::row::Row;
+use super::traffic_counter::Odometer;
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
-use crate::engine::odometer::Odometer;
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::prefix::{Prefix, HOST_LEN};
-use crate::engine::row::Row;
 use crate::engine::settings::Mode;
 use crate::platform::{new_arc, prefetch, NoMemory, RcuArc, ReadGuard, Retired, Vec};
 

@@ -13,18 +13,18 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Instant;
 
 use rig::{Content, Rig, AFTR, SERVER};
-use sdaftr_engine::context::{Context, Environment, Holder};
 use sdaftr_engine::counters::{Direction, Event};
-use sdaftr_engine::downstream::{judge, owner, short_cut, Verdict};
-use sdaftr_engine::nat::Protocol;
-use sdaftr_engine::notice::Notice;
-use sdaftr_engine::offenders::{Class, Offenders, Refused};
-use sdaftr_engine::packet::{ipv6::Tunnel, transport::Payload, Packet};
+use sdaftr_engine::nat::{Context, Environment, Holder, Notice, Protocol};
+use sdaftr_engine::packet::ipv6::Tunnel;
+use sdaftr_engine::packet::transport::Payload;
+use sdaftr_engine::packet::Packet;
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
-use sdaftr_engine::row::Row;
 use sdaftr_engine::settings::Mode;
-use sdaftr_engine::upstream;
+use sdaftr_engine::table::row::Row;
+use sdaftr_engine::verdict::downstream::{judge, owner, short_cut, Verdict};
+use sdaftr_engine::verdict::subscriber_limits::{Class, Offenders, Refused};
+use sdaftr_engine::verdict::upstream;
 
 const ROUNDS: usize = 11;
 const STATEFUL_ROWS: u32 = 2000;

@@ -7,11 +7,11 @@ mod rig;
 use fastrand::Rng;
 use rig::{row, Rig, SHARED};
 use sdaftr_engine::counters::{Direction, Reason, RowCounters, Traffic};
-use sdaftr_engine::odometer::Odometer;
-use sdaftr_engine::offenders::Offenders;
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::prefix::Prefix;
+use sdaftr_engine::table::traffic_counter::Odometer;
+use sdaftr_engine::verdict::subscriber_limits::Offenders;
 
 #[test]
 fn an_odometer_is_exact_across_every_overflow() {

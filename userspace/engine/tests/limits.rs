@@ -4,10 +4,10 @@
 
 use std::net::Ipv6Addr;
 
-use sdaftr_engine::offenders::{Class, Offenders};
+use sdaftr_engine::collections::rate_limit::SECOND;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::rate::SECOND;
 use sdaftr_engine::settings::Settings;
+use sdaftr_engine::verdict::subscriber_limits::{Class, Offenders};
 
 const START: u64 = 100 * SECOND;
 

@@ -12,12 +12,11 @@ use fastrand::Rng;
 use rig::packets::error;
 use rig::{b4, row, source_of, Content, Rig, SHARED};
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Filter, Protocol};
-use sdaftr_engine::notice::{Notice, PortBlock};
+use sdaftr_engine::nat::{Filter, Notice, PortBlock, Protocol};
 use sdaftr_engine::platform::fail_allocation;
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
 
 const SUBSCRIBERS: u16 = 7;
 const QUOTA: usize = 45;

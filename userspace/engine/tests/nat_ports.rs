@@ -10,9 +10,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use fastrand::Rng;
 use rig::{b4, private, row, Content, Rig, SHARED};
-use sdaftr_engine::context::Holder;
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Kind, Outbound, Protocol};
+use sdaftr_engine::nat::{Holder, Kind, Outbound, Protocol};
 use sdaftr_engine::ports::{Form, PortSet};
 
 fn port_for(rig: &Rig, inside: SocketAddrV4) -> Result<u16, Reason> {

@@ -129,9 +129,12 @@ fn enumerations_agree() {
     compare("reason", entries!(Reason));
     compare("event-kind", entries!(Event));
     compare("load-action", entries!(LoadAction));
-    compare("fate", entries!(sdaftr_engine::trace::Fate));
-    compare("reply", entries!(sdaftr_engine::trace::Reply));
-    compare("obstacle", entries!(sdaftr_engine::interfaces::Obstacle));
+    compare("fate", entries!(sdaftr_engine::verdict::trace::Fate));
+    compare("reply", entries!(sdaftr_engine::verdict::trace::Reply));
+    compare(
+        "obstacle",
+        entries!(sdaftr_engine::settings::interfaces::Obstacle),
+    );
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
     compare("denial", entries!(nat::Denial));

@@ -7,8 +7,8 @@ mod model;
 use std::ops::ControlFlow;
 
 use fastrand::Rng;
-use sdaftr_engine::overlap::OverlapFinder;
 use sdaftr_engine::ports::{Form, FormError, PortSet, Run};
+use sdaftr_engine::table::overlap::OverlapFinder;
 
 #[test]
 fn membership_and_runs_match_the_model() {

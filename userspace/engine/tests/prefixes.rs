@@ -9,13 +9,13 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
 use rig::{b4, private, row, Content, Rig, SERVER, SHARED};
+use sdaftr_engine::collections::prefix_set::PrefixSet;
 use sdaftr_engine::counters::Reason;
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::prefix_set::PrefixSet;
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
 use sdaftr_engine::table::{Batch, Error};
 
 /// Addresses that differ in 14 bits around the middle, where the two words meet.

@@ -6,9 +6,9 @@ use std::net::Ipv6Addr;
 use std::rc::Rc;
 
 use fastrand::Rng;
+use sdaftr_engine::collections::rate_limit::SECOND;
 use sdaftr_engine::counters::Reason;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::rate::SECOND;
 use sdaftr_engine::reassembly::{Fragment, Identity, Reassembler, Sender};
 use sdaftr_engine::settings::Settings;
 

@@ -9,13 +9,13 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
 use rig::{b4, row, Rig, SHARED};
-use sdaftr_engine::context::Holder;
+use sdaftr_engine::nat::Holder;
 use sdaftr_engine::packet::{ipv4, Packet};
-use sdaftr_engine::path_mtu::PathMtus;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::route_cache::{FlowGroup, RouteCache, FLOW_GROUPS};
-use sdaftr_engine::vetted::{Circumstances, Vetted};
+use sdaftr_engine::routes::accepted::{Circumstances, Vetted};
+use sdaftr_engine::routes::next_hops::{FlowGroup, RouteCache, FLOW_GROUPS};
+use sdaftr_engine::routes::path_mtu::PathMtus;
 
 #[test]
 fn consecutive_ports_spread_over_two_next_hops_with_any_key() {

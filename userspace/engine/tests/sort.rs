@@ -5,7 +5,7 @@
 use std::cell::Cell;
 
 use fastrand::Rng;
-use sdaftr_engine::sort::sort_by_key;
+use sdaftr_engine::collections::sort::sort_by_key;
 
 #[test]
 fn sorts_every_kind_of_input_in_n_log_n() {

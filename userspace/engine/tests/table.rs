@@ -12,8 +12,8 @@ use sdaftr_engine::counters::{Direction, Traffic};
 use sdaftr_engine::platform::{fail_allocation, ReadGuard};
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::row::{Row, Selector};
 use sdaftr_engine::settings::Mode;
+use sdaftr_engine::table::row::{Row, Selector};
 use sdaftr_engine::table::{Batch, Editor, Error, Key, Table};
 
 type Rows = Vec<(Row, String)>;

@@ -12,7 +12,7 @@ use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::packet::tcp::{ACK, SYN};
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::Key;
-use sdaftr_engine::trace::Description;
+use sdaftr_engine::verdict::trace::Description;
 
 const POOLED: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 128);
 
@@ -89,7 +89,7 @@ fn a_trace_agrees_with_the_packet() {
 
         let before = state(&rig);
         let (reason, translated, to) = rig.with_context(|cx| {
-            let outcome = described.trace(cx, &sdaftr_engine::trace::OpenNetwork);
+            let outcome = described.trace(cx, &sdaftr_engine::verdict::trace::OpenNetwork);
             (
                 outcome.reason,
                 outcome.translated,

@@ -7,8 +7,8 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use sdaftr_engine::netlink::{self, attr::Attrs};
 use sdaftr_engine::prefix::HOST_LEN;
-use sdaftr_engine::row::{self, Row};
 use sdaftr_engine::settings;
+use sdaftr_engine::table::row::{self, Row};
 use serde::ser::SerializeStruct;
 
 use crate::error::{quoted, Error, Result};

@@ -7,9 +7,9 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, SystemTime};
 
 use nix::poll::PollTimeout;
+use sdaftr_engine::nat::{self as engine, Notice};
 use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{nat, row, Attr, Command, Group};
-use sdaftr_engine::notice::{self, Notice};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
@@ -142,7 +142,7 @@ fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
     let Some(command) = Command::from_number(command) else {
         return Ok(None);
     };
-    let moved = |to: notice::Move| Move {
+    let moved = |to: engine::Move| Move {
         subscriber: Prefix::of_ipv6(to.subscriber),
         b4: to.b4,
         old_b4: to.old,

@@ -4,9 +4,9 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use sdaftr_engine::nat::PortBlock;
 use sdaftr_engine::netlink::attr::{Attrs, ReadError};
 use sdaftr_engine::netlink::{nat, BlockAttr, RowAttr, RowStateAttr};
-use sdaftr_engine::notice::PortBlock;
 use serde::Serialize;
 
 use crate::counters::{by_name, read_drops};

@@ -9,7 +9,7 @@ use sdaftr_engine::counters::Reason;
 use sdaftr_engine::netlink::attr::{Attrs, Writer};
 use sdaftr_engine::netlink::{row, trace, Attr, Command, OutcomeAttr};
 use sdaftr_engine::packet::{icmp, ipv4, tcp};
-use sdaftr_engine::trace::{Description, Fate, Reply};
+use sdaftr_engine::verdict::trace::{Description, Fate, Reply};
 
 use crate::binding::parse_ipv6;
 use crate::counters::describe_reason;

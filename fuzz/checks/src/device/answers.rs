@@ -5,13 +5,13 @@
 use std::net::SocketAddrV4;
 
 use sdaftr_engine::address::{is_unicast, AFTR_IPV4};
-use sdaftr_engine::answer::Answer;
-use sdaftr_engine::context::{Context, Holder};
+use sdaftr_engine::nat::{Context, Holder};
 use sdaftr_engine::packet::ipv6::{self, Tunnel};
 use sdaftr_engine::packet::rewrite::{translate_quote, End};
 use sdaftr_engine::packet::transport::Payload;
 use sdaftr_engine::packet::{icmp, icmpv6, ipv4, Packet};
-use sdaftr_engine::upstream::Verdict;
+use sdaftr_engine::verdict::answer::Answer;
+use sdaftr_engine::verdict::upstream::Verdict;
 use sdaftr_protocols::restricted::Refusal;
 
 use super::rewriting::end_of;

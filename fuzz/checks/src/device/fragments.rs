@@ -5,7 +5,7 @@
 use std::cell::Cell;
 use std::net::Ipv6Addr;
 
-use sdaftr_engine::context::Environment;
+use sdaftr_engine::nat::Environment;
 use sdaftr_engine::packet::ipv4;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::reassembly::{Fragment, Loss, Reassembler};

@@ -14,8 +14,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use sdaftr_engine::nat::List;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::row::Row;
 use sdaftr_engine::settings::{Mode, Settings};
+use sdaftr_engine::table::row::Row;
 use sdaftr_engine::table::Key;
 
 use crate::input::bits;

@@ -5,9 +5,8 @@
 use std::net::SocketAddrV4;
 
 use sdaftr_engine::alg;
-use sdaftr_engine::context::Context;
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::Control;
+use sdaftr_engine::nat::{Context, Control};
 use sdaftr_engine::packet::rewrite::{self, End};
 use sdaftr_engine::packet::transport::Payload;
 use sdaftr_engine::packet::{ipv4, tcp, Packet};

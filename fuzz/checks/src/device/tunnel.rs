@@ -4,12 +4,12 @@
 
 use std::net::SocketAddrV4;
 
-use sdaftr_engine::downstream::{holder_behind, relayed};
 use sdaftr_engine::packet::icmpv6::{Problem, TunnelError};
 use sdaftr_engine::packet::ipv6::{self, Content, FragmentHeader};
 use sdaftr_engine::packet::transport::{Payload, Quote};
 use sdaftr_engine::packet::{ecn, View};
 use sdaftr_engine::reassembly::{Fragment, Identity, Sender};
+use sdaftr_engine::verdict::downstream::{holder_behind, relayed};
 
 use super::answers::write_error;
 use super::parsing::parse;

@@ -6,15 +6,14 @@ use std::net::Ipv6Addr;
 
 use sdaftr_engine::address::is_routable;
 use sdaftr_engine::alg::Alg;
-use sdaftr_engine::context::Context;
 use sdaftr_engine::counters::Direction::{Downstream, Upstream};
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Control, Translation};
+use sdaftr_engine::nat::{Context, Control, Translation};
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::End;
 use sdaftr_engine::packet::transport::{Payload, Ports};
 use sdaftr_engine::packet::{ipv4, Packet};
-use sdaftr_engine::{downstream, upstream};
+use sdaftr_engine::verdict::{downstream, upstream};
 
 use super::rewriting::{end_of, translate};
 use super::{parse_ipv4, Device};

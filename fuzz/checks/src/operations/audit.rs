@@ -5,10 +5,9 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddrV4;
 
-use sdaftr_engine::nat::{BlockReport, Filter, Kind, List, MappingReport, Walk};
-use sdaftr_engine::notice::Notice;
+use sdaftr_engine::nat::{BlockReport, Filter, Kind, List, MappingReport, Notice, Walk};
 use sdaftr_engine::ports::Run;
-use sdaftr_engine::row::Selector;
+use sdaftr_engine::table::row::Selector;
 use sdaftr_engine::table::Key;
 
 use super::Node;

@@ -64,9 +64,9 @@ impl Node {
             Trace => {
                 let packet = trace::read_packet(nest(Attr::Packet)?).ok()?;
                 let before = self.device.totals();
-                self.device
-                    .rig
-                    .with_context(|cx| _ = packet.trace(cx, &sdaftr_engine::trace::OpenNetwork));
+                self.device.rig.with_context(|cx| {
+                    _ = packet.trace(cx, &sdaftr_engine::verdict::trace::OpenNetwork)
+                });
                 self.device.assert_no_growth(before);
             }
             _ => {}

@@ -10,8 +10,8 @@ use sdaftr_engine::nat::{
 use sdaftr_engine::netlink::attr::{self, Full, Writer};
 use sdaftr_engine::netlink::{lease, nat, row, trace, Attr, Command, SettingsAttr};
 use sdaftr_engine::ports::Run;
-use sdaftr_engine::row::{Row, Selector};
-use sdaftr_engine::trace::Description;
+use sdaftr_engine::table::row::{Row, Selector};
+use sdaftr_engine::verdict::trace::Description;
 
 use super::values::Values;
 use crate::device::pick_b4;

@@ -7,7 +7,7 @@ use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{row, Attr};
 use sdaftr_engine::platform::fail_allocation;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::row::{Row, Selector};
+use sdaftr_engine::table::row::{Row, Selector};
 use sdaftr_engine::table::{Batch, Error, Key};
 
 use super::Node;

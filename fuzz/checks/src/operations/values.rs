@@ -7,8 +7,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::row::Row;
 use sdaftr_engine::settings::Mode;
+use sdaftr_engine::table::row::Row;
 
 use crate::device::{pick_b4, EXEMPT, POOL, WHOLE};
 use crate::input::{bits, Input};

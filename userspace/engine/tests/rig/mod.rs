@@ -9,21 +9,19 @@ pub mod packets;
 use std::cell::{Cell, RefCell};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::context::{Context, Environment};
+use sdaftr_engine::collections::rate_limit::{Instant, SECOND};
 use sdaftr_engine::counters::{Event, Reason};
-use sdaftr_engine::nat::{Filter, List, MappingReport, Nat, Walk};
-use sdaftr_engine::notice::Notice;
+use sdaftr_engine::nat::{Context, Environment, Filter, List, MappingReport, Nat, Notice, Walk};
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::{self, End};
 use sdaftr_engine::packet::{Packet, View};
 use sdaftr_engine::platform::{seed_random, ReadGuard};
 use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::rate::{Instant, SECOND};
-use sdaftr_engine::row::Row;
 use sdaftr_engine::settings::{Mode, Settings};
+use sdaftr_engine::table::row::Row;
 use sdaftr_engine::table::{Batch, Editor, Key, Table};
-use sdaftr_engine::{downstream, upstream};
+use sdaftr_engine::verdict::{downstream, upstream};
 
 pub use packets::Content;
 

@@ -2,7 +2,7 @@
 
 //! The VRFs of a configured device, which decide where its routes and AFTR addresses go.
 
-use sdaftr_engine::interfaces::Name;
+use sdaftr_engine::settings::interfaces::Name;
 
 use super::present::Present;
 use crate::config::{DeviceConfig, VrfChoice};

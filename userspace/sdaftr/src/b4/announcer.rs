@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::ports::PortSet;
-use sdaftr_engine::upstream::PCP_PORT;
+use sdaftr_engine::verdict::upstream::PCP_PORT;
 use sdaftr_protocols::{natpmp, pcp, udp4};
 
 use super::plan::Plan;

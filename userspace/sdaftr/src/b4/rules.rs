@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::ports::{PortSet, Run};
-use sdaftr_engine::upstream::PCP_PORT;
+use sdaftr_engine::verdict::upstream::PCP_PORT;
 
 use super::plan::{Nat, Plan};
 use super::ports::PROTOCOLS;

@@ -7,7 +7,7 @@ use std::fs;
 use std::net::{IpAddr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::upstream::PCP_PORT;
+use sdaftr_engine::verdict::upstream::PCP_PORT;
 
 use super::plan::Plan;
 use super::records::Records;

@@ -2,8 +2,8 @@
 
 //! Checks the interfaces that options name. The kernel takes any name, so a slip would go unnoticed.
 
-use sdaftr_engine::interfaces::Name;
 use sdaftr_engine::netlink::{SettingsAttr, FAMILY_NAME};
+use sdaftr_engine::settings::interfaces::Name;
 
 use super::Client;
 use crate::error::{Error, Result};

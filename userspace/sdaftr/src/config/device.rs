@@ -4,8 +4,8 @@
 
 use std::path::Path;
 
-use sdaftr_engine::interfaces::Name;
 use sdaftr_engine::netlink::SettingsAttr;
+use sdaftr_engine::settings::interfaces::Name;
 
 use super::node::{Node, Section};
 use super::services::{self, ServiceConfig};

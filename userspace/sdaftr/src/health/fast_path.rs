@@ -3,8 +3,8 @@
 //! Finds what keeps packets off the fast path. The general path still forwards those packets, so
 //! none of these warnings counts in the health check.
 
-use sdaftr_engine::interfaces::Obstacle;
 use sdaftr_engine::netlink::SettingsAttr::{FastAccess, FastInternet};
+use sdaftr_engine::settings::interfaces::Obstacle;
 
 use super::Warning;
 use crate::error::Result;

@@ -13,9 +13,9 @@ use neli::rtnl::{Ifinfomsg, IfinfomsgBuilder, Rtattr, RtattrBuilder, Rtmsg, Rtms
 use neli::types::Buffer;
 use neli::{Size, ToBytes};
 use nix::errno::Errno;
-use sdaftr_engine::interfaces::Name;
 use sdaftr_engine::netlink::attr::{Attrs, Decode};
 use sdaftr_engine::netlink::FAMILY_NAME;
+use sdaftr_engine::settings::interfaces::Name;
 
 use super::socket::{parse, Socket};
 use super::vrf::Vrf;

@@ -4,9 +4,9 @@
 
 use std::fmt;
 
-use sdaftr_engine::interfaces::{Interfaces, Name, Names, MAX_INTERFACES, MAX_NAME_LEN};
 use sdaftr_engine::netlink::attr::{Full, Writer};
 use sdaftr_engine::netlink::{interfaces, SettingsAttr};
+use sdaftr_engine::settings::interfaces::{Interfaces, Name, Names, MAX_INTERFACES, MAX_NAME_LEN};
 
 use super::OptionValue;
 use crate::error::{quoted, Error, Result};

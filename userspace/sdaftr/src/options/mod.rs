@@ -8,9 +8,9 @@ mod syntax;
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use sdaftr_engine::interfaces::{Interfaces, Name, Names};
 use sdaftr_engine::netlink::attr::{Attrs, Full, Kind, ReadError, Writer};
 use sdaftr_engine::netlink::{self, settings, SettingsAttr};
+use sdaftr_engine::settings::interfaces::{Interfaces, Name, Names};
 use sdaftr_engine::settings::Settings;
 use serde::ser::SerializeMap;
 

@@ -5,8 +5,8 @@
 use std::net::{Ipv4Addr, UdpSocket};
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::misses::Miss;
 use sdaftr_engine::ports::{widest_run, Form, PortSet};
+use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::dhcp4::{self, Kind, Message};
 use sdaftr_protocols::dhcp6;
 

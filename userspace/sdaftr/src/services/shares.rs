@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use sdaftr_engine::rate::Limiter;
+use sdaftr_engine::collections::rate_limit::Limiter;
 
 const LIMITERS: usize = 4096;
 

@@ -16,7 +16,7 @@ use nix::sys::socket::{
     recvmsg, sendmsg, setsockopt, sockopt, ControlMessage, ControlMessageOwned, MsgFlags,
     SockaddrIn6,
 };
-use sdaftr_engine::interfaces::Name;
+use sdaftr_engine::settings::interfaces::Name;
 use socket2::SockRef;
 
 use crate::error::{Error, Result};

@@ -5,8 +5,8 @@
 use std::convert::Infallible;
 use std::ops::ControlFlow;
 
-use sdaftr_engine::overlap::OverlapFinder;
 use sdaftr_engine::ports::Run;
+use sdaftr_engine::table::overlap::OverlapFinder;
 
 use super::{Findings, Lines};
 use crate::error::{Error, Result};

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use sdaftr_engine::ports::{Form, PortSet, Run, Shape};
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
 
 use super::compare::by_place;
 use super::succession::kept_rows;

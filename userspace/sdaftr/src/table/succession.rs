@@ -4,7 +4,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
 
 use crate::Binding;
 

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::ipv6::Tunnel;
-use sdaftr_engine::upstream::PCP_PORT;
+use sdaftr_engine::verdict::upstream::PCP_PORT;
 use sdaftr_protocols::udp4;
 use socket2::{Domain, Socket, Type};
 

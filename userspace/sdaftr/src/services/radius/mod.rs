@@ -10,8 +10,8 @@ mod schedule;
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use sdaftr_engine::misses::Miss;
-use sdaftr_engine::rate::Limiter;
+use sdaftr_engine::collections::rate_limit::Limiter;
+use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::{attribute, code, Packet};
 
 use super::report::Reporter;

@@ -5,7 +5,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant, SystemTime};
 
-use sdaftr_engine::misses::Miss;
+use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packet};
 

@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Instant;
 
-use sdaftr_engine::misses::Miss;
 use sdaftr_engine::prefix;
+use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packet};
 
 use super::SERVICE;

@@ -2,9 +2,9 @@
 
 //! Makes rows of a server's answers, and puts them in the table.
 
-use sdaftr_engine::misses::Miss;
 use sdaftr_engine::ports::PortSet;
-use sdaftr_engine::row::Row;
+use sdaftr_engine::table::row::Row;
+use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, Attributes};
 

@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The operator's lists of prefixes. Changes are for the holder of the table's editor, and may sleep.
+
+use core::fmt;
+use core::net::Ipv4Addr;
+
+use crate::engine::address;
+use crate::engine::collections::prefix_set::{Change, PrefixSet};
+use crate::engine::nat::Nat;
+use crate::engine::prefix::Prefix;
+use crate::engine::table::Table;
+use crate::platform::{relax, NoMemory, ReadGuard};
+
+const MAX_PREFIXES: usize = 65_536;
+
+/// A new subscriber's first packet goes through the pool's prefixes.
+const MAX_POOL_PREFIXES: usize = 1024;
+
+/// Adding and listing a prefix of the pool goes through its addresses.
+const SHORTEST_POOL_PREFIX: u8 = 16;
+
+numbered! {
+    /// The lists.
+    pub enum List: u32 {
+        /// The B4s that may use the pool.
+        Allowed = 1, "allowed";
+        /// The B4s that are shut out.
+        Blocked = 2, "blocked";
+        /// The remote hosts whose traffic is never translated.
+        Exempt = 3, "exempt";
+        /// The addresses for subscribers without a row.
+        Pool = 4, "pool";
+        /// The B4s whose missing rows are reported.
+        DynamicIpv6 = 5, "dynamic-ipv6";
+        /// The addresses whose missing rows are reported.
+        DynamicIpv4 = 6, "dynamic-ipv4";
+    }
+}
+
+impl List {
+    /// Whether its prefixes are IPv4 ones.
+    pub fn is_ipv4(self) -> bool {
+        matches!(self, Self::Exempt | Self::Pool | Self::DynamicIpv4)
+    }
+
+    /// The most prefixes that it holds.
+    pub fn capacity(self) -> usize {
+        match self {
+            Self::Pool => MAX_POOL_PREFIXES,
+            _ => MAX_PREFIXES,
+        }
+    }
+
+    /// Checks what can be checked of a new member without a device.
+    pub fn check(self, prefix: Prefix) -> Result<(), ListError> {
+        let addresses = || prefix.ipv4_range().map(Ipv4Addr::from);
+        match prefix.to_ipv4() {
+            Some((_, len)) if self == Self::Pool && len < SHORTEST_POOL_PREFIX => {
+                Err(ListError::TooWide)
+            }
+            _ if self == Self::Pool => addresses()
+                .find(|&address| !address::is_routable(address))
+                .map_or(Ok(()), |address| Err(ListError::NotRoutable(address))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Why a list was not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ListError {
+    /// The list has this prefix, which is the new one or overlaps it.
+    Exists(Prefix),
+    /// The list does not have this prefix.
+    NotFound(Prefix),
+    /// The prefix lies inside this one, which can only be changed whole.
+    OnlyWhole(Prefix),
+    /// The list has this many prefixes, which is the most.
+    Full(usize),
+    /// The prefix is too short for the pool.
+    TooWide,
+    /// This address is of a kind that is never routed.
+    NotRoutable(Ipv4Addr),
+    /// The table has this address.
+    InTable(Ipv4Addr),
+    /// An allocation failed.
+    NoMemory,
+}
+
+impl From<NoMemory> for ListError {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl fmt::Display for ListError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exists(prefix) => write!(f, "the list already has {prefix}"),
+            Self::NotFound(prefix) => write!(f, "the list does not have {prefix}"),
+            Self::OnlyWhole(prefix) => write!(f, "that is only a part of {prefix}"),
+            Self::Full(most) => write!(f, "the list holds at most {most} prefixes"),
+            Self::TooWide => write!(
+                f,
+                "add the pool in parts of /{SHORTEST_POOL_PREFIX} or longer"
+            ),
+            Self::NotRoutable(address) => write!(f, "{address} is not a routable unicast address"),
+            Self::InTable(address) => write!(f, "{address} is an address of the table"),
+            Self::NoMemory => f.write_str("out of kernel memory; nothing was changed"),
+        }
+    }
+}
+
+impl Nat {
+    /// The prefixes of a list.
+    pub fn list(&self, list: List) -> &PrefixSet {
+        match list {
+            List::Allowed => &self.allowed,
+            List::Blocked => &self.blocked,
+            List::Exempt => &self.exempt,
+            List::Pool => &self.pool.prefixes,
+            List::DynamicIpv6 => &self.dynamic_ipv6,
+            List::DynamicIpv4 => &self.dynamic_ipv4,
+        }
+    }
+
+    /// Adds a prefix. One that is being drained from the pool is taken back into use.
+    pub fn add_prefix(&self, list: List, prefix: Prefix, table: &Table) -> Result<(), ListError> {
+        list.check(prefix)?;
+        let (set, is_pool) = (self.list(list), list == List::Pool);
+        if is_pool {
+            self.finish_drains()?;
+            if self.is_draining(prefix) {
+                return Ok(self.pool.open.set(prefix, true)?);
+            }
+            check_not_in_table(prefix, table)?;
+        }
+        let most = list.capacity();
+        let clashes = |&other: &Prefix| other == prefix || (is_pool && other.overlaps(prefix));
+        if let Some(other) = set.iter(&ReadGuard::new()).find(clashes) {
+            return Err(ListError::Exists(other));
+        }
+        if set.iter(&ReadGuard::new()).len() >= most {
+            return Err(ListError::Full(most));
+        }
+        let addition = set.prepare(prefix, true)?;
+        let opening = is_pool.then(|| self.pool.open.prepare(prefix, true));
+        let opening = opening.transpose()?;
+        addition.apply();
+        opening.into_iter().for_each(Change::apply);
+        Ok(())
+    }
+
+    /// Removes a prefix. One of the pool is drained first, unless it is to go `at_once`.
+    ///
+    /// State that this makes void ends at its next use, or with a [`super::Walk`].
+    pub fn remove_prefix(
+        &self,
+        list: List,
+        prefix: Prefix,
+        at_once: bool,
+    ) -> Result<(), ListError> {
+        let set = self.list(list);
+        if !set.has(prefix, &ReadGuard::new()) {
+            let is_wider =
+                |other: &Prefix| other.overlaps(prefix) && other.length() < prefix.length();
+            let wider = set.iter(&ReadGuard::new()).find(is_wider);
+            return Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole));
+        }
+        let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, false));
+        let removal = removal.transpose()?;
+        if list == List::Pool {
+            self.pool.open.set(prefix, false)?;
+        }
+        if let Some(removal) = removal {
+            removal.apply();
+            self.note_change();
+        }
+        Ok(())
+    }
+
+    /// Whether the pool has this prefix only until its blocks are back.
+    pub fn is_draining(&self, prefix: Prefix) -> bool {
+        let guard = ReadGuard::new();
+        self.pool.prefixes.has(prefix, &guard) && !self.pool.open.has(prefix, &guard)
+    }
+
+    /// Takes the prefixes out of the pool that have been drained of their last block.
+    pub fn finish_drains(&self) -> Result<(), NoMemory> {
+        let mut last = Prefix::default();
+        loop {
+            let is_next = |&prefix: &Prefix| prefix > last && self.is_draining(prefix);
+            let Some(prefix) = self.pool.prefixes.iter(&ReadGuard::new()).find(is_next) else {
+                return Ok(());
+            };
+            if self.pool.usage(prefix).blocks == 0 {
+                self.pool.prefixes.set(prefix, false)?;
+            }
+            last = prefix;
+        }
+    }
+
+    /// The first of these addresses that the pool has, and that the table therefore cannot have.
+    pub fn first_in_pool(
+        &self,
+        addresses: impl Iterator<Item = Ipv4Addr> + Clone,
+    ) -> Result<Option<Ipv4Addr>, NoMemory> {
+        let is_pooled = |&address: &Ipv4Addr| {
+            relax();
+            self.pool.contains(address, &ReadGuard::new())
+        };
+        let is_empty = self.pool.prefixes.iter(&ReadGuard::new()).len() == 0;
+        if is_empty || !addresses.clone().any(|address| is_pooled(&address)) {
+            return Ok(None);
+        }
+        self.finish_drains()?;
+        Ok(addresses.into_iter().find(is_pooled))
+    }
+}
+
+fn check_not_in_table(prefix: Prefix, table: &Table) -> Result<(), ListError> {
+    for address in prefix.ipv4_range().map(Ipv4Addr::from) {
+        if table.read(&ReadGuard::new()).has_address(address) {
+            return Err(ListError::InTable(address));
+        }
+        relax();
+    }
+    Ok(())
+}

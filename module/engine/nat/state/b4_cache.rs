@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The rows of the B4s that lately needed the NAT, which spares them a search of the table.
+
+use core::net::Ipv6Addr;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::engine::collections::hash_table::hash;
+use crate::engine::prefix::bits_of;
+use crate::engine::table::{Entry, Reader, RowId};
+use crate::platform::{random, spread, NoMemory, Vec};
+
+const PLACES: usize = spread(1 << 15);
+
+/// Each place holds a version of the table, and a row of that version.
+pub struct Hints {
+    places: Vec<AtomicU64>,
+    secret: u64,
+}
+
+impl Hints {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            // No version is odd.
+            places: Vec::from_fn(PLACES, || AtomicU64::new(u64::MAX))?,
+            secret: random(),
+        })
+    }
+
+    /// Does what [`Reader::locate`] does.
+    #[inline(always)]
+    pub fn locate<'a>(&self, table: Reader<'a>, b4: Ipv6Addr) -> Option<Entry<'a>> {
+        let place = self
+            .places
+            .get(hash(&bits_of(b4), self.secret) as usize % PLACES)?;
+        let (hint, version) = (
+            place.load(Relaxed),
+            table.version().map(|version| version as u32),
+        );
+        let hinted =
+            (version == Some((hint >> 32) as u32)).then(|| table.row(RowId::from(hint as u32)));
+        hinted
+            .flatten()
+            .filter(|row| row.subscriber().contains(b4))
+            .or_else(|| {
+                let row = table.locate(b4)?;
+                if let Some(version) = version.filter(|_| row.is_tracked()) {
+                    place.store(
+                        (u64::from(version) << 32) | u64::from(u32::from(row.id())),
+                        Relaxed,
+                    );
+                }
+                Some(row)
+            })
+    }
+}

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The changes that an operator may have to log. None names a flow or a destination.
+
+use core::net::{Ipv4Addr, Ipv6Addr};
+
+use crate::engine::counters::Event;
+use crate::engine::ports::Run;
+use crate::engine::prefix::Prefix;
+
+/// Ports of the pool that a subscriber has on loan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortBlock {
+    /// The subscriber.
+    pub subscriber: Prefix,
+    /// Its latest B4 address, if it has one.
+    pub b4: Option<Ipv6Addr>,
+    /// The public address.
+    pub ipv4: Ipv4Addr,
+    /// The ports.
+    pub ports: Run,
+}
+
+/// A new B4 address inside a subscriber's prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Move {
+    /// The subscriber.
+    pub subscriber: Prefix,
+    /// The new address.
+    pub b4: Ipv6Addr,
+    /// The address that it replaces, or would replace.
+    pub old: Option<Ipv6Addr>,
+}
+
+/// A change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// A subscriber got a block.
+    BlockAssigned(PortBlock),
+    /// A block went back to the pool.
+    BlockReleased(PortBlock),
+    /// A subscriber's traffic goes to a new address.
+    B4Changed(Move),
+    /// A new address came too soon after the last change.
+    B4Refused(Move),
+}
+
+impl Notice {
+    /// What counts notices of this kind. Refusals are counted as drops.
+    pub fn event(&self) -> Option<Event> {
+        match self {
+            Self::BlockAssigned(_) => Some(Event::BlockAssigned),
+            Self::BlockReleased(_) => Some(Event::BlockReleased),
+            Self::B4Changed(_) => Some(Event::B4Changed),
+            Self::B4Refused(_) => None,
+        }
+    }
+}

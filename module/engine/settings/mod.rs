@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A device's options.
+
+pub mod interfaces;
+
+use core::fmt;
+use core::net::Ipv6Addr;
+
+use crate::engine::address;
+use crate::engine::nat::{MAX_SOFTWIRES, PORTS_PER_ADDRESS};
+use crate::engine::netlink::SettingsAttr;
+use crate::engine::packet::transport::Payload;
+use crate::engine::packet::{icmp, ipv4, ipv6, tcp};
+use crate::engine::prefix::HOST_LEN;
+
+const MAX_ERROR_RATE: u32 = 1_000_000;
+
+/// Thirty days.
+const MAX_SECONDS: u32 = 30 * 86_400;
+
+/// The least MSS that every host takes (RFC 9293, section 3.7.1).
+const MIN_MSS: u32 = 536;
+
+/// The value of `mss_clamp` that leaves the MSS alone.
+pub const MSS_CLAMP_OFF: u32 = 0;
+
+/// The value of `mss_clamp` that fits segments to `path_mtu`.
+pub const MSS_CLAMP_AUTO: u32 = u32::MAX;
+
+numbered! {
+    /// What a row does with a source that is not among its ports.
+    pub enum Mode: u8 {
+        /// It refuses the packet.
+        Strict = 0, "strict";
+        /// It translates the packet into its ports.
+        Compat = 1, "compat";
+    }
+}
+
+/// The options of one device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// Our end of the tunnels. A device made by `ip link add` has none at first.
+    pub local: Option<Ipv6Addr>,
+    /// The ICMP type of "port restricted", or `None` to send ICMPv6 instead.
+    pub icmp_type: Option<u8>,
+    /// Errors a second for one subscriber.
+    pub error_rate: u32,
+    /// Errors a second for the device.
+    pub device_error_rate: u32,
+    /// The IPv6 MTU of the access network.
+    pub path_mtu: u32,
+    /// Whether an oversize packet with DF is refused, rather than sent in IPv6 fragments.
+    pub reject_df: bool,
+    /// The highest MSS that a SYN may carry, or one of the two constants.
+    pub mss_clamp: u32,
+    /// Whether subscribers can reach each other.
+    pub hairpin: bool,
+    /// Mebibytes for the fragments of each direction.
+    pub reassembly_memory: u32,
+    /// Seconds that a datagram has to become complete.
+    pub reassembly_timeout: u32,
+    /// The mode of rows that name none.
+    pub mode: Mode,
+    /// Whether a mapping lets in only the addresses that it has sent to.
+    pub filter_by_address: bool,
+    /// The prefix length that identifies a subscriber without a row.
+    pub subscriber_mask: u8,
+    /// B4 addresses at a time for one subscriber.
+    pub max_softwires: u32,
+    /// The least seconds between two changes of a subscriber's B4 address.
+    pub migrate_interval: u32,
+    /// Seconds that a UDP mapping outlives its last outbound packet.
+    pub udp_timeout: u32,
+    /// The same for ICMP echo.
+    pub icmp_timeout: u32,
+    /// Seconds that an established TCP connection may be idle.
+    pub tcp_timeout: u32,
+    /// The same before the handshake is complete.
+    pub tcp_opening_timeout: u32,
+    /// The same after a FIN from each side, or a reset.
+    pub tcp_closing_timeout: u32,
+    /// Mappings for one subscriber.
+    pub max_mappings: u32,
+    /// New mappings a second for one subscriber.
+    pub mapping_rate: u32,
+    /// Mappings for the device.
+    pub device_max_mappings: u32,
+    /// The ports in a block of the pool.
+    pub block_size: u32,
+    /// Blocks for one subscriber.
+    pub max_blocks: u32,
+    /// Seconds that a block is idle before it goes back.
+    pub block_rest: u32,
+    /// Requested mappings for one subscriber.
+    pub max_leases: u32,
+    /// Requests of PCP and NAT-PMP a second for one subscriber.
+    pub request_rate: u32,
+    /// Whether active FTP is translated.
+    pub alg_ftp: bool,
+    /// The same for RTSP with RTP.
+    pub alg_rtsp: bool,
+    /// The same for PPTP with GRE.
+    pub alg_pptp: bool,
+    /// The same for ESP.
+    pub alg_esp: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self::DEFAULT
+    }
+}
+
+impl Settings {
+    /// The options of a new device.
+    pub const DEFAULT: Self = Self {
+        local: None,
+        icmp_type: Some(253),
+        error_rate: 10,
+        device_error_rate: 1000,
+        path_mtu: 1500,
+        reject_df: false,
+        mss_clamp: MSS_CLAMP_AUTO,
+        hairpin: true,
+        reassembly_memory: 64,
+        reassembly_timeout: 5,
+        mode: Mode::Strict,
+        filter_by_address: false,
+        subscriber_mask: 56,
+        max_softwires: 1,
+        migrate_interval: 1800,
+        udp_timeout: 300,
+        icmp_timeout: 60,
+        tcp_timeout: 7440,
+        tcp_opening_timeout: 240,
+        tcp_closing_timeout: 240,
+        max_mappings: 4096,
+        mapping_rate: 500,
+        device_max_mappings: 1 << 20,
+        block_size: 512,
+        max_blocks: 4,
+        block_rest: 120,
+        max_leases: 128,
+        request_rate: 50,
+        alg_ftp: true,
+        alg_rtsp: false,
+        alg_pptp: false,
+        alg_esp: false,
+    };
+}
+
+/// Why settings are refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SettingsError {
+    /// `local` is multicast or unspecified.
+    LocalNotUnicast,
+    /// The ICMP type already has a meaning.
+    IcmpTypeInUse(u8),
+    /// The option lies outside these bounds.
+    OutOfRange(SettingsAttr, u32, u32),
+}
+
+impl fmt::Display for SettingsError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LocalNotUnicast => f.write_str("local must be a unicast address"),
+            Self::IcmpTypeInUse(kind) => {
+                write!(f, "icmp-type {kind} already has a meaning; use 253 or 254")
+            }
+            Self::OutOfRange(option, min, max) => {
+                write!(f, "{} must be from {min} to {max}", option.name())
+            }
+        }
+    }
+}
+
+impl Settings {
+    /// Checks every option.
+    pub fn check(&self) -> Result<(), SettingsError> {
+        if self.local.is_some_and(|end| !address::is_tunnel_end(end)) {
+            return Err(SettingsError::LocalNotUnicast);
+        }
+        if let Some(kind) = self.icmp_type.filter(|&kind| icmp::is_in_use(kind)) {
+            return Err(SettingsError::IcmpTypeInUse(kind));
+        }
+        let within = |option, value: u32, min, max| match (min..=max).contains(&value) {
+            true => Ok(()),
+            false => Err(SettingsError::OutOfRange(option, min, max)),
+        };
+        use SettingsAttr::*;
+        if !matches!(self.mss_clamp, MSS_CLAMP_OFF | MSS_CLAMP_AUTO) {
+            within(MssClamp, self.mss_clamp, MIN_MSS, u16::MAX.into())?;
+        }
+        let rules = [
+            (ErrorRate, self.error_rate, 1, MAX_ERROR_RATE),
+            (DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE),
+            (PathMtu, self.path_mtu, ipv6::MIN_MTU.into(), 0xffff),
+            (ReassemblyMemory, self.reassembly_memory, 1, 4095),
+            // RFC 8200, section 4.5
+            (ReassemblyTimeout, self.reassembly_timeout, 1, 60),
+            (
+                SubscriberMask,
+                self.subscriber_mask.into(),
+                1,
+                HOST_LEN.into(),
+            ),
+            (MaxSoftwires, self.max_softwires, 1, MAX_SOFTWIRES),
+            (MigrateInterval, self.migrate_interval, 0, MAX_SECONDS),
+            (UdpTimeout, self.udp_timeout, 1, MAX_SECONDS),
+            (IcmpTimeout, self.icmp_timeout, 1, MAX_SECONDS),
+            (TcpTimeout, self.tcp_timeout, 1, MAX_SECONDS),
+            (TcpOpeningTimeout, self.tcp_opening_timeout, 1, MAX_SECONDS),
+            (TcpClosingTimeout, self.tcp_closing_timeout, 1, MAX_SECONDS),
+            (MaxMappings, self.max_mappings, 1, 3 << 16),
+            (MappingRate, self.mapping_rate, 1, 100_000_000),
+            (DeviceMaxMappings, self.device_max_mappings, 1, 1 << 29),
+            (BlockSize, self.block_size, 8, PORTS_PER_ADDRESS),
+            (MaxBlocks, self.max_blocks, 1, 128),
+            (BlockRest, self.block_rest, 0, MAX_SECONDS),
+            (MaxLeases, self.max_leases, 0, 1 << 17),
+            (RequestRate, self.request_rate, 1, MAX_ERROR_RATE),
+        ];
+        rules
+            .iter()
+            .try_for_each(|&(option, value, min, max)| within(option, value, min, max))
+    }
+
+    /// The MTU of the tunnels, along a route with this MTU.
+    pub fn mtu_along(&self, route_mtu: u32) -> u16 {
+        self.path_mtu.min(route_mtu) as u16
+    }
+
+    /// The highest MSS that this payload may announce, if it is a SYN that is to be clamped.
+    #[inline(always)]
+    pub fn mss_limit(&self, payload: &Payload) -> Option<u16> {
+        const HEADERS: u32 = (ipv6::HEADER_LEN + ipv4::HEADER_LEN + tcp::HEADER_LEN) as u32;
+        if !matches!(payload, Payload::Transport { tcp, .. } if tcp.has(tcp::SYN)) {
+            return None;
+        }
+        match self.mss_clamp {
+            MSS_CLAMP_OFF => None,
+            MSS_CLAMP_AUTO => Some(self.path_mtu.saturating_sub(HEADERS) as u16),
+            limit => Some(limit as u16),
+        }
+    }
+
+    /// Whether this is ICMP that must not cross the AFTR. Only we may tell a CPE its ports, and a
+    /// tunnel has no other router to redirect to.
+    #[inline(always)]
+    pub fn forbids(&self, payload: &Payload) -> bool {
+        matches!(*payload, Payload::Icmp { kind } if Some(kind) == self.icmp_type || kind == icmp::REDIRECT)
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Guesses a port's row without reading the index.
+//!
+//! Each miss of the CPU's cache costs as much as a quarter of a packet. A load stores the rows of
+//! an address next to each other, in the order of their ports, so if their sets are of one size a
+//! few bytes for each address lead to the row at once. Unequal ranges take a [`Ladder`]. The row
+//! itself tells whether it is the one.
+
+use core::net::Ipv4Addr;
+
+use super::port_block::{groups_of, Member};
+use super::range_predictor::{Ladder, MAX_RANGES};
+use super::store::RowId;
+use crate::engine::ports::Shape;
+use crate::platform::{relax, NoMemory, Vec};
+
+/// With fewer ranges, a ladder would cost too many bytes for each row.
+const MIN_RANGES: usize = 8;
+
+/// The fractional bits of a slope.
+const FRACTION: u32 = 31;
+
+/// For four bits of a mask and four of a port: the port's bits under the mask, moved together, and
+/// in the high half their number.
+static GATHERED_NIBBLES: [u8; 256] = {
+    let (mut table, mut index) = ([0; 256], 0);
+    // A wrong index would stop the compiler.
+    #[allow(clippy::indexing_slicing)]
+    while index < table.len() {
+        let (mut bits, mut count, mut place) = (0, 0, 0);
+        while place < 4 {
+            if (index >> (4 + place)) & 1 != 0 {
+                bits |= ((index >> place) & 1) << count;
+                count += 1;
+            }
+            place += 1;
+        }
+        table[index] = ((count << 4) | bits) as u8;
+        index += 1;
+    }
+    table
+};
+
+/// The port's bits under the mask, moved together, so that the sets of any mask are evenly spaced.
+#[inline(always)]
+fn gather(port: u16, mask: u16) -> u16 {
+    if mask.leading_ones().wrapping_add(mask.trailing_zeros()) == u16::BITS {
+        return port & mask;
+    }
+    [12, 8, 4, 0].iter().fold(0, |gathered: u16, shift| {
+        let index = (((mask >> shift) & 0xf) << 4) | ((port >> shift) & 0xf);
+        let nibble = GATHERED_NIBBLES
+            .get(usize::from(index))
+            .copied()
+            .unwrap_or(0);
+        gathered.wrapping_shl((nibble >> 4).into()) | u16::from(nibble & 0xf)
+    })
+}
+
+/// Rows as a straight line over the port's bits under `mask`. A mask of 0 stands for no line, and
+/// then `slope` is 0 or one more than the number of a ladder.
+#[derive(Clone, Copy, Default)]
+struct Line {
+    first_row: u32,
+    slope: u32,
+    first_key: u16,
+    mask: u16,
+}
+
+impl Line {
+    /// The line through the middle of a group, if it meets most of its rows.
+    fn through(group: &[Member]) -> Option<Self> {
+        let (middle, first) = (group.len() / 2, group.first()?);
+        let (anchor, before) = (group.get(middle)?, group.get(middle.saturating_sub(1))?);
+        let key_of = |member: &Member| gather(member.key(), member.mask());
+        let spacing = key_of(anchor).wrapping_sub(key_of(before));
+        let line = Self {
+            first_row: anchor.id.0.wrapping_sub(middle as u32),
+            slope: (1u32 << FRACTION)
+                .checked_div(spacing.into())
+                .map_or(0, |slope| slope.saturating_add(1)),
+            first_key: key_of(first),
+            mask: first.mask(),
+        };
+        let is_met = |member: &&Member| {
+            [member.key(), member.last_key()].map(|key| line.at(key)) == [member.id; 2]
+        };
+        (group.iter().filter(is_met).count() > middle).then_some(line)
+    }
+
+    #[inline(always)]
+    fn at(self, port: u16) -> RowId {
+        let distance = u64::from(gather(port, self.mask).wrapping_sub(self.first_key));
+        let steps = distance.wrapping_mul(self.slope.into()) >> FRACTION;
+        RowId(self.first_row.wrapping_add(steps as u32))
+    }
+}
+
+/// Lines by the low bits of their address, in which those of one prefix never collide.
+pub(super) struct Guesses {
+    lines: Vec<Line>,
+    ladders: Vec<Ladder>,
+}
+
+impl Guesses {
+    /// Room for the lines of this many addresses.
+    pub(super) fn new(addresses: usize) -> Result<Self, NoMemory> {
+        Ok(Self {
+            lines: Vec::from_fn(addresses.next_power_of_two(), Line::default)?,
+            ladders: Vec::default(),
+        })
+    }
+
+    /// Draws the lines for members that are sorted by group and entry.
+    pub(super) fn draw(&mut self, members: &[Member]) -> Result<(), NoMemory> {
+        for group in groups_of(members) {
+            let place = group
+                .first()
+                .map_or(0, |member| self.place_of(member.address));
+            let line = match Line::through(group) {
+                None => self.add_ladder(group)?,
+                line => line,
+            };
+            if let (Some(place), Some(line)) = (self.lines.get_mut(place), line) {
+                *place = line;
+            }
+            relax();
+        }
+        Ok(())
+    }
+
+    /// Adds a ladder for a group of ranges whose rows lie side by side, and returns what refers to it.
+    fn add_ladder(&mut self, group: &[Member]) -> Result<Option<Line>, NoMemory> {
+        let ranges = group.iter().filter_map(|member| match member.shape {
+            Shape::Span(run) => Some(run),
+            Shape::Comb { .. } => None,
+        });
+        let first_row = group.first().map_or(0, |member| member.id.0);
+        let is_in_order = group
+            .iter()
+            .zip(first_row..)
+            .all(|(member, id)| member.id.0 == id);
+        if !is_in_order || !(MIN_RANGES..=MAX_RANGES).contains(&ranges.clone().count()) {
+            return Ok(None);
+        }
+        self.ladders.push(Ladder::of(ranges))?;
+        Ok(Some(Line {
+            first_row,
+            slope: self.ladders.len() as u32,
+            ..Line::default()
+        }))
+    }
+
+    #[inline(always)]
+    pub(super) fn row(&self, address: Ipv4Addr, port: u16) -> Option<RowId> {
+        let line = self.lines.get(self.place_of(address))?;
+        if line.mask != 0 {
+            return Some(line.at(port));
+        }
+        let ladder = self.ladders.get(line.slope.wrapping_sub(1) as usize)?;
+        Some(RowId(line.first_row.wrapping_add(ladder.rung(port))))
+    }
+
+    fn place_of(&self, address: Ipv4Addr) -> usize {
+        u32::from(address) as usize & self.lines.len().wrapping_sub(1)
+    }
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Which error a refused packet gets.
+
+use crate::engine::counters::Reason;
+use crate::engine::packet::{icmp, Packet};
+use crate::engine::settings::Settings;
+use crate::engine::table::{Entry, Reader};
+
+/// An error for a subscriber.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// An ICMP error inside the tunnel.
+    Icmp(icmp::Error),
+    /// "Port restricted" of this type. Its ports are costly to find, so that waits until the
+    /// rate limit has passed it.
+    Ports(u8),
+    /// ICMPv6 "source address failed policy", as lw4o6 has it (RFC 7596, section 6.2).
+    Policy,
+}
+
+impl Answer {
+    /// The answer to a probe.
+    pub fn to_probe(settings: &Settings) -> Self {
+        settings.icmp_type.map_or(Self::Policy, Self::Ports)
+    }
+
+    /// The answer to a refused packet, if it gets one.
+    pub fn to_refused(packet: &Packet, reason: Reason, settings: &Settings) -> Option<Self> {
+        let answer = match reason {
+            // The draft defines its message for TCP and UDP alone (section 5.1).
+            Reason::PortRestricted if packet.is_tcp_or_udp() || settings.icmp_type.is_none() => {
+                Self::to_probe(settings)
+            }
+            Reason::PortRestricted
+            | Reason::NoPort
+            | Reason::WrongSource
+            | Reason::HairpinOff
+            | Reason::Untranslatable => Self::Icmp(icmp::Error::Prohibited),
+            // RFC 6888, REQ-11
+            Reason::MappingQuota
+            | Reason::MappingRate
+            | Reason::DeviceFull
+            | Reason::NoFreePort
+            | Reason::NoFreeBlock => Self::Icmp(icmp::Error::HostUnreachable),
+            Reason::TtlExpired => Self::Icmp(icmp::Error::TimeExceeded),
+            Reason::NoService => Self::Icmp(icmp::Error::PortUnreachable),
+            _ => return None,
+        };
+        packet.may_be_answered().then_some(answer)
+    }
+
+    /// The ICMP error for a subscriber, unless the answer is ICMPv6.
+    pub fn icmp_error(self, table: Reader<'_>, row: Option<Entry<'_>>) -> Option<icmp::Error> {
+        match self {
+            Self::Icmp(error) => Some(error),
+            Self::Ports(kind) => {
+                let ports = table.widest_run(row?.subscriber(), row?.ipv4())?;
+                Some(icmp::Error::PortRestricted { kind, ports })
+            }
+            Self::Policy => None,
+        }
+    }
+}

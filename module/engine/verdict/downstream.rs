@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Judges packets for subscribers (draft-penno-softwire-sdnat, section 3.5), and the ICMPv6
+//! errors that they meet on their way (RFC 2473, section 8).
+
+use core::net::{Ipv6Addr, SocketAddrV4};
+
+use crate::engine::address;
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::nat::{inbound, Context, Flow, Holder, Passenger};
+use crate::engine::packet::icmpv6::{Problem, TunnelError};
+use crate::engine::packet::ipv6::{self, Tunnel};
+use crate::engine::packet::transport::{Payload, Quote};
+use crate::engine::packet::{icmp, ipv4, Packet};
+use crate::engine::settings::Settings;
+use crate::engine::table::Entry;
+
+/// The way to a subscriber.
+#[derive(Clone, Copy)]
+pub struct Delivery<'a> {
+    /// What gives the subscriber the packet's port.
+    pub holder: Holder<'a>,
+    /// The tunnel.
+    pub tunnel: Tunnel,
+    /// The packet's new destination, if it needs one.
+    pub inside: Option<SocketAddrV4>,
+}
+
+/// What to do with a packet that was routed to the device.
+#[derive(Clone, Copy)]
+pub enum Verdict<'a> {
+    /// Send it.
+    Forward(Delivery<'a>),
+    /// Hold it until its datagram is complete, and judge that.
+    Reassemble,
+    /// Drop it, and charge it to the subscriber if there is one.
+    Refuse(Reason, Option<Holder<'a>>),
+}
+
+/// The row that holds the packet's destination.
+#[inline(always)]
+pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Entry<'a>> {
+    cx.table
+        .owner_of(packet.ip.destination, packet.payload.destination_port())
+}
+
+/// The tunnel of a packet that [`judge`] would forward as it is, if that is quick to tell.
+#[inline(always)]
+pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: Entry<'_>) -> Option<Tunnel> {
+    let is_ordinary = matches!(packet.payload, Payload::Transport { .. })
+        && address::is_routable(packet.ip.source);
+    let tunnel = Tunnel {
+        b4: owner.fixed_b4()?,
+        aftr: Holder::Row(owner).aftr(cx.settings)?,
+    };
+    (is_ordinary && objection(cx, tunnel.b4).is_none()).then_some(tunnel)
+}
+
+/// Judges a packet that has this [`owner`].
+#[inline(always)]
+pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) -> Verdict<'a> {
+    let (ip, payload) = (&packet.ip, &packet.payload);
+    let holder = owner.map(Holder::Row).or_else(|| borrower(cx, packet));
+    let refuse = |reason| Verdict::Refuse(reason, holder);
+
+    if !address::is_routable(ip.source) {
+        return refuse(Reason::ForbiddenAddress);
+    } else if cx.settings.forbids(payload) {
+        return refuse(Reason::ForbiddenIcmp);
+    } else if matches!(payload, Payload::Error(quote) if quote.source != ip.destination) {
+        return Verdict::Refuse(Reason::ForeignQuote, None);
+    }
+    if let Some((holder, b4, inside)) =
+        Passenger::of(cx, packet).and_then(|passenger| passenger.receive(cx))
+    {
+        return match delivery(cx, holder, b4, Some(inside)) {
+            Ok(delivery) => Verdict::Forward(delivery),
+            Err(reason) => Verdict::Refuse(reason, Some(holder)),
+        };
+    }
+    // A whole address needs no port, so it has to see only ICMP whole, unless it has state.
+    let takes_fragments = |holder: Holder<'_>| {
+        ip.protocol != ipv4::ICMP && !holder.row().is_some_and(Entry::is_tracked)
+    };
+    match holder {
+        Some(holder) if !ip.is_fragment() || takes_fragments(holder) => {
+            match deliver(cx, holder, packet) {
+                Ok(delivery) => Verdict::Forward(delivery),
+                Err(reason) => refuse(reason),
+            }
+        }
+        _ if payload.ports().is_some() || !cx.is_shared_out(ip.destination) => {
+            refuse(Reason::NoOwner)
+        }
+        _ if ip.is_fragment() => Verdict::Reassemble,
+        _ => refuse(Reason::NoPort),
+    }
+}
+
+/// The way for an error of the AFTR's own, which no check has to pass.
+pub fn route_error<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Delivery<'a>> {
+    let holder = owner(cx, packet).map(Holder::Row);
+    deliver(cx, holder.or_else(|| borrower(cx, packet))?, packet).ok()
+}
+
+/// The subscriber who has the packet's port from the pool.
+#[inline(always)]
+fn borrower<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
+    let end = SocketAddrV4::new(packet.ip.destination, packet.payload.destination_port()?);
+    cx.is_pooled(*end.ip())
+        .then(|| cx.nat.pool.holder(end))?
+        .map(Holder::Pool)
+}
+
+/// What speaks against sending anything to a B4.
+#[inline(always)]
+fn objection(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Reason> {
+    if cx.is_blocked(b4) {
+        Some(Reason::Blocked)
+    } else {
+        cx.table
+            .terminates(b4, &cx.settings.local)
+            .then_some(Reason::Loop)
+    }
+}
+
+#[inline(always)]
+fn deliver<'a>(
+    cx: &Context<'a>,
+    holder: Holder<'a>,
+    packet: &Packet,
+) -> Result<Delivery<'a>, Reason> {
+    let (b4, inside) = match holder.row().and_then(Entry::fixed_b4) {
+        Some(b4) => (b4, None),
+        None => inbound::pass(
+            cx,
+            holder,
+            packet.ip.protocol,
+            Flow::of(packet, Direction::Downstream),
+        )?,
+    };
+    delivery(cx, holder, b4, inside)
+}
+
+#[inline(always)]
+fn delivery<'a>(
+    cx: &Context<'a>,
+    holder: Holder<'a>,
+    b4: Ipv6Addr,
+    inside: Option<SocketAddrV4>,
+) -> Result<Delivery<'a>, Reason> {
+    let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
+    if let Some(reason) = objection(cx, b4) {
+        return Err(reason);
+    }
+    Ok(Delivery {
+        holder,
+        tunnel: Tunnel { b4, aftr },
+        inside,
+    })
+}
+
+/// The error for the sender of a packet that does not fit a path of this MTU, if the packet is
+/// not to be fragmented.
+pub fn too_big(ip: &ipv4::Header, mtu: u16, settings: &Settings) -> Option<icmp::Error> {
+    let error = icmp::Error::FragmentationNeeded(ipv6::inner_mtu(mtu));
+    (ip.dont_fragment && settings.reject_df).then_some(error)
+}
+
+/// Whose packet an ICMPv6 error quotes, if we would have sent that packet so.
+///
+/// If the packet was translated, its destination before that comes too.
+pub fn holder_behind<'a>(
+    cx: &Context<'a>,
+    error: &TunnelError,
+    quote: &Quote,
+) -> Option<(Holder<'a>, Option<SocketAddrV4>)> {
+    inbound::trace_back(cx, error.tunnel.b4, quote)
+        .filter(|(holder, _)| holder.aftr(cx.settings) == Some(error.tunnel.aftr))
+}
+
+/// The error that tells the IPv4 sender of a problem in the tunnel, if it should be told.
+pub fn relayed(problem: Problem, ip: &ipv4::Header, quote: &Quote) -> Option<icmp::Error> {
+    let error = match problem {
+        Problem::Unreachable => icmp::Error::HostUnreachable,
+        Problem::TooBig(mtu) if ip.dont_fragment => {
+            icmp::Error::FragmentationNeeded(ipv6::inner_mtu(mtu))
+        }
+        _ => return None,
+    };
+    // Of ICMP, only an echo has ports, and only an echo may be answered.
+    let may_be_error = ip.protocol == ipv4::ICMP && quote.ports.is_none();
+    (!may_be_error && ip.fragment_offset == 0 && address::is_routable(ip.source)).then_some(error)
+}
