@@ -19,11 +19,11 @@ use crate::engine::settings::Settings;
 use crate::engine::table::{Editor, Reader, Table};
 use crate::engine::verdict::identifiers::Identifiers;
 use crate::engine::verdict::misses::MissLimits;
-use crate::engine::verdict::subscriber_limits::Offenders;
+use crate::engine::verdict::subscriber_limits::SubscriberLimits;
 use crate::interfaces::BoundInterfaces;
 use crate::platform::{new_arc, random, NoMemory, RcuArc, ReadGuard};
 use crate::stats::Stats;
-use crate::sys::memory::Payer;
+use crate::sys::memory::MemoryCgroup;
 use crate::sys::net::Net;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::Detached;
@@ -55,7 +55,7 @@ pub struct Aftr {
     /// The MTUs that have been learned for B4s.
     pub path_mtus: PathMtus,
     /// Rate limits and recent drops for each subscriber.
-    pub offenders: Offenders,
+    pub subscriber_limits: SubscriberLimits,
     /// Rate limits for the reports of missing rows.
     pub misses: MissLimits,
     /// Incomplete datagrams from subscribers.
@@ -69,7 +69,7 @@ pub struct Aftr {
     /// The device's counters.
     pub stats: Stats,
     /// Who is charged for flows and fragments, while the device is a tenant's.
-    pub payer: RcuArc<Payer>,
+    pub memory_cgroup: RcuArc<MemoryCgroup>,
     /// Whether a change of the table was announced in a namespace that the device had left.
     pub owes_announcement: AtomicBool,
 }
@@ -90,14 +90,14 @@ impl Aftr {
             interfaces <- BoundInterfaces::new(),
             per_cpu: PerCpu::new()?,
             path_mtus: PathMtus::new()?,
-            offenders: Offenders::new()?,
+            subscriber_limits: SubscriberLimits::new()?,
             misses: MissLimits::new()?,
             upstream_fragments: Reassembler::new()?,
             downstream_fragments: Reassembler::new()?,
             identifiers: Identifiers::new()?,
             flow_key: random(),
             stats: Stats::new()?,
-            payer: RcuArc::empty(),
+            memory_cgroup: RcuArc::empty(),
             owes_announcement: AtomicBool::new(false),
         });
         Arc::pin_init(init, GFP_KERNEL_ACCOUNT)
@@ -106,7 +106,8 @@ impl Aftr {
     /// Makes the running task pay for the device's state, if the namespace is a tenant's.
     pub fn charge_to_current(&self, net: &Net) -> Result<(), NoMemory> {
         if net.has_tenant() {
-            self.payer.replace(Some(new_arc(Payer::current())?));
+            self.memory_cgroup
+                .replace(Some(new_arc(MemoryCgroup::current())?));
         }
         Ok(())
     }
@@ -143,7 +144,7 @@ impl Aftr {
             row.count_drops(packets);
         }
         if let Some(holder) = holder {
-            self.offenders
+            self.subscriber_limits
                 .note(holder.subscriber(), coarse_now(), |record| {
                     record.count(reason, packets)
                 });

@@ -14,7 +14,7 @@ use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::table::row::Row;
 use crate::engine::verdict::misses::Miss;
 use crate::platform::{relax, ReadGuard};
-use crate::sys::memory::billing;
+use crate::sys::memory::charging;
 use crate::sys::net::Origin;
 use crate::sys::{genl, sched};
 
@@ -23,14 +23,14 @@ const NOTICE_LEN: usize = 256;
 
 /// A device, and where it is.
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
+pub struct DeviceHandle<'a> {
     /// The device's state.
     pub aftr: &'a Aftr,
     /// Its namespace and index.
     pub origin: Origin<'a>,
 }
 
-impl Site<'_> {
+impl DeviceHandle<'_> {
     /// Runs `f`, which must not sleep, in a read-side section of its own.
     pub fn with_context<R>(&self, f: impl FnOnce(&Context<'_>) -> R) -> R {
         let guard = ReadGuard::new();
@@ -39,9 +39,9 @@ impl Site<'_> {
             settings: self.aftr.settings(&guard),
             nat: &self.aftr.nat,
             environment: self,
-            is_trial: false,
+            dry_run: false,
         };
-        billing(self.aftr.payer.get(&guard), || f(&cx))
+        charging(self.aftr.memory_cgroup.get(&guard), || f(&cx))
     }
 
     /// Takes a walk through all the state, and lets other tasks run between its steps.
@@ -139,7 +139,7 @@ impl Site<'_> {
     }
 }
 
-impl Environment for Site<'_> {
+impl Environment for DeviceHandle<'_> {
     fn now(&self) -> Instant {
         sched::coarse_now()
     }

@@ -14,7 +14,7 @@ use kernel::prelude::{
 };
 use kernel::sync::{new_spinlock, SpinLock};
 
-use crate::sys::memory::is_billing;
+use crate::sys::memory::is_charging;
 use crate::sys::sched::without_bh;
 
 pub use kernel::alloc::AllocError as NoMemory;
@@ -34,7 +34,7 @@ fn flags() -> Flags {
 
 /// `GFP_ATOMIC` may exceed a cgroup's limit, so a payer does not get it.
 fn atomic_flags() -> Flags {
-    match is_billing() {
+    match is_charging() {
         true => GFP_NOWAIT | (flags() & !GFP_KERNEL),
         false => GFP_ATOMIC | __GFP_NOWARN,
     }

@@ -44,10 +44,10 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     if new.local != old.local {
         call.check_unclaimed(new.local.into_iter())?;
     }
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     let new = new_arc(new)?;
     // Whoever can raise the limits pays for what they allow.
-    aftr.charge_to_current(site.origin.net)?;
+    aftr.charge_to_current(handle.origin.net)?;
     // This is the last step that can fail, so the options change all together or not at all.
     if interfaces::are_among(attrs) {
         set_interfaces(call, &aftr, attrs)?;
@@ -55,7 +55,7 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     // Nobody may check state against the old options once the change is noted.
     drop(aftr.settings.replace(Some(new)));
     aftr.nat.note_change();
-    site.walk(Walk::reconcile);
+    handle.walk(Walk::reconcile);
     Ok(())
 }
 

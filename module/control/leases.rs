@@ -10,8 +10,8 @@ use crate::sys::sched::seconds;
 
 pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
     let (aftr, b4) = (call.device()?, call.attrs.require(Attr::Ipv6)?);
-    let site = call.site(&aftr)?;
-    let found = site.with_context(|cx| {
+    let handle = call.handle(&aftr)?;
+    let found = handle.with_context(|cx| {
         let subscriber = cx.identify(b4).filter(|_| !cx.is_blocked(b4))?.subscriber();
         let address = call
             .attrs
@@ -21,7 +21,7 @@ pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
     });
     let (subscriber, address) = found.ok_or(Refusal::NoSuchRow(b4))?;
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         nat::put_subscriber(writer, Attr::Prefix, subscriber)?;
         writer.put(Attr::Epoch, epoch(&aftr, subscriber))?;
         writer.put_some(Attr::Ipv4, address)
@@ -31,10 +31,10 @@ pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
 pub(super) fn set(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let request = lease::read_request(call.attrs.require(Attr::Lease)?)?;
-    let site = call.site(&aftr)?;
-    let outcome = site.with_context(|cx| request.run(cx));
+    let handle = call.handle(&aftr)?;
+    let outcome = handle.with_context(|cx| request.run(cx));
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         writer.nest(Attr::Lease, |writer| lease::write_outcome(writer, &outcome))
     })
 }

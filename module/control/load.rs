@@ -113,16 +113,16 @@ pub(super) fn commit(call: &Call<'_>) -> Outcome {
 }
 
 fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
-    let site = call.site(aftr)?;
+    let handle = call.handle(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
     rows::check_not_pooled(aftr, batch)?;
-    let records = aftr.offenders.records();
+    let records = aftr.subscriber_limits.records();
     let loaded = editor.load(&aftr.table, batch, |subscriber| records.forget(subscriber));
     loaded.map_err(|error| rows::explain(error, aftr, batch))?;
-    site.announce_change(Command::TableChangedNtf, None);
+    handle.announce_change(Command::TableChangedNtf, None);
     call.catch_up_with(aftr);
-    site.walk(Walk::reconcile);
+    handle.walk(Walk::reconcile);
     Ok(())
 }
 

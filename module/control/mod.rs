@@ -24,7 +24,7 @@ use crate::device::Aftr;
 use crate::engine::nat::Reservation;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{Attr, Command, Group, FAMILY_NAME, FAMILY_VERSION};
-use crate::environment::Site;
+use crate::environment::DeviceHandle;
 use crate::platform::ReadGuard;
 use crate::sys::genl::{Family, Handler, Page, Progress, Request, SocketId};
 use crate::sys::link::LinkKind;
@@ -154,10 +154,10 @@ impl<'a> Call<'a> {
     }
 
     /// That device, and where it is.
-    fn site<'s>(&'s self, aftr: &'s Aftr) -> Outcome<Site<'s>> {
+    fn handle<'s>(&'s self, aftr: &'s Aftr) -> Outcome<DeviceHandle<'s>> {
         let (net, ifindex) = (self.request.net(), self.ifindex()?);
         let origin = Origin { net, ifindex };
-        Ok(Site { aftr, origin })
+        Ok(DeviceHandle { aftr, origin })
     }
 
     /// Follows a change of the table. A device that has moved meanwhile tells its new namespace.

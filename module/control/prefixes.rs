@@ -35,7 +35,7 @@ pub(super) fn add(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
     let _editor = aftr.editor.lock();
     let around = call
-        .site(&aftr)?
+        .handle(&aftr)?
         .with_context(|cx| cx.identify(prefix.address()).map(Holder::subscriber));
     match around {
         // The subscriber would only have to change its address.
@@ -48,13 +48,13 @@ pub(super) fn add(call: &Call<'_>) -> Outcome {
 
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     // The lock keeps the table off the addresses until their blocks are back.
     let _editor = aftr.editor.lock();
     aftr.nat
         .remove_prefix(list, prefix, call.attrs.has(Attr::Force))?;
     if matches!(list, List::Pool | List::Allowed) {
-        site.walk(Walk::reconcile);
+        handle.walk(Walk::reconcile);
     }
     Ok(())
 }

@@ -10,31 +10,37 @@ use crate::engine::nat::Context;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
 use crate::engine::table::row::Selector;
-use crate::engine::table::{self, Batch, Editor, Entry, Key};
+use crate::engine::table::{self, Batch, Editor, Key, RowRef};
 use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::sched::coarse_now;
 
 /// A notice for each row of a larger edit would overrun the listeners.
-const MOST_ROWS_ANNOUNCED: usize = 4096;
+const MAX_ROWS_ANNOUNCED: usize = 4096;
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     let (ipv4, port) = (
         call.attrs.require(Attr::Ipv4)?,
         call.attrs.require(Attr::Port)?,
     );
     // The lock protects the label, and keeps the row in place between the two look-ups.
     let editor = aftr.editor.lock();
-    if site.with_context(|cx| cx.table.owner(ipv4, port).is_none()) {
+    if handle.with_context(|cx| cx.table.owner(ipv4, port).is_none()) {
         return Err(Refusal::NoOwner(ipv4, port));
     }
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
-        site.with_context(|cx| match cx.table.owner(ipv4, port) {
-            Some(entry) => describe(writer, cx, &editor, entry, Some(&aftr.offenders.records())),
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
+        handle.with_context(|cx| match cx.table.owner(ipv4, port) {
+            Some(row_ref) => describe(
+                writer,
+                cx,
+                &editor,
+                row_ref,
+                Some(&aftr.subscriber_limits.records()),
+            ),
             None => Ok(()),
         })
     })
@@ -46,26 +52,27 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
     let records = call
         .attrs
         .has(Attr::WithCounters)
-        .then(|| aftr.offenders.records());
+        .then(|| aftr.subscriber_limits.records());
 
     let editor = aftr.editor.lock();
     page.set_generation(aftr.table_version());
-    call.site(&aftr)?.with_context(|cx| {
+    call.handle(&aftr)?.with_context(|cx| {
         let start = match only.map(|b4| cx.table.locate(b4)) {
             Some(None) => return Ok(Progress::Done),
             Some(Some(first)) => first.key().max(*next),
             None => *next,
         };
-        let is_wanted = |entry: &Entry<'_>| only.map_or(true, |b4| entry.subscriber().contains(b4));
+        let is_wanted =
+            |row_ref: &RowRef<'_>| only.map_or(true, |b4| row_ref.subscriber().contains(b4));
         let mut rows = cx.table.rows_from(start).take_while(is_wanted);
         call.fill_page(page, |writer| {
-            let Some(entry) = rows.next() else {
+            let Some(row_ref) = rows.next() else {
                 return Ok(Progress::Done);
             };
-            let described = describe(writer, cx, &editor, entry, records.as_ref());
+            let described = describe(writer, cx, &editor, row_ref, records.as_ref());
             described
                 .map(|()| Progress::More)
-                .inspect_err(|_| *next = entry.key())
+                .inspect_err(|_| *next = row_ref.key())
         })
     })
 }
@@ -78,21 +85,21 @@ pub(super) fn add(call: &Call<'_>) -> Outcome {
 }
 
 pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
-    let site = call.site(aftr)?;
+    let handle = call.handle(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
     check_not_pooled(aftr, batch)?;
     let added = editor.add(&aftr.table, batch);
     added.map_err(|error| explain(error, aftr, batch))?;
-    let by_row = batch.count() <= MOST_ROWS_ANNOUNCED;
+    let by_row = batch.count() <= MAX_ROWS_ANNOUNCED;
     if !by_row {
-        site.announce_change(Command::TableChangedNtf, None);
+        handle.announce_change(Command::TableChangedNtf, None);
     }
     for (row, label) in batch.with_labels() {
         if by_row {
-            site.announce_change(Command::RowAddedNtf, Some((row, label)));
+            handle.announce_change(Command::RowAddedNtf, Some((row, label)));
         }
-        site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
+        handle.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     }
     call.catch_up_with(aftr);
@@ -110,22 +117,22 @@ pub(super) fn del(call: &Call<'_>) -> Outcome {
 }
 
 pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -> Outcome {
-    let site = call.site(aftr)?;
+    let handle = call.handle(aftr)?;
     let mut editor = aftr.editor.lock();
     let before = aftr.table.rows();
-    let by_row = || before.saturating_sub(aftr.table.rows()) <= MOST_ROWS_ANNOUNCED;
-    let records = aftr.offenders.records();
+    let by_row = || before.saturating_sub(aftr.table.rows()) <= MAX_ROWS_ANNOUNCED;
+    let records = aftr.subscriber_limits.records();
     let removed = editor.remove(&aftr.table, selectors, |row, label| {
         if by_row() {
-            site.announce_change(Command::RowRemovedNtf, Some((row, label)));
+            handle.announce_change(Command::RowRemovedNtf, Some((row, label)));
         }
         records.forget(row.subscriber());
-        site.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
+        handle.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     });
     removed.map_err(|error| explain(error, aftr, &Batch::default()))?;
     if !by_row() {
-        site.announce_change(Command::TableChangedNtf, None);
+        handle.announce_change(Command::TableChangedNtf, None);
     }
     call.catch_up_with(aftr);
     Ok(())
@@ -164,7 +171,7 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
                 .table
                 .read(&ReadGuard::new())
                 .owner(ipv4, port)
-                .map(Entry::subscriber);
+                .map(RowRef::subscriber);
             Refusal::PortTaken(ipv4, port, owner.unwrap_or_default())
         }
     }
@@ -175,21 +182,21 @@ fn describe<'a>(
     writer: &mut Writer<'_>,
     cx: &Context<'a>,
     editor: &Editor,
-    entry: Entry<'a>,
+    row_ref: RowRef<'a>,
     records: Option<&Records<'_>>,
 ) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
-        row::write(writer, &entry.row(), editor.label(entry))?;
+        row::write(writer, &row_ref.row(), editor.label(row_ref))?;
         if let Some(records) = records {
             writer.nest(RowAttr::Counters, |writer| {
-                counters::write_row(writer, &entry.counters())?;
-                let record = records.get(entry.subscriber());
+                counters::write_row(writer, &row_ref.counters())?;
+                let record = records.get(row_ref.subscriber());
                 record.map_or(Ok(()), |record| {
                     counters::write_record(writer, &record, coarse_now())
                 })
             })?;
-            let state = cx.nat.report_row(cx, entry);
-            let is_blocked = cx.is_blocked(state.b4s[0].unwrap_or(entry.subscriber().address()));
+            let state = cx.nat.report_row(cx, row_ref);
+            let is_blocked = cx.is_blocked(state.b4s[0].unwrap_or(row_ref.subscriber().address()));
             writer.nest(RowAttr::State, |writer| {
                 nat::write_row_state(writer, &state, is_blocked)
             })?;

@@ -15,16 +15,18 @@ use crate::sys::genl::{Page, Progress};
 
 pub(super) fn get_block(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     let end = SocketAddrV4::new(
         call.attrs.require(Attr::Ipv4)?,
         call.attrs.require(Attr::Port)?,
     );
-    let block = site.with_context(|cx| aftr.nat.report_block(cx, end));
+    let block = handle.with_context(|cx| aftr.nat.report_block(cx, end));
     let block = block.ok_or(Refusal::NoOwner(*end.ip(), end.port()))?;
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
-        site.with_context(|cx| describe_block(writer, &aftr.offenders.records(), cx, &block))
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
+        handle.with_context(|cx| {
+            describe_block(writer, &aftr.subscriber_limits.records(), cx, &block)
+        })
     })
 }
 
@@ -54,11 +56,11 @@ pub(super) fn dump_mappings(
 
 pub(super) fn flush(call: &Call<'_>) -> Outcome {
     let (aftr, filter) = (call.device()?, filter(call)?);
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     let mut flushed = 0u32;
-    site.walk(|walk, cx| flushed = flushed.saturating_add(walk.flush(cx, &filter)));
+    handle.walk(|walk, cx| flushed = flushed.saturating_add(walk.flush(cx, &filter)));
     call.reply(|writer| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         writer.put(Attr::MappingCount, flushed)
     })
 }
@@ -69,16 +71,16 @@ pub(super) fn change_reservation(
 ) -> Outcome {
     let aftr = call.device()?;
     let reservation = nat::read_reservation(call.attrs.require(Attr::Mapping)?)?;
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     // The lock keeps the port with its subscriber meanwhile.
     let _editor = aftr.editor.lock();
-    (site.with_context(|cx| change(&reservation, cx))).map_err(Refusal::Reservation)
+    (handle.with_context(|cx| change(&reservation, cx))).map_err(Refusal::Reservation)
 }
 
 pub(super) fn forget(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let named: Prefix = call.attrs.require(Attr::Prefix)?;
-    let subscriber = call.site(&aftr)?.with_context(|cx| {
+    let subscriber = call.handle(&aftr)?.with_context(|cx| {
         let subscriber = match cx.table.locate(named.address()) {
             Some(row) => row.subscriber(),
             None => Prefix::new(named.address(), cx.settings.subscriber_mask),
@@ -86,7 +88,7 @@ pub(super) fn forget(call: &Call<'_>) -> Outcome {
         let is_meant = [HOST_LEN, subscriber.length()].contains(&named.length());
         (is_meant && aftr.nat.forget(cx, subscriber)).then_some(subscriber)
     });
-    aftr.offenders
+    aftr.subscriber_limits
         .records()
         .forget(subscriber.ok_or(Refusal::NoState(named))?);
     Ok(())
@@ -105,11 +107,11 @@ fn dump(
     step: impl Fn(&mut Writer<'_>, &Records<'_>, &Context<'_>, &mut Walk) -> Result<(), Full>,
 ) -> Outcome<Progress> {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
-    let records = aftr.offenders.records();
+    let handle = call.handle(&aftr)?;
+    let records = aftr.subscriber_limits.records();
     call.fill_page(page, |writer| {
         relax();
-        site.with_context(|cx| step(writer, &records, cx, walk))?;
+        handle.with_context(|cx| step(writer, &records, cx, walk))?;
         Ok(if walk.is_done() {
             Progress::Done
         } else {

@@ -10,13 +10,13 @@ use crate::engine::netlink::{row, trace, Attr};
 
 pub(super) fn run(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let site = call.site(&aftr)?;
+    let handle = call.handle(&aftr)?;
     let packet = trace::read_packet(call.attrs.require(Attr::Packet)?)?;
     let has_fast_path = aftr.interfaces.names.lock().has_fast_path();
     // The lock protects the label.
     let editor = aftr.editor.lock();
     let write = |writer: &mut Writer<'_>, network: &Surroundings<'_>| {
-        site.with_context(|cx| {
+        handle.with_context(|cx| {
             let outcome = packet.trace(cx, network);
             writer.nest(Attr::Outcome, |writer| {
                 trace::write_outcome(writer, &outcome)
@@ -32,7 +32,7 @@ pub(super) fn run(call: &Call<'_>) -> Outcome {
         })
     };
     call.reply_about_device(&aftr, |writer, device| {
-        writer.put(Attr::Ifindex, site.origin.ifindex)?;
+        writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         write(
             writer,
             &Surroundings {

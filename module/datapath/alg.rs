@@ -5,22 +5,26 @@
 use super::{parse_ipv4, verify_transport, Path};
 use crate::engine::alg;
 use crate::engine::counters::Reason;
-use crate::engine::nat::Control;
+use crate::engine::nat::ControlConnection;
 use crate::engine::packet::transport::Payload;
 use crate::engine::packet::Packet;
 use crate::sys::skb::{Readable, SkBuff};
 
 /// Whether the packet must go through [`pass`].
 #[cold]
-pub(super) fn is_followed<'a>(path: &'a Path<'_>, control: &Control<'a>, packet: &Packet) -> bool {
-    matches!(packet.payload, Payload::Transport { tcp, .. } if path.billed(|| control.is_followed(&path.context(), tcp)))
+pub(super) fn is_followed<'a>(
+    path: &'a Path<'_>,
+    control: &ControlConnection<'a>,
+    packet: &Packet,
+) -> bool {
+    matches!(packet.payload, Payload::Transport { tcp, .. } if path.charged(|| control.is_followed(&path.context(), tcp)))
 }
 
 /// Gives each segment of the buffer to `then`, edited but not yet translated.
 #[cold]
 pub(super) fn pass<'a>(
     path: &'a Path<'_>,
-    control: &Control<'a>,
+    control: &ControlConnection<'a>,
     skb: SkBuff,
     packet: &Packet,
     then: impl Fn(SkBuff, Packet),
@@ -38,7 +42,7 @@ pub(super) fn pass<'a>(
 #[inline(never)]
 fn edit<'a>(
     path: &'a Path<'_>,
-    control: &Control<'a>,
+    control: &ControlConnection<'a>,
     skb: &mut SkBuff,
     packet: &Packet,
 ) -> Result<Packet, Reason> {
@@ -46,14 +50,14 @@ fn edit<'a>(
     // A new checksum would make a damaged segment look sound.
     verify_transport(skb, packet)?;
     let (segment, data) = alg::split(packet, skb.head()).ok_or(Reason::Malformed)?;
-    path.billed(|| control.follow(&path.context(), segment, data));
+    path.charged(|| control.follow(&path.context(), segment, data));
     rewrite(path, control, skb, packet)
 }
 
 #[inline(never)]
 fn rewrite<'a>(
     path: &'a Path<'_>,
-    control: &Control<'a>,
+    control: &ControlConnection<'a>,
     skb: &mut SkBuff,
     packet: &Packet,
 ) -> Result<Packet, Reason> {

@@ -170,7 +170,7 @@ fn limited(
 ) -> bool {
     let event = match path
         .aftr
-        .offenders
+        .subscriber_limits
         .allow(holder.subscriber(), class, coarse_now(), path.settings)
         .then(send)
     {

@@ -8,10 +8,10 @@ use super::tunnel::{self, is_nested_too_deep, Exit};
 use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
 use crate::engine::alg::Alg;
 use crate::engine::counters::{Direction, Event, Reason};
-use crate::engine::nat::{Control, Holder};
+use crate::engine::nat::{ControlConnection, Holder};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
-use crate::engine::table::{Entry, Lookup};
+use crate::engine::table::{Lookup, RowRef};
 use crate::engine::verdict::downstream::{judge, owner, too_big, Delivery, Verdict};
 use crate::engine::verdict::misses::Miss;
 use crate::sys::skb::{Readable, SkBuff};
@@ -37,7 +37,7 @@ pub(super) fn transmit(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
 }
 
 #[inline(never)]
-fn transmit_plain<'a>(path: &'a Path<'_>, skb: SkBuff, owner: Option<Entry<'a>>) {
+fn transmit_plain<'a>(path: &'a Path<'_>, skb: SkBuff, owner: Option<RowRef<'a>>) {
     // Parsing again is cheaper than keeping the packet in memory for this call.
     match Packet::parse_plain(skb.head(), skb.size()) {
         Some(packet) => drop(handle::<true>(path, skb, packet, owner)),
@@ -69,9 +69,9 @@ fn handle<'a, const IS_PLAIN: bool>(
     path: &'a Path<'_>,
     skb: SkBuff,
     packet: Packet,
-    owner: Option<Entry<'a>>,
+    owner: Option<RowRef<'a>>,
 ) -> Option<SkBuff> {
-    let verdict = path.billed(
+    let verdict = path.charged(
         #[inline(always)]
         || {
             step::<IS_PLAIN, _>(
@@ -110,7 +110,7 @@ fn pass_control<'a>(
     delivery: &Delivery<'a>,
 ) -> Option<SkBuff> {
     let end = |address, port: Option<u16>| SocketAddrV4::new(address, port.unwrap_or(0));
-    let control = Control {
+    let control = ControlConnection {
         alg,
         holder: delivery.holder,
         b4: delivery.tunnel.b4,

@@ -10,7 +10,7 @@ use crate::engine::packet::ipv4;
 use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
 use crate::engine::prefix::Prefix;
 use crate::engine::reassembly::{Fragment, Identity, Loss, Sender};
-use crate::sys::memory::is_billing;
+use crate::sys::memory::is_charging;
 use crate::sys::sched::coarse_now;
 use crate::sys::skb::{Detached, Readable, SkBuff};
 
@@ -115,15 +115,15 @@ fn gather(
     if skb.is_aggregate() || skb.has_stray_checksum() {
         return lose(path, sender, Reason::Malformed, 1);
     }
-    let keep = |part: Detached| match is_billing() {
+    let keep = |part: Detached| match is_charging() {
         true => part.into_charged(),
         false => Ok(part),
     };
-    let Ok(part) = path.billed(|| skb.detach(unwanted).and_then(keep)) else {
+    let Ok(part) = path.charged(|| skb.detach(unwanted).and_then(keep)) else {
         return lose(path, sender, Reason::NoMemory, 1);
     };
     let memory = part.memory();
-    let mut datagram = path.billed(|| {
+    let mut datagram = path.charged(|| {
         path.aftr.reassembler(path.direction).insert(
             fragment,
             (part, memory),

@@ -37,7 +37,7 @@ use crate::engine::counters::{Direction, Reason, Traffic};
 use crate::engine::nat::Walk;
 use crate::engine::packet::rewrite::{self, End};
 use crate::engine::packet::{ipv4, Fault, Packet, View};
-use crate::environment::Site;
+use crate::environment::DeviceHandle;
 use crate::sys::ingress::Wiring;
 use crate::sys::link::{Link, LinkStats};
 use crate::sys::net::{Device, Origin};
@@ -96,21 +96,21 @@ impl Link for Aftr {
     fn enter(&self, origin: Origin<'_>) -> Result {
         self.charge_to_current(origin.net)?;
         if self.table.rows() != 0 {
-            Site { aftr: self, origin }.announce_table();
+            DeviceHandle { aftr: self, origin }.announce_table();
         }
         Ok(())
     }
 
     fn leave(&self, origin: Origin<'_>) {
-        let site = Site { aftr: self, origin };
+        let handle = DeviceHandle { aftr: self, origin };
         self.per_cpu.clear();
         self.interfaces.unbind();
         // The namespace's log must not have blocks that never end.
         if self.nat.pool.blocks() != 0 {
-            site.walk(Walk::release_blocks);
+            handle.walk(Walk::release_blocks);
         }
-        site.announce_departure();
-        self.payer.replace(None);
+        handle.announce_departure();
+        self.memory_cgroup.replace(None);
     }
 
     fn stats(&self) -> [LinkStats; 2] {

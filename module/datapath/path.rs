@@ -13,11 +13,11 @@ use crate::engine::nat::{Context, Environment, Holder, Notice};
 use crate::engine::packet::{tcp, Packet};
 use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
-use crate::engine::table::{Entry, Reader};
+use crate::engine::table::{Reader, RowRef};
 use crate::engine::verdict::misses::Miss;
-use crate::environment::Site;
+use crate::environment::DeviceHandle;
 use crate::sys::interface::Interface;
-use crate::sys::memory::billing;
+use crate::sys::memory::charging;
 use crate::sys::net::Device;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::SkBuff;
@@ -29,7 +29,7 @@ pub(super) struct Path<'a> {
     pub(super) table: Reader<'a>,
     pub(super) direction: Direction,
     /// Whether the packet is only a trace, which must change nothing.
-    pub(super) is_trial: bool,
+    pub(super) dry_run: bool,
 }
 
 impl<'a> Path<'a> {
@@ -40,7 +40,7 @@ impl<'a> Path<'a> {
             settings: aftr.settings(device.guard()),
             table: aftr.table.read(device.guard()),
             direction,
-            is_trial: false,
+            dry_run: false,
         }
     }
 
@@ -56,26 +56,26 @@ impl<'a> Path<'a> {
             settings: self.settings,
             nat: &self.aftr.nat,
             environment: self,
-            is_trial: self.is_trial,
+            dry_run: self.dry_run,
         }
     }
 
     /// Runs what may add state, at the cost of the device's payer.
     #[inline(always)]
-    pub(super) fn billed<R>(&self, f: impl FnOnce() -> R) -> R {
-        billing(self.aftr.payer.get(self.device.guard()), f)
+    pub(super) fn charged<R>(&self, f: impl FnOnce() -> R) -> R {
+        charging(self.aftr.memory_cgroup.get(self.device.guard()), f)
     }
 
-    pub(super) fn site(&self) -> Site<'_> {
+    pub(super) fn handle(&self) -> DeviceHandle<'_> {
         let (aftr, origin) = (self.aftr, self.device.origin());
-        Site { aftr, origin }
+        DeviceHandle { aftr, origin }
     }
 
     /// Reports the miss, if there is one.
     #[cold]
     pub(super) fn report(&self, miss: impl FnOnce(&Context<'_>) -> Option<Miss>) {
         if let Some(miss) = miss(&self.context()) {
-            self.site().report(miss);
+            self.handle().report(miss);
         }
     }
 
@@ -176,7 +176,7 @@ impl Environment for Path<'_> {
     }
 
     fn notify(&self, notice: &Notice) {
-        self.site().notify(notice);
+        self.handle().notify(notice);
     }
 }
 
@@ -191,7 +191,7 @@ impl Tally {
         &mut self,
         path: &Path<'_>,
         direction: Direction,
-        row: Entry<'_>,
+        row: RowRef<'_>,
         traffic: Traffic,
         sent: Result<(), Reason>,
     ) {

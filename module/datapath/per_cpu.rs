@@ -11,7 +11,7 @@ use super::routed::Routed;
 use super::Path;
 use crate::device::Aftr;
 use crate::engine::counters::Direction;
-use crate::engine::routes::accepted::Vetted;
+use crate::engine::routes::accepted::AcceptedAddresses;
 use crate::engine::routes::next_hops::RouteCache;
 use crate::platform::{cpus, NoMemory, Vec};
 use crate::sys::net::Device;
@@ -100,11 +100,11 @@ impl PerCpu {
 
 fn equip<General: Waiting, Fast: Waiting>(
     lanes: &[Lane<General, Fast>],
-    set_in: impl Fn(&mut Fast::Memory) -> &mut Vetted,
+    set_in: impl Fn(&mut Fast::Memory) -> &mut AcceptedAddresses,
     prefix_len: u32,
 ) -> Result<(), NoMemory> {
     for lane in lanes {
-        let mut set = Vetted::with_room_for(prefix_len)?;
+        let mut set = AcceptedAddresses::with_room_for(prefix_len)?;
         lane.with_fast_memory(|memory| core::mem::swap(set_in(memory), &mut set));
     }
     Ok(())

@@ -22,9 +22,9 @@ pub(super) fn pass_on(
     tunnel: Tunnel,
     holder: Holder<'_>,
 ) -> Result<(), Reason> {
-    if !path.site().may_have_server() {
+    if !path.handle().may_have_server() {
         return Err(Reason::NoService);
-    } else if !path.aftr.offenders.allow(
+    } else if !path.aftr.subscriber_limits.allow(
         holder.subscriber(),
         Class::Request,
         coarse_now(),
@@ -46,7 +46,7 @@ pub(super) fn pass_on(
     }
     let data = skb.head().get(start..end).ok_or(Reason::Malformed)?;
     let source = SocketAddrV4::new(packet.ip.source, packet.payload.source_port().unwrap_or(0));
-    if !path.site().pass_request(tunnel, source, data) {
+    if !path.handle().pass_request(tunnel, source, data) {
         return Err(Reason::NoService);
     }
     path.aftr.stats.count_event(Event::RequestPassed);

@@ -11,7 +11,7 @@ use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::Context;
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ipv4, set_field, Packet};
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 use crate::engine::verdict::downstream::Delivery;
 use crate::engine::verdict::fast::Candidate;
 use crate::engine::verdict::trace::Network;
@@ -34,7 +34,7 @@ pub struct Surroundings<'a> {
 impl Surroundings<'_> {
     fn path(&self, direction: Direction) -> Path<'_> {
         Path {
-            is_trial: true,
+            dry_run: true,
             ..Path::new(self.aftr, self.device, direction)
         }
     }
@@ -43,7 +43,7 @@ impl Surroundings<'_> {
         &self,
         tunnel: Tunnel,
         candidate: &Candidate,
-        row: Entry<'_>,
+        row: RowRef<'_>,
     ) -> Option<()> {
         let path = self.path(Direction::Upstream);
         let to_b4 = ipv6::Header::toward(tunnel, 0);
@@ -68,7 +68,7 @@ impl Surroundings<'_> {
             .map(drop)
     }
 
-    fn is_fast_downstream(&self, candidate: &Candidate, row: Entry<'_>) -> Option<()> {
+    fn is_fast_downstream(&self, candidate: &Candidate, row: RowRef<'_>) -> Option<()> {
         let (path, ip, own) = (
             self.path(Direction::Downstream),
             &candidate.packet.ip,
@@ -128,7 +128,7 @@ impl Network for Surroundings<'_> {
         _: &Context<'_>,
         tunnel: Option<Tunnel>,
         packet: &Packet,
-        row: Entry<'_>,
+        row: RowRef<'_>,
     ) -> bool {
         let candidate = Candidate {
             packet: *packet,

@@ -69,7 +69,8 @@ fn relay(
             route6::mtu_lifetime(path.device.net()),
         );
         // Without memory, the sender is still told, and the next error is another chance.
-        let _ = path.billed(|| mtus.learn(&path.context(), holder, error.tunnel.b4, mtu, lifetime));
+        let _ =
+            path.charged(|| mtus.learn(&path.context(), holder, error.tunnel.b4, mtu, lifetime));
     }
     if let Some(relayed) = relayed(error.problem, &ip, &quote) {
         let about = Quoted {

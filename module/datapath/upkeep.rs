@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering;
 use super::DIRECTIONS;
 use crate::device::Aftr;
 use crate::engine::nat::Walk;
-use crate::environment::Site;
+use crate::environment::DeviceHandle;
 use crate::platform::{relax, ReadGuard};
 use crate::sys::net::Origin;
 use crate::sys::sched::{coarse_now, seconds};
@@ -32,12 +32,15 @@ impl Tick for Aftr {
         self.table.review_busy_rows();
         self.path_mtus.sweep(seconds());
 
-        let (site, part) = (Site { aftr: self, origin }, walk.part(TICKS_PER_WALK));
+        let (handle, part) = (
+            DeviceHandle { aftr: self, origin },
+            walk.part(TICKS_PER_WALK),
+        );
         if self.owes_announcement.swap(false, Ordering::Acquire) {
-            site.announce_table();
+            handle.announce_table();
         }
         while walk.part(TICKS_PER_WALK) == part {
-            site.with_context(|cx| walk.expire(cx));
+            handle.with_context(|cx| walk.expire(cx));
             relax();
         }
         if walk.is_done() {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::engine::alg::Alg;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::{Control, Holder, Translation};
+use crate::engine::nat::{ControlConnection, Holder, Translation};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ecn, ipv4, ipv6, Packet};
 use crate::engine::ports::PortSet;
@@ -107,7 +107,7 @@ fn handle<const IS_PLAIN: bool>(
         );
         return None;
     };
-    let verdict = path.billed(
+    let verdict = path.charged(
         #[inline(always)]
         || {
             step::<IS_PLAIN, _>(
@@ -179,7 +179,7 @@ fn pass_control<'a>(
         packet.ip.destination,
         packet.payload.destination_port().unwrap_or(0),
     );
-    let control = Control {
+    let control = ControlConnection {
         alg,
         holder: to.holder,
         b4,
@@ -265,7 +265,7 @@ fn refuse(
     let now = coarse_now();
     if let Some(refused) = Refused::of(packet, reason, now) {
         path.aftr
-            .offenders
+            .subscriber_limits
             .note(holder.subscriber(), now, |record| {
                 record.last_refused = Some(refused)
             });

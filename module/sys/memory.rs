@@ -34,14 +34,14 @@ pub fn prefetch<T>(value: &T) {
 /// # Invariants
 ///
 /// This value owns a reference to the cgroup. The pointer is null if the kernel has none.
-pub struct Payer(*mut c::mem_cgroup);
+pub struct MemoryCgroup(*mut c::mem_cgroup);
 
 // SAFETY: Any task may put the reference.
-unsafe impl Send for Payer {}
+unsafe impl Send for MemoryCgroup {}
 // SAFETY: Any number of CPUs may charge one cgroup.
-unsafe impl Sync for Payer {}
+unsafe impl Sync for MemoryCgroup {}
 
-impl Payer {
+impl MemoryCgroup {
     /// The cgroup of the running task.
     pub fn current() -> Self {
         // INVARIANT: The call takes a reference.
@@ -50,7 +50,7 @@ impl Payer {
     }
 }
 
-impl Drop for Payer {
+impl Drop for MemoryCgroup {
     fn drop(&mut self) {
         // SAFETY: By the invariant. The call accepts null.
         unsafe { c::mem_cgroup_put(self.0) }
@@ -59,9 +59,9 @@ impl Drop for Payer {
 
 /// Runs `f`. If there is a payer, it is charged for the accounted allocations of `f`.
 #[inline(always)]
-pub fn billing<R>(payer: Option<&Payer>, f: impl FnOnce() -> R) -> R {
+pub fn charging<R>(memory_cgroup: Option<&MemoryCgroup>, f: impl FnOnce() -> R) -> R {
     // SAFETY: The borrow keeps the cgroup until the scope has ended below.
-    let outer = payer.map(|payer| unsafe { c::set_active_memcg(payer.0) });
+    let outer = memory_cgroup.map(|memory_cgroup| unsafe { c::set_active_memcg(memory_cgroup.0) });
     let result = f();
     if let Some(outer) = outer {
         // SAFETY: This is null, or the cgroup of a scope around ours.
@@ -71,7 +71,7 @@ pub fn billing<R>(payer: Option<&Payer>, f: impl FnOnce() -> R) -> R {
 }
 
 /// Whether a payer is being charged.
-pub fn is_billing() -> bool {
+pub fn is_charging() -> bool {
     // SAFETY: Has no preconditions.
     unsafe { c::has_active_memcg() }
 }

@@ -11,8 +11,8 @@ use crate::datapath::{tunnel, Path};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::Holder;
 use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, View};
-use crate::engine::routes::accepted::Vetted;
-use crate::engine::table::{Entry, Lookup};
+use crate::engine::routes::accepted::AcceptedAddresses;
+use crate::engine::table::{Lookup, RowRef};
 use crate::engine::verdict::fast::{self, Candidate};
 use crate::sys::interface::Interface;
 use crate::sys::netfilter::Incoming;
@@ -32,8 +32,8 @@ pub(in crate::datapath) struct FromInternet {
 #[derive(Default)]
 pub(in crate::datapath) struct Memory {
     routing: Ipv4Routing,
-    pub(in crate::datapath) sources: Vetted,
-    pub(in crate::datapath) destinations: Vetted,
+    pub(in crate::datapath) sources: AcceptedAddresses,
+    pub(in crate::datapath) destinations: AcceptedAddresses,
 }
 
 impl Memory {
@@ -42,7 +42,7 @@ impl Memory {
     fn route(&mut self, path: &Path<'_>, incoming: &mut Incoming<'_>, key: Key) -> Option<u32> {
         let under = |lifetime| {
             self.routing
-                .circumstances(incoming.interface().ifindex(), key.tos, lifetime)
+                .route_inputs(incoming.interface().ifindex(), key.tos, lifetime)
         };
         let under = under(Lifetime::Second).zip(under(Lifetime::SixteenSeconds));
         if let Some((for_source, for_destination)) = under {
@@ -161,7 +161,7 @@ impl<'a> Planner<'a> {
     pub(in crate::datapath) fn plan(
         &mut self,
         candidate: &Candidate,
-        row: Entry<'_>,
+        row: RowRef<'_>,
         mark: u32,
     ) -> Option<(ipv6::Header, NextHop<'a>)> {
         let path = self.path;

@@ -14,7 +14,7 @@ use super::{parse, Path};
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::packet::{ipv4, Packet};
-use crate::engine::routes::accepted::Circumstances;
+use crate::engine::routes::accepted::RouteInputs;
 use crate::engine::settings::interfaces::Obstacle;
 use crate::engine::verdict::fast::Candidate;
 use crate::sys::interface::Interface;
@@ -78,9 +78,9 @@ impl Ipv4Routing {
 
     /// What a verdict about one address holds under, unless rules make it depend on more.
     #[inline(always)]
-    fn circumstances(&self, ifindex: u32, tos: u8, lifetime: Lifetime) -> Option<Circumstances> {
+    fn route_inputs(&self, ifindex: u32, tos: u8, lifetime: Lifetime) -> Option<RouteInputs> {
         let generation = self.generation.filter(|_| self.is_by_address_alone)?;
-        Some(Circumstances {
+        Some(RouteInputs {
             generation: generation.wrapping_add(self.seconds >> lifetime as u32),
             ifindex,
             tos,

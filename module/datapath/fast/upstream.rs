@@ -12,8 +12,8 @@ use crate::datapath::{vrf, Path};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::packet::ipv6::{self, Content};
 use crate::engine::packet::{ipv4, peek_at_subscriber, Packet, View};
-use crate::engine::routes::accepted::Vetted;
-use crate::engine::table::{Entry, Lookup};
+use crate::engine::routes::accepted::AcceptedAddresses;
+use crate::engine::table::{Lookup, RowRef};
 use crate::engine::verdict::fast::{self, Candidate, Rewrite};
 use crate::sys::netfilter::Incoming;
 use crate::sys::route4::{self, Key, NextHop};
@@ -34,7 +34,7 @@ pub(in crate::datapath) struct FromAccess {
 pub(in crate::datapath) struct Memory {
     routing: Ipv4Routing,
     /// The public addresses that the kernel has accepted as sources.
-    pub(in crate::datapath) sources: Vetted,
+    pub(in crate::datapath) sources: AcceptedAddresses,
     /// An interface of the underlay from which this batch has a packet.
     admitted: Option<u32>,
 }
@@ -157,7 +157,7 @@ impl<'a> Planner<'a> {
         &mut self,
         outer: &ipv6::Header,
         candidate: &Candidate,
-        row: Entry<'_>,
+        row: RowRef<'_>,
         skb: &mut SkBuff,
         offset: u16,
     ) -> Option<(Rewrite, NextHop<'a>)> {
@@ -185,7 +185,7 @@ impl<'a> Planner<'a> {
         if self.accepts_any_source {
             return Some(way);
         }
-        let under = self.memory.routing.circumstances(
+        let under = self.memory.routing.route_inputs(
             way.next_hop.interface().ifindex(),
             key.tos,
             Lifetime::Second,
@@ -215,7 +215,7 @@ impl<'a> Planner<'a> {
         let under =
             self.memory
                 .routing
-                .circumstances(interface.ifindex(), key.tos, Lifetime::Second);
+                .route_inputs(interface.ifindex(), key.tos, Lifetime::Second);
         if let Some(under) = under.filter(|_| !next_hop.route.is_one_of_many) {
             self.memory.sources.add(under, key.source, 0);
             self.hint = Some((key.destination, key.tos >> 2, way));

@@ -4,26 +4,26 @@
 
 use super::stream::Fresh;
 use super::text::{Scanner, Text};
-use super::Gateway;
+use super::Pinholes;
 use crate::engine::nat::Protocol;
 
-pub(super) fn edit_commands(mut fresh: Fresh<'_>, gateway: &mut dyn Gateway) {
+pub(super) fn edit_commands(mut fresh: Fresh<'_>, pinholes: &mut dyn Pinholes) {
     for line in fresh.lines() {
-        edit_port(line, &mut fresh, gateway).or_else(|| edit_eprt(line, &mut fresh, gateway));
+        edit_port(line, &mut fresh, pinholes).or_else(|| edit_eprt(line, &mut fresh, pinholes));
     }
 }
 
 fn edit_port(
     mut line: Scanner<'_>,
     fresh: &mut Fresh<'_>,
-    gateway: &mut dyn Gateway,
+    pinholes: &mut dyn Pinholes,
 ) -> Option<()> {
     line.word(b"PORT ")?;
     let (start, address) = (line.at, line.address(b',')?);
     let port = u16::from_be_bytes([line.number_after(b',')?, line.number_after(b',')?]);
-    (line.peek().is_none() && address == gateway.host()).then(|| fresh.make_room())??;
+    (line.peek().is_none() && address == pinholes.host()).then(|| fresh.make_room())??;
 
-    let public = gateway.open(Protocol::Tcp, port)?;
+    let public = pinholes.open(Protocol::Tcp, port)?;
     let [high, low] = public.port().to_be_bytes().map(u16::from);
     let text = Text::default().address(*public.ip(), b',');
     fresh.replace(
@@ -35,7 +35,7 @@ fn edit_port(
 fn edit_eprt(
     mut line: Scanner<'_>,
     fresh: &mut Fresh<'_>,
-    gateway: &mut dyn Gateway,
+    pinholes: &mut dyn Pinholes,
 ) -> Option<()> {
     line.word(b"EPRT ")?;
     let mark = line
@@ -45,9 +45,9 @@ fn edit_eprt(
     let (start, address, port) = (line.at, line.address(b'.')?, line.number_after(mark)?);
     let end = line.at;
     line.word(&[mark])?;
-    (line.peek().is_none() && address == gateway.host()).then(|| fresh.make_room())??;
+    (line.peek().is_none() && address == pinholes.host()).then(|| fresh.make_room())??;
 
-    let public = gateway.open(Protocol::Tcp, port)?;
+    let public = pinholes.open(Protocol::Tcp, port)?;
     fresh.replace(
         start..end,
         Text::default()

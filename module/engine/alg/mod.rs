@@ -73,7 +73,7 @@ impl Alg {
 }
 
 /// The NAT, as far as one control connection may use it: for its own host, and its own server.
-pub trait Gateway {
+pub trait Pinholes {
     /// The host's address.
     fn host(&self) -> Ipv4Addr;
     /// The address that the server sees.
@@ -90,7 +90,7 @@ pub trait Gateway {
 
 /// What is known of one control connection.
 #[derive(Clone, Copy, Default)]
-pub struct Conversation {
+pub struct AlgSession {
     alg: Alg,
     /// The number of the host's SYN.
     pub start: u32,
@@ -100,7 +100,7 @@ pub struct Conversation {
     is_in_setup: bool,
 }
 
-impl Conversation {
+impl AlgSession {
     /// One that this SYN starts.
     pub fn new(alg: Alg, start: u32) -> Self {
         Self {
@@ -125,7 +125,7 @@ impl Conversation {
         direction: Direction,
         segment: Segment,
         data: &[u8],
-        gateway: Option<&mut dyn Gateway>,
+        pinholes: Option<&mut dyn Pinholes>,
     ) {
         let (own, other) = match direction {
             Direction::Upstream => (&mut self.upstream, &mut self.downstream),
@@ -136,18 +136,18 @@ impl Conversation {
         } else if segment.has(tcp::ACK) {
             other.note_acknowledged(segment.acknowledged);
         }
-        let (Some(mut fresh), Some(gateway)) = (own.advance(segment, data), gateway) else {
+        let (Some(mut fresh), Some(pinholes)) = (own.advance(segment, data), pinholes) else {
             return;
         };
         fresh.data = fresh.data.get(..MAX_READ).unwrap_or(fresh.data);
         match (self.alg, direction) {
-            (Alg::Ftp, Direction::Upstream) => ftp::edit_commands(fresh, gateway),
+            (Alg::Ftp, Direction::Upstream) => ftp::edit_commands(fresh, pinholes),
             (Alg::Ftp, Direction::Downstream) => {}
             (Alg::Rtsp, Direction::Upstream) => {
-                rtsp::edit_requests(fresh, gateway, &mut self.is_in_setup)
+                rtsp::edit_requests(fresh, pinholes, &mut self.is_in_setup)
             }
-            (Alg::Rtsp, Direction::Downstream) => rtsp::edit_replies(fresh, gateway),
-            (Alg::Pptp, _) => pptp::edit_messages(fresh, gateway, direction),
+            (Alg::Rtsp, Direction::Downstream) => rtsp::edit_replies(fresh, pinholes),
+            (Alg::Pptp, _) => pptp::edit_messages(fresh, pinholes, direction),
         }
     }
 }

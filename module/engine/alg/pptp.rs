@@ -6,7 +6,7 @@
 
 use super::stream::Fresh;
 use super::text::Text;
-use super::Gateway;
+use super::Pinholes;
 use crate::engine::counters::Direction;
 use crate::engine::nat::Protocol;
 use crate::engine::packet::{field, word};
@@ -23,14 +23,18 @@ const CALL_CLEAR_REQUEST: u16 = 12;
 const WAN_ERROR_NOTIFY: u16 = 14;
 const SET_LINK_INFO: u16 = 15;
 
-pub(super) fn edit_messages(mut fresh: Fresh<'_>, gateway: &mut dyn Gateway, direction: Direction) {
+pub(super) fn edit_messages(
+    mut fresh: Fresh<'_>,
+    pinholes: &mut dyn Pinholes,
+    direction: Direction,
+) {
     let (data, mut at) = (fresh.data, 0usize);
     while let Some(message) = data.get(at..).and_then(<[u8]>::first_chunk::<LEN>) {
         let len = usize::from(word::<0, LEN>(message));
         if field::<2, 6, LEN>(message) != SIGNATURE || len < LEN || fresh.make_room().is_none() {
             return;
         }
-        if let Some((offset, id)) = new_identifier(message, gateway, direction) {
+        if let Some((offset, id)) = new_identifier(message, pinholes, direction) {
             let ([high, low], start) = (id.to_be_bytes(), at.wrapping_add(offset));
             fresh.replace(
                 start..start.wrapping_add(2),
@@ -44,21 +48,21 @@ pub(super) fn edit_messages(mut fresh: Fresh<'_>, gateway: &mut dyn Gateway, dir
 /// Where the message has the client's identifier, and what belongs there.
 fn new_identifier(
     message: &[u8; LEN],
-    gateway: &mut dyn Gateway,
+    pinholes: &mut dyn Pinholes,
     direction: Direction,
 ) -> Option<(usize, u16)> {
     let (first, second) = (word::<12, LEN>(message), word::<14, LEN>(message));
     match (direction, word::<8, LEN>(message)) {
         (Direction::Upstream, OUTGOING_CALL_REQUEST | CALL_CLEAR_REQUEST) => {
-            Some((12, gateway.open(Protocol::Gre, first)?.port()))
+            Some((12, pinholes.open(Protocol::Gre, first)?.port()))
         }
         (Direction::Downstream, OUTGOING_CALL_REPLY) => {
-            let own = gateway.inside_port(Protocol::Gre, second)?;
-            gateway.join_call(second, first);
+            let own = pinholes.inside_port(Protocol::Gre, second)?;
+            pinholes.join_call(second, first);
             Some((14, own))
         }
         (Direction::Downstream, WAN_ERROR_NOTIFY | SET_LINK_INFO) => {
-            Some((12, gateway.inside_port(Protocol::Gre, first)?))
+            Some((12, pinholes.inside_port(Protocol::Gre, first)?))
         }
         _ => None,
     }

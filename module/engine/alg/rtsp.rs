@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use super::stream::Fresh;
 use super::text::{Scanner, Text};
-use super::Gateway;
+use super::Pinholes;
 use crate::engine::nat::Protocol;
 
 enum Parameter {
@@ -18,38 +18,38 @@ enum Parameter {
 
 pub(super) fn edit_requests(
     mut fresh: Fresh<'_>,
-    gateway: &mut dyn Gateway,
+    pinholes: &mut dyn Pinholes,
     is_in_setup: &mut bool,
 ) {
     for line in fresh.lines() {
         *is_in_setup =
             line.peek().is_some() && (*is_in_setup || { line }.word(b"SETUP ").is_some());
-        let is_for_another = |(_, parameter)| matches!(parameter, Parameter::Destination(to) if to != gateway.host());
+        let is_for_another = |(_, parameter)| matches!(parameter, Parameter::Destination(to) if to != pinholes.host());
         if !*is_in_setup || parameters(line).any(is_for_another) {
             continue;
         }
         for (place, parameter) in parameters(line) {
             let text = fresh.make_room().and_then(|()| match parameter {
                 Parameter::Ports(rtp, None) => {
-                    Some(ports(gateway.open(Protocol::Udp, rtp)?.port(), None))
+                    Some(ports(pinholes.open(Protocol::Udp, rtp)?.port(), None))
                 }
-                Parameter::Ports(rtp, Some(rtcp)) => gateway
+                Parameter::Ports(rtp, Some(rtcp)) => pinholes
                     .open_pair([rtp, rtcp])
                     .map(|[rtp, rtcp]| ports(rtp, Some(rtcp))),
-                Parameter::Destination(_) => Some(Text::default().address(gateway.public(), b'.')),
+                Parameter::Destination(_) => Some(Text::default().address(pinholes.public(), b'.')),
             });
             text.and_then(|text| fresh.replace(place, text));
         }
     }
 }
 
-pub(super) fn edit_replies(mut fresh: Fresh<'_>, gateway: &mut dyn Gateway) {
-    let inside = |port| gateway.inside_port(Protocol::Udp, port);
+pub(super) fn edit_replies(mut fresh: Fresh<'_>, pinholes: &mut dyn Pinholes) {
+    let inside = |port| pinholes.inside_port(Protocol::Udp, port);
     for (place, parameter) in fresh.lines().flat_map(parameters) {
         let text = match parameter {
             Parameter::Ports(rtp, rtcp) => inside(rtp).map(|rtp| ports(rtp, rtcp.and_then(inside))),
             Parameter::Destination(to) => {
-                (to == gateway.public()).then(|| Text::default().address(gateway.host(), b'.'))
+                (to == pinholes.public()).then(|| Text::default().address(pinholes.host(), b'.'))
             }
         };
         text.and_then(|text| fresh.replace(place, text));

@@ -57,13 +57,13 @@ struct Slot<K, V> {
 }
 
 /// Values by key.
-pub struct Map<K, V> {
+pub struct HashTable<K, V> {
     pages: AtomicVec<AtomicVec<Slot<K, V>>>,
     len: u32,
     secret: u64,
 }
 
-impl<K, V> Default for Map<K, V> {
+impl<K, V> Default for HashTable<K, V> {
     fn default() -> Self {
         Self {
             pages: AtomicVec::default(),
@@ -73,7 +73,7 @@ impl<K, V> Default for Map<K, V> {
     }
 }
 
-impl<K: Key, V: Default> Map<K, V> {
+impl<K: Key, V: Default> HashTable<K, V> {
     const PAGE_SLOTS: usize = match PAGE_BYTES / size_of::<Slot<K, V>>() {
         0 => 1,
         slots => slots,

@@ -19,7 +19,7 @@ mod translate;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::engine::collections::hash_table::{self, Key, Map};
+use crate::engine::collections::hash_table::{self, HashTable, Key};
 use crate::engine::collections::prefix_set::PrefixSet;
 use crate::engine::counters::Reason;
 use crate::engine::prefix::Prefix;
@@ -31,8 +31,8 @@ pub use admin::lists::{List, ListError};
 pub use admin::reservation::{Reservation, ReservationError};
 pub use admin::walk::Walk;
 pub use pcp::request::{Denial, Denied, Grant, LeaseRequest};
-pub use pinhole::control::Control;
-pub use pinhole::gre_esp::Passenger;
+pub use pinhole::control::ControlConnection;
+pub use pinhole::gre_esp::GreEspPacket;
 pub use pool::{Pool, PORTS_PER_ADDRESS};
 pub use session::flow::{Flow, Protocol};
 pub use session::lease::{RemoteFilter, RemoteFilters};
@@ -65,7 +65,7 @@ impl Key for Prefix {
     }
 }
 
-type Shard = Map<Prefix, State>;
+type Shard = HashTable<Prefix, State>;
 
 /// Counts that only new and ending flows write, away from what every packet reads.
 #[derive(Default)]
@@ -89,7 +89,7 @@ pub struct Nat {
     pub dynamic_ipv4: PrefixSet,
     /// The ports for subscribers without a row.
     pub pool: Pool,
-    pub(super) hints: state::b4_cache::Hints,
+    pub(super) b4_cache: state::b4_cache::B4Cache,
     /// When subscribers have lost leases.
     pub epochs: state::epochs::Epochs,
     spis: session::spis::Spis,
@@ -110,10 +110,10 @@ impl Nat {
             dynamic_ipv6: PrefixSet::default(),
             dynamic_ipv4: PrefixSet::default(),
             pool: Pool::new()?,
-            hints: state::b4_cache::Hints::new()?,
+            b4_cache: state::b4_cache::B4Cache::new()?,
             epochs: state::epochs::Epochs::new()?,
             spis: session::spis::Spis::new()?,
-            shards: LockArray::new(SHARDS, Map::default)?,
+            shards: LockArray::new(SHARDS, HashTable::default)?,
             secret: random(),
             changes: AtomicU64::new(0),
             totals: Totals::default(),
@@ -265,8 +265,8 @@ impl Nat {
 }
 
 #[cold]
-fn track_rows(cx: &Context<'_>, subscriber: Prefix, is_tracked: bool) {
+fn track_rows(cx: &Context<'_>, subscriber: Prefix, has_state: bool) {
     for row in cx.table.rows_of(subscriber, None) {
-        row.set_tracked(is_tracked);
+        row.set_has_state(has_state);
     }
 }

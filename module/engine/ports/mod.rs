@@ -117,8 +117,8 @@ impl PortSet {
     #[inline(always)]
     pub fn shape(self) -> Shape {
         match self.0 {
-            Form::All => Shape::Span(Run::EVERY_PORT),
-            Form::Range(run) => Shape::Span(run),
+            Form::All => Shape::Range(Run::EVERY_PORT),
+            Form::Range(run) => Shape::Range(run),
             Form::Mask { mask, value } => Shape::masked(mask, value, 0),
             Form::Psid {
                 psid,
@@ -139,7 +139,7 @@ impl PortSet {
 
     /// Whether the set leaves no port of its address to anyone else.
     pub fn is_whole_address(self) -> bool {
-        self.shape() == Shape::Span(Run::EVERY_PORT)
+        self.shape() == Shape::Range(Run::EVERY_PORT)
     }
 }
 
@@ -182,9 +182,9 @@ impl Run {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shape {
     /// One run.
-    Span(Run),
+    Range(Run),
     /// Runs of equal length, none of which touch.
-    Comb {
+    Masked {
         /// The bits that all members share. Never 0.
         mask: u16,
         /// No member is lower. Either 0, or one bit above all those of `mask`.
@@ -196,10 +196,10 @@ pub enum Shape {
 
 impl Shape {
     fn masked(mask: u16, value: u16, floor: u16) -> Self {
-        let comb = Self::Comb { mask, floor, value };
+        let comb = Self::Masked { mask, floor, value };
         let (first, last) = (comb.first(), value | !mask);
         if mask == 0 || comb.run_around(first).last == last {
-            Self::Span(Run { first, last })
+            Self::Range(Run { first, last })
         } else {
             comb
         }
@@ -208,32 +208,32 @@ impl Shape {
     /// Whether the port is a member.
     pub fn contains(self, port: u16) -> bool {
         match self {
-            Self::Span(run) => (run.first..=run.last).contains(&port),
-            Self::Comb { mask, floor, value } => port & mask == value && port >= floor,
+            Self::Range(run) => (run.first..=run.last).contains(&port),
+            Self::Masked { mask, floor, value } => port & mask == value && port >= floor,
         }
     }
 
     /// The lowest member.
     pub fn first(self) -> u16 {
         match self {
-            Self::Span(run) => run.first,
-            Self::Comb { floor, value, .. } => floor | value,
+            Self::Range(run) => run.first,
+            Self::Masked { floor, value, .. } => floor | value,
         }
     }
 
     /// The highest member.
     pub fn last(self) -> u16 {
         match self {
-            Self::Span(run) => run.last,
-            Self::Comb { mask, value, .. } => value | !mask,
+            Self::Range(run) => run.last,
+            Self::Masked { mask, value, .. } => value | !mask,
         }
     }
 
     /// The number of members.
     pub fn size(self) -> u32 {
         match self {
-            Self::Span(run) => u32::from(run.width()).saturating_add(1),
-            Self::Comb { mask, floor, .. } => {
+            Self::Range(run) => u32::from(run.width()).saturating_add(1),
+            Self::Masked { mask, floor, .. } => {
                 (1u32 << mask.count_zeros()).saturating_sub(members_below(mask, floor))
             }
         }
@@ -243,8 +243,8 @@ impl Shape {
     pub fn nth(self, position: u32) -> u16 {
         let position = position.checked_rem(self.size()).unwrap_or(0);
         match self {
-            Self::Span(run) => run.first.wrapping_add(position as u16),
-            Self::Comb { mask, floor, value } => {
+            Self::Range(run) => run.first.wrapping_add(position as u16),
+            Self::Masked { mask, floor, value } => {
                 // The position's bits go into the places that the mask leaves free.
                 let position = position.wrapping_add(members_below(mask, floor));
                 let free = (0..16)
@@ -261,8 +261,8 @@ impl Shape {
     /// The run that holds `member`.
     pub fn run_around(self, member: u16) -> Run {
         match self {
-            Self::Span(run) => run,
-            Self::Comb { mask, .. } => {
+            Self::Range(run) => run,
+            Self::Masked { mask, .. } => {
                 let free = low_bits(mask.trailing_zeros());
                 Run {
                     first: member & !free,
@@ -275,9 +275,9 @@ impl Shape {
     /// The runs, lowest first.
     pub fn runs(self) -> impl Iterator<Item = Run> {
         core::iter::successors(Some(self.run_around(self.first())), move |run| match self {
-            Self::Span(_) => None,
+            Self::Range(_) => None,
             // With the shared bits set, a carry passes through them.
-            Self::Comb { mask, value, .. } => (run.last | mask)
+            Self::Masked { mask, value, .. } => (run.last | mask)
                 .checked_add(1)
                 .map(|next| self.run_around((next & !mask) | value)),
         })

@@ -48,8 +48,8 @@ impl Shape {
 
     fn fixed_bits(self) -> (u16, u16) {
         match self {
-            Self::Span(_) => (0, 0),
-            Self::Comb { mask, value, .. } => (mask, value),
+            Self::Range(_) => (0, 0),
+            Self::Masked { mask, value, .. } => (mask, value),
         }
     }
 

@@ -15,7 +15,7 @@ const HOST_BITS: u32 = u64::BITS.ilog2();
 
 /// All that a verdict about an address depends on, besides the address.
 #[derive(Clone, Copy)]
-pub struct Circumstances {
+pub struct RouteInputs {
     /// A number that changes whenever routing does.
     pub generation: u32,
     /// The interface by which the packet comes or leaves.
@@ -36,9 +36,9 @@ struct Block {
 
 /// A set of addresses, each with the MTU of its route. It forgets some to make room for others.
 #[derive(Default)]
-pub struct Vetted(Vec<Block>);
+pub struct AcceptedAddresses(Vec<Block>);
 
-impl Vetted {
+impl AcceptedAddresses {
     /// A set that has room for a prefix of this length. The default set has no room.
     pub fn with_room_for(prefix_len: u32) -> Result<Self, NoMemory> {
         let blocks = 1 << (u32::BITS - HOST_BITS).saturating_sub(prefix_len);
@@ -52,7 +52,7 @@ impl Vetted {
 
     /// The MTU with which an address has been added.
     #[inline(always)]
-    pub fn get(&self, under: Circumstances, address: Ipv4Addr) -> Option<u32> {
+    pub fn get(&self, under: RouteInputs, address: Ipv4Addr) -> Option<u32> {
         let (place, key, member) = self.locate(under, address);
         let block = self.0.get(place)?;
         (block.key == key && block.generation == under.generation && block.members & member != 0)
@@ -61,7 +61,7 @@ impl Vetted {
 
     /// Adds an address.
     #[inline(always)]
-    pub fn add(&mut self, under: Circumstances, address: Ipv4Addr, mtu: u32) {
+    pub fn add(&mut self, under: RouteInputs, address: Ipv4Addr, mtu: u32) {
         let (place, key, member) = self.locate(under, address);
         if let Some(block) = self.0.get_mut(place) {
             let is_same = (block.key, block.generation, block.mtu) == (key, under.generation, mtu);
@@ -82,7 +82,7 @@ impl Vetted {
     /// The place and the key of an address's block, and its bit there. The blocks of one prefix lie in
     /// a row, so they never displace each other.
     #[inline(always)]
-    fn locate(&self, under: Circumstances, address: Ipv4Addr) -> (usize, u64, u64) {
+    fn locate(&self, under: RouteInputs, address: Ipv4Addr) -> (usize, u64, u64) {
         let (address, kind) = (
             u32::from(address),
             (u64::from(under.ifindex) << 6) | u64::from(under.tos >> 2),

@@ -138,8 +138,8 @@ impl B4Index {
 }
 
 fn key_at(id: RowId, store: &Store, guard: &ReadGuard) -> Key {
-    let entry = store.get(id, guard);
-    entry.map(|entry| entry.key()).unwrap_or_default()
+    let row_ref = store.get(id, guard);
+    row_ref.map(|row_ref| row_ref.key()).unwrap_or_default()
 }
 
 /// The rows below `key`, and the others.

@@ -45,7 +45,7 @@ pub(super) type Counts = [u64; FIELDS];
 
 /// What only readers of a slot's counters need to know.
 #[derive(Default)]
-struct Book {
+struct SlotState {
     /// The sums of the slot's counters when its last owner left. They are never set back to zero.
     start: Counts,
     /// The owner's packets at the last review.
@@ -58,7 +58,7 @@ pub(super) struct BusyRows {
     /// For each slot, the number of its row. A row can have only the slot that [`slot_of`] names.
     owners: Vec<AtomicU32>,
     counters: Counters<{ SLOTS * FIELDS }>,
-    books: LockArray<Book>,
+    states: LockArray<SlotState>,
 }
 
 fn slot_of(id: RowId) -> usize {
@@ -74,7 +74,7 @@ impl BusyRows {
         Ok(Self {
             owners: Vec::from_fn(SLOTS, || AtomicU32::new(FREE))?,
             counters: Counters::new()?,
-            books: LockArray::new(SLOTS, Book::default)?,
+            states: LockArray::new(SLOTS, SlotState::default)?,
         })
     }
 
@@ -101,9 +101,9 @@ impl BusyRows {
 
     /// A row's totals, given a way to read what it holds itself.
     pub(super) fn totals(&self, id: RowId, own: impl Fn() -> Counts) -> Counts {
-        let with_slot = self.if_owner(id, |book| {
+        let with_slot = self.if_owner(id, |state| {
             let mut totals = own();
-            for (total, lent) in totals.iter_mut().zip(self.counts(slot_of(id), book)) {
+            for (total, lent) in totals.iter_mut().zip(self.counts(slot_of(id), state)) {
                 *total = total.wrapping_add(lent);
             }
             totals
@@ -113,30 +113,30 @@ impl BusyRows {
 
     /// Frees the slot of a row that no CPU can reach any more, and discards its counts.
     pub(super) fn forget(&self, id: RowId) {
-        self.if_owner(id, |book| self.free(slot_of(id), book));
+        self.if_owner(id, |state| self.free(slot_of(id), state));
     }
 
     /// Takes back the slots of rows that have calmed down. `repay` adds a slot's counts to its row.
-    pub(super) fn review(&self, repay: impl Fn(RowId, Counts)) {
+    pub(super) fn review(&self, merge_into_row: impl Fn(RowId, Counts)) {
         for (slot, owner) in self.owners.iter().enumerate() {
             let id = RowId(self.owner(slot) & !CLOSING);
             if self.owner(slot) == FREE {
                 continue;
             }
-            self.if_owner(id, |book| {
+            self.if_owner(id, |state| {
                 // The counters are read after the grace period, so that no late count is lost.
-                let is_closed = book.closing.as_ref().map(GracePeriod::has_passed);
-                let counts @ [upstream, _, downstream, _, drops] = self.counts(slot, book);
+                let is_closed = state.closing.as_ref().map(GracePeriod::has_passed);
+                let counts @ [upstream, _, downstream, _, drops] = self.counts(slot, state);
                 let packets = upstream.wrapping_add(downstream).wrapping_add(drops);
-                let before = core::mem::replace(&mut book.reviewed_packets, packets);
+                let before = core::mem::replace(&mut state.reviewed_packets, packets);
                 match is_closed {
                     Some(true) => {
-                        repay(id, counts);
-                        self.free(slot, book);
+                        merge_into_row(id, counts);
+                        self.free(slot, state);
                     }
                     None if packets.wrapping_sub(before) < MIN_PACKETS_PER_REVIEW => {
                         owner.store(id.0 | CLOSING, Relaxed);
-                        book.closing = Some(GracePeriod::start());
+                        state.closing = Some(GracePeriod::start());
                     }
                     _ => {}
                 }
@@ -152,11 +152,11 @@ impl BusyRows {
     }
 
     /// Runs `f` under the lock of the row's slot, if the row has that slot.
-    fn if_owner<R>(&self, id: RowId, f: impl FnOnce(&mut Book) -> R) -> Option<R> {
+    fn if_owner<R>(&self, id: RowId, f: impl FnOnce(&mut SlotState) -> R) -> Option<R> {
         let is_owner = || self.owner(slot_of(id)) & !CLOSING == id.0;
         is_owner().then(|| {
-            self.books
-                .with(slot_of(id), |book| is_owner().then(|| f(book)))
+            self.states
+                .with(slot_of(id), |state| is_owner().then(|| f(state)))
         })??
     }
 
@@ -165,18 +165,18 @@ impl BusyRows {
     }
 
     /// What the slot has counted for its present owner.
-    fn counts(&self, slot: usize, book: &Book) -> Counts {
+    fn counts(&self, slot: usize, state: &SlotState) -> Counts {
         let mut counts = self.sums(slot);
-        for (count, start) in counts.iter_mut().zip(book.start) {
+        for (count, start) in counts.iter_mut().zip(state.start) {
             *count = count.wrapping_sub(start);
         }
         counts
     }
 
-    fn free(&self, slot: usize, book: &mut Book) {
-        *book = Book {
+    fn free(&self, slot: usize, state: &mut SlotState) {
+        *state = SlotState {
             start: self.sums(slot),
-            ..Book::default()
+            ..SlotState::default()
         };
         self.owners
             .get(slot)

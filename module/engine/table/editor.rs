@@ -13,7 +13,7 @@ use super::port_index::PortIndex;
 use super::row::{Row, Selector};
 use super::slots::Slots;
 use super::store::RowId;
-use super::{Batch, Entry, Error, Key, Table, MAX_ROWS};
+use super::{Batch, Error, Key, RowRef, Table, MAX_ROWS};
 use crate::engine::collections::slices::runs;
 use crate::engine::collections::sort::sort_by_key;
 use crate::engine::prefix::{Prefix, HOST_LEN};
@@ -28,8 +28,8 @@ pub struct Editor {
 
 impl Editor {
     /// A row's label, which is empty if it has none.
-    pub fn label(&self, entry: Entry<'_>) -> &[u8] {
-        self.slots.label(entry.id)
+    pub fn label(&self, row_ref: RowRef<'_>) -> &[u8] {
+        self.slots.label(row_ref.id)
     }
 
     /// Replaces every row, but leaves the dynamic rows of subscribers that the batch does not name.
@@ -120,8 +120,8 @@ impl Editor {
             let unchanged = table
                 .read(&ReadGuard::new())
                 .owner(row.ipv4, row.ports.shape().first())
-                .filter(|&entry| entry.row() == *row && self.label(entry) == label)
-                .map(|entry| entry.id);
+                .filter(|&row_ref| row_ref.row() == *row && self.label(row_ref) == label)
+                .map(|row_ref| row_ref.id);
             if let Some(flag) = unchanged.and_then(|id| kept.get_mut(id.0 as usize)) {
                 *flag = true;
             }
@@ -362,8 +362,8 @@ fn select(table: &Table, selectors: &[Selector]) -> Result<Vec<(RowId, Row)>, Er
         // Reserving may sleep, which it must not do under the guard.
         picked.reserve(count)?;
         let guard = ReadGuard::new();
-        for entry in table.read(&guard).selected(selector).take(count) {
-            picked.push((entry.id, entry.row()))?;
+        for row_ref in table.read(&guard).selected(selector).take(count) {
+            picked.push((row_ref.id, row_ref.row()))?;
         }
         drop(guard);
         relax();

@@ -9,7 +9,7 @@
 use core::net::SocketAddrV4;
 
 use super::store::RowId;
-use super::{Entry, Reader};
+use super::{Reader, RowRef};
 
 /// The search for the row that holds one address and port.
 #[derive(Clone, Copy, Default)]
@@ -42,22 +42,22 @@ impl<'a> Reader<'a> {
         for lookup in lookups.iter_mut() {
             lookup.row = lookup
                 .end
-                .and_then(|end| index.guess(*end.ip(), end.port()));
+                .and_then(|end| index.predict(*end.ip(), end.port()));
             lookup
                 .row
                 .and_then(|id| self.row(id))
                 .inspect(|row| row.prefetch());
         }
 
-        let mut has_wrong_guesses = false;
+        let mut has_wrong_predictions = false;
         for lookup in lookups.iter_mut() {
             let Some(end) = lookup.end else { continue };
             match lookup.row.and_then(|id| self.row(id)) {
                 Some(row) if row.surely_holds(*end.ip(), end.port()) => row.prefetch_aftr(),
-                _ => (lookup.row, has_wrong_guesses) = (None, true),
+                _ => (lookup.row, has_wrong_predictions) = (None, true),
             }
         }
-        if has_wrong_guesses {
+        if has_wrong_predictions {
             self.search_index(lookups);
         }
     }
@@ -83,13 +83,13 @@ impl<'a> Reader<'a> {
         lookups
             .iter()
             .filter_map(|lookup| self.row(lookup.row?))
-            .for_each(Entry::prefetch);
+            .for_each(RowRef::prefetch);
     }
 
     /// Does what [`Reader::owner`] does, at once if `lookup` was for this port. The lookup must have
     /// run in this same read-side section.
     #[inline(always)]
-    pub fn owner_from(self, lookup: Lookup, end: SocketAddrV4) -> Option<Entry<'a>> {
+    pub fn owner_from(self, lookup: Lookup, end: SocketAddrV4) -> Option<RowRef<'a>> {
         match lookup.end == Some(end) {
             true => self.row(lookup.row?),
             false => self.owner_without_lookup(end),
@@ -97,7 +97,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(never)]
-    fn owner_without_lookup(self, end: SocketAddrV4) -> Option<Entry<'a>> {
+    fn owner_without_lookup(self, end: SocketAddrV4) -> Option<RowRef<'a>> {
         self.owner(*end.ip(), end.port())
     }
 }

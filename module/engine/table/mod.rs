@@ -45,7 +45,7 @@ pub use batch::Batch;
 pub use editor::Editor;
 pub use lookup::Lookup;
 pub use port_index::Place;
-pub use store::{Entry, RowId};
+pub use store::{RowId, RowRef};
 
 /// The most rows in a table.
 pub const MAX_ROWS: usize = 1 << 25;
@@ -160,11 +160,11 @@ impl<'a> Reader<'a> {
 
     /// The row that holds this port of this address.
     #[inline(always)]
-    pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<Entry<'a>> {
+    pub fn owner(self, ipv4: Ipv4Addr, port: u16) -> Option<RowRef<'a>> {
         let index = self.table.by_port.get(self.guard)?;
-        if let Some(guessed) = index.guess(ipv4, port).and_then(|id| self.row(id)) {
-            if guessed.surely_holds(ipv4, port) {
-                return Some(guessed);
+        if let Some(predicted) = index.predict(ipv4, port).and_then(|id| self.row(id)) {
+            if predicted.surely_holds(ipv4, port) {
+                return Some(predicted);
             }
         }
         self.row(index.find(ipv4, port, self.guard)?)
@@ -172,14 +172,14 @@ impl<'a> Reader<'a> {
 
     /// The row that holds this port, or without a port the row that holds the whole address.
     #[inline(always)]
-    pub fn owner_of(self, ipv4: Ipv4Addr, port: Option<u16>) -> Option<Entry<'a>> {
+    pub fn owner_of(self, ipv4: Ipv4Addr, port: Option<u16>) -> Option<RowRef<'a>> {
         self.owner(ipv4, port.unwrap_or(0))
-            .filter(|entry| port.is_some() || entry.ports().is_whole_address())
+            .filter(|row_ref| port.is_some() || row_ref.ports().is_whole_address())
     }
 
     /// The row with an identity that was found in this same [`Reader::version`].
     #[inline(always)]
-    pub fn row(self, id: RowId) -> Option<Entry<'a>> {
+    pub fn row(self, id: RowId) -> Option<RowRef<'a>> {
         self.table.store.get(id, self.guard)
     }
 
@@ -208,7 +208,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The rows from `start` on, in the order of their keys.
-    pub fn rows_from(self, start: Key) -> impl Iterator<Item = Entry<'a>> {
+    pub fn rows_from(self, start: Key) -> impl Iterator<Item = RowRef<'a>> {
         let Self { table, guard } = self;
         let ids = table.by_b4.get(guard).into_iter();
         ids.flat_map(move |index| index.ids_from(start, &table.store, guard))
@@ -220,25 +220,25 @@ impl<'a> Reader<'a> {
         self,
         subscriber: Prefix,
         ipv4: Option<Ipv4Addr>,
-    ) -> impl Iterator<Item = Entry<'a>> {
+    ) -> impl Iterator<Item = RowRef<'a>> {
         let start = Key::new(
             subscriber.address(),
             ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED),
             0,
         );
-        self.rows_from(start).take_while(move |entry| {
-            entry.subscriber() == subscriber && ipv4.map_or(true, |a| a == entry.ipv4())
+        self.rows_from(start).take_while(move |row_ref| {
+            row_ref.subscriber() == subscriber && ipv4.map_or(true, |a| a == row_ref.ipv4())
         })
     }
 
     /// The first row of the subscriber whose prefix holds this address.
-    pub fn locate(self, b4: Ipv6Addr) -> Option<Entry<'a>> {
+    pub fn locate(self, b4: Ipv6Addr) -> Option<RowRef<'a>> {
         let Self { table, guard } = self;
         let first_from = |b4| {
             self.rows_from(Key::new(b4, Ipv4Addr::UNSPECIFIED, 0))
                 .next()
         };
-        let holds_it = |entry: &Entry<'_>| entry.subscriber().contains(b4);
+        let holds_it = |row_ref: &RowRef<'_>| row_ref.subscriber().contains(b4);
         first_from(b4).filter(holds_it).or_else(|| {
             let id = (table.by_b4.get(guard)?).id_before(Key::after(b4), &table.store, guard)?;
             let last = table.store.get(id, guard).filter(holds_it)?;
@@ -247,24 +247,24 @@ impl<'a> Reader<'a> {
     }
 
     /// The first row of a subscriber whose prefix starts inside this one.
-    pub fn first_row_in(self, prefix: Prefix) -> Option<Entry<'a>> {
+    pub fn first_row_in(self, prefix: Prefix) -> Option<RowRef<'a>> {
         let mut rows = self.rows_from(Key::new(prefix.address(), Ipv4Addr::UNSPECIFIED, 0));
         rows.next()
-            .filter(|entry| prefix.contains(entry.subscriber().address()))
+            .filter(|row_ref| prefix.contains(row_ref.subscriber().address()))
     }
 
     /// The widest run of ports that a subscriber holds on an address, across its rows.
     pub fn widest_run(self, subscriber: Prefix, ipv4: Ipv4Addr) -> Option<Run> {
-        let shape = |entry: Entry<'_>| entry.ports().shape();
+        let shape = |row_ref: RowRef<'_>| row_ref.ports().shape();
         ports::widest_run(self.rows_of(subscriber, Some(ipv4)).map(shape), |port| {
-            let entry = self.owner(ipv4, port);
-            entry
-                .filter(|entry| entry.subscriber() == subscriber)
+            let row_ref = self.owner(ipv4, port);
+            row_ref
+                .filter(|row_ref| row_ref.subscriber() == subscriber)
                 .map(shape)
         })
     }
 
-    fn selected(self, selector: Selector) -> impl Iterator<Item = Entry<'a>> {
+    fn selected(self, selector: Selector) -> impl Iterator<Item = RowRef<'a>> {
         // A whole selector needs no search, however many rows its subscriber has.
         let place = selector.ipv4.zip(selector.ports);
         let only = place.and_then(|(ipv4, ports)| self.owner(ipv4, ports.shape().first()));
@@ -272,6 +272,6 @@ impl<'a> Reader<'a> {
         (subscriber.into_iter())
             .flat_map(move |first| self.rows_of(first.subscriber(), selector.ipv4))
             .chain(only)
-            .filter(move |entry| selector.picks(&entry.row()))
+            .filter(move |row_ref| selector.picks(&row_ref.row()))
     }
 }

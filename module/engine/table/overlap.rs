@@ -62,10 +62,10 @@ impl OverlapFinder {
 /// An order that is transitive, and holds only between disjoint sets.
 fn in_sequence(pair: (Shape, Shape)) -> bool {
     match pair {
-        (Shape::Span(a), Shape::Span(b)) => a.last < b.first,
+        (Shape::Range(a), Shape::Range(b)) => a.last < b.first,
         (
-            Shape::Comb { mask, value, .. },
-            Shape::Comb {
+            Shape::Masked { mask, value, .. },
+            Shape::Masked {
                 mask: m, value: v, ..
             },
         ) => mask == m && value < v,

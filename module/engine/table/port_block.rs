@@ -16,7 +16,7 @@ use crate::platform::{prefetch, NoMemory, Vec};
 const HEADER_WORDS: usize = 2;
 
 /// The mask of the group of ranges. A comb cannot have it, since it would be one port.
-const SPAN_MASK: u16 = u16::MAX;
+const RANGE_MASK: u16 = u16::MAX;
 
 /// Ports of a row, as the index holds them.
 #[derive(Clone, Copy)]
@@ -30,8 +30,8 @@ impl Member {
     /// Equal for the members of one group.
     pub(super) fn group(&self) -> u64 {
         let (mask, floor) = match self.shape {
-            Shape::Span(_) => (SPAN_MASK, 0),
-            Shape::Comb { mask, floor, .. } => (mask, floor),
+            Shape::Range(_) => (RANGE_MASK, 0),
+            Shape::Masked { mask, floor, .. } => (mask, floor),
         };
         pack(self.address.into(), mask, floor)
     }
@@ -53,8 +53,8 @@ impl Member {
 
     pub(super) fn entry(&self) -> u64 {
         match self.shape {
-            Shape::Span(run) => pack(self.id.0, run.first, run.last),
-            Shape::Comb { value, .. } => pack(self.id.0, value, value),
+            Shape::Range(run) => pack(self.id.0, run.first, run.last),
+            Shape::Masked { value, .. } => pack(self.id.0, value, value),
         }
     }
 }
@@ -138,8 +138,8 @@ pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
             .map(move |&entry| {
                 let (id, first, last) = unpack(entry);
                 let shape = match mask {
-                    SPAN_MASK => Shape::Span(Run { first, last }),
-                    _ => Shape::Comb {
+                    RANGE_MASK => Shape::Range(Run { first, last }),
+                    _ => Shape::Masked {
                         mask,
                         floor,
                         value: first,

@@ -10,7 +10,7 @@ use core::ops::ControlFlow;
 use super::overlap::OverlapFinder;
 use super::patch::Patch;
 use super::port_block::{self, encode, groups_of, Member};
-use super::row_predictor::Guesses;
+use super::row_predictor::RowPredictor;
 use super::store::RowId;
 use super::Error;
 use crate::engine::collections::slices::{runs, runs_mut};
@@ -38,7 +38,7 @@ pub(super) struct PortIndex {
     buckets: Vec<RcuSlice<u64>>,
     multiplier: u64,
     /// As they were when the index was built. Edits can only make them miss.
-    guesses: Guesses,
+    predictor: RowPredictor,
 }
 
 impl PortIndex {
@@ -49,19 +49,19 @@ impl PortIndex {
         let mut index = Self {
             buckets: Vec::from_fn(buckets_for(addresses, members.len()), RcuSlice::empty)?,
             multiplier: random() | 1,
-            guesses: Guesses::new(buckets_for(addresses, members.len().saturating_mul(2)))?,
+            predictor: RowPredictor::new(buckets_for(addresses, members.len().saturating_mul(2)))?,
         };
         let mut patch = Patch::new();
         index.lay_out(members, &mut patch)?;
         patch.apply(&index.buckets);
-        index.guesses.draw(members)?;
+        index.predictor.draw(members)?;
         Ok((index, addresses))
     }
 
     /// A row that may hold the port.
     #[inline(always)]
-    pub(super) fn guess(&self, address: Ipv4Addr, port: u16) -> Option<RowId> {
-        self.guesses.row(address, port)
+    pub(super) fn predict(&self, address: Ipv4Addr, port: u16) -> Option<RowId> {
+        self.predictor.row(address, port)
     }
 
     /// Starts to bring the start of the address's block into the CPU's cache.
@@ -222,7 +222,7 @@ fn list_address(members: &[Member], listed: &mut Vec<Member>) -> Result<(), NoMe
         return listed.extend_from_slice(members);
     }
     let mut runs = Vec::collect(members.iter().flat_map(|&member| {
-        let spans = member.shape.runs().map(Shape::Span);
+        let spans = member.shape.runs().map(Shape::Range);
         spans.map(move |shape| Member { shape, ..member })
     }))?;
     sort_by_key(&mut runs, |member| member.shape.first());

@@ -19,34 +19,37 @@ pub(super) const MAX_RANGES: usize = 160;
 
 /// The marks of one address.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Ladder([u64; WORDS]);
+pub(super) struct RangePredictor([u64; WORDS]);
 
 #[inline(always)]
 fn step_of(port: u32) -> u32 {
     port.wrapping_mul(STEPS_PER_WORD) >> PORT_BITS_PER_WORD
 }
 
-impl Ladder {
+impl RangePredictor {
     /// The ladder of at most [`MAX_RANGES`] ranges in ascending order.
     pub(super) fn of(ranges: impl Iterator<Item = Run> + Clone) -> Self {
         const HALF_A_STEP: u32 = (1 << PORT_BITS_PER_WORD) / STEPS_PER_WORD / 2;
-        let (mut ladder, mut lowest_free) = (Self::default(), 0);
+        let (mut predictor, mut lowest_free) = (Self::default(), 0);
         for (below, above) in ranges.clone().zip(ranges.skip(1)) {
             let border = u32::from(below.last).wrapping_add(above.first.into()) / 2;
             let step = step_of(border.wrapping_add(HALF_A_STEP)).max(lowest_free);
             lowest_free = step.wrapping_add(1);
-            let mut words = ladder.0.iter_mut().skip((step / STEPS_PER_WORD) as usize);
+            let mut words = predictor
+                .0
+                .iter_mut()
+                .skip((step / STEPS_PER_WORD) as usize);
             if let Some(word) = words.next() {
                 *word |= 1 << (step % STEPS_PER_WORD);
             }
             words.for_each(|word| *word = word.wrapping_add(1 << STEPS_PER_WORD));
         }
-        ladder
+        predictor
     }
 
     /// The number of the range that probably holds the port.
     #[inline(always)]
-    pub(super) fn rung(&self, port: u16) -> u32 {
+    pub(super) fn range_number(&self, port: u16) -> u32 {
         let word = self
             .0
             .get(usize::from(port >> PORT_BITS_PER_WORD))

@@ -97,7 +97,7 @@ impl Row {
     }
 
     /// The B4's address until another is learned.
-    pub fn home(&self) -> Option<Ipv6Addr> {
+    pub fn configured_b4(&self) -> Option<Ipv6Addr> {
         let prefix = self.subscriber();
         match self.ports.form() {
             _ if self.prefix_len == HOST_LEN || prefix.address() != self.b4 => Some(self.b4),

@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Guesses a port's row without reading the index.
+//! RowPredictor a port's row without reading the index.
 //!
 //! Each miss of the CPU's cache costs as much as a quarter of a packet. A load stores the rows of
 //! an address next to each other, in the order of their ports, so if their sets are of one size a
-//! few bytes for each address lead to the row at once. Unequal ranges take a [`Ladder`]. The row
+//! few bytes for each address lead to the row at once. Unequal ranges take a [`RangePredictor`]. The row
 //! itself tells whether it is the one.
 
 use core::net::Ipv4Addr;
 
 use super::port_block::{groups_of, Member};
-use super::range_predictor::{Ladder, MAX_RANGES};
+use super::range_predictor::{RangePredictor, MAX_RANGES};
 use super::store::RowId;
 use crate::engine::ports::Shape;
 use crate::platform::{relax, NoMemory, Vec};
@@ -98,17 +98,17 @@ impl Line {
 }
 
 /// Lines by the low bits of their address, in which those of one prefix never collide.
-pub(super) struct Guesses {
+pub(super) struct RowPredictor {
     lines: Vec<Line>,
-    ladders: Vec<Ladder>,
+    range_predictors: Vec<RangePredictor>,
 }
 
-impl Guesses {
+impl RowPredictor {
     /// Room for the lines of this many addresses.
     pub(super) fn new(addresses: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             lines: Vec::from_fn(addresses.next_power_of_two(), Line::default)?,
-            ladders: Vec::default(),
+            range_predictors: Vec::default(),
         })
     }
 
@@ -119,7 +119,7 @@ impl Guesses {
                 .first()
                 .map_or(0, |member| self.place_of(member.address));
             let line = match Line::through(group) {
-                None => self.add_ladder(group)?,
+                None => self.add_range_predictor(group)?,
                 line => line,
             };
             if let (Some(place), Some(line)) = (self.lines.get_mut(place), line) {
@@ -131,10 +131,10 @@ impl Guesses {
     }
 
     /// Adds a ladder for a group of ranges whose rows lie side by side, and returns what refers to it.
-    fn add_ladder(&mut self, group: &[Member]) -> Result<Option<Line>, NoMemory> {
+    fn add_range_predictor(&mut self, group: &[Member]) -> Result<Option<Line>, NoMemory> {
         let ranges = group.iter().filter_map(|member| match member.shape {
-            Shape::Span(run) => Some(run),
-            Shape::Comb { .. } => None,
+            Shape::Range(run) => Some(run),
+            Shape::Masked { .. } => None,
         });
         let first_row = group.first().map_or(0, |member| member.id.0);
         let is_in_order = group
@@ -144,10 +144,10 @@ impl Guesses {
         if !is_in_order || !(MIN_RANGES..=MAX_RANGES).contains(&ranges.clone().count()) {
             return Ok(None);
         }
-        self.ladders.push(Ladder::of(ranges))?;
+        self.range_predictors.push(RangePredictor::of(ranges))?;
         Ok(Some(Line {
             first_row,
-            slope: self.ladders.len() as u32,
+            slope: self.range_predictors.len() as u32,
             ..Line::default()
         }))
     }
@@ -158,8 +158,12 @@ impl Guesses {
         if line.mask != 0 {
             return Some(line.at(port));
         }
-        let ladder = self.ladders.get(line.slope.wrapping_sub(1) as usize)?;
-        Some(RowId(line.first_row.wrapping_add(ladder.rung(port))))
+        let predictor = self
+            .range_predictors
+            .get(line.slope.wrapping_sub(1) as usize)?;
+        Some(RowId(
+            line.first_row.wrapping_add(predictor.range_number(port)),
+        ))
     }
 
     fn place_of(&self, address: Ipv4Addr) -> usize {

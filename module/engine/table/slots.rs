@@ -12,14 +12,14 @@ use crate::platform::{GracePeriod, NoMemory, Vec};
 type Label = [u8; MAX_LABEL_LEN];
 
 #[derive(Default)]
-struct ChunkBook {
+struct ChunkUsage {
     /// A bit for each slot that is in use. Empty while the chunk is not allocated.
     used: Vec<u64>,
     /// Empty until a row of this chunk has a label.
     labels: Vec<Label>,
 }
 
-impl ChunkBook {
+impl ChunkUsage {
     fn free_slot(&self) -> Option<usize> {
         let mut words = self.used.iter().zip((0usize..).step_by(64));
         match words.find(|(&word, _)| word != u64::MAX) {
@@ -49,7 +49,7 @@ impl ChunkBook {
 
 #[derive(Default)]
 pub(super) struct Slots {
-    chunks: Vec<ChunkBook>,
+    chunks: Vec<ChunkUsage>,
     /// Every chunk before this one is full.
     first_open: usize,
     /// Removed rows that readers may hold until the grace period has passed.
@@ -67,28 +67,28 @@ impl Slots {
         label: &[u8],
     ) -> Result<RowId, NoMemory> {
         loop {
-            let Some(book) = self.chunks.get_mut(self.first_open) else {
-                self.chunks.push(ChunkBook::default())?;
+            let Some(usage) = self.chunks.get_mut(self.first_open) else {
+                self.chunks.push(ChunkUsage::default())?;
                 continue;
             };
-            let Some(slot) = book.free_slot() else {
+            let Some(slot) = usage.free_slot() else {
                 self.first_open = self.first_open.saturating_add(1);
                 continue;
             };
-            if book.used.is_empty() {
-                book.used = Vec::from_fn(CHUNK_ROWS / 64, || 0)?;
+            if usage.used.is_empty() {
+                usage.used = Vec::from_fn(CHUNK_ROWS / 64, || 0)?;
             }
             let id = RowId((self.first_open.saturating_mul(CHUNK_ROWS) | slot) as u32);
-            book.set_label(slot, label)?;
+            usage.set_label(slot, label)?;
             store.write(id, row)?;
-            book.mark(slot, true);
+            usage.mark(slot, true);
             return Ok(id);
         }
     }
 
     pub(super) fn label(&self, id: RowId) -> &[u8] {
-        let book = self.chunks.get(id.chunk());
-        let padded = book.and_then(|book| book.labels.get(id.slot()));
+        let usage = self.chunks.get(id.chunk());
+        let padded = usage.and_then(|usage| usage.labels.get(id.slot()));
         let label = padded.and_then(|label| label.split(|&byte| byte == 0).next());
         label.unwrap_or_default()
     }
@@ -100,8 +100,8 @@ impl Slots {
 
     /// Frees a slot that no reader can hold.
     pub(super) fn release(&mut self, id: RowId) {
-        if let Some(book) = self.chunks.get_mut(id.chunk()) {
-            book.mark(id.slot(), false);
+        if let Some(usage) = self.chunks.get_mut(id.chunk()) {
+            usage.mark(id.slot(), false);
             self.first_open = self.first_open.min(id.chunk());
         }
     }
@@ -144,9 +144,9 @@ impl Slots {
     pub(super) fn trim(&mut self, store: &Store) {
         // Dropped together, the chunks share one grace period.
         let mut retired = Vec::default();
-        for (index, book) in self.chunks.iter_mut().enumerate() {
-            if book.used.iter().all(|&word| word == 0) {
-                *book = ChunkBook::default();
+        for (index, usage) in self.chunks.iter_mut().enumerate() {
+            if usage.used.iter().all(|&word| word == 0) {
+                *usage = ChunkUsage::default();
                 let _ = retired.push(store.remove_chunk(index));
             }
         }

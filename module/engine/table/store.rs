@@ -10,7 +10,7 @@ use core::sync::atomic::{
 
 use super::busy::{BusyRows, Counts, Field};
 use super::row::Row;
-use super::traffic_counter::Odometer;
+use super::traffic_counter::TrafficCounter;
 use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
 use crate::engine::ports::{Form, PortSet, Run};
@@ -79,8 +79,8 @@ struct StoredRow {
     ipv4_and_ports: AtomicU64,
     /// A 45-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
-    upstream: Odometer,
-    downstream: Odometer,
+    upstream: TrafficCounter,
+    downstream: TrafficCounter,
 }
 
 const _: () = assert!(core::mem::size_of::<StoredRow>() == 64);
@@ -117,9 +117,9 @@ const STRICT: u64 = 1 << 3;
 const COMPAT: u64 = 1 << 4;
 /// The row was written as a prefix without host bits.
 const BARE_PREFIX: u64 = 1 << 5;
-const HOMELESS: u64 = 1 << 6;
+const NO_CONFIGURED_B4: u64 = 1 << 6;
 /// The subscriber has state.
-const TRACKED: u64 = 1 << 7;
+const HAS_STATE: u64 = 1 << 7;
 /// The CPE has sent from the public address.
 const PUBLIC_SOURCE: u64 = 1 << 8;
 /// The row is surely in the table. This is set after it enters, and cleared before it leaves.
@@ -135,8 +135,8 @@ fn flags_of(row: &Row) -> u64 {
     flag(row.aftr.is_some(), HAS_AFTR)
         | flag(row.mode == Some(Mode::Strict), STRICT)
         | flag(row.mode == Some(Mode::Compat), COMPAT)
-        | flag(row.home() != Some(row.b4), BARE_PREFIX)
-        | flag(row.home().is_none(), HOMELESS)
+        | flag(row.configured_b4() != Some(row.b4), BARE_PREFIX)
+        | flag(row.configured_b4().is_none(), NO_CONFIGURED_B4)
         | flag(row.is_dynamic, DYNAMIC)
         | (u64::from(HOST_LEN.saturating_sub(row.prefix_len) & 0x7f) << HOST_BITS_SHIFT)
 }
@@ -188,9 +188,9 @@ impl Store {
     }
 
     #[inline(always)]
-    pub(super) fn get<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<Entry<'a>> {
+    pub(super) fn get<'a>(&'a self, id: RowId, guard: &'a ReadGuard) -> Option<RowRef<'a>> {
         let stored = self.chunk_of(id, guard)?.rows.get(id.slot())?;
-        Some(Entry {
+        Some(RowRef {
             id,
             stored,
             store: self,
@@ -207,13 +207,13 @@ impl Store {
     pub(super) fn review_busy_rows(&self, guard: &ReadGuard) {
         self.busy.review(|id, counts| {
             self.get(id, guard)
-                .inspect(|entry| entry.stored.add(counts));
+                .inspect(|row_ref| row_ref.stored.add(counts));
         });
     }
 
     /// A copy of a row, for a caller that sleeps between reads.
     pub(super) fn copy(&self, id: RowId) -> Option<Row> {
-        self.get(id, &ReadGuard::new()).map(Entry::row)
+        self.get(id, &ReadGuard::new()).map(RowRef::row)
     }
 
     /// Fills a slot that no reader can reach, and zeroes its counters.
@@ -234,7 +234,7 @@ impl Store {
 
         let stored = chunk.rows.get(id.slot()).ok_or(NoMemory)?;
         let packed = (u64::from(u32::from(row.ipv4)) << 32) | (u64::from(a) << 16) | u64::from(b);
-        stored.b4.set(row.home().unwrap_or(row.b4));
+        stored.b4.set(row.configured_b4().unwrap_or(row.b4));
         stored.ipv4_and_ports.store(packed, Relaxed);
         stored.drops_and_flags.store(form | flags_of(row), Relaxed);
         stored.upstream.reset();
@@ -247,7 +247,7 @@ impl Store {
         let guard = ReadGuard::new();
         let flags = self
             .get(id, &guard)
-            .map(|entry| &entry.stored.drops_and_flags);
+            .map(|row_ref| &row_ref.stored.drops_and_flags);
         match flags {
             Some(flags) if is_published => flags.fetch_or(PUBLISHED, Release),
             Some(flags) => flags.fetch_and(!PUBLISHED, Release),
@@ -263,14 +263,14 @@ impl Store {
 
 /// A row of the live table.
 #[derive(Clone, Copy)]
-pub struct Entry<'a> {
+pub struct RowRef<'a> {
     pub(super) id: RowId,
     stored: &'a StoredRow,
     store: &'a Store,
     guard: &'a ReadGuard,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> RowRef<'a> {
     /// Tells the row from the others, for as long as it is in the table.
     pub fn id(self) -> RowId {
         self.id
@@ -293,14 +293,14 @@ impl<'a> Entry<'a> {
 
     /// The B4's address until another is learned.
     #[inline(always)]
-    pub fn home(self) -> Option<Ipv6Addr> {
-        (self.flags() & HOMELESS == 0).then(|| self.stored.b4.get())
+    pub fn configured_b4(self) -> Option<Ipv6Addr> {
+        (self.flags() & NO_CONFIGURED_B4 == 0).then(|| self.stored.b4.get())
     }
 
     /// The B4's address, if the row alone decides about its packets.
     #[inline(always)]
-    pub fn fixed_b4(self) -> Option<Ipv6Addr> {
-        (self.flags() & (HOMELESS | TRACKED) == 0).then(|| self.stored.b4.get())
+    pub fn stateless_b4(self) -> Option<Ipv6Addr> {
+        (self.flags() & (NO_CONFIGURED_B4 | HAS_STATE) == 0).then(|| self.stored.b4.get())
     }
 
     /// The mode, if it is not the device's.
@@ -318,19 +318,19 @@ impl<'a> Entry<'a> {
     }
 
     /// Whether the subscriber has state.
-    pub fn is_tracked(self) -> bool {
-        self.flags() & TRACKED != 0
+    pub fn has_state(self) -> bool {
+        self.flags() & HAS_STATE != 0
     }
 
     /// Says whether the subscriber has state, and returns what was said before.
     ///
     /// For the holder of that state's lock.
-    pub fn set_tracked(self, is_tracked: bool) -> bool {
-        let was_tracked = self.is_tracked();
-        if was_tracked != is_tracked {
-            self.stored.drops_and_flags.fetch_xor(TRACKED, Relaxed);
+    pub fn set_has_state(self, has_state: bool) -> bool {
+        let had_state = self.has_state();
+        if had_state != has_state {
+            self.stored.drops_and_flags.fetch_xor(HAS_STATE, Relaxed);
         }
-        was_tracked
+        had_state
     }
 
     /// Whether the CPE has ever sent from the public address.

@@ -34,12 +34,12 @@ const fn low(value: u64, bits: u32) -> u64 {
 
 /// A count of up to 2^56 packets and 2^64 bytes.
 #[derive(Default)]
-pub struct Odometer {
+pub struct TrafficCounter {
     fine: AtomicU64,
     coarse: AtomicU64,
 }
 
-impl Odometer {
+impl TrafficCounter {
     /// Adds the traffic of one buffer. Returns a number that grows as the packets do, as it was before.
     #[inline(always)]
     pub fn add(&self, traffic: Traffic) -> u64 {

@@ -5,7 +5,7 @@
 use crate::engine::counters::Reason;
 use crate::engine::packet::{icmp, Packet};
 use crate::engine::settings::Settings;
-use crate::engine::table::{Entry, Reader};
+use crate::engine::table::{Reader, RowRef};
 
 /// An error for a subscriber.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +51,7 @@ impl Answer {
     }
 
     /// The ICMP error for a subscriber, unless the answer is ICMPv6.
-    pub fn icmp_error(self, table: Reader<'_>, row: Option<Entry<'_>>) -> Option<icmp::Error> {
+    pub fn icmp_error(self, table: Reader<'_>, row: Option<RowRef<'_>>) -> Option<icmp::Error> {
         match self {
             Self::Icmp(error) => Some(error),
             Self::Ports(kind) => {

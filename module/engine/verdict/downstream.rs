@@ -7,13 +7,13 @@ use core::net::{Ipv6Addr, SocketAddrV4};
 
 use crate::engine::address;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::{inbound, Context, Flow, Holder, Passenger};
+use crate::engine::nat::{inbound, Context, Flow, GreEspPacket, Holder};
 use crate::engine::packet::icmpv6::{Problem, TunnelError};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::transport::{Payload, Quote};
 use crate::engine::packet::{icmp, ipv4, Packet};
 use crate::engine::settings::Settings;
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 /// The way to a subscriber.
 #[derive(Clone, Copy)]
@@ -39,26 +39,26 @@ pub enum Verdict<'a> {
 
 /// The row that holds the packet's destination.
 #[inline(always)]
-pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Entry<'a>> {
+pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<RowRef<'a>> {
     cx.table
         .owner_of(packet.ip.destination, packet.payload.destination_port())
 }
 
 /// The tunnel of a packet that [`judge`] would forward as it is, if that is quick to tell.
 #[inline(always)]
-pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: Entry<'_>) -> Option<Tunnel> {
+pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: RowRef<'_>) -> Option<Tunnel> {
     let is_ordinary = matches!(packet.payload, Payload::Transport { .. })
         && address::is_routable(packet.ip.source);
     let tunnel = Tunnel {
-        b4: owner.fixed_b4()?,
+        b4: owner.stateless_b4()?,
         aftr: Holder::Row(owner).aftr(cx.settings)?,
     };
-    (is_ordinary && objection(cx, tunnel.b4).is_none()).then_some(tunnel)
+    (is_ordinary && drop_reason(cx, tunnel.b4).is_none()).then_some(tunnel)
 }
 
 /// Judges a packet that has this [`owner`].
 #[inline(always)]
-pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) -> Verdict<'a> {
+pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<RowRef<'a>>) -> Verdict<'a> {
     let (ip, payload) = (&packet.ip, &packet.payload);
     let holder = owner.map(Holder::Row).or_else(|| borrower(cx, packet));
     let refuse = |reason| Verdict::Refuse(reason, holder);
@@ -71,7 +71,7 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) ->
         return Verdict::Refuse(Reason::ForeignQuote, None);
     }
     if let Some((holder, b4, inside)) =
-        Passenger::of(cx, packet).and_then(|passenger| passenger.receive(cx))
+        GreEspPacket::of(cx, packet).and_then(|gre_esp| gre_esp.receive(cx))
     {
         return match delivery(cx, holder, b4, Some(inside)) {
             Ok(delivery) => Verdict::Forward(delivery),
@@ -80,7 +80,7 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<Entry<'a>>) ->
     }
     // A whole address needs no port, so it has to see only ICMP whole, unless it has state.
     let takes_fragments = |holder: Holder<'_>| {
-        ip.protocol != ipv4::ICMP && !holder.row().is_some_and(Entry::is_tracked)
+        ip.protocol != ipv4::ICMP && !holder.row().is_some_and(RowRef::has_state)
     };
     match holder {
         Some(holder) if !ip.is_fragment() || takes_fragments(holder) => {
@@ -114,7 +114,7 @@ fn borrower<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
 
 /// What speaks against sending anything to a B4.
 #[inline(always)]
-fn objection(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Reason> {
+fn drop_reason(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Reason> {
     if cx.is_blocked(b4) {
         Some(Reason::Blocked)
     } else {
@@ -130,7 +130,7 @@ fn deliver<'a>(
     holder: Holder<'a>,
     packet: &Packet,
 ) -> Result<Delivery<'a>, Reason> {
-    let (b4, inside) = match holder.row().and_then(Entry::fixed_b4) {
+    let (b4, inside) = match holder.row().and_then(RowRef::stateless_b4) {
         Some(b4) => (b4, None),
         None => inbound::pass(
             cx,
@@ -150,7 +150,7 @@ fn delivery<'a>(
     inside: Option<SocketAddrV4>,
 ) -> Result<Delivery<'a>, Reason> {
     let aftr = holder.aftr(cx.settings).ok_or(Reason::NoLocalAddress)?;
-    if let Some(reason) = objection(cx, b4) {
+    if let Some(reason) = drop_reason(cx, b4) {
         return Err(reason);
     }
     Ok(Delivery {

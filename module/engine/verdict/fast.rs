@@ -14,7 +14,7 @@ use crate::engine::nat::Context;
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ecn, Packet};
 use crate::engine::ports::PortSet;
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 /// A packet that [`Packet::parse_padded`] has accepted, or an aggregate of such packets.
 #[derive(Clone, Copy)]
@@ -65,7 +65,7 @@ pub fn upstream(
     cx: &Context<'_>,
     outer: &ipv6::Header,
     candidate: &Candidate,
-    row: Entry<'_>,
+    row: RowRef<'_>,
 ) -> Option<Rewrite> {
     let ip = &candidate.packet.ip;
     let tos = ecn::decapsulated(outer.traffic_class, ip.tos)?;
@@ -84,6 +84,6 @@ pub fn upstream(
 
 /// The tunnel of a packet from the Internet whose destination `row` holds.
 #[inline(always)]
-pub fn downstream(cx: &Context<'_>, candidate: &Candidate, row: Entry<'_>) -> Option<Tunnel> {
+pub fn downstream(cx: &Context<'_>, candidate: &Candidate, row: RowRef<'_>) -> Option<Tunnel> {
     downstream::short_cut(cx, &candidate.packet, row).filter(|_| candidate.packet.ip.ttl > 1)
 }

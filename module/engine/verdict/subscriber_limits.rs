@@ -140,7 +140,7 @@ impl Record {
 }
 
 #[derive(Default)]
-struct Offender {
+struct CacheEntry {
     subscriber: Option<Prefix>,
     last_seen: Instant,
     limiters: Limiters,
@@ -159,15 +159,15 @@ struct Pending {
 }
 
 /// The cache, and the device's own limits.
-pub struct Offenders {
+pub struct SubscriberLimits {
     pending: CpuLockArray<Vec<Pending>>,
     multiplier: u64,
-    sets: InnerLockArray<[Offender; WAYS]>,
+    sets: InnerLockArray<[CacheEntry; WAYS]>,
     key: HashKey,
     device: Limiters,
 }
 
-impl Offenders {
+impl SubscriberLimits {
     /// An empty cache.
     pub fn new() -> Result<Self, NoMemory> {
         let mut pending = Vec::with_capacity(cpus())?;
@@ -205,7 +205,7 @@ impl Offenders {
         // The subscriber's limit comes first, so that its excess costs the others nothing.
         let allowed = self.with_pending(subscriber, now, |pending| {
             let request = Some((class, now, own_rate));
-            let book = |offender: &mut Offender| offender.limiters.of(class).allow(now, own_rate);
+            let book = |entry: &mut CacheEntry| entry.limiters.of(class).allow(now, own_rate);
             let is_allowed =
                 pending.denied != request && self.update(subscriber, now, book) == Some(true);
             pending.denied = request.filter(|_| !is_allowed);
@@ -222,7 +222,7 @@ impl Offenders {
     /// The records, for a caller that reads or forgets some.
     pub fn records(&self) -> Records<'_> {
         Records {
-            offenders: self,
+            subscriber_limits: self,
             is_gathered: Cell::new(false),
         }
     }
@@ -251,8 +251,8 @@ impl Offenders {
     #[inline(never)]
     fn hand_in(&self, pending: &mut Pending) {
         if let Some(subscriber) = pending.subscriber {
-            self.update(subscriber, pending.last_seen, |offender| {
-                offender.record.merge(&pending.record)
+            self.update(subscriber, pending.last_seen, |entry| {
+                entry.record.merge(&pending.record)
             });
             *pending = Pending::default();
         }
@@ -261,7 +261,7 @@ impl Offenders {
     fn with_set<R>(
         &self,
         subscriber: Prefix,
-        f: impl FnOnce(&mut [Offender; WAYS]) -> Option<R>,
+        f: impl FnOnce(&mut [CacheEntry; WAYS]) -> Option<R>,
     ) -> Option<R> {
         self.sets.with(
             self.key.hash(&subscriber.address().octets()) as usize % SETS,
@@ -269,10 +269,10 @@ impl Offenders {
         )?
     }
 
-    fn if_cached<R>(&self, subscriber: Prefix, f: impl FnOnce(&mut Offender) -> R) -> Option<R> {
+    fn if_cached<R>(&self, subscriber: Prefix, f: impl FnOnce(&mut CacheEntry) -> R) -> Option<R> {
         self.with_set(subscriber, |set| {
             set.iter_mut()
-                .find(|offender| offender.subscriber == Some(subscriber))
+                .find(|entry| entry.subscriber == Some(subscriber))
                 .map(f)
         })
     }
@@ -281,53 +281,51 @@ impl Offenders {
         &self,
         subscriber: Prefix,
         now: Instant,
-        f: impl FnOnce(&mut Offender) -> R,
+        f: impl FnOnce(&mut CacheEntry) -> R,
     ) -> Option<R> {
         self.with_set(subscriber, |set| {
-            let rank = |offender: &&mut Offender| {
-                (offender.subscriber != Some(subscriber), offender.last_seen)
-            };
-            let offender = set.iter_mut().min_by_key(rank)?;
-            if offender.subscriber != Some(subscriber) {
-                *offender = Offender::default();
-                offender.subscriber = Some(subscriber);
+            let rank =
+                |entry: &&mut CacheEntry| (entry.subscriber != Some(subscriber), entry.last_seen);
+            let entry = set.iter_mut().min_by_key(rank)?;
+            if entry.subscriber != Some(subscriber) {
+                *entry = CacheEntry::default();
+                entry.subscriber = Some(subscriber);
             }
-            offender.last_seen = now.max(offender.last_seen);
-            Some(f(offender))
+            entry.last_seen = now.max(entry.last_seen);
+            Some(f(entry))
         })
     }
 }
 
 /// The subscribers' records, with all that any CPU has noted before the first use.
 pub struct Records<'a> {
-    offenders: &'a Offenders,
+    subscriber_limits: &'a SubscriberLimits,
     is_gathered: Cell<bool>,
 }
 
 impl Records<'_> {
     /// A subscriber's record, if it is in the cache.
     pub fn get(&self, subscriber: Prefix) -> Option<Record> {
-        self.gathered()
-            .if_cached(subscriber, |offender| offender.record)
+        self.gathered().if_cached(subscriber, |entry| entry.record)
     }
 
     /// Drops what is known of a prefix, whose next owner must inherit nothing.
     pub fn forget(&self, subscriber: Prefix) {
         self.gathered()
-            .if_cached(subscriber, |offender| *offender = Offender::default());
+            .if_cached(subscriber, |entry| *entry = CacheEntry::default());
     }
 
-    fn gathered(&self) -> &Offenders {
-        let offenders = self.offenders;
+    fn gathered(&self) -> &SubscriberLimits {
+        let subscriber_limits = self.subscriber_limits;
         if !self.is_gathered.replace(true) {
             for cpu in 0..cpus() {
-                offenders.pending.with(cpu, |entries| {
+                subscriber_limits.pending.with(cpu, |entries| {
                     entries
                         .iter_mut()
-                        .for_each(|entry| offenders.hand_in(entry))
+                        .for_each(|entry| subscriber_limits.hand_in(entry))
                 });
             }
         }
-        offenders
+        subscriber_limits
     }
 }

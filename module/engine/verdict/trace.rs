@@ -11,7 +11,7 @@ use crate::engine::counters::Reason;
 use crate::engine::nat::{Context, Holder};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{icmp, ipv4, set_field, tcp, Packet, View};
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 /// A packet, as the operator describes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,7 +137,7 @@ pub trait Network {
         cx: &Context<'_>,
         tunnel: Option<Tunnel>,
         packet: &Packet,
-        row: Entry<'_>,
+        row: RowRef<'_>,
     ) -> bool;
 }
 
@@ -155,7 +155,7 @@ impl Network for OpenNetwork {
         Ok(())
     }
 
-    fn is_fast(&self, _: &Context<'_>, _: Option<Tunnel>, _: &Packet, _: Entry<'_>) -> bool {
+    fn is_fast(&self, _: &Context<'_>, _: Option<Tunnel>, _: &Packet, _: RowRef<'_>) -> bool {
         false
     }
 }
@@ -164,7 +164,7 @@ impl Description {
     /// Judges the packet.
     pub fn trace<'a>(&self, cx: &Context<'a>, network: &impl Network) -> Outcome<'a> {
         let cx = &Context {
-            is_trial: true,
+            dry_run: true,
             ..*cx
         };
         let aftr = self.aftr.or(cx.settings.local);

@@ -5,24 +5,24 @@
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::{
-    Context, Flow, Holder, Outbound, Passenger, Translation, MAX_ROWS_FOR_NAT,
+    Context, Flow, GreEspPacket, Holder, Outbound, Translation, MAX_ROWS_FOR_NAT,
 };
 use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::packet::transport::{Payload, Ports};
 use crate::engine::packet::{ipv4, Packet};
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 /// What to do with a packet from a B4.
 #[derive(Clone, Copy)]
 pub enum Verdict<'a> {
     /// Route it.
-    Forward(Entry<'a>),
+    Forward(RowRef<'a>),
     /// Give it another source, and route it.
     Translate(Translation<'a>),
     /// Hold it until its datagram is complete, and judge that.
     Reassemble(Holder<'a>),
     /// Tell the B4 its ports on this row's address.
-    Probe(Entry<'a>),
+    Probe(RowRef<'a>),
     /// Reply to this ping.
     Echo(Holder<'a>),
     /// Give it to the server of PCP.
@@ -56,8 +56,8 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
     }
     let owner = cx.table.owner_of(source, packet.payload.source_port());
     match owner {
-        Some(row) if is_ordinary && row.fixed_b4() == Some(tunnel.b4) => {
-            match objection(cx, Holder::Row(row), tunnel, packet) {
+        Some(row) if is_ordinary && row.stateless_b4() == Some(tunnel.b4) => {
+            match drop_reason(cx, Holder::Row(row), tunnel, packet) {
                 Some(reason) => Verdict::Refuse(reason, Holder::Row(row)),
                 None => forward(cx, row),
             }
@@ -72,10 +72,10 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
 /// Whether [`judge`] would forward TCP or UDP from a port of `owner` as it is, if that is quick to
 /// tell.
 #[inline(always)]
-pub fn short_cut(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: Entry<'_>) -> bool {
-    let is_forwarded = owner.fixed_b4() == Some(tunnel.b4)
-        && objection(cx, Holder::Row(owner), tunnel, packet).is_none();
-    if is_forwarded && !cx.is_trial {
+pub fn short_cut(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: RowRef<'_>) -> bool {
+    let is_forwarded = owner.stateless_b4() == Some(tunnel.b4)
+        && drop_reason(cx, Holder::Row(owner), tunnel, packet).is_none();
+    if is_forwarded && !cx.dry_run {
         owner.note_public_source();
     }
     is_forwarded
@@ -88,7 +88,7 @@ fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> O
     let flow = Flow::of(packet, Direction::Upstream)?;
     let is_plain = holder.translates(cx.settings)
         && !cx.is_exempt(packet.ip.destination)
-        && objection(cx, holder, tunnel, packet).is_none();
+        && drop_reason(cx, holder, tunnel, packet).is_none();
     if !is_plain {
         return None;
     }
@@ -107,8 +107,8 @@ fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> O
 }
 
 #[inline(always)]
-fn forward<'a>(cx: &Context<'a>, row: Entry<'a>) -> Verdict<'a> {
-    if !cx.is_trial {
+fn forward<'a>(cx: &Context<'a>, row: RowRef<'a>) -> Verdict<'a> {
+    if !cx.dry_run {
         row.note_public_source();
     }
     Verdict::Forward(row)
@@ -116,7 +116,7 @@ fn forward<'a>(cx: &Context<'a>, row: Entry<'a>) -> Verdict<'a> {
 
 /// What speaks against a packet whose source its sender may use.
 #[inline(always)]
-fn objection(
+fn drop_reason(
     cx: &Context<'_>,
     holder: Holder<'_>,
     tunnel: Tunnel,
@@ -142,23 +142,23 @@ fn objection(
 }
 
 /// What a packet's source is to its sender.
-struct Standing<'a> {
+struct SourceClass<'a> {
     /// Who answers for the packet.
     holder: Holder<'a>,
     /// The row that holds the address and the port.
-    owned: Option<Entry<'a>>,
+    owned: Option<RowRef<'a>>,
     /// Whether a row of the sender is on the address.
     is_public: bool,
     /// Where a translation may take its port from.
     translator: Option<Holder<'a>>,
 }
 
-impl<'a> Standing<'a> {
+impl<'a> SourceClass<'a> {
     fn of(
         cx: &Context<'a>,
         b4: core::net::Ipv6Addr,
         packet: &Packet,
-        owned: Option<Entry<'a>>,
+        owned: Option<RowRef<'a>>,
     ) -> Option<Self> {
         let source = packet.ip.source;
         let sender = owned.map(Holder::Row).or_else(|| cx.identify(b4))?;
@@ -175,7 +175,7 @@ impl<'a> Standing<'a> {
             _ if on_source.is_none() && !address::is_private(source) => None,
             _ if holder.translates(cx.settings) => Some(holder),
             _ if owned.is_some() => None,
-            _ => (rows(on_source.map(Entry::ipv4)).take(MAX_ROWS_FOR_NAT))
+            _ => (rows(on_source.map(RowRef::ipv4)).take(MAX_ROWS_FOR_NAT))
                 .map(Holder::Row)
                 .find(|holder| holder.translates(cx.settings)),
         };
@@ -194,23 +194,23 @@ fn judge_in_full<'a>(
     cx: &Context<'a>,
     tunnel: Tunnel,
     packet: &Packet,
-    owned: Option<Entry<'a>>,
+    owned: Option<RowRef<'a>>,
 ) -> Verdict<'a> {
-    let Some(standing) = Standing::of(cx, tunnel.b4, packet, owned) else {
+    let Some(class) = SourceClass::of(cx, tunnel.b4, packet, owned) else {
         return Verdict::UnknownB4;
     };
     let ip = &packet.ip;
     let may_talk_to_us =
-        standing.is_public || standing.translator.is_some() || address::is_tunnel_only(ip.source);
+        class.is_public || class.translator.is_some() || address::is_tunnel_only(ip.source);
     if cx.is_blocked(tunnel.b4) {
-        Verdict::Refuse(Reason::Blocked, standing.holder)
+        Verdict::Refuse(Reason::Blocked, class.holder)
     } else if ip.is_fragment() {
-        Verdict::Reassemble(standing.holder)
+        Verdict::Reassemble(class.holder)
     } else if ip.destination == AFTR_IPV4 && may_talk_to_us {
-        judge_for_us(cx, tunnel, packet, &standing)
+        judge_for_us(cx, tunnel, packet, &class)
     } else {
-        judge_for_others(cx, tunnel, packet, &standing)
-            .unwrap_or_else(|reason| Verdict::Refuse(reason, standing.holder))
+        judge_for_others(cx, tunnel, packet, &class)
+            .unwrap_or_else(|reason| Verdict::Refuse(reason, class.holder))
     }
 }
 
@@ -219,11 +219,10 @@ fn judge_for_us<'a>(
     cx: &Context<'a>,
     tunnel: Tunnel,
     packet: &Packet,
-    standing: &Standing<'a>,
+    class: &SourceClass<'a>,
 ) -> Verdict<'a> {
-    let holder = standing.holder;
-    let is_outside_the_set =
-        standing.is_public && standing.owned.is_none() && standing.translator.is_none();
+    let holder = class.holder;
+    let is_outside_the_set = class.is_public && class.owned.is_none() && class.translator.is_none();
     let reason = match (packet.payload, holder) {
         (Payload::Transport { ports: PROBE, .. }, Holder::Row(row)) if packet.is_tcp_or_udp() => {
             return Verdict::Probe(row)
@@ -246,44 +245,42 @@ fn judge_for_others<'a>(
     cx: &Context<'a>,
     tunnel: Tunnel,
     packet: &Packet,
-    standing: &Standing<'a>,
+    class: &SourceClass<'a>,
 ) -> Result<Verdict<'a>, Reason> {
     let Packet { ip, payload } = packet;
-    let translator = standing
-        .translator
-        .filter(|_| !cx.is_exempt(ip.destination));
+    let translator = class.translator.filter(|_| !cx.is_exempt(ip.destination));
     let flow = translator.and_then(|_| Flow::of(packet, Direction::Upstream));
-    let passenger = Passenger::of(cx, packet);
+    let gre_esp = GreEspPacket::of(cx, packet);
     // A router on the subscriber's side reports on the packets of other hosts.
     let quotes_another = matches!(payload, Payload::Error(quote) if quote.destination != ip.source);
-    let owned = standing.owned.filter(|_| !quotes_another);
+    let owned = class.owned.filter(|_| !quotes_another);
 
     let holder = match (owned, translator) {
         (Some(row), _) => Holder::Row(row),
-        (None, Some(translator)) if flow.is_some() || passenger.is_some() => translator,
-        _ if standing.owned.is_some() => return Err(Reason::ForeignQuote),
-        _ if standing.is_public && payload.source_port().is_some() => {
+        (None, Some(translator)) if flow.is_some() || gre_esp.is_some() => translator,
+        _ if class.owned.is_some() => return Err(Reason::ForeignQuote),
+        _ if class.is_public && payload.source_port().is_some() => {
             return Err(Reason::PortRestricted)
         }
-        _ if standing.is_public => return Err(Reason::NoPort),
-        _ if standing.translator.is_some() => return Err(Reason::Untranslatable),
+        _ if class.is_public => return Err(Reason::NoPort),
+        _ if class.translator.is_some() => return Err(Reason::Untranslatable),
         _ => return Err(Reason::WrongSource),
     };
-    if let Some(reason) = objection(cx, holder, tunnel, packet) {
+    if let Some(reason) = drop_reason(cx, holder, tunnel, packet) {
         return Err(reason);
     }
-    if let Some(row) = owned.filter(|row| row.fixed_b4() == Some(tunnel.b4)) {
+    if let Some(row) = owned.filter(|row| row.stateless_b4() == Some(tunnel.b4)) {
         return Ok(forward(cx, row));
     }
     let outbound = Outbound {
         holder,
         is_owned: owned.is_some(),
-        may_start: owned.is_some() || standing.is_public || address::is_private(ip.source),
+        may_start: owned.is_some() || class.is_public || address::is_private(ip.source),
         b4: tunnel.b4,
         flow,
     };
-    if let (None, Some(passenger)) = (owned, passenger) {
-        return passenger.send(cx, &outbound).map(Verdict::Translate);
+    if let (None, Some(gre_esp)) = (owned, gre_esp) {
+        return gre_esp.send(cx, &outbound).map(Verdict::Translate);
     }
     match outbound.pass(cx)? {
         Some(translation) => Ok(Verdict::Translate(translation)),

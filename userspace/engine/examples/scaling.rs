@@ -23,7 +23,7 @@ use sdaftr_engine::ports::Run;
 use sdaftr_engine::settings::Mode;
 use sdaftr_engine::table::row::Row;
 use sdaftr_engine::verdict::downstream::{judge, owner, short_cut, Verdict};
-use sdaftr_engine::verdict::subscriber_limits::{Class, Offenders, Refused};
+use sdaftr_engine::verdict::subscriber_limits::{Class, Refused, SubscriberLimits};
 use sdaftr_engine::verdict::upstream;
 
 const ROUNDS: usize = 11;
@@ -89,7 +89,7 @@ fn contexts(rig: &Rig) -> impl Fn(&dyn Fn(&Context<'_>)) + Sync + '_ {
             settings,
             nat,
             environment: &Frozen,
-            is_trial: false,
+            dry_run: false,
         })
     }
 }
@@ -131,7 +131,7 @@ fn refuse(name: &str, rig: &Rig, row: Row, packets: usize) {
         },
         contexts(rig),
     );
-    let offenders = Offenders::new().expect("there is memory");
+    let subscriber_limits = SubscriberLimits::new().expect("there is memory");
     measure(name, |_| {
         in_context(&|cx| {
             for _ in 0..packets {
@@ -141,10 +141,10 @@ fn refuse(name: &str, rig: &Rig, row: Row, packets: usize) {
                     panic!("the packet was not refused");
                 };
                 let refused = Refused::of(&packet, reason, 0);
-                offenders.note(row.subscriber(), 0, |record| record.last_refused = refused);
-                black_box(offenders.allow(row.subscriber(), Class::Error, 0, cx.settings));
+                subscriber_limits.note(row.subscriber(), 0, |record| record.last_refused = refused);
+                black_box(subscriber_limits.allow(row.subscriber(), Class::Error, 0, cx.settings));
                 row.count_drops(1);
-                offenders.note(row.subscriber(), 0, |record| record.count(reason, 1));
+                subscriber_limits.note(row.subscriber(), 0, |record| record.count(reason, 1));
             }
         })
     });

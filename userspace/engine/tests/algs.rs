@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use fastrand::Rng;
-use sdaftr_engine::alg::{self, Alg, Conversation, Gateway};
+use sdaftr_engine::alg::{self, Alg, AlgSession, Pinholes};
 use sdaftr_engine::counters::Direction::{self, Downstream, Upstream};
 use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::packet::tcp::{Segment, ACK, SYN};
@@ -15,7 +15,7 @@ use sdaftr_engine::packet::{ipv4, Packet, View};
 /// Gives the port 70,000 less the host's, so that edits both grow and shrink.
 struct Mirror;
 
-impl Gateway for Mirror {
+impl Pinholes for Mirror {
     fn host(&self) -> Ipv4Addr {
         Ipv4Addr::new(10, 0, 0, 2)
     }
@@ -43,7 +43,7 @@ impl Gateway for Mirror {
 }
 
 fn pass(
-    conversation: &mut Conversation,
+    session: &mut AlgSession,
     direction: Direction,
     segment: Segment,
     data: &[u8],
@@ -60,8 +60,8 @@ fn pass(
     ipv4::Header::new(Mirror.host(), Mirror.public(), ipv4::TCP, bytes.len())
         .write(&mut bytes)
         .unwrap();
-    conversation.follow(direction, segment, data, Some(&mut Mirror));
-    if let Some(rewrite) = conversation.rewrite(direction) {
+    session.follow(direction, segment, data, Some(&mut Mirror));
+    if let Some(rewrite) = session.rewrite(direction) {
         let mut new = vec![0; rewrite.new_len(&parse(&bytes), &bytes).unwrap().into()];
         rewrite.write(&parse(&bytes), &bytes, &mut new).unwrap();
         bytes = new;
@@ -81,9 +81,9 @@ fn any_retransmission_agrees_with_the_first_sending() {
             sequence,
             acknowledged,
         };
-        let mut conversation = Conversation::new(Alg::Ftp, start.wrapping_sub(1));
+        let mut session = AlgSession::new(Alg::Ftp, start.wrapping_sub(1));
         pass(
-            &mut conversation,
+            &mut session,
             Upstream,
             segment(SYN, start.wrapping_sub(1), 0),
             b"",
@@ -107,7 +107,7 @@ fn any_retransmission_agrees_with_the_first_sending() {
                 .map(|first| first..rng.usize(first + 1..=sent.len()));
             for piece in std::iter::once(from..sent.len()).chain(pieces) {
                 let (seen, data) = pass(
-                    &mut conversation,
+                    &mut session,
                     Upstream,
                     segment(ACK, at(piece.start), 0),
                     &sent[piece],
@@ -120,14 +120,9 @@ fn any_retransmission_agrees_with_the_first_sending() {
 
             // A part of an edit must never be taken for all of it.
             let mut acknowledge = |offset| {
-                pass(
-                    &mut conversation,
-                    Downstream,
-                    segment(ACK, 0, at(offset)),
-                    b"",
-                )
-                .0
-                .acknowledged
+                pass(&mut session, Downstream, segment(ACK, 0, at(offset)), b"")
+                    .0
+                    .acknowledged
             };
             assert!(
                 (acknowledge(expected.len() - 4).wrapping_sub(start) as usize) < sent.len() - 3

@@ -10,14 +10,14 @@ use sdaftr_engine::counters::{Direction, Reason, RowCounters, Traffic};
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::table::traffic_counter::Odometer;
-use sdaftr_engine::verdict::subscriber_limits::Offenders;
+use sdaftr_engine::table::traffic_counter::TrafficCounter;
+use sdaftr_engine::verdict::subscriber_limits::SubscriberLimits;
 
 #[test]
 fn an_odometer_is_exact_across_every_overflow() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..200 {
-        let (odometer, mut total) = (Odometer::default(), Traffic::default());
+        let (counter, mut total) = (TrafficCounter::default(), Traffic::default());
         for step in 0..20_000 {
             let is_much = step % 5000 == 0;
             let mut below = |most: u32| rng.u64(..) >> rng.u32(64 - most..64);
@@ -32,12 +32,12 @@ fn an_odometer_is_exact_across_every_overflow() {
                 },
             };
             match is_much {
-                true => odometer.add_much(traffic),
-                false => drop(odometer.add(traffic)),
+                true => counter.add_much(traffic),
+                false => drop(counter.add(traffic)),
             }
             (total.packets, total.bytes) =
                 (total.packets + traffic.packets, total.bytes + traffic.bytes);
-            assert_eq!(odometer.read(), total);
+            assert_eq!(counter.read(), total);
         }
     }
 }
@@ -107,15 +107,15 @@ fn a_flooded_row_is_exact_while_it_gets_busy_and_calms_down() {
 
 #[test]
 fn drops_from_several_threads_are_all_in_the_record() {
-    let offenders = Offenders::new().unwrap();
+    let subscriber_limits = SubscriberLimits::new().unwrap();
     let subscribers = || (0..40).map(|number| Prefix::new(rig::b4(number, 0), 56));
     let flood = || {
         for subscriber in subscribers().cycle().take(40 * 500) {
-            offenders.note(subscriber, 1, |record| record.count(Reason::NoPort, 3));
+            subscriber_limits.note(subscriber, 1, |record| record.count(Reason::NoPort, 3));
         }
     };
     std::thread::scope(|scope| (0..3).for_each(|_| drop(scope.spawn(flood))));
-    let records = offenders.records();
+    let records = subscriber_limits.records();
     for subscriber in subscribers() {
         let drops: Vec<_> = records.get(subscriber).unwrap().drops().collect();
         assert_eq!(drops, [(Reason::NoPort, 3 * 3 * 500)]);

@@ -7,13 +7,18 @@ use std::net::Ipv6Addr;
 use sdaftr_engine::collections::rate_limit::SECOND;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::Settings;
-use sdaftr_engine::verdict::subscriber_limits::{Class, Offenders};
+use sdaftr_engine::verdict::subscriber_limits::{Class, SubscriberLimits};
 
 const START: u64 = 100 * SECOND;
 
-fn allowed(offenders: &Offenders, subscriber: u128, class: Class, now: u64) -> usize {
+fn allowed(
+    subscriber_limits: &SubscriberLimits,
+    subscriber: u128,
+    class: Class,
+    now: u64,
+) -> usize {
     let allow = |_: &_| {
-        offenders.allow(
+        subscriber_limits.allow(
             Prefix::new(Ipv6Addr::from(subscriber), 128),
             class,
             now,
@@ -25,21 +30,24 @@ fn allowed(offenders: &Offenders, subscriber: u128, class: Class, now: u64) -> u
 
 #[test]
 fn a_subscriber_gets_a_burst_and_then_its_rate() {
-    let offenders = Offenders::new().unwrap();
-    assert_eq!(allowed(&offenders, 1, Class::Error, START), 50);
-    assert_eq!(allowed(&offenders, 1, Class::Error, START + SECOND), 10);
+    let subscriber_limits = SubscriberLimits::new().unwrap();
+    assert_eq!(allowed(&subscriber_limits, 1, Class::Error, START), 50);
     assert_eq!(
-        allowed(&offenders, 1, Class::Error, START + 3600 * SECOND),
+        allowed(&subscriber_limits, 1, Class::Error, START + SECOND),
+        10
+    );
+    assert_eq!(
+        allowed(&subscriber_limits, 1, Class::Error, START + 3600 * SECOND),
         50
     );
 }
 
 #[test]
 fn errors_from_everyone_leave_probes_their_allowance() {
-    let offenders = Offenders::new().unwrap();
+    let subscriber_limits = SubscriberLimits::new().unwrap();
     let errors: usize = (0..10_000)
-        .map(|b4| allowed(&offenders, b4, Class::Error, START))
+        .map(|b4| allowed(&subscriber_limits, b4, Class::Error, START))
         .sum();
     assert_eq!(errors, 5000);
-    assert_eq!(allowed(&offenders, 7, Class::Probe, START), 50);
+    assert_eq!(allowed(&subscriber_limits, 7, Class::Probe, START), 50);
 }

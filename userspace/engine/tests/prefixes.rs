@@ -103,9 +103,12 @@ fn a_bare_psid_row_starts_at_the_address_of_rfc_7596() {
     .unwrap();
     let mut row = row(0, Ipv4Addr::new(192, 0, 2, 18), ports);
     row.b4 = "2001:db8:12:3400::".parse().unwrap();
-    assert_eq!(row.home(), "2001:db8:12:3400:0:c000:212:34".parse().ok());
+    assert_eq!(
+        row.configured_b4(),
+        "2001:db8:12:3400:0:c000:212:34".parse().ok()
+    );
     row.ports = model::range(1, 2);
-    assert_eq!(row.home(), None);
+    assert_eq!(row.configured_b4(), None);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use sdaftr_engine::nat::Holder;
 use sdaftr_engine::packet::{ipv4, Packet};
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::routes::accepted::{Circumstances, Vetted};
+use sdaftr_engine::routes::accepted::{AcceptedAddresses, RouteInputs};
 use sdaftr_engine::routes::next_hops::{FlowGroup, RouteCache, FLOW_GROUPS};
 use sdaftr_engine::routes::path_mtu::PathMtus;
 
@@ -88,22 +88,25 @@ fn the_groups_of_flows_spread_evenly_over_the_hashes() {
 
 #[test]
 fn a_vetted_address_is_known_only_under_its_circumstances() {
-    let (mut rng, mut vetted) = (Rng::with_seed(2), Vetted::with_room_for(22).unwrap());
+    let (mut rng, mut accepted) = (
+        Rng::with_seed(2),
+        AcceptedAddresses::with_room_for(22).unwrap(),
+    );
     let (mut added, mut hits) = (HashMap::new(), 0);
     for step in 0..400_000 {
-        let under = Circumstances {
+        let under = RouteInputs {
             generation: step / 50_000,
             ifindex: rng.u32(1..3),
             tos: rng.u8(..8),
         };
         let address = Ipv4Addr::from((rng.u32(..2) << 31) | rng.u32(..200));
         let key = (under.generation, under.ifindex, under.tos >> 2, address);
-        if let Some(mtu) = vetted.get(under, address) {
+        if let Some(mtu) = accepted.get(under, address) {
             assert_eq!(added.get(&key), Some(&mtu));
             hits += 1;
         } else {
             let mtu = if rng.u8(..) == 0 { 1400 } else { 1500 };
-            vetted.add(under, address, mtu);
+            accepted.add(under, address, mtu);
             added.insert(key, mtu);
         }
     }
@@ -112,18 +115,18 @@ fn a_vetted_address_is_known_only_under_its_circumstances() {
 
 #[test]
 fn a_whole_prefix_fits_a_set_and_nothing_fits_the_default_one() {
-    let under = Circumstances {
+    let under = RouteInputs {
         generation: 0,
         ifindex: 9,
         tos: 0,
     };
     let addresses = || (0..1 << 18).map(|host| Ipv4Addr::from(0xc612_0000 + host));
-    for (mut vetted, expected) in [
-        (Vetted::with_room_for(14).unwrap(), Some(1500)),
-        (Vetted::default(), None),
+    for (mut accepted, expected) in [
+        (AcceptedAddresses::with_room_for(14).unwrap(), Some(1500)),
+        (AcceptedAddresses::default(), None),
     ] {
-        addresses().for_each(|address| vetted.add(under, address, 1500));
-        assert!(addresses().all(|address| vetted.get(under, address) == expected));
+        addresses().for_each(|address| accepted.add(under, address, 1500));
+        assert!(addresses().all(|address| accepted.get(under, address) == expected));
     }
 }
 

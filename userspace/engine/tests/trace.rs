@@ -21,7 +21,7 @@ fn state(rig: &Rig) -> impl PartialEq + std::fmt::Debug {
         let rows = cx.table.rows_from(Key::default());
         rows.map(|row| {
             (
-                row.is_tracked(),
+                row.has_state(),
                 row.has_public_source(),
                 cx.nat.report_row(cx, row),
             )

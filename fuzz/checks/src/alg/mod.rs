@@ -200,7 +200,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let setup = b"SETUP rtsp://a/b RTSP/1.0\r\n\
         Transport: RTP/AVP;destination=10.0.0.2;client_port=50000-50001,RTP/AVP;client_port=6000\r\n\r\n";
     let ports = b"PORT 10,0,0,2,200,100\r\nEPRT |1|10.0.0.2|5001|\r\n";
-    let conversations = [
+    let alg_sessions = [
         (FTP, vec![send(SERVER, b"220\r\n"), send(CLIENT, ports)]),
         (
             FTP,
@@ -224,7 +224,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ),
     ];
     let mut seeds = Vec::new();
-    for (port, steps) in conversations {
+    for (port, steps) in alg_sessions {
         for who in [subscriber::COMPAT, subscriber::NARROW, subscriber::POOLED] {
             let alg = PORTS.iter().position(|&other| other == port).unwrap();
             let parts = [

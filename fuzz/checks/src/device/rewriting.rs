@@ -6,7 +6,7 @@ use std::net::SocketAddrV4;
 
 use sdaftr_engine::alg;
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Context, Control};
+use sdaftr_engine::nat::{Context, ControlConnection};
 use sdaftr_engine::packet::rewrite::{self, End};
 use sdaftr_engine::packet::transport::Payload;
 use sdaftr_engine::packet::{ipv4, tcp, Packet};
@@ -113,7 +113,7 @@ impl Device {
     /// Takes a segment through its ALG, if one follows the connection.
     pub(super) fn edit<'a>(
         cx: &Context<'a>,
-        control: &Control<'a>,
+        control: &ControlConnection<'a>,
         bytes: &mut Vec<u8>,
         packet: &mut Packet,
     ) -> Option<()> {

@@ -8,7 +8,7 @@ use sdaftr_engine::address::is_routable;
 use sdaftr_engine::alg::Alg;
 use sdaftr_engine::counters::Direction::{Downstream, Upstream};
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Context, Control, Translation};
+use sdaftr_engine::nat::{Context, ControlConnection, Translation};
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::End;
 use sdaftr_engine::packet::transport::{Payload, Ports};
@@ -50,11 +50,11 @@ impl Device {
     ) -> Option<Vec<u8>> {
         use upstream::Verdict::*;
         let before = self.totals();
-        let foreseen = upstream::judge(&trial(cx), tunnel, &packet);
+        let predicted = upstream::judge(&trial(cx), tunnel, &packet);
         self.assert_no_growth(before);
 
         let verdict = upstream::judge(cx, tunnel, &packet);
-        let may_pass = matches!(foreseen, Translate(_) | Refuse(Reason::NoMemory, _));
+        let may_pass = matches!(predicted, Translate(_) | Refuse(Reason::NoMemory, _));
         assert!(may_pass || !matches!(verdict, Translate(_)));
         match verdict {
             Forward(row) => {
@@ -66,7 +66,7 @@ impl Device {
                 assert!(to.ports.shape().contains(to.source.port()));
                 self.assert_owns(tunnel.b4, *to.source.ip(), Some(to.source.port()));
                 if let Some(alg) = Alg::of(&packet, Upstream) {
-                    let control = Control {
+                    let control = ControlConnection {
                         alg,
                         holder: to.holder,
                         b4: tunnel.b4,
@@ -134,7 +134,7 @@ impl Device {
             payload => self.assert_owns(b4, packet.ip.destination, payload.destination_port()),
         }
         if let Some(alg) = Alg::of(&packet, Downstream).filter(|_| to.inside.is_some()) {
-            let control = Control {
+            let control = ControlConnection {
                 alg,
                 holder: to.holder,
                 b4,
@@ -168,7 +168,7 @@ impl Device {
 
 fn trial<'a>(cx: &Context<'a>) -> Context<'a> {
     Context {
-        is_trial: true,
+        dry_run: true,
         ..*cx
     }
 }

@@ -7,11 +7,11 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use super::walk::{next_step, Walk};
 use crate::engine::nat::session::flow::Protocol;
 use crate::engine::nat::session::mappings::{Inside, Kind, Mapping, Mappings};
-use crate::engine::nat::session::port_sets::Share;
+use crate::engine::nat::session::port_sets::PortSetUsage;
 use crate::engine::nat::state::subscriber::Subscriber;
 use crate::engine::nat::{Context, Nat, PortBlock, MAX_SOFTWIRES};
 use crate::engine::prefix::Prefix;
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 /// Picks the mappings that agree with every field that is set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -101,14 +101,14 @@ pub struct RowReport {
 
 impl Nat {
     /// The state behind a row.
-    pub fn report_row<'a>(&self, cx: &Context<'a>, row: Entry<'a>) -> RowReport {
+    pub fn report_row<'a>(&self, cx: &Context<'a>, row: RowRef<'a>) -> RowReport {
         let mut report = RowReport::default();
-        report.b4s[0] = row.home();
-        if !row.is_tracked() {
+        report.b4s[0] = row.configured_b4();
+        if !row.has_state() {
             return report;
         }
         self.with(cx, row.subscriber(), |subscriber| {
-            let latest = subscriber.latest_b4(row.home());
+            let latest = subscriber.latest_b4(row.configured_b4());
             let others = subscriber.state.softwires.addresses();
             let b4s = latest
                 .into_iter()
@@ -198,7 +198,8 @@ impl Subscriber<'_, '_> {
         let row = self.row_of(mappings.shares.get(mapping.outside.share)?);
         Some(MappingReport {
             subscriber: self.prefix,
-            b4: (self.state.softwires).address(inside.softwire, row.and_then(Entry::home)),
+            b4: (self.state.softwires)
+                .address(inside.softwire, row.and_then(RowRef::configured_b4)),
             protocol: inside.protocol,
             inside: inside.end(),
             outside: mappings.public_end(mapping.outside)?,
@@ -210,7 +211,7 @@ impl Subscriber<'_, '_> {
         })
     }
 
-    fn report_block(&self, share: &Share) -> Option<BlockReport> {
+    fn report_block(&self, share: &PortSetUsage) -> Option<BlockReport> {
         Some(BlockReport {
             block: self.block_of(share)?,
             mappings: share.mappings,

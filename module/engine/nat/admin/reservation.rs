@@ -149,7 +149,7 @@ impl<'a> Subscriber<'_, 'a> {
             share,
         };
         let softwire = softwires
-            .find(wanted.b4, holder.home())
+            .find(wanted.b4, holder.configured_b4())
             .unwrap_or(softwires.latest());
         let inside = Inside::new(
             softwire,

@@ -23,12 +23,12 @@ pub(crate) struct Fit {
 
 /// What the new port should have in common with the subscriber's own.
 #[derive(Clone, Copy)]
-pub(crate) struct Wish {
+pub(crate) struct PortPreference {
     is_system: bool,
     parity: u64,
 }
 
-impl Wish {
+impl PortPreference {
     pub(crate) fn new(protocol: Protocol, port: u16) -> Self {
         let parity = match protocol {
             Protocol::Icmp => u64::MAX,

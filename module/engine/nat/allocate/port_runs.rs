@@ -21,7 +21,7 @@ const TRIES: usize = 8;
 
 /// Consecutive ports that a host wants.
 #[derive(Clone, Copy)]
-pub(crate) struct Wanted<'a> {
+pub(crate) struct PortRequest<'a> {
     pub(crate) holder: Holder<'a>,
     pub(crate) b4: Ipv6Addr,
     /// The first.
@@ -30,7 +30,7 @@ pub(crate) struct Wanted<'a> {
     pub(crate) keeps_parity: bool,
 }
 
-impl Wanted<'_> {
+impl PortRequest<'_> {
     /// A flow that would get a port outside the system's.
     pub(crate) fn flow(&self) -> Flow {
         let end = self.inside.end();
@@ -46,7 +46,11 @@ impl Wanted<'_> {
 
 impl<'a> Subscriber<'_, 'a> {
     /// The public port that a host suggests, if the subscriber has it.
-    pub(crate) fn suggested(&mut self, wanted: &Wanted<'a>, end: SocketAddrV4) -> Option<Outside> {
+    pub(crate) fn suggested(
+        &mut self,
+        wanted: &PortRequest<'a>,
+        end: SocketAddrV4,
+    ) -> Option<Outside> {
         let (shares, port) = (&mut self.state.mappings.shares, end.port());
         let fits = |address: Ipv4Addr| end.ip().is_unspecified() || *end.ip() == address;
         let share = match wanted.holder {
@@ -75,7 +79,7 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     /// How many ports from this one up the host can have, at most `count`.
-    pub(crate) fn vacant_from(&self, first: Outside, wanted: &Wanted<'_>) -> u16 {
+    pub(crate) fn vacant_from(&self, first: Outside, wanted: &PortRequest<'_>) -> u16 {
         let ports = (first.port..=u16::MAX).take(wanted.count.into());
         ports
             .take_while(|&port| self.is_vacant(Outside { port, ..first }, wanted))
@@ -83,7 +87,10 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     /// The longest run that a few tries find, and its length.
-    pub(crate) fn find_vacancy(&mut self, wanted: &Wanted<'a>) -> Result<(Outside, u16), Reason> {
+    pub(crate) fn find_vacancy(
+        &mut self,
+        wanted: &PortRequest<'a>,
+    ) -> Result<(Outside, u16), Reason> {
         let mut best = None;
         for _ in 0..TRIES {
             let found = self.free_port(wanted.holder, &wanted.flow(), wanted.b4)?;
@@ -113,7 +120,7 @@ impl<'a> Subscriber<'_, 'a> {
         best.filter(|&(_, len)| len != 0).ok_or(Reason::NoFreePort)
     }
 
-    fn is_vacant(&self, outside: Outside, wanted: &Wanted<'_>) -> bool {
+    fn is_vacant(&self, outside: Outside, wanted: &PortRequest<'_>) -> bool {
         let mappings = &self.state.mappings;
         let is_member = mappings
             .shares

@@ -6,7 +6,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::request::{Denial, Grant, LeaseRequest};
 use crate::engine::address;
-use crate::engine::nat::allocate::port_runs::Wanted;
+use crate::engine::nat::allocate::port_runs::PortRequest;
 use crate::engine::nat::session::flow::{Flow, Signal};
 use crate::engine::nat::session::lease::Lease;
 use crate::engine::nat::session::mappings::{Inside, Kind, Outside};
@@ -52,7 +52,7 @@ impl<'a> Subscriber<'_, 'a> {
         let count = (0..most.min(self.room()) as u16)
             .take_while(is_free)
             .count() as u16;
-        let wanted = Wanted {
+        let wanted = PortRequest {
             holder,
             b4: request.b4,
             inside,

@@ -6,7 +6,7 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use crate::engine::address;
 use crate::engine::counters::Reason;
-use crate::engine::nat::allocate::port_runs::Wanted;
+use crate::engine::nat::allocate::port_runs::PortRequest;
 use crate::engine::nat::session::flow::Protocol;
 use crate::engine::nat::session::lease::{Lease, RemoteFilters};
 use crate::engine::nat::session::mappings::Inside;
@@ -135,7 +135,7 @@ fn as_b4<'a, R>(
     cx.nat.with_or_make(cx, holder, |subscriber| {
         subscriber.check_current(&sender)?;
         let admission = subscriber.admit(&sender)?;
-        let has_a_b4 = subscriber.latest_b4(holder.home()).is_some();
+        let has_a_b4 = subscriber.latest_b4(holder.configured_b4()).is_some();
         if admission.is_new && has_a_b4 && !may_move {
             return Err(Denial::SoftwireLimit);
         }
@@ -159,7 +159,7 @@ impl Nat {
         }
         as_b4(cx, (b4, true), holder, |subscriber, softwire| {
             let inside = Inside::new(softwire, Protocol::Esp, host);
-            let wanted = Wanted {
+            let wanted = PortRequest {
                 holder,
                 b4,
                 inside,

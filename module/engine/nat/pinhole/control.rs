@@ -4,11 +4,11 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use crate::engine::alg::{Alg, Conversation, Gateway, Rewrite};
-use crate::engine::collections::hash_table::{Key, Map};
+use crate::engine::alg::{Alg, AlgSession, Pinholes, Rewrite};
+use crate::engine::collections::hash_table::{HashTable, Key};
 use crate::engine::counters::{Direction, Event, Reason};
 use crate::engine::nat::allocate::picker::FIRST_USER_PORT;
-use crate::engine::nat::allocate::port_runs::Wanted;
+use crate::engine::nat::allocate::port_runs::PortRequest;
 use crate::engine::nat::session::flow::Protocol;
 use crate::engine::nat::session::lease::{Lease, RemoteFilter};
 use crate::engine::nat::session::mappings::{Inside, Kind, Outside};
@@ -33,11 +33,11 @@ impl Key for ConnectionKey {
     }
 }
 
-pub(crate) type Conversations = Map<ConnectionKey, Conversation>;
+pub(crate) type AlgSessions = HashTable<ConnectionKey, AlgSession>;
 
 /// A translated connection to the port of an ALG.
 #[derive(Clone, Copy)]
-pub struct Control<'a> {
+pub struct ControlConnection<'a> {
     /// The ALG.
     pub alg: Alg,
     /// What gives the subscriber its public end.
@@ -52,7 +52,7 @@ pub struct Control<'a> {
     pub direction: Direction,
 }
 
-impl<'a> Control<'a> {
+impl<'a> ControlConnection<'a> {
     /// Whether the connection is followed. Its SYN decides that.
     pub fn is_followed(&self, cx: &Context<'a>, segment: Segment) -> bool {
         let is_followed = cx.nat.with(cx, self.holder.subscriber(), |subscriber| {
@@ -60,7 +60,7 @@ impl<'a> Control<'a> {
             if self.direction == Direction::Upstream && segment.has(SYN) && !segment.has(ACK) {
                 subscriber.begin_conversation(key, self.alg, segment.sequence);
             }
-            subscriber.state.conversations.position(&key)
+            subscriber.state.alg_sessions.position(&key)
         });
         is_followed.flatten().is_some()
     }
@@ -71,20 +71,20 @@ impl<'a> Control<'a> {
         cx.nat.with(cx, self.holder.subscriber(), |subscriber| {
             let key = self.key(subscriber)?;
             let host = subscriber.state.mappings.inside_of(&key.outside)?;
-            let mut conversation = *subscriber.state.conversations.get(&key)?;
+            let mut session = *subscriber.state.alg_sessions.get(&key)?;
             let is_on = self.alg.is_on(cx.settings);
-            let mut gateway = Opener {
+            let mut pinholes = Opener {
                 subscriber,
                 control: self,
                 host,
             };
-            conversation.follow(
+            session.follow(
                 self.direction,
                 segment,
                 data,
-                is_on.then_some(&mut gateway as &mut dyn Gateway),
+                is_on.then_some(&mut pinholes as &mut dyn Pinholes),
             );
-            *subscriber.state.conversations.get_mut(&key)? = conversation;
+            *subscriber.state.alg_sessions.get_mut(&key)? = session;
             Some(())
         });
     }
@@ -97,7 +97,7 @@ impl<'a> Control<'a> {
             let key = self.key(subscriber)?;
             subscriber
                 .state
-                .conversations
+                .alg_sessions
                 .get(&key)?
                 .rewrite(self.direction)
         })?
@@ -117,33 +117,30 @@ impl<'a> Control<'a> {
 
 impl<'a> Subscriber<'_, 'a> {
     fn begin_conversation(&mut self, key: ConnectionKey, alg: Alg, start: u32) -> Option<()> {
-        let (mappings, conversations) = (&self.state.mappings, &mut self.state.conversations);
-        if conversations
-            .get(&key)
-            .is_some_and(|old| old.start == start)
-        {
+        let (mappings, alg_sessions) = (&self.state.mappings, &mut self.state.alg_sessions);
+        if alg_sessions.get(&key).is_some_and(|old| old.start == start) {
             return None;
         }
-        conversations.remove(&key);
+        alg_sessions.remove(&key);
         let (_, mapping) = mappings.at(mappings.position(&mappings.inside_of(&key.outside)?)?)?;
         let is_wanted = mapping.kind == Kind::Translated && alg.is_on(self.cx.settings);
-        (is_wanted && conversations.count() < MAX_CONVERSATIONS).then_some(())?;
-        conversations
-            .insert(key, Conversation::new(alg, start))
+        (is_wanted && alg_sessions.count() < MAX_CONVERSATIONS).then_some(())?;
+        alg_sessions
+            .insert(key, AlgSession::new(alg, start))
             .ok()
             .map(drop)
     }
 
     /// Forgets those whose connections have ended.
     pub(crate) fn tidy_conversations(&mut self) {
-        let (mappings, conversations) = (&self.state.mappings, &mut self.state.conversations);
-        for position in (0..conversations.count()).rev() {
+        let (mappings, alg_sessions) = (&self.state.mappings, &mut self.state.alg_sessions);
+        for position in (0..alg_sessions.count()).rev() {
             let is_over = |(key, _): (ConnectionKey, _)| {
                 !mappings
                     .has_connection(key.outside, SocketAddrV4::new(key.address.into(), key.port))
             };
-            if conversations.at(position).is_some_and(is_over) {
-                conversations.remove_at(position);
+            if alg_sessions.at(position).is_some_and(is_over) {
+                alg_sessions.remove_at(position);
             }
         }
     }
@@ -173,7 +170,7 @@ impl<'a> Subscriber<'_, 'a> {
     /// Makes new mappings that only `remote` can reach, and returns the first.
     pub(crate) fn insert_related(
         &mut self,
-        wanted: &Wanted<'a>,
+        wanted: &PortRequest<'a>,
         remote: Ipv4Addr,
     ) -> Result<Outside, Reason> {
         self.check_limits(&wanted.flow())?;
@@ -222,20 +219,20 @@ impl<'a> Subscriber<'_, 'a> {
 
 struct Opener<'o, 's, 'a> {
     subscriber: &'o mut Subscriber<'s, 'a>,
-    control: &'o Control<'a>,
+    control: &'o ControlConnection<'a>,
     /// The control connection's end.
     host: Inside,
 }
 
 impl<'a> Opener<'_, '_, 'a> {
-    fn wanted(&self, protocol: Protocol, port: u16, count: u16) -> Option<Wanted<'a>> {
+    fn wanted(&self, protocol: Protocol, port: u16, count: u16) -> Option<PortRequest<'a>> {
         let inside = Inside::new(
             self.host.softwire,
             protocol,
             SocketAddrV4::new(self.host(), port),
         );
-        let Control { holder, b4, .. } = *self.control;
-        (port >= FIRST_USER_PORT || protocol == Protocol::Gre).then_some(Wanted {
+        let ControlConnection { holder, b4, .. } = *self.control;
+        (port >= FIRST_USER_PORT || protocol == Protocol::Gre).then_some(PortRequest {
             holder,
             b4,
             inside,
@@ -256,7 +253,7 @@ impl<'a> Opener<'_, '_, 'a> {
     }
 }
 
-impl Gateway for Opener<'_, '_, '_> {
+impl Pinholes for Opener<'_, '_, '_> {
     fn host(&self) -> Ipv4Addr {
         *self.host.end().ip()
     }

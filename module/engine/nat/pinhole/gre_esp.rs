@@ -7,9 +7,9 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use crate::engine::collections::hash_table::{Key, Map};
+use crate::engine::collections::hash_table::{HashTable, Key};
 use crate::engine::counters::Reason;
-use crate::engine::nat::allocate::port_runs::Wanted;
+use crate::engine::nat::allocate::port_runs::PortRequest;
 use crate::engine::nat::session::flow::Protocol;
 use crate::engine::nat::session::mappings::{Inside, Outside};
 use crate::engine::nat::state::subscriber::Subscriber;
@@ -36,18 +36,18 @@ impl Key for PassageKey {
     }
 }
 
-pub(crate) type Passages = Map<PassageKey, Outside>;
+pub(crate) type Passages = HashTable<PassageKey, Outside>;
 
 /// A packet of GRE or ESP whose ALG is on.
 #[derive(Clone, Copy)]
-pub struct Passenger {
+pub struct GreEspPacket {
     protocol: Protocol,
     id: u32,
     source: Ipv4Addr,
     destination: Ipv4Addr,
 }
 
-impl Passenger {
+impl GreEspPacket {
     /// The packet, if it is one.
     #[inline(always)]
     pub fn of(cx: &Context<'_>, Packet { ip, payload }: &Packet) -> Option<Self> {
@@ -78,8 +78,8 @@ impl Passenger {
                 self.protocol,
                 SocketAddrV4::new(self.source, 0),
             );
-            let translation = subscriber.send_passenger(self, sender, host);
-            if !cx.is_trial && (translation.is_ok() || !subscriber.state.has_rows) {
+            let translation = subscriber.send_gre_esp(self, sender, host);
+            if !cx.dry_run && (translation.is_ok() || !subscriber.state.has_rows) {
                 subscriber.follow(sender, admission);
             }
             translation
@@ -90,7 +90,7 @@ impl Passenger {
     #[inline(never)]
     pub fn receive<'a>(self, cx: &Context<'a>) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
         let found = self.find_host(cx);
-        if found.is_none() && self.protocol == Protocol::Esp && !cx.is_trial {
+        if found.is_none() && self.protocol == Protocol::Esp && !cx.dry_run {
             cx.nat.spis.forget(self.destination, self.source, self.id);
         }
         found
@@ -116,7 +116,7 @@ impl Passenger {
             mappings
                 .leases
                 .get_mut(&outside)?
-                .lets_in(remote, subscriber.now, cx.is_trial)?
+                .lets_in(remote, subscriber.now, cx.dry_run)?
                 .then_some(())?;
             let inside = mappings.inside_of(&outside)?;
             Some((
@@ -124,7 +124,7 @@ impl Passenger {
                 subscriber
                     .state
                     .softwires
-                    .address(inside.softwire, holder.home())?,
+                    .address(inside.softwire, holder.configured_b4())?,
                 inside.end(),
             ))
         })?
@@ -132,9 +132,9 @@ impl Passenger {
 }
 
 impl<'a> Subscriber<'_, 'a> {
-    fn send_passenger(
+    fn send_gre_esp(
         &mut self,
-        packet: Passenger,
+        packet: GreEspPacket,
         sender: &Outbound<'a>,
         host: Inside,
     ) -> Result<Translation<'a>, Reason> {
@@ -153,8 +153,8 @@ impl<'a> Subscriber<'_, 'a> {
             None if packet.protocol == Protocol::Gre || !sender.may_start => {
                 return Err(Reason::NoMapping)
             }
-            None if cx.is_trial => {
-                return Ok(Translation::foreseen(
+            None if cx.dry_run => {
+                return Ok(Translation::predicted(
                     sender.holder,
                     sender.holder.row().map(|row| row.ipv4()),
                 ))
@@ -164,7 +164,7 @@ impl<'a> Subscriber<'_, 'a> {
             }
             None => {
                 self.check_current(sender)?;
-                let wanted = Wanted {
+                let wanted = PortRequest {
                     holder: sender.holder,
                     b4: sender.b4,
                     inside: host,
@@ -184,7 +184,7 @@ impl<'a> Subscriber<'_, 'a> {
             .leases
             .get_mut(&outside)
             .ok_or(Reason::NoMapping)?;
-        if cx.is_trial {
+        if cx.dry_run {
             return Ok(translation);
         }
         lease.open_for(lease.span, self.now);

@@ -5,7 +5,7 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::engine::collections::hash_table::Map;
+use crate::engine::collections::hash_table::HashTable;
 use crate::engine::collections::prefix_set::PrefixSet;
 use crate::engine::counters::Reason;
 use crate::engine::nat::allocate::picker::FIRST_USER_PORT;
@@ -28,7 +28,7 @@ struct Lender {
     /// Fixed until the last block is back, so that blocks never overlap.
     block_size: u32,
     /// By the number of the block.
-    holders: Map<u32, Prefix>,
+    holders: HashTable<u32, Prefix>,
 }
 
 impl Lender {
@@ -76,7 +76,7 @@ pub struct Pool {
     pub(crate) prefixes: PrefixSet,
     /// Those that are not being drained.
     pub(crate) open: PrefixSet,
-    lenders: InnerLockArray<Map<u32, Lender>>,
+    lenders: InnerLockArray<HashTable<u32, Lender>>,
     blocks: AtomicU32,
     /// When a search last failed. For the rest of that second, searches are short.
     exhausted_at: AtomicU32,
@@ -87,7 +87,7 @@ impl Pool {
         Ok(Self {
             prefixes: PrefixSet::default(),
             open: PrefixSet::default(),
-            lenders: InnerLockArray::new(LOCKS, Map::default)?,
+            lenders: InnerLockArray::new(LOCKS, HashTable::default)?,
             blocks: AtomicU32::new(0),
             exhausted_at: AtomicU32::new(Seconds::MAX),
         })
@@ -158,7 +158,7 @@ impl Pool {
             if let Some(lender) = lenders.get_mut(&key) {
                 return lender.lend(subscriber);
             }
-            let holders = Map::default();
+            let holders = HashTable::default();
             let mut lender = Lender {
                 block_size,
                 holders,

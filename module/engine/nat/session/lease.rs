@@ -99,13 +99,13 @@ impl Lease {
         &mut self,
         remote: SocketAddrV4,
         now: Seconds,
-        is_trial: bool,
+        dry_run: bool,
     ) -> Option<bool> {
         let is_open = self.is_open(now);
         if !is_open || !self.filters.admit(remote) {
             // An ALG takes nothing from a mapping that was there before it.
             return (self.made_at.is_some() || (is_open && self.span == 0)).then_some(false);
-        } else if !is_trial && self.span != 0 {
+        } else if !dry_run && self.span != 0 {
             self.open_for(self.span, now);
             self.reached_at = Some(now);
         }
@@ -180,14 +180,14 @@ impl Mappings {
         inside: &Inside,
         remote: SocketAddrV4,
         now: Seconds,
-        is_trial: bool,
+        dry_run: bool,
     ) -> Option<bool> {
         let (_, &mapping) = self.at(self.position(inside)?)?;
         let lease = self.leases.get_mut(&mapping.outside)?;
         let is_in_use = lease.made_at != Some(mapping.last_used) || now < lease.held_until;
         match inside.protocol == Protocol::Udp && is_in_use && !lease.is_open(now) {
             true => None,
-            false => lease.lets_in(remote, now, is_trial),
+            false => lease.lets_in(remote, now, dry_run),
         }
     }
 

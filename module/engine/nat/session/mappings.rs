@@ -6,10 +6,10 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::flow::{Flow, Protocol, Signal};
 use super::lease::Lease;
-use super::port_sets::{ShareId, Shares};
+use super::port_sets::{PortSetId, PortSets};
 use super::softwires::SoftwireId;
 use super::tcp::Connection;
-use crate::engine::collections::hash_table::{Key, Map};
+use crate::engine::collections::hash_table::{HashTable, Key};
 use crate::engine::nat::{has_lapsed, Context, Seconds};
 use crate::engine::ports::Word;
 use crate::engine::settings::Settings;
@@ -84,7 +84,7 @@ impl Key for Inside {
 pub(crate) struct Outside {
     pub(crate) port: u16,
     pub(crate) protocol: Protocol,
-    pub(crate) share: ShareId,
+    pub(crate) share: PortSetId,
 }
 
 impl Outside {
@@ -163,13 +163,13 @@ struct Peer {
 
 #[derive(Default)]
 pub(crate) struct Mappings {
-    pub(crate) shares: Shares,
-    by_inside: Map<Inside, Mapping>,
-    by_outside: Map<Outside, Inside>,
+    pub(crate) shares: PortSets,
+    by_inside: HashTable<Inside, Mapping>,
+    by_outside: HashTable<Outside, Inside>,
     /// A bit for each port that has a mapping.
-    taken: Map<Outside, u64>,
-    peers: Map<PeerKey, Peer>,
-    pub(crate) leases: Map<Outside, Lease>,
+    taken: HashTable<Outside, u64>,
+    peers: HashTable<PeerKey, Peer>,
+    pub(crate) leases: HashTable<Outside, Lease>,
     reserved: u32,
     requested: u32,
     /// Whether a requested mapping has ended before its time, and the epoch is yet to show that.
@@ -415,7 +415,7 @@ impl Mappings {
         let key = |port| PeerKey::new(outside, flow.far.ip(), port);
         if flow.protocol == Protocol::Tcp {
             if let Some(peer) = self.peers.get_mut(&key(Some(flow.far.port()))) {
-                if matches!(flow.signal, Signal::Segment(segment) if !cx.is_trial && peer.connection.received(segment))
+                if matches!(flow.signal, Signal::Segment(segment) if !cx.dry_run && peer.connection.received(segment))
                 {
                     peer.last_used = now;
                 }
@@ -424,7 +424,7 @@ impl Mappings {
         }
         let has_leases = self.leases.count() != 0;
         if let Some(is_let_in) = has_leases
-            .then(|| self.lease_lets_in(inside, flow.far, now, cx.is_trial))
+            .then(|| self.lease_lets_in(inside, flow.far, now, cx.dry_run))
             .flatten()
         {
             return is_let_in;

@@ -9,11 +9,11 @@ use super::mappings::Kind;
 use crate::engine::counters::Reason;
 use crate::engine::nat::Seconds;
 use crate::engine::ports::{PortSet, Run, Shape};
-use crate::engine::table::{Entry, RowId};
+use crate::engine::table::{RowId, RowRef};
 use crate::platform::AtomicVec;
 
 /// A share's place among those of its subscriber.
-pub(crate) type ShareId = u8;
+pub(crate) type PortSetId = u8;
 
 /// Where a share's ports come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub(crate) enum Source {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Share {
+pub(crate) struct PortSetUsage {
     pub(crate) address: Ipv4Addr,
     pub(crate) ports: PortSet,
     shape: Shape,
@@ -38,8 +38,8 @@ pub(crate) struct Share {
     claims: [u32; Protocol::ALL.len()],
 }
 
-impl Share {
-    pub(crate) fn of_row(row: Entry<'_>) -> Self {
+impl PortSetUsage {
+    pub(crate) fn of_row(row: RowRef<'_>) -> Self {
         Self::new(row.ipv4(), row.ports(), Source::Row(row.id()), 0)
     }
 
@@ -92,36 +92,36 @@ impl Share {
     }
 }
 
-/// Shares keep their places, since mappings refer to them.
+/// PortSets keep their places, since mappings refer to them.
 #[derive(Default)]
-pub(crate) struct Shares(AtomicVec<Option<Share>>);
+pub(crate) struct PortSets(AtomicVec<Option<PortSetUsage>>);
 
-impl Shares {
-    pub(crate) fn get(&self, id: ShareId) -> Option<&Share> {
+impl PortSets {
+    pub(crate) fn get(&self, id: PortSetId) -> Option<&PortSetUsage> {
         self.0.get(usize::from(id))?.as_ref()
     }
 
-    pub(crate) fn get_mut(&mut self, id: ShareId) -> Option<&mut Share> {
+    pub(crate) fn get_mut(&mut self, id: PortSetId) -> Option<&mut PortSetUsage> {
         self.0.get_mut(usize::from(id))?.as_mut()
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (ShareId, &Share)> + Clone {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (PortSetId, &PortSetUsage)> + Clone {
         let places = self.0.iter().enumerate();
-        places.filter_map(|(id, share)| Some((id as ShareId, share.as_ref()?)))
+        places.filter_map(|(id, share)| Some((id as PortSetId, share.as_ref()?)))
     }
 
     /// Every place that may hold a share, for a caller that changes them.
-    pub(crate) fn ids(&self) -> impl Iterator<Item = ShareId> {
-        (0..self.0.len()).map(|id| id as ShareId)
+    pub(crate) fn ids(&self) -> impl Iterator<Item = PortSetId> {
+        (0..self.0.len()).map(|id| id as PortSetId)
     }
 
     /// The share that holds a port.
     #[inline(always)]
-    pub(crate) fn holding(&self, end: SocketAddrV4) -> Option<(ShareId, &Share)> {
+    pub(crate) fn holding(&self, end: SocketAddrV4) -> Option<(PortSetId, &PortSetUsage)> {
         for (id, share) in self.0.iter().enumerate() {
             match share {
                 Some(share) if share.address == *end.ip() && share.shape.contains(end.port()) => {
-                    return Some((id as ShareId, share))
+                    return Some((id as PortSetId, share))
                 }
                 _ => {}
             }
@@ -129,26 +129,27 @@ impl Shares {
         None
     }
 
-    pub(crate) fn of_row(&self, row: Entry<'_>) -> Option<(ShareId, &Share)> {
+    pub(crate) fn of_row(&self, row: RowRef<'_>) -> Option<(PortSetId, &PortSetUsage)> {
         let source = Source::Row(row.id());
         self.iter().find(|(_, share)| share.source == source)
     }
 
     /// The share of a row, which is made if there is none.
-    pub(crate) fn for_row(&mut self, row: Entry<'_>) -> Result<ShareId, Reason> {
+    pub(crate) fn for_row(&mut self, row: RowRef<'_>) -> Result<PortSetId, Reason> {
         match self.of_row(row) {
             Some((id, _)) => Ok(id),
-            None => self.insert_with(|| Ok(Share::of_row(row))),
+            None => self.insert_with(|| Ok(PortSetUsage::of_row(row))),
         }
     }
 
     /// Calls `make` only if its share can then be kept.
     pub(crate) fn insert_with(
         &mut self,
-        make: impl FnOnce() -> Result<Share, Reason>,
-    ) -> Result<ShareId, Reason> {
+        make: impl FnOnce() -> Result<PortSetUsage, Reason>,
+    ) -> Result<PortSetId, Reason> {
         let free = self.0.iter().position(Option::is_none);
-        let id = ShareId::try_from(free.unwrap_or(self.0.len())).map_err(|_| Reason::NoFreePort)?;
+        let id =
+            PortSetId::try_from(free.unwrap_or(self.0.len())).map_err(|_| Reason::NoFreePort)?;
         if free.is_none() {
             self.0.push(None).map_err(|_| Reason::NoMemory)?;
         }
@@ -156,7 +157,7 @@ impl Shares {
         Ok(id)
     }
 
-    pub(crate) fn remove(&mut self, id: ShareId) -> Option<Share> {
+    pub(crate) fn remove(&mut self, id: PortSetId) -> Option<PortSetUsage> {
         self.0.get_mut(usize::from(id))?.take()
     }
 }

@@ -7,13 +7,13 @@
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
-use crate::engine::collections::hash_table::{hash, Key, Map};
+use crate::engine::collections::hash_table::{hash, HashTable, Key};
 use crate::engine::nat::{has_lapsed, Context, Seconds};
 use crate::engine::prefix::Prefix;
 use crate::platform::{random, spread, InnerLockArray, NoMemory};
 
 const SHARDS: usize = spread(256);
-const MOST_IN_SHARD: u32 = 1024;
+const MAX_ENTRIES_PER_SHARD: u32 = 1024;
 
 /// The seconds that a host waits for its answer before another may try.
 const TURN: u32 = 2;
@@ -51,7 +51,7 @@ struct Entry {
     waiting: Option<u32>,
 }
 
-type Shard = Map<Association, Entry>;
+type Shard = HashTable<Association, Entry>;
 
 pub(crate) struct Spis {
     shards: InnerLockArray<Shard>,
@@ -61,7 +61,7 @@ pub(crate) struct Spis {
 impl Spis {
     pub(crate) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            shards: InnerLockArray::new(SHARDS, Map::default)?,
+            shards: InnerLockArray::new(SHARDS, HashTable::default)?,
             secret: random(),
         })
     }
@@ -88,7 +88,8 @@ impl Spis {
         };
         let taken = self.with(key, |shard| {
             let Some(turn) = shard.get_mut(&key) else {
-                return (shard.count() < MOST_IN_SHARD).then(|| shard.insert(key, own).is_ok());
+                return (shard.count() < MAX_ENTRIES_PER_SHARD)
+                    .then(|| shard.insert(key, own).is_ok());
             };
             let is_own = turn.number == own.number;
             if !has_lapsed(turn.since, TURN, now) {
@@ -118,13 +119,13 @@ impl Spis {
         let now = cx.environment.seconds();
         self.with(turn, |shard| {
             if let Some(known) = shard.get_mut(&key) {
-                known.since = if cx.is_trial { known.since } else { now };
+                known.since = if cx.dry_run { known.since } else { now };
                 return Some(known.number);
             }
             let awaiting = *shard
                 .get(&turn)
                 .filter(|turn| !has_lapsed(turn.since, TURN, now))?;
-            if !cx.is_trial {
+            if !cx.dry_run {
                 shard
                     .insert(
                         key,

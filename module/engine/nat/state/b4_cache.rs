@@ -7,18 +7,18 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::engine::collections::hash_table::hash;
 use crate::engine::prefix::bits_of;
-use crate::engine::table::{Entry, Reader, RowId};
+use crate::engine::table::{Reader, RowId, RowRef};
 use crate::platform::{random, spread, NoMemory, Vec};
 
 const PLACES: usize = spread(1 << 15);
 
 /// Each place holds a version of the table, and a row of that version.
-pub struct Hints {
+pub struct B4Cache {
     places: Vec<AtomicU64>,
     secret: u64,
 }
 
-impl Hints {
+impl B4Cache {
     pub(crate) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             // No version is odd.
@@ -29,7 +29,7 @@ impl Hints {
 
     /// Does what [`Reader::locate`] does.
     #[inline(always)]
-    pub fn locate<'a>(&self, table: Reader<'a>, b4: Ipv6Addr) -> Option<Entry<'a>> {
+    pub fn locate<'a>(&self, table: Reader<'a>, b4: Ipv6Addr) -> Option<RowRef<'a>> {
         let place = self
             .places
             .get(hash(&bits_of(b4), self.secret) as usize % PLACES)?;
@@ -44,7 +44,7 @@ impl Hints {
             .filter(|row| row.subscriber().contains(b4))
             .or_else(|| {
                 let row = table.locate(b4)?;
-                if let Some(version) = version.filter(|_| row.is_tracked()) {
+                if let Some(version) = version.filter(|_| row.has_state()) {
                     place.store(
                         (u64::from(version) << 32) | u64::from(u32::from(row.id())),
                         Relaxed,

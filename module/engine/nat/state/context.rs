@@ -9,7 +9,7 @@ use crate::engine::counters::Event;
 use crate::engine::nat::{Nat, Notice};
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::{Mode, Settings};
-use crate::engine::table::{Entry, Reader};
+use crate::engine::table::{Reader, RowRef};
 
 /// The clock, and the ways to report. These are called under locks, and must not sleep.
 pub trait Environment {
@@ -37,14 +37,14 @@ pub struct Context<'a> {
     /// The rest of the world.
     pub environment: &'a dyn Environment,
     /// Whether the packet is only described, so that it may change nothing.
-    pub is_trial: bool,
+    pub dry_run: bool,
 }
 
 impl<'a> Context<'a> {
     /// The subscriber to whom a B4 belongs, by its first row if it has any.
     #[inline(always)]
     pub fn identify(&self, b4: Ipv6Addr) -> Option<Holder<'a>> {
-        if let Some(row) = self.nat.hints.locate(self.table, b4) {
+        if let Some(row) = self.nat.b4_cache.locate(self.table, b4) {
             return Some(Holder::Row(row));
         }
         let prefix = Prefix::new(b4, self.settings.subscriber_mask);
@@ -53,7 +53,7 @@ impl<'a> Context<'a> {
     }
 
     /// Whether the table still has this row. A packet can hold one that has just been replaced.
-    pub fn is_current(&self, row: Entry<'_>) -> bool {
+    pub fn is_current(&self, row: RowRef<'_>) -> bool {
         let owner = self.table.owner(row.ipv4(), row.ports().shape().first());
         owner.is_some_and(|owner| owner.id() == row.id())
     }
@@ -86,7 +86,7 @@ impl<'a> Context<'a> {
 #[derive(Clone, Copy)]
 pub enum Holder<'a> {
     /// This row.
-    Row(Entry<'a>),
+    Row(RowRef<'a>),
     /// The pool, which knows the subscriber by this prefix.
     Pool(Prefix),
 }
@@ -102,7 +102,7 @@ impl<'a> Holder<'a> {
     }
 
     /// The row, if it is one.
-    pub fn row(self) -> Option<Entry<'a>> {
+    pub fn row(self) -> Option<RowRef<'a>> {
         match self {
             Self::Row(row) => Some(row),
             Self::Pool(_) => None,
@@ -111,14 +111,14 @@ impl<'a> Holder<'a> {
 
     /// The B4's address until another is learned.
     #[inline(always)]
-    pub fn home(self) -> Option<Ipv6Addr> {
-        self.row()?.home()
+    pub fn configured_b4(self) -> Option<Ipv6Addr> {
+        self.row()?.configured_b4()
     }
 
     /// Our end of the tunnel.
     #[inline(always)]
     pub fn aftr(self, settings: &Settings) -> Option<Ipv6Addr> {
-        self.row().and_then(Entry::aftr).or(settings.local)
+        self.row().and_then(RowRef::aftr).or(settings.local)
     }
 
     /// Whether packets may be translated into these ports.

@@ -5,20 +5,20 @@
 use core::net::Ipv6Addr;
 
 use crate::engine::collections::rate_limit::Limiter;
-use crate::engine::nat::pinhole::control::Conversations;
+use crate::engine::nat::pinhole::control::AlgSessions;
 use crate::engine::nat::pinhole::gre_esp::Passages;
 use crate::engine::nat::session::mappings::{Kind, Mappings};
-use crate::engine::nat::session::port_sets::{Share, ShareId, Source};
+use crate::engine::nat::session::port_sets::{PortSetId, PortSetUsage, Source};
 use crate::engine::nat::session::softwires::Softwires;
 use crate::engine::nat::{has_lapsed, Context, Holder, Notice, PortBlock, Seconds};
 use crate::engine::prefix::Prefix;
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) mappings: Mappings,
     pub(crate) softwires: Softwires,
-    pub(crate) conversations: Conversations,
+    pub(crate) alg_sessions: AlgSessions,
     pub(crate) passages: Passages,
     pub(crate) new_mappings: Limiter,
     /// The table's and the options' version when the state was last checked against them.
@@ -69,7 +69,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         let (mut rows, mut kept_a_row) = (0u32, false);
         for row in self.cx.table.rows_of(self.prefix, None) {
             rows = rows.saturating_add(1);
-            kept_a_row |= row.set_tracked(true);
+            kept_a_row |= row.set_has_state(true);
         }
         let is_the_same = match self.state.has_rows {
             true => kept_a_row,
@@ -112,7 +112,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.state.mappings.remove_needless_claims(self.now);
         for id in self.state.mappings.shares.ids() {
             let rest = self.cx.settings.block_rest;
-            let is_done = |share: &Share| {
+            let is_done = |share: &PortSetUsage| {
                 let has_rested = rest == 0 || has_lapsed(share.idle_since, rest, self.now);
                 share.mappings == 0 && (has_rested || share.block().is_none())
             };
@@ -127,7 +127,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
     }
 
     /// Ends a share with all its mappings.
-    pub(crate) fn release(&mut self, id: ShareId) {
+    pub(crate) fn release(&mut self, id: PortSetId) {
         let mappings = &mut self.state.mappings;
         if mappings
             .shares
@@ -148,7 +148,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.note_losses();
     }
 
-    pub(crate) fn block_of(&self, share: &Share) -> Option<PortBlock> {
+    pub(crate) fn block_of(&self, share: &PortSetUsage) -> Option<PortBlock> {
         Some(PortBlock {
             subscriber: self.prefix,
             b4: self.latest_b4(None),
@@ -163,7 +163,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
     }
 
     /// The row of a share, if the table still has it.
-    pub(crate) fn row_of(&self, share: &Share) -> Option<Entry<'a>> {
+    pub(crate) fn row_of(&self, share: &PortSetUsage) -> Option<RowRef<'a>> {
         let row = self
             .cx
             .table
@@ -171,11 +171,11 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         (share.source == Source::Row(row.id()) && row.subscriber() == self.prefix).then_some(row)
     }
 
-    fn reconcile_share(&mut self, id: ShareId) {
+    fn reconcile_share(&mut self, id: PortSetId) {
         let Some(share) = self.state.mappings.shares.get(id) else {
             return;
         };
-        match self.row_of(share).filter(|row| row.is_tracked()) {
+        match self.row_of(share).filter(|row| row.has_state()) {
             Some(row) if !Holder::Row(row).translates(self.cx.settings) => {
                 self.state.mappings.remove_where(self.now, |_, _, mapping| {
                     mapping.outside.share == id && mapping.kind != Kind::Reserved

@@ -7,28 +7,28 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 use super::outbound::{Outbound, Translation};
 use crate::engine::collections::rate_limit::Limiter;
 use crate::engine::counters::{Event, Reason};
-use crate::engine::nat::allocate::picker::{Fit, Wish};
+use crate::engine::nat::allocate::picker::{Fit, PortPreference};
 use crate::engine::nat::session::flow::Flow;
 use crate::engine::nat::session::mappings::{Inside, Kind, Outside};
-use crate::engine::nat::session::port_sets::{Share, ShareId, Source};
+use crate::engine::nat::session::port_sets::{PortSetId, PortSetUsage, Source};
 use crate::engine::nat::state::subscriber::Subscriber;
 use crate::engine::nat::{Holder, Notice, PortBlock, MAX_ROWS_FOR_NAT};
 use crate::engine::ports::PortSet;
-use crate::engine::table::Entry;
+use crate::engine::table::RowRef;
 use crate::platform::random;
 
 /// A quota of mappings allows this many times as many TCP connections and filter entries.
 const PEERS_PER_MAPPING: u32 = 4;
 
 /// What a packet without a mapping needs. Finding that out changes nothing.
-enum Need<'a> {
+enum Allocation<'a> {
     Nothing,
     /// A claim on the CPE's own port.
     Claim(Outside),
     /// This free port of a row.
-    InRow(Entry<'a>, u16),
+    InRow(RowRef<'a>, u16),
     /// This free port of a block.
-    InBlock(ShareId, u16),
+    InBlock(PortSetId, u16),
     /// Another block, on this address if the subscriber has one (RFC 6888, REQ-2).
     Block(Option<Ipv4Addr>),
 }
@@ -43,7 +43,7 @@ impl<'a> Subscriber<'_, 'a> {
         inside: Inside,
     ) -> Result<Option<u32>, Reason> {
         self.check_current(packet)?;
-        let note_source = |row: Entry<'_>| {
+        let note_source = |row: RowRef<'_>| {
             if row.ipv4() == *flow.near.ip() {
                 row.note_public_source();
             }
@@ -51,9 +51,9 @@ impl<'a> Subscriber<'_, 'a> {
         packet.holder.row().into_iter().for_each(note_source);
         let need = self.need(packet, flow)?;
         match need {
-            Need::Nothing => return Ok(None),
-            Need::Claim(own) => return Ok(self.claim(flow, inside, own)),
-            Need::InRow(row, _) => note_source(row),
+            Allocation::Nothing => return Ok(None),
+            Allocation::Claim(own) => return Ok(self.claim(flow, inside, own)),
+            Allocation::InRow(row, _) => note_source(row),
             _ => {}
         }
         let outside = self.meet(need, flow, packet.b4)?;
@@ -72,18 +72,18 @@ impl<'a> Subscriber<'_, 'a> {
 
     /// Gets the share that a port needs.
     #[inline(always)]
-    fn meet(&mut self, need: Need<'a>, flow: &Flow, b4: Ipv6Addr) -> Result<Outside, Reason> {
+    fn meet(&mut self, need: Allocation<'a>, flow: &Flow, b4: Ipv6Addr) -> Result<Outside, Reason> {
         let (share, port) = match need {
-            Need::InRow(row, port) => (self.state.mappings.shares.for_row(row)?, port),
-            Need::InBlock(share, port) => (share, port),
-            Need::Block(address) => {
+            Allocation::InRow(row, port) => (self.state.mappings.shares.for_row(row)?, port),
+            Allocation::InBlock(share, port) => (share, port),
+            Allocation::Block(address) => {
                 let (share, ports) = self.borrow_block(address, b4)?;
                 (
                     share,
                     self.pick_in(None, ports, flow).ok_or(Reason::NoFreePort)?.1,
                 )
             }
-            Need::Nothing | Need::Claim(_) => return Err(Reason::NoFreePort),
+            Allocation::Nothing | Allocation::Claim(_) => return Err(Reason::NoFreePort),
         };
         Ok(Outside {
             port,
@@ -94,15 +94,15 @@ impl<'a> Subscriber<'_, 'a> {
 
     /// What [`Self::map`] would lead to. The port, and the address of a first block, are left at 0.
     #[cold]
-    pub(crate) fn foresee(
+    pub(crate) fn predict(
         &self,
         packet: &Outbound<'a>,
         flow: &Flow,
     ) -> Result<Option<Translation<'a>>, Reason> {
         let (holder, address) = match self.need(packet, flow)? {
-            Need::Nothing | Need::Claim(_) => return Ok(None),
-            Need::InRow(row, _) => (Holder::Row(row), Some(row.ipv4())),
-            Need::InBlock(id, _) => (
+            Allocation::Nothing | Allocation::Claim(_) => return Ok(None),
+            Allocation::InRow(row, _) => (Holder::Row(row), Some(row.ipv4())),
+            Allocation::InBlock(id, _) => (
                 packet.holder,
                 self.state
                     .mappings
@@ -110,21 +110,25 @@ impl<'a> Subscriber<'_, 'a> {
                     .get(id)
                     .map(|share| share.address),
             ),
-            Need::Block(address) if self.cx.nat.pool.has_room(address, self.cx.table.guard()) => {
+            Allocation::Block(address)
+                if self.cx.nat.pool.has_room(address, self.cx.table.guard()) =>
+            {
                 (packet.holder, address)
             }
-            Need::Block(_) => return Err(Reason::NoFreeBlock),
+            Allocation::Block(_) => return Err(Reason::NoFreeBlock),
         };
-        Ok(Some(Translation::foreseen(holder, address)))
+        Ok(Some(Translation::predicted(holder, address)))
     }
 
     #[inline(always)]
-    fn need(&self, packet: &Outbound<'a>, flow: &Flow) -> Result<Need<'a>, Reason> {
+    fn need(&self, packet: &Outbound<'a>, flow: &Flow) -> Result<Allocation<'a>, Reason> {
         if packet.is_owned {
             let mappings = &self.state.mappings;
             match mappings.outside(flow.protocol, flow.near) {
-                None => return Ok(Need::Nothing),
-                Some(own) if mappings.inside_of(&own).is_none() => return Ok(Need::Claim(own)),
+                None => return Ok(Allocation::Nothing),
+                Some(own) if mappings.inside_of(&own).is_none() => {
+                    return Ok(Allocation::Claim(own))
+                }
                 Some(_) => {}
             }
         }
@@ -138,7 +142,7 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     #[inline(always)]
-    fn pick(&self, holder: Holder<'a>, flow: &Flow) -> Result<Need<'a>, Reason> {
+    fn pick(&self, holder: Holder<'a>, flow: &Flow) -> Result<Allocation<'a>, Reason> {
         match holder.row() {
             Some(row) => self.pick_in_rows(row, flow),
             None => self.pick_in_blocks(flow),
@@ -172,7 +176,7 @@ impl<'a> Subscriber<'_, 'a> {
         }
         self.check_peers(None, flow)?;
         let limiter = &self.state.new_mappings;
-        let allow = if self.cx.is_trial {
+        let allow = if self.cx.dry_run {
             Limiter::would_allow
         } else {
             Limiter::allow
@@ -198,8 +202,8 @@ impl<'a> Subscriber<'_, 'a> {
         }
     }
 
-    fn pick_in(&self, share: Option<ShareId>, ports: PortSet, flow: &Flow) -> Option<(Fit, u16)> {
-        Wish::new(flow.protocol, flow.near.port()).pick(ports.shape(), |port| {
+    fn pick_in(&self, share: Option<PortSetId>, ports: PortSet, flow: &Flow) -> Option<(Fit, u16)> {
+        PortPreference::new(flow.protocol, flow.near.port()).pick(ports.shape(), |port| {
             let protocol = flow.protocol;
             share.map_or(0, |share| {
                 self.state.mappings.taken(Outside {
@@ -213,19 +217,19 @@ impl<'a> Subscriber<'_, 'a> {
 
     /// Picks among the rows that share an address and a tunnel with `first`.
     #[inline(always)]
-    fn pick_in_rows(&self, first: Entry<'a>, flow: &Flow) -> Option<Need<'a>> {
+    fn pick_in_rows(&self, first: RowRef<'a>, flow: &Flow) -> Option<Allocation<'a>> {
         let cx = self.cx;
-        let pick = |row: Entry<'a>| {
+        let pick = |row: RowRef<'a>| {
             let share = self.state.mappings.shares.of_row(row).map(|(id, _)| id);
             let (fit, port) = self.pick_in(share, row.ports(), flow)?;
-            Some((fit, Need::InRow(row, port)))
+            Some((fit, Allocation::InRow(row, port)))
         };
         if self.state.has_one_row {
             return pick(first).map(|(_, need)| need);
         }
         let rows = cx.table.rows_of(self.prefix, Some(first.ipv4()));
         // A chain of adapters would take a kilobyte more of the stack.
-        let mut best: Option<(Fit, Need<'a>)> = None;
+        let mut best: Option<(Fit, Allocation<'a>)> = None;
         for row in rows.take(MAX_ROWS_FOR_NAT) {
             let is_usable = Holder::Row(row).translates(cx.settings) && row.aftr() == first.aftr();
             let Some((fit, need)) = is_usable.then(|| pick(row)).flatten() else {
@@ -240,7 +244,7 @@ impl<'a> Subscriber<'_, 'a> {
     }
 
     /// Picks in the earliest block that has room, so that the later ones can fall idle.
-    fn pick_in_blocks(&self, flow: &Flow) -> Option<Need<'a>> {
+    fn pick_in_blocks(&self, flow: &Flow) -> Option<Allocation<'a>> {
         let (mut held, mut address) = (0u32, None);
         let (pool, guard) = (&self.cx.nat.pool, self.cx.table.guard());
         for (id, share) in self.state.mappings.shares.iter() {
@@ -252,18 +256,18 @@ impl<'a> Subscriber<'_, 'a> {
             if is_usable {
                 (held, address) = (held.saturating_add(1), Some(share.address));
                 if let Some((_, port)) = self.pick_in(Some(id), share.ports, flow) {
-                    return Some(Need::InBlock(id, port));
+                    return Some(Allocation::InBlock(id, port));
                 }
             }
         }
-        (held < self.cx.settings.max_blocks).then_some(Need::Block(address))
+        (held < self.cx.settings.max_blocks).then_some(Allocation::Block(address))
     }
 
     fn borrow_block(
         &mut self,
         address: Option<Ipv4Addr>,
         b4: Ipv6Addr,
-    ) -> Result<(ShareId, PortSet), Reason> {
+    ) -> Result<(PortSetId, PortSet), Reason> {
         let (cx, subscriber, now) = (self.cx, self.prefix, self.now);
         let (pool, size, guard) = (&cx.nat.pool, cx.settings.block_size, cx.table.guard());
         let shares = &mut self.state.mappings.shares;
@@ -278,7 +282,7 @@ impl<'a> Subscriber<'_, 'a> {
                 ipv4,
                 ports,
             }));
-            Ok(Share::of_block(ipv4, ports, now))
+            Ok(PortSetUsage::of_block(ipv4, ports, now))
         })?;
         Ok((id, shares.get(id).ok_or(Reason::NoMemory)?.ports))
     }

@@ -29,7 +29,7 @@ pub fn pass<'a>(
         |subscriber| subscriber.receive(holder, protocol, flow),
     );
     passed.unwrap_or_else(|| match holder {
-        Holder::Row(row) => Ok((row.home().ok_or(Reason::NoB4Address)?, None)),
+        Holder::Row(row) => Ok((row.configured_b4().ok_or(Reason::NoB4Address)?, None)),
         Holder::Pool(_) => Err(Reason::NoOwner),
     })
 }
@@ -50,7 +50,10 @@ pub fn trace_back<'a>(
     let holder = owner.or_else(|| cx.identify(b4))?;
 
     let traced = cx.nat.with(cx, holder.subscriber(), |subscriber| {
-        let softwire = subscriber.state.softwires.find(b4, holder.home())?;
+        let softwire = subscriber
+            .state
+            .softwires
+            .find(b4, holder.configured_b4())?;
         let mapped = Flow::quoted(quote, Direction::Upstream).and_then(|flow| {
             let mappings = &subscriber.state.mappings;
             let inside = Inside::new(softwire, flow.protocol, flow.near);
@@ -63,7 +66,12 @@ pub fn trace_back<'a>(
         });
         mapped.or(owner.map(|owner| (owner, None)))
     });
-    traced.unwrap_or_else(|| Some((owner.filter(|owner| owner.home() == Some(b4))?, None)))
+    traced.unwrap_or_else(|| {
+        Some((
+            owner.filter(|owner| owner.configured_b4() == Some(b4))?,
+            None,
+        ))
+    })
 }
 
 impl<'a> Subscriber<'_, 'a> {
@@ -74,7 +82,7 @@ impl<'a> Subscriber<'_, 'a> {
         protocol: u8,
         flow: Option<Flow>,
     ) -> Result<Destination, Reason> {
-        let (settings, home) = (self.cx.settings, holder.home());
+        let (settings, home) = (self.cx.settings, holder.configured_b4());
         let is_exempt = flow.is_some_and(|flow| self.cx.is_exempt(*flow.far.ip()));
         let may_translate = holder.translates(settings) && !is_exempt;
 

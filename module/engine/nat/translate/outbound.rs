@@ -41,7 +41,7 @@ pub struct Translation<'a> {
 
 impl<'a> Translation<'a> {
     /// That of a mapping that a trial has not made. What it would pick is left at 0.
-    pub(crate) fn foreseen(holder: Holder<'a>, address: Option<Ipv4Addr>) -> Self {
+    pub(crate) fn predicted(holder: Holder<'a>, address: Option<Ipv4Addr>) -> Self {
         let source = SocketAddrV4::new(address.unwrap_or(Ipv4Addr::UNSPECIFIED), 0);
         Self {
             holder,
@@ -72,7 +72,7 @@ impl<'a> Subscriber<'_, 'a> {
             Some(flow) => self.send(packet, flow, admission)?,
             None => None,
         };
-        if !self.cx.is_trial {
+        if !self.cx.dry_run {
             self.follow(packet, admission);
         }
         Ok(translation)
@@ -81,14 +81,19 @@ impl<'a> Subscriber<'_, 'a> {
     #[inline(always)]
     pub(crate) fn admit(&mut self, packet: &Outbound<'a>) -> Result<Admission, Reason> {
         let softwires = &mut self.state.softwires;
-        match softwires.admit(packet.b4, packet.holder.home(), self.cx.settings, self.now) {
-            Ok(admission) if !admission.is_new || self.cx.is_trial => Ok(admission),
+        match softwires.admit(
+            packet.b4,
+            packet.holder.configured_b4(),
+            self.cx.settings,
+            self.now,
+        ) {
+            Ok(admission) if !admission.is_new || self.cx.dry_run => Ok(admission),
             Ok(admission) => {
                 softwires.reserve(admission)?;
                 self.check_current(packet).map(|()| admission)
             }
             Err(old) => {
-                if !self.cx.is_trial && softwires.note_refusal(self.now) {
+                if !self.cx.dry_run && softwires.note_refusal(self.now) {
                     self.notify_move(Notice::B4Refused, packet.b4, old);
                 }
                 Err(Reason::SoftwireLimit)
@@ -110,7 +115,7 @@ impl<'a> Subscriber<'_, 'a> {
     pub(crate) fn follow(&mut self, packet: &Outbound<'a>, admission: Admission) {
         // The first address of a subscriber without a row is in the notice of its block.
         let is_news = self.state.has_rows || self.state.softwires.has_learned();
-        let (b4, home) = (packet.b4, packet.holder.home());
+        let (b4, home) = (packet.b4, packet.holder.configured_b4());
         self.state.softwires.commit(admission, b4, home, self.now);
         if admission.is_new && is_news {
             self.notify_move(Notice::B4Changed, b4, admission.displaced);
@@ -136,7 +141,7 @@ impl<'a> Subscriber<'_, 'a> {
         let inside = Inside::new(admission.id, flow.protocol, flow.near);
         let position = match self.state.mappings.position(&inside) {
             Some(position) => position,
-            None if self.cx.is_trial => return self.foresee(packet, flow),
+            None if self.cx.dry_run => return self.predict(packet, flow),
             None => match self.map(packet, flow, inside)? {
                 Some(position) => position,
                 None => return Ok(None),
@@ -186,7 +191,7 @@ impl<'a> Subscriber<'_, 'a> {
             (Kind::Requested, Signal::Segment(segment)) if segment.has(SYN) && segment.has(ACK) => {
                 return Ok(())
             }
-            (Kind::Related, Signal::Datagram) if !self.cx.is_trial => {
+            (Kind::Related, Signal::Datagram) if !self.cx.dry_run => {
                 self.state.mappings.widen_lease(outside, *flow.far.ip());
             }
             _ => {}
@@ -194,7 +199,7 @@ impl<'a> Subscriber<'_, 'a> {
         if kind != Kind::Reserved && flow.refreshes() {
             self.check_peers(Some(outside), flow)?;
         }
-        if !self.cx.is_trial {
+        if !self.cx.dry_run {
             (self.state.mappings).sent(position, flow, self.cx.settings, self.now)?;
         }
         Ok(())

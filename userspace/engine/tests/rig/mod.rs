@@ -111,7 +111,7 @@ impl Rig {
             settings: &self.settings,
             nat: &self.nat,
             environment: self,
-            is_trial: false,
+            dry_run: false,
         })
     }
 
@@ -196,7 +196,7 @@ impl Rig {
             assert!(cx
                 .table
                 .rows_from(Key::default())
-                .all(|row| !row.is_tracked()))
+                .all(|row| !row.has_state()))
         });
     }
 }

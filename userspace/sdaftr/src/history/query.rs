@@ -182,7 +182,7 @@ fn tenures(
         let b4 = moved
             .optional()?
             .and_then(|b4| b4.parse().ok())
-            .or(binding.row.home());
+            .or(binding.row.configured_b4());
         tenures.push(Tenure {
             device,
             holding: match row.get("is_block")? {

@@ -99,7 +99,7 @@ impl Snapshot {
                         .softwires
                         .first()
                         .copied()
-                        .filter(|&b4| Some(b4) != row.row.home());
+                        .filter(|&b4| Some(b4) != row.row.configured_b4());
                     learned.extend(b4.and_then(|b4| Some((movable(row.subscriber())?, b4))));
                 })
             })?;

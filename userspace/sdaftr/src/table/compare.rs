@@ -69,7 +69,7 @@ pub fn digest(bindings: &[Binding]) -> String {
         (
             row.ipv4,
             row.subscriber(),
-            row.home(),
+            row.configured_b4(),
             row.mode,
             row.aftr,
             &binding.label,
@@ -77,7 +77,7 @@ pub fn digest(bindings: &[Binding]) -> String {
     }
     let continues = |a: &&Binding, b: &&Binding| {
         matches!((a.row.ports.shape(), b.row.ports.shape()),
-            (Shape::Span(a), Shape::Span(b)) if a.last.checked_add(1) == Some(b.first))
+            (Shape::Range(a), Shape::Range(b)) if a.last.checked_add(1) == Some(b.first))
             && owner(a) == owner(b)
     };
     let mut hash = Sha256::new();
@@ -86,13 +86,17 @@ pub fn digest(bindings: &[Binding]) -> String {
         let last = joined[joined.len() - 1].row.ports.shape().last();
         let ports = match row.ports.shape() {
             // Unlike one set of all ports, these carry no protocol without ports.
-            Shape::Span(Run { first: 0, .. }) if last == u16::MAX && joined.len() > 1 => [0, 1, 0],
-            Shape::Span(Run { first, .. }) => [0, first, last],
-            Shape::Comb { mask, floor, value } => [mask, floor, value],
+            Shape::Range(Run { first: 0, .. }) if last == u16::MAX && joined.len() > 1 => [0, 1, 0],
+            Shape::Range(Run { first, .. }) => [0, first, last],
+            Shape::Masked { mask, floor, value } => [mask, floor, value],
         };
         hash.update(row.ipv4.octets());
         hash.update(ports.map(u16::to_be_bytes).as_flattened());
-        for address in [Some(row.subscriber().address()), row.home(), row.aftr] {
+        for address in [
+            Some(row.subscriber().address()),
+            row.configured_b4(),
+            row.aftr,
+        ] {
             hash.update(address.map_or([0; 16], |address| address.octets()));
         }
         hash.update([

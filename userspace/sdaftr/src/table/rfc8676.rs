@@ -184,8 +184,8 @@ fn as_psid(ports: PortSet) -> Option<Psid> {
     let shape = ports.shape();
     let (length, offset) = match (ports.form(), shape) {
         (Form::Psid { length, offset, .. }, _) if length <= MAX_PSID_LENGTH => (length, offset),
-        (_, Shape::Span(_)) => (16 - shape.size().trailing_zeros() as u8, 0),
-        (_, Shape::Comb { mask, .. }) => (mask.count_ones() as u8, mask.leading_zeros() as u8),
+        (_, Shape::Range(_)) => (16 - shape.size().trailing_zeros() as u8, 0),
+        (_, Shape::Masked { mask, .. }) => (mask.count_ones() as u8, mask.leading_zeros() as u8),
     };
     let psid = (u32::from(shape.first()) >> (16 - length - offset)) & ((1 << length) - 1);
     let psid = psid as u16;

@@ -49,7 +49,7 @@ pub(super) fn kept_rows(existing: &[Binding], list: &[Binding], prune: bool) -> 
 
 /// What the list leaves out stays as it was.
 fn updated(old: &Binding, who: &Binding) -> Binding {
-    let keeps_b4 = who.subscriber() == old.subscriber() && who.row.home().is_none();
+    let keeps_b4 = who.subscriber() == old.subscriber() && who.row.configured_b4().is_none();
     Binding {
         row: Row {
             b4: if keeps_b4 { old.row.b4 } else { who.row.b4 },

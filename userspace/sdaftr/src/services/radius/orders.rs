@@ -180,7 +180,8 @@ impl Radius {
                     ..new
                 };
                 let about = Some(about).filter(|&about| rows::answers(&new, about));
-                let about = about.unwrap_or(Miss::B4(new.row.home().unwrap_or(new.ipv6())));
+                let about =
+                    about.unwrap_or(Miss::B4(new.row.configured_b4().unwrap_or(new.ipv6())));
                 let query = Query {
                     about,
                     refreshes: Some(subscriber),
