@@ -2,7 +2,8 @@
 
 //! The state of one device.
 //!
-//! The packet path takes no mutex. `editor` is held with no other, and `settings_writer` around RTNL.
+//! The packet path takes no mutex. `editor` is never held with another mutex, and `settings_writer`
+//! is taken before RTNL.
 
 use core::net::Ipv6Addr;
 use core::sync::atomic::AtomicBool;
@@ -33,7 +34,7 @@ use crate::sys::skb::Detached;
 pub struct Aftr {
     /// Tells this device from an earlier one with the same index.
     pub instance: u32,
-    /// When it was made, in seconds since boot.
+    /// When the device was made, in seconds since boot.
     pub made_at: u32,
     /// The subscribers.
     pub table: Table,
@@ -68,10 +69,11 @@ pub struct Aftr {
     pub flow_key: u64,
     /// The device's counters.
     pub stats: Stats,
-    /// Who is charged for flows and fragments, while the device is a tenant's.
+    /// The cgroup that is charged for flows and fragments, while the device is in a tenant's
+    /// namespace.
     pub memory_cgroup: RcuArc<MemoryCgroup>,
     /// Whether a change of the table was announced in a namespace that the device had left.
-    pub owes_announcement: AtomicBool,
+    pub must_announce_table: AtomicBool,
 }
 
 impl Aftr {
@@ -98,7 +100,7 @@ impl Aftr {
             flow_key: random(),
             stats: Stats::new()?,
             memory_cgroup: RcuArc::empty(),
-            owes_announcement: AtomicBool::new(false),
+            must_announce_table: AtomicBool::new(false),
         });
         Arc::pin_init(init, GFP_KERNEL_ACCOUNT)
     }
@@ -165,7 +167,8 @@ impl Aftr {
         self.count_drops(direction, loss.reason, holder, loss.fragments as u64);
     }
 
-    /// Changes with the table, and differs from that of an earlier device with the same index.
+    /// A number that changes with the table, and differs from that of an earlier device with the
+    /// same index.
     pub fn table_version(&self) -> u32 {
         self.instance.wrapping_add(self.table.generation() as u32)
     }

@@ -21,12 +21,13 @@ use crate::sys::{genl, sched};
 /// The room for the attributes of a notification, without a datagram.
 const NOTICE_LEN: usize = 256;
 
-/// A device, and where it is.
+/// A device together with its place, through which commands and timers reach the engine and the
+/// listeners.
 #[derive(Clone, Copy)]
 pub struct DeviceHandle<'a> {
     /// The device's state.
     pub aftr: &'a Aftr,
-    /// Its namespace and index.
+    /// The device's namespace and index.
     pub origin: Origin<'a>,
 }
 
@@ -55,7 +56,8 @@ impl DeviceHandle<'_> {
 
     /// Tells the listeners of the table's last change, and of a row that it added or removed.
     ///
-    /// For the holder of the editor, so that a dump never shows a change before its notice is out.
+    /// The caller must hold the editor, so that a dump never shows a change before its notice is
+    /// out.
     pub fn announce_change(&self, command: Command, row: Option<(&Row, &[u8])>) {
         self.broadcast(command, self.aftr.table.changed_at(), |writer| {
             writer.put(Attr::Generation, self.aftr.table.generation())?;
@@ -65,14 +67,14 @@ impl DeviceHandle<'_> {
         });
     }
 
-    /// Tells them to read the table, since they have not seen how it came to be.
+    /// Tells the listeners to read the whole table, since they have not seen how it came to be.
     pub fn announce_table(&self) {
         self.broadcast(Command::TableChangedNtf, sched::wall_clock(), |writer| {
             writer.put(Attr::Generation, self.aftr.table.generation())
         });
     }
 
-    /// Tells them that the device has gone.
+    /// Tells the listeners that the device has gone.
     pub fn announce_departure(&self) {
         self.broadcast(Command::DeviceLeftNtf, sched::wall_clock(), |_| Ok(()));
     }
@@ -87,12 +89,12 @@ impl DeviceHandle<'_> {
         }
     }
 
-    /// Whether anybody might hear of a request.
+    /// Whether a PCP server may be listening for requests.
     pub fn may_have_server(&self) -> bool {
         genl::may_have_listeners(self.origin.net, Group::Requests.number())
     }
 
-    /// Gives a subscriber's request to that server, and tells whether there is one.
+    /// Gives a subscriber's request to the PCP server, and tells whether there is one.
     pub fn pass_request(&self, tunnel: Tunnel, source: SocketAddrV4, data: &[u8]) -> bool {
         self.send(Group::Requests, Command::RequestNtf, |writer| {
             writer.nest(Attr::Datagram, |writer| {

@@ -28,7 +28,7 @@ impl Indexes {
         self.iter().any(|ifindex| ifindex == interface.ifindex())
     }
 
-    /// The indexes, among which a missing interface has one that no interface has.
+    /// The indexes. A name that no interface has is given as `MISSING`.
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = u32> + '_ {
         self.indexes
@@ -37,7 +37,8 @@ impl Indexes {
             .map(|ifindex| ifindex.load(Relaxed))
     }
 
-    /// A reader that misses an interface meanwhile only leaves a packet to the general path.
+    /// Replaces the indexes one by one. A reader that misses an interface meanwhile only leaves a
+    /// packet to the general path.
     fn set(&self, indexes: impl Iterator<Item = u32>) {
         let stored = self
             .indexes
@@ -63,7 +64,7 @@ pub struct BoundInterfaces {
 }
 
 impl BoundInterfaces {
-    /// No interface at all.
+    /// Options that name no interface.
     pub fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             names <- new_mutex!(Interfaces::default()),
@@ -73,7 +74,8 @@ impl BoundInterfaces {
         })
     }
 
-    /// The index of the underlay, if the option is set. No interface has that of a missing underlay.
+    /// The index of the underlay, if the option is set. It is `MISSING` while no interface has that
+    /// name.
     #[inline(always)]
     pub fn underlay(&self) -> Option<u32> {
         Some(self.underlay.load(Relaxed)).filter(|&ifindex| ifindex != 0)
@@ -142,13 +144,15 @@ impl BoundInterfaces {
     }
 }
 
-/// An alternative name does not count, since no event tells of its changes.
+/// The interface with this name. An alternative name does not count, since no event tells of its
+/// changes.
 fn find<'a>(wiring: &'a Wiring<'_>, name: Name) -> Option<Interface<'a>> {
     let interface = wiring.named(name.as_bytes())?;
     (wiring.name_of(interface.ifindex()) == Some(name.as_bytes())).then_some(interface)
 }
 
-/// A VRF is no interface for the fast path: it has no ingress, and routes again what it is given.
+/// The indexes of a list. A VRF counts as missing: it has no ingress, and routes again what it is
+/// given.
 fn fast_indexes<'a>(wiring: &'a Wiring<'_>, names: &'a Names) -> impl Iterator<Item = u32> + 'a {
     names.as_slice().iter().map(|&name| {
         let interface =

@@ -27,12 +27,14 @@ pub use crate::sys::random::{random, random_u32, HashKey};
 pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
 pub use crate::sys::sched::{cond_resched as relax, wall_clock};
 
-/// Tables are charged to whoever loads them, and a refusal is reported to them, not logged.
+/// The flags for allocations that may sleep. The calling task is charged, and a failure is reported
+/// to it and not logged.
 fn flags() -> Flags {
     GFP_KERNEL_ACCOUNT | __GFP_NOWARN
 }
 
-/// `GFP_ATOMIC` may exceed a cgroup's limit, so a payer does not get it.
+/// The flags for the packet path. `GFP_ATOMIC` may exceed a cgroup's limit, so it is not used while
+/// one is charged.
 fn atomic_flags() -> Flags {
     match is_charging() {
         true => GFP_NOWAIT | (flags() & !GFP_KERNEL),
@@ -50,7 +52,7 @@ pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
     Arc::new(value, flags())
 }
 
-/// Gives an empty cell this value. That never sleeps, and may fail.
+/// Gives an empty cell this value. This never sleeps, and may fail.
 pub fn fill_once<T: Send + Sync>(cell: &OnceBox<T>, value: T) -> Result<(), NoMemory> {
     KBox::new(value, atomic_flags()).map(|value| cell.offer(value))
 }

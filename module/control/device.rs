@@ -46,13 +46,14 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     }
     let handle = call.handle(&aftr)?;
     let new = new_arc(new)?;
-    // Whoever can raise the limits pays for what they allow.
+    // Whoever can raise the limits is charged for the memory that they allow.
     aftr.charge_to_current(handle.origin.net)?;
     // This is the last step that can fail, so the options change all together or not at all.
     if interfaces::are_among(attrs) {
         set_interfaces(call, &aftr, attrs)?;
     }
-    // Nobody may check state against the old options once the change is noted.
+    // This waits for the readers of the old options, so that none checks state against them after
+    // the change is noted.
     drop(aftr.settings.replace(Some(new)));
     aftr.nat.note_change();
     handle.walk(Walk::reconcile);
@@ -73,7 +74,7 @@ fn set_interfaces(call: &Call<'_>, aftr: &Aftr, attrs: Attrs<'_>) -> Outcome {
             return Err(Refusal::NoFastPath);
         }
         if new.has_fast_path() {
-            aftr.per_cpu.equip_fast_path()?;
+            aftr.per_cpu.allocate_fast_caches()?;
         }
         aftr.interfaces
             .set(wiring, &new)

@@ -4,6 +4,7 @@
 
 use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
+use crate::engine::nat::pcp;
 use crate::engine::netlink::{lease, nat, Attr};
 use crate::engine::prefix::Prefix;
 use crate::sys::sched::seconds;
@@ -16,7 +17,7 @@ pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
         let address = call
             .attrs
             .has(Attr::WithAddress)
-            .then(|| aftr.nat.public_address(cx, b4).ok());
+            .then(|| pcp::public_address(cx, b4).ok());
         Some((subscriber, address.flatten()))
     });
     let (subscriber, address) = found.ok_or(Refusal::NoSuchRow(b4))?;
@@ -32,7 +33,7 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let request = lease::read_request(call.attrs.require(Attr::Lease)?)?;
     let handle = call.handle(&aftr)?;
-    let outcome = handle.with_context(|cx| request.run(cx));
+    let outcome = handle.with_context(|cx| pcp::handle(cx, &request));
     call.reply(|writer| {
         writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         writer.nest(Attr::Lease, |writer| lease::write_outcome(writer, &outcome))

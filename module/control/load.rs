@@ -14,19 +14,19 @@ use crate::device::Aftr;
 use crate::engine::nat::Walk;
 use crate::engine::netlink::{Attr, Command, LoadAction};
 use crate::engine::table::row::Selector;
-use crate::engine::table::{Batch, MAX_ROWS};
+use crate::engine::table::{RowBatch, MAX_ROWS};
 use crate::platform::Vec;
 use crate::sys::genl::SocketId;
 use crate::sys::memory;
 
-/// About what a row takes at the height of a load.
+/// Roughly the memory that one row takes at the height of a load.
 const PEAK_BYTES_PER_ROW: usize = 192;
 
 pub(super) struct Load {
     /// The `instance` of the device.
     device: u32,
     announced: usize,
-    batch: Batch,
+    batch: RowBatch,
 }
 
 /// The loads that wait for their next message. A command takes its load out to work on it.
@@ -73,7 +73,8 @@ pub(super) fn begin(call: &Call<'_>) -> Outcome {
     if announced > MAX_ROWS {
         return Err(Refusal::TooManyRows);
     }
-    // The allocator would sooner kill a process, perhaps the routing daemon, than refuse us.
+    // Without this check, the kernel would kill a process, perhaps the routing daemon, before it
+    // refused the memory.
     let needed = announced.saturating_mul(PEAK_BYTES_PER_ROW);
     if needed > memory::available() {
         return Err(Refusal::LoadTooLarge { needed });
@@ -81,7 +82,7 @@ pub(super) fn begin(call: &Call<'_>) -> Outcome {
     let load = Load {
         device,
         announced,
-        batch: Batch::with_capacity(announced)?,
+        batch: RowBatch::with_capacity(announced)?,
     };
     call.control.loads.put(socket, load)
 }
@@ -112,7 +113,7 @@ pub(super) fn commit(call: &Call<'_>) -> Outcome {
     }
 }
 
-fn replace(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
+fn replace(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome {
     let handle = call.handle(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();

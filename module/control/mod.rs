@@ -1,6 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The netlink commands.
+//! Carries out the netlink commands.
+//!
+//! The kernel has checked a request's attributes against `operations` before it calls [`Control`].
+//! Each command gets a `Call`, finds its device, and goes to the file for its object: `device`,
+//! `rows`, `load`, `prefixes`, `state`, `leases` or `trace`. A command that fails returns a
+//! `Refusal`, which becomes an error number and a text. A dump fills one page at a time, and keeps
+//! its place in a `Cursor`.
 
 mod addresses;
 mod cursor;
@@ -153,20 +159,21 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// That device, and where it is.
+    /// The named device together with its namespace and index.
     fn handle<'s>(&'s self, aftr: &'s Aftr) -> Outcome<DeviceHandle<'s>> {
         let (net, ifindex) = (self.request.net(), self.ifindex()?);
         let origin = Origin { net, ifindex };
         Ok(DeviceHandle { aftr, origin })
     }
 
-    /// Follows a change of the table. A device that has moved meanwhile tells its new namespace.
+    /// To be called after a change of the table. If the device has moved meanwhile, its new
+    /// namespace is told.
     fn catch_up_with(&self, aftr: &Aftr) {
         if !self
             .device()
             .is_ok_and(|named| core::ptr::eq(&*named, aftr))
         {
-            aftr.owes_announcement.store(true, Ordering::Release);
+            aftr.must_announce_table.store(true, Ordering::Release);
         }
     }
 
@@ -189,7 +196,7 @@ impl<'a> Call<'a> {
         sent.map_err(Refusal::ReplyFailed)
     }
 
-    /// Runs `f`, which must not sleep, on the named device, unless that is no longer `aftr`.
+    /// Runs `f`, which must not sleep, on the named device, unless that device is no longer `aftr`.
     fn with_device<R>(
         &self,
         ifindex: u32,
@@ -221,7 +228,8 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// Puts one message on a page, and calls `step` until that is full or the dump is done.
+    /// Starts one message on a page, and calls `step` until the message is full or the dump is
+    /// done.
     fn fill_page(
         &self,
         page: &mut Page<'_>,

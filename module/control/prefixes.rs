@@ -3,7 +3,7 @@
 //! `prefix-get`, `prefix-add` and `prefix-del`.
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::nat::{Holder, List, ListError, Nat, Walk};
+use crate::engine::nat::{lists, Holder, List, ListError, Nat, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, ReadError, Writer};
 use crate::engine::netlink::{nat, Attr, PrefixAttr};
 use crate::engine::prefix::Prefix;
@@ -14,9 +14,9 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Prefix) -> O
     let (aftr, list) = (call.device()?, call.attrs.require(Attr::List)?);
     let _editor = aftr.editor.lock();
     if list == List::Pool {
-        aftr.nat.finish_drains()?;
+        lists::finish_drains(&aftr.nat)?;
     }
-    let set = aftr.nat.list(list);
+    let set = lists::members(&aftr.nat, list);
     let mut upcoming = set.iter_from(*next, &ReadGuard::new()).next();
     call.fill_page(page, |writer| {
         let Some(prefix) = upcoming else {
@@ -38,21 +38,20 @@ pub(super) fn add(call: &Call<'_>) -> Outcome {
         .handle(&aftr)?
         .with_context(|cx| cx.identify(prefix.address()).map(Holder::subscriber));
     match around {
-        // The subscriber would only have to change its address.
+        // Blocking a part of a subscriber's prefix is useless, since the B4 could move to the rest.
         Some(whole) if list == List::Blocked && whole.length() < prefix.length() => {
             Err(ListError::OnlyWhole(whole).into())
         }
-        _ => Ok(aftr.nat.add_prefix(list, prefix, &aftr.table)?),
+        _ => Ok(lists::add(&aftr.nat, list, prefix, &aftr.table)?),
     }
 }
 
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
     let handle = call.handle(&aftr)?;
-    // The lock keeps the table off the addresses until their blocks are back.
+    // The editor's lock keeps rows off the addresses until their blocks are back.
     let _editor = aftr.editor.lock();
-    aftr.nat
-        .remove_prefix(list, prefix, call.attrs.has(Attr::Force))?;
+    lists::remove(&aftr.nat, list, prefix, call.attrs.has(Attr::Force))?;
     if matches!(list, List::Pool | List::Allowed) {
         handle.walk(Walk::reconcile);
     }
@@ -79,7 +78,10 @@ fn describe(writer: &mut Writer<'_>, nat: &Nat, list: List, prefix: Prefix) -> R
         return Ok(());
     }
     let usage = nat.pool.usage(prefix);
-    writer.put_some(PrefixAttr::Draining, nat.is_draining(prefix).then_some(()))?;
+    writer.put_some(
+        PrefixAttr::Draining,
+        lists::is_draining(nat, prefix).then_some(()),
+    )?;
     writer.put(PrefixAttr::Blocks, usage.blocks)?;
     writer.put(PrefixAttr::Ports, usage.ports)
 }

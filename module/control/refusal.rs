@@ -27,7 +27,7 @@ pub enum Refusal {
     HookFailed(Error),
     Row(row::Error),
     TooManyRows,
-    /// Rows of one request or load share a port. They are numbered from 1.
+    /// The rows with these numbers, counted from 1 within one request or load, share a port.
     Overlap([usize; 2], Ipv4Addr, u16),
     PortTaken(Ipv4Addr, u16, Prefix),
     Nested(Prefix, Ipv6Addr),

@@ -6,17 +6,17 @@ use core::net::Ipv6Addr;
 
 use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
-use crate::engine::nat::Context;
+use crate::engine::nat::{listing, lists, Context};
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
 use crate::engine::table::row::Selector;
-use crate::engine::table::{self, Batch, Editor, Key, RowRef};
+use crate::engine::table::{self, Editor, Key, RowBatch, RowRef};
 use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::sched::coarse_now;
 
-/// A notice for each row of a larger edit would overrun the listeners.
+/// The most rows of an edit that get a notice each. More would overrun the listeners.
 const MAX_ROWS_ANNOUNCED: usize = 4096;
 
 pub(super) fn get(call: &Call<'_>) -> Outcome {
@@ -26,7 +26,7 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
         call.attrs.require(Attr::Ipv4)?,
         call.attrs.require(Attr::Port)?,
     );
-    // The lock protects the label, and keeps the row in place between the two look-ups.
+    // The editor's lock protects the label, and keeps the row in place between the two look-ups.
     let editor = aftr.editor.lock();
     if handle.with_context(|cx| cx.table.owner(ipv4, port).is_none()) {
         return Err(Refusal::NoOwner(ipv4, port));
@@ -79,12 +79,12 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
 
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
-    let mut batch = Batch::default();
+    let mut batch = RowBatch::default();
     append(call, &mut batch)?;
     add_all(call, &aftr, &batch)
 }
 
-pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &Batch) -> Outcome {
+pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome {
     let handle = call.handle(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
@@ -130,7 +130,7 @@ pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -
         handle.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
     });
-    removed.map_err(|error| explain(error, aftr, &Batch::default()))?;
+    removed.map_err(|error| explain(error, aftr, &RowBatch::default()))?;
     if !by_row() {
         handle.announce_change(Command::TableChangedNtf, None);
     }
@@ -138,14 +138,14 @@ pub(super) fn delete_all(call: &Call<'_>, aftr: &Aftr, selectors: &[Selector]) -
     Ok(())
 }
 
-/// Refuses rows on addresses of the pool. For the holder of the editor.
-pub(super) fn check_not_pooled(aftr: &Aftr, batch: &Batch) -> Outcome {
-    let pooled = aftr.nat.first_in_pool(batch.rows().map(|row| row.ipv4))?;
+/// Refuses rows on addresses of the pool. The caller must hold the editor.
+pub(super) fn check_not_pooled(aftr: &Aftr, batch: &RowBatch) -> Outcome {
+    let pooled = lists::first_in_pool(&aftr.nat, batch.rows().map(|row| row.ipv4))?;
     pooled.map_or(Ok(()), |address| Err(Refusal::InPool(address)))
 }
 
 /// Checks the request's rows, of which there must be one at least, and appends them.
-pub(super) fn append(call: &Call<'_>, batch: &mut Batch) -> Outcome {
+pub(super) fn append(call: &Call<'_>, batch: &mut RowBatch) -> Outcome {
     call.attrs.require::<Attrs<'_>>(Attr::Row)?;
     for attrs in call.attrs.all(Attr::Row) {
         let (row, label) = row::read(attrs?)?;
@@ -155,7 +155,7 @@ pub(super) fn append(call: &Call<'_>, batch: &mut Batch) -> Outcome {
 }
 
 /// Names the rows behind an error about `batch`.
-pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusal {
+pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &RowBatch) -> Refusal {
     match error {
         table::Error::NoMemory => Refusal::NoMemory,
         table::Error::TooManyRows => Refusal::TooManyRows,
@@ -177,7 +177,7 @@ pub(super) fn explain(error: table::Error, aftr: &Aftr, batch: &Batch) -> Refusa
     }
 }
 
-/// With `records`, the row comes with its counters and its state.
+/// Writes a row. With `records`, the row comes with its counters and its state.
 fn describe<'a>(
     writer: &mut Writer<'_>,
     cx: &Context<'a>,
@@ -195,7 +195,7 @@ fn describe<'a>(
                     counters::write_record(writer, &record, coarse_now())
                 })
             })?;
-            let state = cx.nat.report_row(cx, row_ref);
+            let state = listing::report_row(cx, row_ref);
             let is_blocked = cx.is_blocked(state.b4s[0].unwrap_or(row_ref.subscriber().address()));
             writer.nest(RowAttr::State, |writer| {
                 nat::write_row_state(writer, &state, is_blocked)

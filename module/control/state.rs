@@ -5,7 +5,9 @@
 use core::net::SocketAddrV4;
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::nat::{BlockReport, Context, Filter, Reservation, ReservationError, Walk};
+use crate::engine::nat::{
+    listing, BlockReport, Context, Filter, Reservation, ReservationError, Walk,
+};
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
 use crate::engine::prefix::{Prefix, HOST_LEN};
@@ -20,7 +22,7 @@ pub(super) fn get_block(call: &Call<'_>) -> Outcome {
         call.attrs.require(Attr::Ipv4)?,
         call.attrs.require(Attr::Port)?,
     );
-    let block = handle.with_context(|cx| aftr.nat.report_block(cx, end));
+    let block = handle.with_context(|cx| listing::report_block(cx, end));
     let block = block.ok_or(Refusal::NoOwner(*end.ip(), end.port()))?;
     call.reply(|writer| {
         writer.put(Attr::Ifindex, handle.origin.ifindex)?;
@@ -72,7 +74,7 @@ pub(super) fn change_reservation(
     let aftr = call.device()?;
     let reservation = nat::read_reservation(call.attrs.require(Attr::Mapping)?)?;
     let handle = call.handle(&aftr)?;
-    // The lock keeps the port with its subscriber meanwhile.
+    // The editor's lock keeps the port with its subscriber until the reservation is made.
     let _editor = aftr.editor.lock();
     (handle.with_context(|cx| change(&reservation, cx))).map_err(Refusal::Reservation)
 }

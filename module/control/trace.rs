@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! `trace`
+//! The `trace` command.
 
 use super::{Call, Outcome};
-use crate::datapath::Surroundings;
+use crate::datapath::KernelNetwork;
 use crate::engine::nat::Holder;
 use crate::engine::netlink::attr::Writer;
 use crate::engine::netlink::{row, trace, Attr};
@@ -13,9 +13,9 @@ pub(super) fn run(call: &Call<'_>) -> Outcome {
     let handle = call.handle(&aftr)?;
     let packet = trace::read_packet(call.attrs.require(Attr::Packet)?)?;
     let has_fast_path = aftr.interfaces.names.lock().has_fast_path();
-    // The lock protects the label.
+    // The editor's lock protects the row's label.
     let editor = aftr.editor.lock();
-    let write = |writer: &mut Writer<'_>, network: &Surroundings<'_>| {
+    let write = |writer: &mut Writer<'_>, network: &KernelNetwork<'_>| {
         handle.with_context(|cx| {
             let outcome = packet.trace(cx, network);
             writer.nest(Attr::Outcome, |writer| {
@@ -35,7 +35,7 @@ pub(super) fn run(call: &Call<'_>) -> Outcome {
         writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         write(
             writer,
-            &Surroundings {
+            &KernelNetwork {
                 aftr: &aftr,
                 device,
                 has_fast_path,

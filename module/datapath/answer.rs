@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The AFTR's own messages.
+//! The ICMP messages that the AFTR sends.
 //!
-//! The kernel could not route them to the right B4, and would make all the subscribers of an
-//! address share one rate limit.
+//! The module builds these itself. The kernel could not route them to the right B4, and would make
+//! all the subscribers of an address share one rate limit.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
-use super::tunnel::Exit;
-use super::{parse_ipv4, translate, verify_icmp, vrf, Path};
+use super::buffer::{parse_ipv4, translate, verify_icmp};
+use super::tunnel::TunnelRoute;
+use super::{vrf, Path};
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::counters::{Event, Reason};
 use crate::engine::nat::Holder;
@@ -27,7 +28,7 @@ pub(super) struct Quoted<'a> {
     pub(super) skb: &'a SkBuff,
     pub(super) offset: usize,
     pub(super) ip: &'a ipv4::Header,
-    /// The destination that its sender gave it, if we have changed that.
+    /// The destination that the packet's sender gave it, if the NAT has changed that.
     pub(super) public: Option<SocketAddrV4>,
 }
 
@@ -72,8 +73,8 @@ impl<'a> Quoted<'a> {
     }
 }
 
-/// Answers a packet through the tunnel that it came from, with the header `outer`.
-/// Tells whether it has.
+/// Answers a packet through the tunnel that it came from, whose header was `outer`. Tells whether
+/// the answer was sent.
 #[cold]
 pub(super) fn to_subscriber(
     path: &Path<'_>,
@@ -99,7 +100,7 @@ pub(super) fn to_subscriber(
     })
 }
 
-/// Tells whoever sent a packet to the subscriber of `holder` of an error.
+/// Sends an error to whoever sent a packet to the subscriber `holder`.
 #[cold]
 pub(super) fn to_sender(
     path: &Path<'_>,
@@ -128,7 +129,7 @@ pub(super) fn to_sender(
     });
 }
 
-/// Turns a ping to the AFTR into its reply. That is no larger, so it needs no rate limit.
+/// Turns a ping of the AFTR into its reply. The reply is no larger, so it needs no rate limit.
 #[cold]
 pub(super) fn echo(
     path: &Path<'_>,
@@ -188,7 +189,8 @@ fn send_error(path: &Path<'_>, holder: Holder<'_>, ends: Tunnel, message: SkBuff
     send(path, holder, &outer, message, ipv4::HEADER_LEN)
 }
 
-/// Quotes the tunnel packet, without any extension headers that it had.
+/// Sends ICMPv6 "source address failed policy". It quotes the tunnel packet, without any extension
+/// headers.
 fn send_policy_error(
     path: &Path<'_>,
     holder: Holder<'_>,
@@ -219,7 +221,7 @@ fn send(
     message: SkBuff,
     transport_offset: usize,
 ) -> Option<()> {
-    let exit = Exit::find(path, outer, || 0).ok()?;
-    let mtu = exit.mtu(path, holder);
-    exit.send(message, transport_offset, Some(mtu)).ok()
+    let route = TunnelRoute::find(path, outer, || 0).ok()?;
+    let mtu = route.mtu(path, holder);
+    route.send(message, transport_offset, Some(mtu)).ok()
 }

@@ -19,40 +19,41 @@ use crate::sys::try_lock::{Guard, TryLock};
 /// As many packets as a driver delivers in one poll.
 const MAX_PACKETS: usize = 64;
 
-/// What is known of a packet that waits in a batch. The type decides how the batch is handled.
-pub(super) trait Waiting: Sized + 'static {
-    /// What one CPU remembers about such packets.
-    type Memory: Default;
+/// What is known of a packet that waits in a batch. The implementing type decides how the batch is
+/// handled.
+pub(super) trait Queued: Sized + 'static {
+    /// What one CPU remembers from one batch of such packets to the next.
+    type Cache: Default;
 
-    /// Empties the memory.
-    fn forget(_: &mut Self::Memory) {}
+    /// Empties the cache.
+    fn forget(_: &mut Self::Cache) {}
 
     /// Fetches what the packets of a batch will need, besides their rows.
-    fn look_ahead<'a>(_: &Path<'_>, _: impl Iterator<Item = &'a Self>) {}
+    fn prefetch<'a>(_: &Path<'_>, _: impl Iterator<Item = &'a Self>) {}
 
     /// Handles the packets of a batch, in their order.
     fn handle_all(
         path: &Path<'_>,
-        memory: &mut Self::Memory,
+        cache: &mut Self::Cache,
         packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
     );
 }
 
 /// Packets in their order of arrival.
-pub(super) struct Batch<W: Waiting> {
-    pub(super) memory: W::Memory,
+pub(super) struct Batch<W: Queued> {
+    pub(super) cache: W::Cache,
     packets: Vec<Option<(Held, W)>>,
     lookups: Vec<Lookup>,
     len: usize,
 }
 
-impl<W: Waiting> Batch<W> {
+impl<W: Queued> Batch<W> {
     fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             packets: Vec::from_fn(MAX_PACKETS, || None)?,
             lookups: Vec::from_fn(MAX_PACKETS, Lookup::default)?,
             len: 0,
-            memory: W::Memory::default(),
+            cache: W::Cache::default(),
         })
     }
 
@@ -69,7 +70,7 @@ impl<W: Waiting> Batch<W> {
         path: &Path<'_>,
         cpu: usize,
         skb: SkBuff,
-        waiting: W,
+        queued: W,
         end: Option<SocketAddrV4>,
     ) {
         // A batch is never left full, so there is a place.
@@ -77,13 +78,13 @@ impl<W: Waiting> Batch<W> {
             self.packets.get_mut(self.len),
             self.lookups.get_mut(self.len),
         ) {
-            (*packet, *lookup) = (Some((skb.hold(), waiting)), Lookup::new(end));
+            (*packet, *lookup) = (Some((skb.hold(), queued)), Lookup::new(end));
             self.len = self.len.wrapping_add(1);
         }
         match self.len {
             1 if napi::is_polling() && path.device.poll_soon(cpu) => {}
             1 | MAX_PACKETS => self.flush(path),
-            // The first packet has asked for the poller.
+            // The batch's first packet has scheduled the poller already.
             _ => {}
         }
     }
@@ -91,13 +92,13 @@ impl<W: Waiting> Batch<W> {
     #[inline(never)]
     fn flush(&mut self, path: &Path<'_>) {
         let len = core::mem::take(&mut self.len);
-        W::look_ahead(
+        W::prefetch(
             path,
             self.packets
                 .iter()
                 .take(len)
                 .flatten()
-                .map(|(_, waiting)| waiting),
+                .map(|(_, queued)| queued),
         );
         let lookups = self.lookups.get_mut(..len).unwrap_or_default();
         path.table.look_up(lookups);
@@ -106,11 +107,11 @@ impl<W: Waiting> Batch<W> {
             .iter_mut()
             .zip(lookups)
             .filter_map(|(packet, lookup)| {
-                let (held, waiting) = packet.take()?;
-                Some((held.resume(path.device), waiting, *lookup))
+                let (held, queued) = packet.take()?;
+                Some((held.resume(path.device), queued, *lookup))
             });
         match path.device.is_running() {
-            true => W::handle_all(path, &mut self.memory, packets),
+            true => W::handle_all(path, &mut self.cache, packets),
             false => packets.for_each(|(skb, ..)| path.discard(skb, Reason::DeviceDown, None)),
         }
     }
@@ -118,30 +119,32 @@ impl<W: Waiting> Batch<W> {
     fn clear(&mut self) {
         self.len = 0;
         self.packets.fill_with(|| None);
-        W::forget(&mut self.memory);
+        W::forget(&mut self.cache);
     }
 }
 
 /// One CPU's batches for one direction.
 ///
-/// The two batches share a lock. So a packet that the fast path gives back finds the lock held, and is
-/// handled by the general path at once, before the next of its flow.
-pub(super) struct Lane<General: Waiting, Fast: Waiting>(TryLock<Batches<General, Fast>>);
+/// The general path's batch and the fast path's share a lock. So a packet that the fast path gives
+/// back finds the lock held, and the general path handles it at once, before the next packet of its
+/// flow.
+pub(super) struct CpuBatches<General: Queued, Fast: Queued>(TryLock<Batches<General, Fast>>);
 
-pub(super) struct Batches<General: Waiting, Fast: Waiting> {
+pub(super) struct Batches<General: Queued, Fast: Queued> {
     pub(super) general: Batch<General>,
     pub(super) fast: Batch<Fast>,
 }
 
 /// The running CPU's batches.
-pub(super) struct Entered<'a, General: Waiting, Fast: Waiting> {
+pub(super) struct LockedBatches<'a, General: Queued, Fast: Queued> {
     pub(super) batches: Guard<'a, Batches<General, Fast>>,
     pub(super) cpu: usize,
-    /// The poller would spin if it interrupted the lock's holder. This field is dropped last.
+    /// Keeps out the poller, which would spin if it interrupted the lock's holder. This field is
+    /// dropped last.
     _softirqs_off: Option<SoftirqsOff>,
 }
 
-impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
+impl<General: Queued, Fast: Queued> CpuBatches<General, Fast> {
     pub(super) fn new() -> Result<Self, NoMemory> {
         Ok(Self(TryLock::new(Batches {
             general: Batch::new()?,
@@ -149,17 +152,18 @@ impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
         })))
     }
 
-    /// Takes the running CPU's batches, unless those are being handled.
+    /// Locks the running CPU's batches. `None` says that they are being handled further up the
+    /// stack.
     #[inline(always)]
     pub(super) fn enter<'a>(
-        lanes: &'a [Self],
+        per_cpu: &'a [Self],
         path: &Path<'_>,
-    ) -> Option<Entered<'a, General, Fast>> {
+    ) -> Option<LockedBatches<'a, General, Fast>> {
         let _softirqs_off =
             (!path.device.has_softirqs_off() && !napi::is_polling()).then(SoftirqsOff::new);
         let cpu = this_cpu();
-        Some(Entered {
-            batches: lanes.get(cpu)?.0.try_lock()?,
+        Some(LockedBatches {
+            batches: per_cpu.get(cpu)?.0.try_lock()?,
             cpu,
             _softirqs_off,
         })
@@ -179,7 +183,7 @@ impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
         true
     }
 
-    /// Drops all waiting packets, and what is remembered. This may sleep.
+    /// Drops all waiting packets, and empties the caches. This may sleep.
     pub(super) fn clear(&self) {
         wait_for(&self.0, |batches| {
             batches.general.clear();
@@ -187,9 +191,9 @@ impl<General: Waiting, Fast: Waiting> Lane<General, Fast> {
         });
     }
 
-    /// Runs `f` on what the fast path remembers. This may sleep.
-    pub(super) fn with_fast_memory<R>(&self, f: impl FnOnce(&mut Fast::Memory) -> R) -> R {
-        wait_for(&self.0, |batches| f(&mut batches.fast.memory))
+    /// Runs `f` on the fast path's cache. This may sleep.
+    pub(super) fn with_fast_cache<R>(&self, f: impl FnOnce(&mut Fast::Cache) -> R) -> R {
+        wait_for(&self.0, |batches| f(&mut batches.fast.cache))
     }
 }
 

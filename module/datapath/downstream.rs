@@ -1,116 +1,84 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! From IPv4 routing to the tunnel.
+//!
+//! [`handle`] parses a packet that was routed to the device, and has the engine judge it. [`forward`]
+//! finds the route to its B4, checks its size and translates it if need be. [`send`] then puts it into
+//! the tunnel. The other verdicts end in a fragment queue or a drop.
 
 use core::net::SocketAddrV4;
 
-use super::tunnel::{self, is_nested_too_deep, Exit};
-use super::{alg, answer, fragments, parse_ipv4, step, translate, verify_icmp, Path};
+use super::buffer::{parse_ipv4, translate, verify_icmp};
+use super::tunnel::{self, is_nested_too_deep, TunnelRoute};
+use super::{alg, answer, fragments, Path};
 use crate::engine::alg::Alg;
 use crate::engine::counters::{Direction, Event, Reason};
 use crate::engine::nat::{ControlConnection, Holder};
 use crate::engine::packet::rewrite::End;
 use crate::engine::packet::{ipv6, Packet};
-use crate::engine::table::{Lookup, RowRef};
+use crate::engine::table::Lookup;
 use crate::engine::verdict::downstream::{judge, owner, too_big, Delivery, Verdict};
 use crate::engine::verdict::misses::Miss;
-use crate::sys::skb::{Readable, SkBuff};
+use crate::sys::skb::SkBuff;
 
-/// Sends a packet to the subscriber who owns its destination.
-///
-/// The steps are compiled twice: for TCP and UDP, and for the rest. The first sheds all that its
-/// packets cannot need.
-#[inline(never)]
-pub(super) fn transmit(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
+/// Sends a packet to the subscriber who owns its destination. `lookup` may have found its row.
+pub(super) fn handle(path: &Path<'_>, skb: SkBuff, lookup: Lookup) {
     if !skb.is_ipv4() {
         return path.discard(skb, Reason::NotIpv4, None);
     }
-    match Packet::parse_plain(skb.head(), skb.size()) {
-        Some(packet) if Alg::of(&packet, Direction::Downstream).is_none() => {
-            let owner = packet
-                .destination()
-                .and_then(|end| path.table.owner_from(lookup, end));
-            transmit_plain(path, skb, owner)
+    let mut next = Some(skb);
+    while let Some(skb) = next {
+        next = handle_packet(path, skb, lookup);
+    }
+}
+
+/// Carries out the verdict on a packet. Returns the datagram, if the packet is the fragment that
+/// completes one.
+fn handle_packet(path: &Path<'_>, mut skb: SkBuff, lookup: Lookup) -> Option<SkBuff> {
+    let packet = &mut match parse_ipv4(&mut skb) {
+        Ok(packet) => packet,
+        Err(reason) => {
+            path.discard(skb, reason, None);
+            return None;
         }
-        _ => transmit_any(path, skb),
-    }
-}
-
-#[inline(never)]
-fn transmit_plain<'a>(path: &'a Path<'_>, skb: SkBuff, owner: Option<RowRef<'a>>) {
-    // Parsing again is cheaper than keeping the packet in memory for this call.
-    match Packet::parse_plain(skb.head(), skb.size()) {
-        Some(packet) => drop(handle::<true>(path, skb, packet, owner)),
-        None => path.discard(skb, Reason::Malformed, None),
-    }
-}
-
-#[inline(never)]
-fn transmit_any(path: &Path<'_>, mut skb: SkBuff) {
+    };
+    let cx = &path.context();
+    let owner = match packet.destination() {
+        Some(end) => path.table.owner_from(lookup, end),
+        None => owner(cx, packet),
+    };
     if is_nested_too_deep(path) {
-        return path.discard(skb, Reason::Loop, None);
+        path.discard(skb, Reason::Loop, owner.map(Holder::Row));
+        return None;
     }
-    // A reassembled packet comes round once more, and is then no fragment.
-    loop {
-        match parse_ipv4(&mut skb) {
-            Ok(packet) => match handle::<false>(path, skb, packet, owner(&path.context(), &packet))
-            {
-                Some(whole) => skb = whole,
-                None => return,
-            },
-            Err(reason) => return path.discard(skb, reason, None),
-        }
-    }
-}
-
-/// Returns the datagram, if the packet is the fragment that completes one.
-#[inline(always)]
-fn handle<'a, const IS_PLAIN: bool>(
-    path: &'a Path<'_>,
-    skb: SkBuff,
-    packet: Packet,
-    owner: Option<RowRef<'a>>,
-) -> Option<SkBuff> {
-    let verdict = path.charged(
-        #[inline(always)]
-        || {
-            step::<IS_PLAIN, _>(
-                #[inline(always)]
-                || judge(&path.context(), &packet, owner),
-            )
+    match &path.charged(|| judge(cx, packet, owner)) {
+        Verdict::Forward(delivery) => match Alg::of(packet, Direction::Downstream) {
+            Some(alg) if delivery.inside.is_some() => {
+                forward_control(path, skb, packet, delivery, alg)
+            }
+            _ => forward(path, skb, packet, delivery),
         },
-    );
-    match verdict {
-        Verdict::Forward(delivery) => {
-            let skb = match Alg::of(&packet, Direction::Downstream)
-                .filter(|_| !IS_PLAIN && delivery.inside.is_some())
-            {
-                Some(alg) => pass_control(path, skb, &{ packet }, alg, &{ delivery })?,
-                None => skb,
-            };
-            step::<IS_PLAIN, _>(
-                #[inline(always)]
-                || forward(path, skb, packet, delivery),
-            )
+        Verdict::Reassemble => return fragments::gather_ipv4(path, skb, &packet.ip, None),
+        Verdict::Refuse(Reason::NoOwner, None) => {
+            path.report(|cx| Miss::downstream(cx, packet));
+            path.discard(skb, Reason::NoOwner, None);
         }
-        Verdict::Refuse(Reason::NoOwner, None) => refuse_unowned(path, skb, &{ packet }),
-        Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
-        Verdict::Reassemble => return fragments::gather_ipv4(path, skb, &{ packet.ip }, None),
+        &Verdict::Refuse(reason, holder) => path.discard(skb, reason, holder),
     }
     None
 }
 
-/// Forwards a packet from the port of an ALG, or returns it if no ALG follows its connection.
+/// Forwards a translated segment from the server port of an ALG, which may edit the segment first.
 #[cold]
-fn pass_control<'a>(
+fn forward_control<'a>(
     path: &'a Path<'_>,
     skb: SkBuff,
-    packet: &Packet,
-    alg: Alg,
+    packet: &mut Packet,
     delivery: &Delivery<'a>,
-) -> Option<SkBuff> {
+    alg: Alg,
+) {
     let end = |address, port: Option<u16>| SocketAddrV4::new(address, port.unwrap_or(0));
-    let control = ControlConnection {
+    let connection = ControlConnection {
         alg,
         holder: delivery.holder,
         b4: delivery.tunnel.b4,
@@ -118,53 +86,41 @@ fn pass_control<'a>(
         server: end(packet.ip.source, packet.payload.source_port()),
         direction: Direction::Downstream,
     };
-    if !alg::is_followed(path, &control, packet) {
-        return Some(skb);
-    }
-    alg::pass(path, &control, skb, packet, |skb, packet| {
-        step::<false, _>(|| forward(path, skb, packet, *delivery))
+    alg::pass(path, &connection, skb, packet, |skb, packet| {
+        forward(path, skb, packet, delivery)
     });
-    None
 }
 
-#[cold]
-fn refuse_unowned(path: &Path<'_>, skb: SkBuff, packet: &Packet) {
-    path.report(|cx| Miss::downstream(cx, packet));
-    path.discard(skb, Reason::NoOwner, None);
-}
-
-#[inline(always)]
-fn forward(path: &Path<'_>, mut skb: SkBuff, mut packet: Packet, delivery: Delivery<'_>) {
+/// Takes a packet that may pass to its B4.
+fn forward(path: &Path<'_>, mut skb: SkBuff, packet: &mut Packet, delivery: &Delivery<'_>) {
     let holder = delivery.holder;
-    let outer = tunnel::header(path, delivery.tunnel, &packet);
-    if let Err(reason) = verify_icmp(&skb, &packet) {
-        return path.discard(skb, reason, Some(holder));
-    } else if let Err(reason) = path.clamp_mss(&mut skb, &packet) {
-        return path.discard(skb, reason, Some(holder));
-    }
-    let exit = match Exit::find(path, &outer, || skb.mark()) {
-        Ok(exit) => exit,
+    let outer = tunnel::header(path, delivery.tunnel, packet);
+    let route = verify_icmp(&skb, packet)
+        .and_then(|()| path.clamp_mss(&mut skb, packet))
+        .and_then(|()| TunnelRoute::find(path, &outer, || skb.mark()));
+    let route = match route {
+        Ok(route) => route,
         Err(reason) => return path.discard(skb, reason, Some(holder)),
     };
-    let is_small = packet.ip.total_len <= ipv6::inner_mtu(ipv6::MIN_MTU).into();
-    let mtu = (!is_small).then(|| exit.mtu(path, holder));
+    let fits_any_path = packet.ip.total_len <= ipv6::inner_mtu(ipv6::MIN_MTU).into();
+    let mtu = (!fits_any_path).then(|| route.mtu(path, holder));
     let exceeded = mtu.filter(|&mtu| !skb.fits(packet.ip.header_len, ipv6::inner_mtu(mtu)));
-    // Before any translation, since the sender must know its packet in the quote.
-    if exceeded.is_some_and(|mtu| reject_oversize(path, &skb, &{ packet }, mtu, holder)) {
+    // The error comes before any translation, since the sender must recognise its packet in the quote.
+    if exceeded.is_some_and(|mtu| reject_oversize(path, &skb, packet, mtu, holder)) {
         return path.discard(skb, Reason::TooBig, Some(holder));
     }
     if let Some(to) = delivery.inside {
-        if let Err(reason) = translate(&mut skb, &mut packet, End::Destination, to) {
+        if let Err(reason) = translate(&mut skb, packet, End::Destination, to) {
             return path.discard(skb, reason, Some(holder));
         }
     }
-    match exceeded.or(mtu.filter(|_| exit.would_offload_big_tcp(&packet))) {
-        None => send(path, exit, skb, &packet, holder, None),
-        Some(mtu) => send_oversize(path, exit, skb, &{ packet }, holder, mtu),
+    match exceeded.or(mtu.filter(|_| route.would_offload_big_tcp(packet))) {
+        None => send(path, route, skb, packet, holder, None),
+        Some(mtu) => send_oversize(path, route, skb, packet, holder, mtu),
     }
 }
 
-/// Whether the packet may not be fragmented. If so, its sender is told.
+/// Whether an oversize packet is refused rather than fragmented. If so, its sender is told.
 #[cold]
 fn reject_oversize(
     path: &Path<'_>,
@@ -180,40 +136,40 @@ fn reject_oversize(
     error.is_some()
 }
 
+/// Sends a packet, or each segment of an aggregate, in IPv6 fragments where it exceeds `mtu`.
 #[cold]
 fn send_oversize(
     path: &Path<'_>,
-    exit: Exit<'_>,
+    route: TunnelRoute<'_>,
     skb: SkBuff,
-    packet: &Packet,
+    packet: &mut Packet,
     holder: Holder<'_>,
     mtu: u16,
 ) {
-    let send_one = |skb: SkBuff, packet: &Packet| {
+    let send_one = |skb: SkBuff, packet: &mut Packet| {
         if packet.ip.total_len > ipv6::inner_mtu(mtu).into() {
             path.aftr.stats.count_event(Event::PacketFragmented);
         }
-        send(path, exit.clone(), skb, packet, holder, Some(mtu));
+        send(path, route.clone(), skb, packet, holder, Some(mtu));
     };
-    if skb.is_aggregate() {
-        // The kernel would fit the segments to the route, and not to `path-mtu`.
-        path.for_each_segment(skb, packet, holder, send_one);
-    } else {
-        send_one(skb, packet);
+    // The kernel would fit an aggregate's segments to the route's MTU, and not to `path-mtu`.
+    match skb.is_aggregate() {
+        true => path.for_each_segment(skb, packet, holder, send_one),
+        false => send_one(skb, packet),
     }
 }
 
-#[inline(always)]
+/// Encapsulates a packet, hands it to the kernel's IPv6, and counts it.
 fn send(
     path: &Path<'_>,
-    exit: Exit<'_>,
+    route: TunnelRoute<'_>,
     skb: SkBuff,
     packet: &Packet,
     holder: Holder<'_>,
     mtu: Option<u16>,
 ) {
     let traffic = packet.traffic(skb.segments());
-    match exit.send(skb, packet.ip.header_len, mtu) {
+    match route.send(skb, packet.ip.header_len, mtu) {
         Ok(()) => path.count_forwarded(Direction::Downstream, holder, traffic),
         Err(reason) => path.count_drops(reason, Some(holder), traffic.packets),
     }

@@ -4,7 +4,8 @@
 
 use core::net::Ipv6Addr;
 
-use super::{parse, Path};
+use super::buffer::parse;
+use super::Path;
 use crate::engine::counters::{Event, Reason};
 use crate::engine::packet::ipv4;
 use crate::engine::packet::ipv6::{self, Content, FragmentHeader};
@@ -16,7 +17,8 @@ use crate::sys::skb::{Detached, Readable, SkBuff};
 
 /// Takes a fragment of a tunnel packet, whose fragment header is at `offset`.
 ///
-/// A complete packet comes back with its outer header, and the offset of the IPv4 packet.
+/// If that completes the tunnel packet, it is returned with its outer header and the offset of its
+/// IPv4 packet.
 #[inline(never)]
 pub(super) fn gather_ipv6(
     path: &Path<'_>,
@@ -77,7 +79,7 @@ pub(super) fn gather_ipv6(
 
 /// Takes an IPv4 fragment from a subscriber's B4 or from the Internet.
 ///
-/// A complete datagram comes back.
+/// If that completes the datagram, it is returned.
 #[inline(never)]
 pub(super) fn gather_ipv4(
     path: &Path<'_>,
@@ -104,7 +106,8 @@ pub(super) fn gather_ipv4(
     }
 }
 
-/// Holds a fragment without its first `unwanted` bytes. A complete datagram comes with its TOS.
+/// Holds a fragment without its first `unwanted` bytes. If that completes the datagram, it is
+/// returned with its TOS.
 fn gather(
     path: &Path<'_>,
     skb: SkBuff,

@@ -4,9 +4,9 @@
 
 use core::iter::once;
 
-use super::batch::{Lane, Waiting};
-use super::upstream::handle_decapsulated;
-use super::{fragments, parse, tunnel_error, vrf, Path};
+use super::batch::{CpuBatches, Queued};
+use super::buffer::parse;
+use super::{fragments, tunnel_error, upstream, vrf, Path};
 use crate::engine::address;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::packet::ipv6::{self, Content};
@@ -15,7 +15,7 @@ use crate::engine::table::Lookup;
 use crate::sys::netfilter::Incoming;
 use crate::sys::skb::{Readable, SkBuff};
 
-/// The header of a packet for one of our addresses, and what follows it.
+/// The outer header of a packet for one of the device's addresses, and what follows that header.
 #[inline(never)]
 pub(super) fn inspect(
     path: &Path<'_>,
@@ -32,7 +32,6 @@ pub(super) fn inspect(
 }
 
 /// Whether the packet is a fragment that [`intercept`] will take.
-#[inline(always)]
 pub(super) fn reassembles(path: &Path<'_>, incoming: &mut Incoming<'_>) -> bool {
     !ipv6::carries_ipv4_directly(incoming.head())
         && matches!(
@@ -46,10 +45,9 @@ pub(super) struct Tunnelled {
     outer: ipv6::Header,
 }
 
-impl Waiting for Tunnelled {
-    type Memory = ();
+impl Queued for Tunnelled {
+    type Cache = ();
 
-    #[inline(always)]
     fn handle_all(
         path: &Path<'_>,
         (): &mut (),
@@ -58,14 +56,13 @@ impl Waiting for Tunnelled {
         path.device.receive_together(|device| {
             let path = &Path { device, ..*path };
             packets.for_each(|(skb, Tunnelled { outer }, lookup)| {
-                handle_decapsulated(path, skb, &outer, lookup)
+                upstream::handle(path, skb, &outer, lookup)
             });
         });
     }
 }
 
-/// Takes the tunnel packets for our addresses, and leaves all others to the host.
-#[inline(always)]
+/// Takes the tunnel packets for the device's addresses, and leaves all others to the host.
 pub(super) fn intercept(path: &Path<'_>, mut incoming: Incoming<'_>) {
     let outer = ipv6::Header::parse(View::new(incoming.head(), incoming.size()));
     match outer {
@@ -112,7 +109,6 @@ fn intercept_any(path: &Path<'_>, mut incoming: Incoming<'_>) {
 }
 
 /// Checks that a tunnel packet has come by the underlay, and as IPsec policy demands.
-#[inline(always)]
 fn admit(path: &Path<'_>, incoming: &mut Incoming<'_>, outer: &ipv6::Header) -> Result<(), Reason> {
     let interface = incoming.interface();
     if !vrf::is_in_underlay(path, interface) && !vrf::is_leaked_to(path, interface, outer.tunnel())
@@ -138,19 +134,20 @@ fn check_ipsec(incoming: &mut Incoming<'_>) -> Result<(), Reason> {
 }
 
 /// Takes the IPv4 packet at `offset` out of the tunnel, and adds it to the batch.
-#[inline(always)]
 fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: ipv6::Header, offset: usize) {
     if skb.decapsulate(offset).is_err() {
         return path.discard_from(outer.source, skb, Reason::NoMemory);
     }
-    // A private source is the NAT's, and has no row to fetch.
+    // A packet from a private source goes to the NAT, and has no row to fetch.
     let end = peek_at_subscriber(skb.head(), Direction::Upstream)
         .filter(|end| !address::is_private(*end.ip()));
-    match Lane::enter(&path.aftr.per_cpu.upstream, path) {
-        Some(mut lane) => lane
-            .batches
-            .general
-            .add(path, lane.cpu, skb, Tunnelled { outer }, end),
+    match CpuBatches::enter(&path.aftr.per_cpu.upstream, path) {
+        Some(mut locked) => {
+            locked
+                .batches
+                .general
+                .add(path, locked.cpu, skb, Tunnelled { outer }, end)
+        }
         None => handle_alone(path, skb, outer),
     }
 }

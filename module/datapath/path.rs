@@ -5,7 +5,7 @@
 use core::net::Ipv6Addr;
 use core::ops::Range;
 
-use super::parse_ipv4;
+use super::buffer::parse_ipv4;
 use crate::device::Aftr;
 use crate::engine::collections::rate_limit::Instant;
 use crate::engine::counters::{Direction, Event, Reason, Traffic};
@@ -22,6 +22,7 @@ use crate::sys::net::Device;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::skb::SkBuff;
 
+/// One device in one direction, for the length of an RCU read-side section.
 pub(super) struct Path<'a> {
     pub(super) aftr: &'a Aftr,
     pub(super) device: &'a Device<'a>,
@@ -60,7 +61,7 @@ impl<'a> Path<'a> {
         }
     }
 
-    /// Runs what may add state, at the cost of the device's payer.
+    /// Runs a step that may add state, and charges its memory to the device's cgroup.
     #[inline(always)]
     pub(super) fn charged<R>(&self, f: impl FnOnce() -> R) -> R {
         charging(self.aftr.memory_cgroup.get(self.device.guard()), f)
@@ -101,13 +102,13 @@ impl<'a> Path<'a> {
         self.aftr.count_loss(self.table, self.direction, loss);
     }
 
-    /// Drops a packet, and charges it to the subscriber if there is one.
+    /// Drops a packet, and counts that for the subscriber if there is one.
     #[cold]
     pub(super) fn discard(&self, skb: SkBuff, reason: Reason, holder: Option<Holder<'_>>) {
         self.count_drops(reason, holder, skb.segments().into());
     }
 
-    /// Drops a packet, and charges it to the B4's subscriber if it has one.
+    /// Drops a packet, and counts that for the B4's subscriber if it has one.
     #[cold]
     pub(super) fn discard_from(&self, b4: Ipv6Addr, skb: SkBuff, reason: Reason) {
         self.discard(skb, reason, self.context().identify(b4));
@@ -147,7 +148,7 @@ impl<'a> Path<'a> {
         skb: SkBuff,
         packet: &Packet,
         holder: Holder<'_>,
-        mut handle: impl FnMut(SkBuff, &Packet),
+        mut handle: impl FnMut(SkBuff, &mut Packet),
     ) {
         let packets = skb.segments().into();
         let Ok(segments) = skb.into_segments(packet.ip.header_len) else {
@@ -155,7 +156,7 @@ impl<'a> Path<'a> {
         };
         for mut segment in segments {
             match parse_ipv4(&mut segment) {
-                Ok(packet) => handle(segment, &packet),
+                Ok(mut packet) => handle(segment, &mut packet),
                 Err(reason) => self.discard(segment, reason, Some(holder)),
             }
         }
@@ -180,7 +181,7 @@ impl Environment for Path<'_> {
     }
 }
 
-/// What a batch has forwarded for rows, to be added to the device's counters at once.
+/// What a batch has forwarded for stateless rows, to be added to the device's counters at once.
 #[derive(Default)]
 pub(super) struct Tally(pub(super) Traffic);
 

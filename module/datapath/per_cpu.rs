@@ -4,7 +4,7 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::batch::{wait_for, Lane, Waiting};
+use super::batch::{wait_for, CpuBatches, Queued};
 use super::fast::{FromAccess, FromInternet};
 use super::intercept::Tunnelled;
 use super::routed::Routed;
@@ -26,10 +26,10 @@ const REMOTE_PREFIX_LEN: u32 = 16;
 
 /// Each CPU's batches and routes, by the CPU's number.
 pub struct PerCpu {
-    pub(super) upstream: Vec<Lane<Tunnelled, FromAccess>>,
-    pub(super) downstream: Vec<Lane<Routed, FromInternet>>,
+    pub(super) upstream: Vec<CpuBatches<Tunnelled, FromAccess>>,
+    pub(super) downstream: Vec<CpuBatches<Routed, FromInternet>>,
     pub(super) routes: Vec<TryLock<RouteCache<Hop>>>,
-    is_equipped: AtomicBool,
+    has_fast_caches: AtomicBool,
 }
 
 fn for_each_cpu<T>(make: impl Fn() -> Result<T, NoMemory>) -> Result<Vec<T>, NoMemory> {
@@ -42,10 +42,10 @@ impl PerCpu {
     /// Empty batches and caches.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            upstream: for_each_cpu(Lane::new)?,
-            downstream: for_each_cpu(Lane::new)?,
+            upstream: for_each_cpu(CpuBatches::new)?,
+            downstream: for_each_cpu(CpuBatches::new)?,
             routes: for_each_cpu(|| RouteCache::new().map(TryLock::new))?,
-            is_equipped: AtomicBool::new(false),
+            has_fast_caches: AtomicBool::new(false),
         })
     }
 
@@ -56,56 +56,58 @@ impl PerCpu {
         let upstream = self
             .upstream
             .get(cpu)
-            .map_or(true, |lane| lane.flush(&path(Direction::Upstream)));
+            .map_or(true, |locked| locked.flush(&path(Direction::Upstream)));
         let downstream = self
             .downstream
             .get(cpu)
-            .map_or(true, |lane| lane.flush(&path(Direction::Downstream)));
+            .map_or(true, |locked| locked.flush(&path(Direction::Downstream)));
         upstream && downstream
     }
 
     /// Forgets all packets and routes, which must not follow the device into another namespace.
     pub(super) fn clear(&self) {
-        self.upstream.iter().for_each(Lane::clear);
-        self.downstream.iter().for_each(Lane::clear);
+        self.upstream.iter().for_each(CpuBatches::clear);
+        self.downstream.iter().for_each(CpuBatches::clear);
         self.routes
             .iter()
             .for_each(|routes| wait_for(routes, RouteCache::clear));
     }
 
-    /// Gives the fast path its sets of addresses, which a device without it is spared.
-    pub fn equip_fast_path(&self) -> Result<(), NoMemory> {
-        // While this holds a lane, new packets overtake those in it. So it is done only once.
-        if !self.is_equipped.load(Relaxed) {
-            equip(
+    /// Allocates the fast path's sets of accepted addresses, which a device without the fast path
+    /// is spared.
+    pub fn allocate_fast_caches(&self) -> Result<(), NoMemory> {
+        // While this holds a CPU's batches, new packets overtake the waiting ones. So it is done
+        // only once.
+        if !self.has_fast_caches.load(Relaxed) {
+            allocate(
                 &self.upstream,
-                |memory| &mut memory.sources,
+                |cache| &mut cache.sources,
                 PUBLIC_PREFIX_LEN,
             )?;
-            equip(
+            allocate(
                 &self.downstream,
-                |memory| &mut memory.destinations,
+                |cache| &mut cache.destinations,
                 PUBLIC_PREFIX_LEN,
             )?;
-            equip(
+            allocate(
                 &self.downstream,
-                |memory| &mut memory.sources,
+                |cache| &mut cache.sources,
                 REMOTE_PREFIX_LEN,
             )?;
-            self.is_equipped.store(true, Relaxed);
+            self.has_fast_caches.store(true, Relaxed);
         }
         Ok(())
     }
 }
 
-fn equip<General: Waiting, Fast: Waiting>(
-    lanes: &[Lane<General, Fast>],
-    set_in: impl Fn(&mut Fast::Memory) -> &mut AcceptedAddresses,
+fn allocate<General: Queued, Fast: Queued>(
+    per_cpu: &[CpuBatches<General, Fast>],
+    set_in: impl Fn(&mut Fast::Cache) -> &mut AcceptedAddresses,
     prefix_len: u32,
 ) -> Result<(), NoMemory> {
-    for lane in lanes {
+    for locked in per_cpu {
         let mut set = AcceptedAddresses::with_room_for(prefix_len)?;
-        lane.with_fast_memory(|memory| core::mem::swap(set_in(memory), &mut set));
+        locked.with_fast_cache(|cache| core::mem::swap(set_in(cache), &mut set));
     }
     Ok(())
 }

@@ -4,7 +4,8 @@
 
 use core::net::SocketAddrV4;
 
-use super::{verify_transport, Path};
+use super::buffer::verify_transport;
+use super::Path;
 use crate::engine::counters::{Event, Reason};
 use crate::engine::nat::Holder;
 use crate::engine::netlink::MAX_DATAGRAM_LEN;

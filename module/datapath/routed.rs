@@ -2,67 +2,82 @@
 
 //! Batches of the packets that the stack has routed to the device.
 
-use super::batch::{Lane, Waiting};
-use super::downstream::transmit;
+use super::batch::{CpuBatches, Queued};
 use super::path::Tally;
 use super::routes::{live_route, Recent, Routes};
-use super::{tunnel, Path};
+use super::{downstream, tunnel, Path};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::Holder;
 use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, Packet};
 use crate::engine::table::Lookup;
-use crate::engine::verdict::downstream::short_cut;
+use crate::engine::verdict::downstream::stateless_tunnel;
 use crate::sys::route6::{Hop, Route};
 use crate::sys::skb::{Readable, SkBuff};
 
 /// A packet that the stack has routed to the device.
 pub(super) struct Routed;
 
-/// Takes such a packet.
-#[inline(always)]
+/// Adds a packet that the stack has routed to the device to this CPU's batch.
 pub(super) fn accept(path: &Path<'_>, skb: SkBuff) {
     // A packet from a tunnel above the device must not wait, or a loop of tunnels would go unseen.
     let may_wait = skb.is_ipv4() && path.device.transmit_depth() <= 1 && path.device.is_running();
     match may_wait
-        .then(|| Lane::enter(&path.aftr.per_cpu.downstream, path))
+        .then(|| CpuBatches::enter(&path.aftr.per_cpu.downstream, path))
         .flatten()
     {
-        Some(mut lane) => {
+        Some(mut locked) => {
             let end = peek_at_subscriber(skb.head(), Direction::Downstream);
-            lane.batches.general.add(path, lane.cpu, skb, Routed, end);
+            locked
+                .batches
+                .general
+                .add(path, locked.cpu, skb, Routed, end);
         }
-        None => transmit(path, skb, Lookup::default()),
+        None => downstream::handle(path, skb, Lookup::default()),
     }
 }
 
-impl Waiting for Routed {
-    type Memory = ();
+impl Queued for Routed {
+    type Cache = ();
 
-    #[inline(always)]
     fn handle_all(
         path: &Path<'_>,
         (): &mut (),
-        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+        mut packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
     ) {
-        let (mut run, mut tally) = (None, Tally::default());
-        for (skb, Routed, lookup) in packets {
-            if let Some(skb) = forward_stateless(path, &mut run, &mut tally, skb, lookup) {
-                // Other packets need the cache of routes, which a run holds.
-                run = None;
-                transmit(path, skb, lookup);
-            }
+        let mut tally = Tally::default();
+        while let Some((skb, lookup)) = forward_run(path, &mut tally, &mut packets) {
+            downstream::handle(path, skb, lookup);
         }
         path.aftr.stats.count(Direction::Downstream, tally.0);
     }
 }
 
-/// The routes of consecutive stateless packets, each checked once.
-struct Run<'a> {
+/// Forwards stateless packets up to the first other packet, which is returned.
+///
+/// SHORTCUT_DOWN
+/// It is not inlined, so that the run's stack and its hold on the route cache are gone by then.
+#[inline(never)]
+fn forward_run(
+    path: &Path<'_>,
+    tally: &mut Tally,
+    packets: &mut impl Iterator<Item = (SkBuff, Routed, Lookup)>,
+) -> Option<(SkBuff, Lookup)> {
+    let mut run = None;
+    for (skb, Routed, lookup) in packets {
+        if let Some(skb) = forward_stateless(path, &mut run, tally, skb, lookup) {
+            return Some((skb, lookup));
+        }
+    }
+    None
+}
+
+/// The routes of one run of stateless packets. Each route is checked only once in a run.
+struct RunRoutes<'a> {
     routes: Routes<'a>,
     recent: Recent<Route<'a>>,
 }
 
-impl<'a> Run<'a> {
+impl<'a> RunRoutes<'a> {
     #[inline(never)]
     fn start(path: &Path<'a>) -> Self {
         Self {
@@ -71,7 +86,6 @@ impl<'a> Run<'a> {
         }
     }
 
-    #[inline(always)]
     fn route(&mut self, path: &Path<'a>, outer: &ipv6::Header, mark: u32) -> Option<Route<'a>> {
         let hop = self.routes.cached(outer);
         // Any look-up on this CPU can replace the route of a next-hop object.
@@ -80,7 +94,7 @@ impl<'a> Run<'a> {
             .filter(|route| !route.is_dead())
         {
             Some(route) => Some(route.clone()),
-            None => self.find_route(path, &{ *outer }, hop, mark),
+            None => self.find_route(path, outer, hop, mark),
         }
     }
 
@@ -101,10 +115,9 @@ impl<'a> Run<'a> {
 }
 
 /// Forwards the TCP and UDP of a stateless row that fit their path, and returns anything else.
-#[inline(always)]
 fn forward_stateless<'a>(
     path: &Path<'a>,
-    run: &mut Option<Run<'a>>,
+    run: &mut Option<RunRoutes<'a>>,
     tally: &mut Tally,
     mut skb: SkBuff,
     lookup: Lookup,
@@ -116,13 +129,13 @@ fn forward_stateless<'a>(
         .destination()
         .and_then(|end| path.table.owner_from(lookup, end));
     let Some((row, ends)) =
-        row.and_then(|row| Some((row, short_cut(&path.context(), &packet, row)?)))
+        row.and_then(|row| Some((row, stateless_tunnel(&path.context(), &packet, row)?)))
     else {
         return Some(skb);
     };
     let outer = tunnel::header(path, ends, &packet);
     let route = run
-        .get_or_insert_with(|| Run::start(path))
+        .get_or_insert_with(|| RunRoutes::start(path))
         .route(path, &outer, skb.mark());
     let Some(route) = route.filter(|route| !route.is_circular()) else {
         return Some(skb);
@@ -138,19 +151,16 @@ fn forward_stateless<'a>(
     }
 
     let traffic = packet.traffic(skb.segments());
-    let sent = path.clamp_mss(&mut skb, &packet).and_then(
-        #[inline(always)]
-        |()| {
-            route
-                .send(
-                    &outer.to_bytes(packet.ip.total_len),
-                    skb,
-                    ipv4::HEADER_LEN,
-                    0,
-                )
-                .map_err(Reason::from)
-        },
-    );
+    let sent = path.clamp_mss(&mut skb, &packet).and_then(|()| {
+        route
+            .send(
+                &outer.to_bytes(packet.ip.total_len),
+                skb,
+                ipv4::HEADER_LEN,
+                0,
+            )
+            .map_err(Reason::from)
+    });
     tally.count(path, Direction::Downstream, row, traffic, sent);
     None
 }

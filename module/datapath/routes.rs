@@ -19,7 +19,7 @@ pub(super) struct Routes<'a> {
     /// A number that changes whenever a look-up may have another result.
     generation: u64,
     cpu: usize,
-    /// A packet that comes back to the device while the cache is in use does without.
+    /// `None` for a packet that comes back to the device while the cache is in use.
     cache: Option<Guard<'a, RouteCache<Hop>>>,
 }
 
@@ -40,7 +40,7 @@ impl<'a> Routes<'a> {
         }
     }
 
-    /// What an earlier look-up has found for such packets.
+    /// The next hop that an earlier look-up has found for packets with such a header.
     #[inline(always)]
     pub(super) fn cached(&self, outer: &ipv6::Header) -> Option<Hop> {
         let group = FlowGroup::of(outer.flow_label);
@@ -83,7 +83,8 @@ impl<'a> Routes<'a> {
     }
 }
 
-/// What a run of packets has found out about its latest hops. ECMP seldom has more than fit.
+/// What a run of packets has found out about its latest next hops. ECMP seldom has more than fit
+/// here.
 pub(super) struct Recent<T>([Option<(Hop, T)>; RECENT_HOPS]);
 
 impl<T> Recent<T> {
@@ -115,7 +116,7 @@ pub(super) fn find<'a>(
     let mut routes = Routes::open(path);
     match routes.cached(outer).and_then(|hop| live_route(path, hop)) {
         Some(route) => Some(route),
-        None => routes.look_up(path, &{ *outer }, mark()),
+        None => routes.look_up(path, outer, mark()),
     }
 }
 

@@ -4,7 +4,7 @@
 
 use core::net::Ipv4Addr;
 
-use super::tunnel::{self, Exit};
+use super::tunnel::{self, TunnelRoute};
 use super::{fast, routes, vrf, Path};
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason};
@@ -22,7 +22,7 @@ use crate::sys::route4;
 use crate::sys::skb::SkBuff;
 
 /// The routes and interfaces around a device.
-pub struct Surroundings<'a> {
+pub struct KernelNetwork<'a> {
     /// The device's state.
     pub aftr: &'a Aftr,
     /// The device.
@@ -31,7 +31,7 @@ pub struct Surroundings<'a> {
     pub has_fast_path: bool,
 }
 
-impl Surroundings<'_> {
+impl KernelNetwork<'_> {
     fn path(&self, direction: Direction) -> Path<'_> {
         Path {
             dry_run: true,
@@ -55,8 +55,8 @@ impl Surroundings<'_> {
             destination: tunnel.aftr,
             ..to_b4
         };
-        let mut memory = fast::upstream::Memory::default();
-        let mut planner = fast::upstream::Planner::new(&path, &mut memory);
+        let mut cache = fast::upstream::Cache::default();
+        let mut planner = fast::upstream::Planner::new(&path, &mut cache);
         planner
             .plan(
                 &outer,
@@ -100,7 +100,7 @@ fn headers_of(packet: &Packet) -> Option<SkBuff> {
     Some(skb)
 }
 
-impl Network for Surroundings<'_> {
+impl Network for KernelNetwork<'_> {
     fn path_to(
         &self,
         _: &Context<'_>,
@@ -108,8 +108,9 @@ impl Network for Surroundings<'_> {
         delivery: &Delivery<'_>,
     ) -> Result<u16, Reason> {
         let path = self.path(Direction::Downstream);
-        let exit = Exit::find(&path, &tunnel::header(&path, delivery.tunnel, packet), || 0)?;
-        Ok(exit.mtu(&path, delivery.holder))
+        let route =
+            TunnelRoute::find(&path, &tunnel::header(&path, delivery.tunnel, packet), || 0)?;
+        Ok(route.mtu(&path, delivery.holder))
     }
 
     fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason> {

@@ -11,7 +11,8 @@ use crate::engine::packet::{ipv6, Packet};
 use crate::sys::route6::{Route, SendError};
 use crate::sys::skb::{Readable, SkBuff};
 
-/// This allows one tunnel above the device. Each takes a share of the kernel's stack.
+/// The deepest nesting of transmissions, which allows one tunnel above the device. Each takes its
+/// share of the kernel's stack.
 const MAX_TRANSMIT_DEPTH: i32 = 3;
 
 #[inline(always)]
@@ -46,15 +47,15 @@ impl From<SendError> for Reason {
     }
 }
 
-/// The way out for packets with one outer header.
+/// The route to a B4, for packets with one outer header.
 #[derive(Clone)]
-pub(super) struct Exit<'a> {
+pub(super) struct TunnelRoute<'a> {
     outer: ipv6::Header,
     route: Route<'a>,
 }
 
-impl<'a> Exit<'a> {
-    /// `mark` gives the packet's firewall mark.
+impl<'a> TunnelRoute<'a> {
+    /// Finds the route for the header `outer`. `mark` gives the packet's firewall mark.
     #[inline(always)]
     pub(super) fn find(
         path: &Path<'a>,
@@ -85,7 +86,8 @@ impl<'a> Exit<'a> {
         len > u16::MAX.into() && len < self.route.interface().gso_max_size() as usize
     }
 
-    /// Puts the outer header in front of a packet, and sends it. Without an MTU, it must fit.
+    /// Puts the outer header in front of a packet, and sends it. With an MTU, the packet is
+    /// fragmented to fit. Without one, it must fit.
     #[inline(always)]
     pub(super) fn send(
         self,

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! ICMPv6 errors about our tunnel packets.
+//! ICMPv6 errors about the tunnel packets that the AFTR has sent (RFC 2473, section 8).
 
 use super::answer::{self, Quoted};
-use super::{parse, vrf, Path};
+use super::buffer::parse;
+use super::{vrf, Path};
 use crate::engine::counters::{Event, Reason};
 use crate::engine::packet::icmpv6::{self, Problem, TunnelError};
 use crate::engine::packet::ipv6;

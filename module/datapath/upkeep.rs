@@ -13,7 +13,7 @@ use crate::sys::net::Origin;
 use crate::sys::sched::{coarse_now, seconds};
 use crate::sys::ticker::Tick;
 
-/// The ticks in which each mapping's timer is looked at once.
+/// The walk through all mappings is spread over this many ticks.
 const TICKS_PER_WALK: u32 = 4;
 
 impl Tick for Aftr {
@@ -36,7 +36,7 @@ impl Tick for Aftr {
             DeviceHandle { aftr: self, origin },
             walk.part(TICKS_PER_WALK),
         );
-        if self.owes_announcement.swap(false, Ordering::Acquire) {
+        if self.must_announce_table.swap(false, Ordering::Acquire) {
             handle.announce_table();
         }
         while walk.part(TICKS_PER_WALK) == part {

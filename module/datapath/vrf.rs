@@ -2,8 +2,9 @@
 
 //! Keeps tunnel packets in the underlay, and IPv4 in the device's VRF.
 //!
-//! Where a VRF's table has no route, Linux goes on to the main table. These checks refuse what it
-//! finds there. A route that the operator has leaked into the VRF's table is the VRF's own.
+//! Where a VRF's table has no route, Linux goes on to the main table. These checks refuse a route
+//! that is found there. A route that the operator has leaked into the VRF's table counts as the
+//! VRF's own.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 
@@ -13,7 +14,6 @@ use crate::sys::interface::Interface;
 use crate::sys::route4;
 use crate::sys::route6::{Flow, Route};
 
-#[inline(always)]
 fn is_in(interface: Interface<'_>, underlay: u32) -> bool {
     interface.ifindex() == underlay || interface.vrf() == Some(underlay)
 }
@@ -40,8 +40,8 @@ pub(super) fn is_of_underlay(
     leaked.is_some_and(|leaked| leaked.interface() == route.interface())
 }
 
-/// Whether the interface belongs to the underlay. Without that option, the default VRF is it.
-#[inline(always)]
+/// Whether the interface belongs to the underlay. Without that option, the underlay is the default
+/// VRF.
 pub(super) fn is_in_underlay(path: &Path<'_>, interface: Interface<'_>) -> bool {
     match path.aftr.interfaces.underlay() {
         Some(underlay) => is_in(interface, underlay),
@@ -81,7 +81,6 @@ pub(super) fn admits_error(path: &Path<'_>, interface: Interface<'_>, about: ipv
 }
 
 /// Whether IPv4 from a public address would leave the device's VRF by a route of the default VRF.
-#[inline(always)]
 pub(super) fn would_leak(path: &Path<'_>, public: Ipv4Addr, destination: Ipv4Addr) -> bool {
     path.device.interface().vrf().is_some() && leaves_vrf(path, public, destination)
 }

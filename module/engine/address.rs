@@ -7,7 +7,7 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 /// The AFTR's own address inside every tunnel (RFC 6333, section 5.7).
 pub const AFTR_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 1);
 
-/// That of a B4 without a public address.
+/// The address inside its tunnel of a B4 that has no public address.
 pub const B4_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 2);
 
 /// Whether the address lies in 192.0.0.0/29, which exists only inside a tunnel.
@@ -29,7 +29,7 @@ pub fn is_unicast(address: Ipv4Addr) -> bool {
 /// Whether the address may appear on the Internet side of the AFTR.
 pub fn is_routable(address: Ipv4Addr) -> bool {
     match address.octets() {
-        // The first byte usually tells.
+        // Most addresses are told by their first byte.
         [1..=126, ..] => true,
         [128..=223, ..] => !is_tunnel_only(address),
         _ => is_unicast(address),
@@ -41,9 +41,9 @@ pub fn is_tunnel_end(address: Ipv6Addr) -> bool {
     !address.is_multicast() && !address.is_unspecified()
 }
 
-/// The source of an error to the Internet, given the host's address on the route to its receiver.
+/// The source of an ICMP error to the Internet, given the router's own address on the route there.
 pub fn error_source(host: Ipv4Addr) -> Ipv4Addr {
-    // The address for a host that has none (RFC 7600, section 4.8).
+    // The source for a router that has no routable address (RFC 7600, section 4.8).
     const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
     if is_routable(host) {
         host

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What is counted.
+//! The counters of a device and of a row.
 
 use crate::platform::NoMemory;
 
-/// The way that a packet travels.
+/// The direction of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     /// From a subscriber.

@@ -2,8 +2,23 @@
 
 //! Every decision that the AFTR makes.
 //!
-//! These files are compiled twice: into the module, and by Cargo for the tool and the host
-//! tests. Each build supplies `crate::platform`, which provides memory, RCU and locks.
+//! The engine is safe Rust without kernel types. It is compiled twice: into the module, and by Cargo
+//! for the tools and the host tests. Each build supplies `crate::platform`, with memory, RCU and locks.
+//!
+//! Each part imports only from those below it, which `scripts/lib/check_layers.py` enforces:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`netlink`] | The messages between the module and the tools |
+//! | [`verdict`] | What becomes of each packet. Start reading here |
+//! | [`routes`] | Caches of the kernel's routing |
+//! | [`nat`] | The state of subscribers who need translation, and the pool |
+//! | [`table`], [`reassembly`], [`alg`] | The rows; fragment queues; the parsers of FTP, RTSP and PPTP |
+//! | [`settings`] | A device's options |
+//! | [`packet`] | Parsing and rewriting headers |
+//! | [`counters`] | The reasons for drops, and the other events |
+//! | [`collections`] | Containers that cannot panic |
+//! | [`address`], [`ports`], [`prefix`] | Plain values |
 
 #![forbid(unsafe_code)]
 #![deny(

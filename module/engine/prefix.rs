@@ -30,7 +30,7 @@ fn host_mask(len: u8) -> Bits {
     [len, len.saturating_sub(64)].map(|len| u64::MAX.checked_shr(len.into()).unwrap_or(0))
 }
 
-/// A prefix of either family, without host bits. It sorts before those inside it.
+/// A prefix of either family, without host bits. A prefix sorts before the prefixes inside it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Prefix {
     first: Bits,
@@ -69,7 +69,7 @@ impl Prefix {
         Some((address, self.len.checked_sub(MAPPED_LEN)?))
     }
 
-    /// The addresses of an IPv4 prefix, as numbers. It must be longer than /0.
+    /// The addresses of an IPv4 prefix that is longer than /0, as numbers.
     pub fn ipv4_range(self) -> core::ops::RangeInclusive<u32> {
         self.first[1] as u32..=self.last()[1] as u32
     }
@@ -93,13 +93,13 @@ impl Prefix {
         self.with_host([u64::MAX; 2])
     }
 
-    /// Whether the address lies inside.
+    /// Whether the address lies inside the prefix.
     #[inline(always)]
     pub fn contains(self, address: Ipv6Addr) -> bool {
         Self::new(address, self.len) == self
     }
 
-    /// Whether one of the two lies inside the other.
+    /// Whether one of the two prefixes lies inside the other.
     pub fn overlaps(self, other: Self) -> bool {
         self.contains(other.address()) || other.contains(self.address())
     }

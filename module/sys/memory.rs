@@ -57,7 +57,7 @@ impl Drop for MemoryCgroup {
     }
 }
 
-/// Runs `f`. If there is a payer, it is charged for the accounted allocations of `f`.
+/// Runs `f`. If there is a cgroup, it is charged for the accounted allocations of `f`.
 #[inline(always)]
 pub fn charging<R>(memory_cgroup: Option<&MemoryCgroup>, f: impl FnOnce() -> R) -> R {
     // SAFETY: The borrow keeps the cgroup until the scope has ended below.
@@ -70,7 +70,7 @@ pub fn charging<R>(memory_cgroup: Option<&MemoryCgroup>, f: impl FnOnce() -> R) 
     result
 }
 
-/// Whether a payer is being charged.
+/// Whether [`charging`] is charging a cgroup at present.
 pub fn is_charging() -> bool {
     // SAFETY: Has no preconditions.
     unsafe { c::has_active_memcg() }

@@ -19,7 +19,7 @@ COMMAND = r"Callbacks<.*>::(doit|dumpit)"
 BATCH = r"Batch<.*>>?::flush"
 RECEIVE, GIVE_BACK = ("netif_receive_skb", "netif_receive_skb_list"), ("netif_receive_skb_core",)
 # Of 16 KiB. The rest is for the driver, the network stack and the allocator.
-MAX_STACK = 10 * 1024
+MAX_STACK = 6 * 1024
 # The kernel's Rust support counts as imported, also where the module carries it.
 BUNDLED_CODE = ".text..bundle"
 LOADING = r"(init|cleanup)_module"
@@ -28,9 +28,6 @@ LOADING = r"(init|cleanup)_module"
 HARMLESS = re.compile(r"core::fmt::|core::str::converts::from_utf8$")
 # The kernel's 128-bit and floating-point arithmetic are stubs that panic.
 PANIC_CODE = re.compile(r"^<?core::|rust_begin_unwind|build_error|^__(rust__)?[a-z]+[sdt][fi][234]$|_BUG$")
-
-# `sort::quicksort` calls itself for the shorter half, down to 16 of at most 2^25 rows.
-MAX_RECURSIONS = 22
 
 
 @dataclass(eq=False)
@@ -164,15 +161,13 @@ def deepest(module: Module, entry: str, goals: tuple[str, ...] = (), batches: bo
         """A call through a pointer can go to any that a caller has made, and does not do so again."""
         function = module.functions[key]
         pointers |= function.pointers
-        chains = [
-            search(callee, pointers) for callee in function.calls & module.functions.keys() - {key} - skipped
-        ]
+        chains = [search(callee, pointers) for callee in function.calls & module.functions.keys() - skipped]
         if function.calls_pointer:
             chains += [search(callee, pointers - {group}) for group in pointers for callee in group]
         below = max(chains, key=depth, default=())
         if goals and not below and function.calls.isdisjoint(goals):
             return ()
-        return (function,) * (MAX_RECURSIONS if key in function.calls else 1) + below
+        return (function, *below)
 
     chain = max((search(key, frozenset()) for key in module.matching(entry)), key=depth)
     assert chain, f"no way from {entry} to {goals}"

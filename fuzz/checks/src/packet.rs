@@ -5,9 +5,8 @@
 use std::net::SocketAddrV4;
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::nat::Protocol;
-use sdaftr_engine::packet::ipv4;
 use sdaftr_engine::packet::tcp::{ACK, FIN, RST, SYN};
+use sdaftr_engine::packet::{ipv4, Protocol};
 
 use crate::device::{pick_b4, subscriber, Device, WHOLE};
 use crate::input::{chunk, Input};

@@ -5,7 +5,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::address::is_routable;
-use sdaftr_engine::nat::Grant;
+use sdaftr_engine::nat::pcp::Grant;
 use sdaftr_protocols::natpmp;
 use sdaftr_protocols::pcp::{self, Failure, Mapping, Request};
 

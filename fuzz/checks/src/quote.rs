@@ -7,8 +7,7 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::nat::Protocol;
-use sdaftr_engine::packet::{ipv4, ipv6};
+use sdaftr_engine::packet::{ipv4, ipv6, Protocol};
 use sdaftr_protocols::restricted::{probe, Refusal};
 
 use crate::device::{pick_b4, subscriber, Device};

@@ -4,8 +4,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::Protocol;
-use sdaftr_engine::packet::ipv6;
+use sdaftr_engine::packet::{ipv6, Protocol};
 
 use crate::rig::Content;
 use crate::wire::{header_len, seal};

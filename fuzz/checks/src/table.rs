@@ -6,7 +6,7 @@ use sdaftr::table::{self, Difference, Findings, Plan, Subscribers, Table};
 use sdaftr::Binding;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::table::row::Row;
-use sdaftr_engine::table::{Batch, Editor};
+use sdaftr_engine::table::{Editor, RowBatch};
 
 const NAME: &str = "file";
 
@@ -75,7 +75,7 @@ fn check_loads(bindings: &[Binding]) {
     if bindings.len() < 2 {
         return;
     }
-    let mut batch = Batch::default();
+    let mut batch = RowBatch::default();
     for binding in bindings {
         let written = binding.written_ipv6().to_string();
         let len = written.split_once('/').map(|(_, len)| len.parse().unwrap());

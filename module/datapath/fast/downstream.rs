@@ -4,8 +4,8 @@
 
 use core::net::Ipv4Addr;
 
-use super::{candidate, give_back, is_open, Departures, Ipv4Routing, Lifetime};
-use crate::datapath::batch::{Lane, Waiting};
+use super::{candidate, give_back, is_open, Ipv4Routing, Lifetime, Transmitter};
+use crate::datapath::batch::{CpuBatches, Queued};
 use crate::datapath::routes::{Recent, Routes};
 use crate::datapath::{tunnel, Path};
 use crate::engine::counters::{Direction, Reason};
@@ -22,21 +22,21 @@ use crate::sys::skb::{Readable, SkBuff};
 
 /// An IPv4 packet whose route leads to the device.
 pub(in crate::datapath) struct FromInternet {
-    /// The interface that it came from.
+    /// The interface that the packet came from.
     ifindex: u32,
-    /// The MTU of that route.
+    /// The MTU of the packet's IPv4 route.
     mtu: u32,
 }
 
 /// The addresses of packets that the kernel has routed to the device.
 #[derive(Default)]
-pub(in crate::datapath) struct Memory {
+pub(in crate::datapath) struct Cache {
     routing: Ipv4Routing,
     pub(in crate::datapath) sources: AcceptedAddresses,
     pub(in crate::datapath) destinations: AcceptedAddresses,
 }
 
-impl Memory {
+impl Cache {
     /// The MTU of a packet's route, if that leads to the device.
     #[inline(always)]
     fn route(&mut self, path: &Path<'_>, incoming: &mut Incoming<'_>, key: Key) -> Option<u32> {
@@ -66,8 +66,9 @@ impl Memory {
 
 /// Whether the kernel would accept a source, if that can be told without the route back to it.
 ///
-/// With any rule, even a VRF's, the kernel looks that route up. In a full table this takes twice as
-/// long as all the rest of the fast path, and without `rp_filter` only a local route would matter.
+/// With any rule, even a VRF's, the kernel looks up the route back to the source. In a full routing
+/// table this takes twice as long as all the rest of the fast path, and without `rp_filter` only a
+/// local route would matter.
 #[inline(never)]
 fn passes_as_source(path: &Path<'_>, interface: Interface<'_>, source: Ipv4Addr) -> bool {
     let is_in_default_vrf = interface.vrf().or(path.device.interface().vrf()).is_none();
@@ -78,11 +79,11 @@ fn passes_as_source(path: &Path<'_>, interface: Interface<'_>, source: Ipv4Addr)
 #[inline(always)]
 pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -> Option<()> {
     incoming.has_head(ipv4::HEADER_LEN).then_some(())?;
-    let mut lane = Lane::enter(&path.aftr.per_cpu.downstream, path)?;
-    let batch = &mut lane.batches.fast;
+    let mut locked = CpuBatches::enter(&path.aftr.per_cpu.downstream, path)?;
+    let batch = &mut locked.batches.fast;
     if batch.is_empty() {
         is_open(path.device, Direction::Downstream)
-            .then(|| batch.memory.routing.refresh(path.device))?;
+            .then(|| batch.cache.routing.refresh(path.device))?;
     }
     let ip = ipv4::Header::parse_fields(View::new(incoming.head(), incoming.size())).ok()?;
     let key = Key {
@@ -90,60 +91,69 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
         destination: ip.destination,
         tos: ip.tos,
     };
-    let mtu = batch.memory.route(path, &mut incoming, key)?;
-    let waiting = FromInternet {
+    let mtu = batch.cache.route(path, &mut incoming, key)?;
+    let queued = FromInternet {
         ifindex: incoming.interface().ifindex(),
         mtu,
     };
     let end = peek_at_subscriber(incoming.head(), Direction::Downstream);
-    batch.add(path, lane.cpu, incoming.steal(), waiting, end);
+    batch.add(path, locked.cpu, incoming.steal(), queued, end);
     Some(())
 }
 
-impl Waiting for FromInternet {
-    type Memory = Memory;
+impl Queued for FromInternet {
+    type Cache = Cache;
 
-    fn forget(memory: &mut Memory) {
-        memory.routing = Ipv4Routing::default();
-        memory.sources.clear();
-        memory.destinations.clear();
+    fn forget(cache: &mut Cache) {
+        cache.routing = Ipv4Routing::default();
+        cache.sources.clear();
+        cache.destinations.clear();
     }
 
     #[inline(always)]
     fn handle_all(
         path: &Path<'_>,
-        _: &mut Memory,
+        _: &mut Cache,
         mut packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
     ) {
-        let mut departures = Departures::new(path);
-        'batch: loop {
-            let mut planner = Planner::new(path);
-            for (skb, waiting, lookup) in packets.by_ref() {
-                if let Some(skb) = forward(&mut planner, &mut departures, skb, waiting.mtu, lookup)
-                {
-                    // The general path needs the cache of routes.
-                    drop(planner);
-                    give_back(path, skb, waiting.ifindex);
-                    continue 'batch;
-                }
-            }
-            return departures.finish();
+        let mut transmitter = Transmitter::new(path);
+        while let Some((skb, ifindex)) = forward_run(path, &mut transmitter, &mut packets) {
+            give_back(path, skb, ifindex);
+        }
+        transmitter.finish();
+    }
+}
+
+/// Forwards packets up to the first that needs the general path, which is returned with its interface.
+///
+/// Not inlined, so that the planner's stack and its hold on the route cache are gone by then.
+#[inline(never)]
+fn forward_run(
+    path: &Path<'_>,
+    transmitter: &mut Transmitter<'_>,
+    packets: &mut impl Iterator<Item = (SkBuff, FromInternet, Lookup)>,
+) -> Option<(SkBuff, u32)> {
+    let mut planner = Planner::new(path);
+    for (skb, queued, lookup) in packets {
+        if let Some(skb) = forward(&mut planner, transmitter, skb, queued.mtu, lookup) {
+            return Some((skb, queued.ifindex));
         }
     }
+    None
 }
 
 /// A next hop on `fast-access`, and the MTU of the route to it.
 #[derive(Clone, Copy)]
-struct Way<'a> {
+struct Egress<'a> {
     next_hop: NextHop<'a>,
     mtu: u32,
 }
 
-/// Finds the ways of a run of packets.
+/// Finds the next hops of a run of packets.
 pub(in crate::datapath) struct Planner<'a> {
     path: &'a Path<'a>,
     routes: Routes<'a>,
-    recent: Recent<Way<'a>>,
+    recent: Recent<Egress<'a>>,
 }
 
 impl<'a> Planner<'a> {
@@ -171,23 +181,28 @@ impl<'a> Planner<'a> {
             &candidate.packet,
         );
         let hop = self.routes.cached(&outer);
-        let way = match hop.and_then(|hop| self.recent.get(hop)) {
-            Some(&way) => way,
-            None => self.find_way(&{ outer }, hop, mark)?,
+        let egress = match hop.and_then(|hop| self.recent.get(hop)) {
+            Some(&egress) => egress,
+            None => self.find_egress(&{ outer }, hop, mark)?,
         };
         let fits = |mtu| candidate.fits(ipv6::inner_mtu(mtu).into());
         (fits(ipv6::MIN_MTU)
             || fits(tunnel::mtu(
                 path,
-                way.mtu,
+                egress.mtu,
                 Holder::Row(row),
                 outer.destination,
             )))
-        .then_some((outer, way.next_hop))
+        .then_some((outer, egress.next_hop))
     }
 
     #[inline(never)]
-    fn find_way(&mut self, outer: &ipv6::Header, hop: Option<Hop>, mark: u32) -> Option<Way<'a>> {
+    fn find_egress(
+        &mut self,
+        outer: &ipv6::Header,
+        hop: Option<Hop>,
+        mark: u32,
+    ) -> Option<Egress<'a>> {
         let cached = hop.and_then(|hop| Route::of_hop(self.path.device, hop));
         let hop = hop.filter(|_| cached.as_ref().is_some_and(Route::has_gateway));
         let route = cached.or_else(|| self.routes.look_up(self.path, outer, mark))?;
@@ -197,14 +212,14 @@ impl<'a> Planner<'a> {
             .fast_access
             .contains(route.interface())
             .then_some(())?;
-        let way = Way {
+        let egress = Egress {
             next_hop: route.next_hop(outer.destination)?,
             mtu: route.mtu(),
         };
         if let Some(hop) = hop {
-            self.recent.put(hop, way);
+            self.recent.put(hop, egress);
         }
-        Some(way)
+        Some(egress)
     }
 }
 
@@ -212,7 +227,7 @@ impl<'a> Planner<'a> {
 #[inline(always)]
 fn forward(
     planner: &mut Planner<'_>,
-    departures: &mut Departures<'_>,
+    transmitter: &mut Transmitter<'_>,
     mut skb: SkBuff,
     mtu: u32,
     lookup: Lookup,
@@ -239,7 +254,7 @@ fn forward(
     }
 
     let traffic = packet.traffic(skb.segments());
-    let sent = departures
+    let sent = transmitter
         .pass_through_router(&mut skb, packet, packet.ip.tos)
         .and_then(
             #[inline(always)]
@@ -249,8 +264,8 @@ fn forward(
                     .map_err(Reason::from)
             },
         );
-    departures
+    transmitter
         .tally
-        .count(departures.path, Direction::Downstream, row, traffic, sent);
+        .count(transmitter.path, Direction::Downstream, row, traffic, sent);
     None
 }

@@ -2,15 +2,20 @@
 
 //! The fast path: from an interface's ingress straight to the next hop's neighbour.
 //!
-//! A hook takes all the packets of the device, whether they are ordinary or not, so that none can
-//! overtake those in a batch. What the fast path cannot forward then goes back to its interface,
-//! unchanged and in its turn.
+//! A hook on each listed interface takes all packets of the device into a batch, ordinary or not,
+//! so that none can overtake another. In `upstream` and `downstream`, a `Planner` then judges each
+//! packet and finds its next hop, and the `Transmitter` does what a router does to it. A packet
+//! that the fast path cannot forward goes back to its interface, unchanged and in its turn.
+//!
+//! The steps for each packet are `inline(always)`, so that they form one loop over the batch.
+//! FAST_GAIN
 
 pub(super) mod downstream;
 pub(super) mod upstream;
 
 use super::path::Tally;
-use super::{parse, Path};
+use super::Path;
+use crate::datapath::buffer::parse;
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::packet::{ipv4, Packet};
@@ -50,7 +55,7 @@ pub(super) fn is_open(device: &Device<'_>, direction: Direction) -> bool {
         && (direction == Direction::Downstream || !device.has_rps())
 }
 
-/// Some sysctls change routing without a signal, so each verdict also ends by the clock.
+/// How long an accepted address is remembered. Some sysctls change routing without a signal.
 #[derive(Clone, Copy)]
 enum Lifetime {
     /// For a source, which a new `rp_filter` must stop soon.
@@ -76,7 +81,8 @@ impl Ipv4Routing {
         self.seconds = sched::seconds();
     }
 
-    /// What a verdict about one address holds under, unless rules make it depend on more.
+    /// What the kernel's verdict on one address depends on. `None` if rules make it depend on the
+    /// other address too.
     #[inline(always)]
     fn route_inputs(&self, ifindex: u32, tos: u8, lifetime: Lifetime) -> Option<RouteInputs> {
         let generation = self.generation.filter(|_| self.is_by_address_alone)?;
@@ -113,13 +119,13 @@ fn pull_headers(skb: &mut SkBuff, offset: usize) -> Option<()> {
 }
 
 /// The steps that end the fast path in both directions, for the packets of one batch.
-struct Departures<'a> {
+struct Transmitter<'a> {
     path: &'a Path<'a>,
     updates_priority: bool,
     tally: Tally,
 }
 
-impl<'a> Departures<'a> {
+impl<'a> Transmitter<'a> {
     fn new(path: &'a Path<'a>) -> Self {
         Self {
             path,

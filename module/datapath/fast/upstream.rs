@@ -4,8 +4,8 @@
 
 use core::net::Ipv4Addr;
 
-use super::{candidate, give_back, is_open, Departures, Ipv4Routing, Lifetime};
-use crate::datapath::batch::{Lane, Waiting};
+use super::{candidate, give_back, is_open, Ipv4Routing, Lifetime, Transmitter};
+use crate::datapath::batch::{CpuBatches, Queued};
 use crate::datapath::intercept::inspect;
 use crate::datapath::upstream::edit_header;
 use crate::datapath::{vrf, Path};
@@ -19,19 +19,19 @@ use crate::sys::netfilter::Incoming;
 use crate::sys::route4::{self, Key, NextHop};
 use crate::sys::skb::{Readable, SkBuff};
 
-/// A tunnel packet for one of our addresses.
+/// A tunnel packet for one of the device's addresses.
 pub(in crate::datapath) struct FromAccess {
-    /// The interface that it came from.
+    /// The interface that the packet came from.
     ifindex: u32,
-    /// Where its IPv4 packet starts, unless it is a fragment.
+    /// Where the inner IPv4 packet starts, unless the tunnel packet is a fragment.
     offset: Option<u16>,
-    /// The destination of that packet, unchecked.
+    /// The inner packet's destination, unchecked.
     destination: Option<Ipv4Addr>,
 }
 
-/// What has been found out about upstream packets.
+/// What one CPU remembers about upstream packets.
 #[derive(Default)]
-pub(in crate::datapath) struct Memory {
+pub(in crate::datapath) struct Cache {
     routing: Ipv4Routing,
     /// The public addresses that the kernel has accepted as sources.
     pub(in crate::datapath) sources: AcceptedAddresses,
@@ -39,7 +39,7 @@ pub(in crate::datapath) struct Memory {
     admitted: Option<u32>,
 }
 
-/// Takes the tunnel packets for our addresses.
+/// Takes the tunnel packets for the device's addresses.
 #[inline(always)]
 pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -> Option<()> {
     incoming.has_head(ipv6::HEADER_LEN).then_some(())?;
@@ -55,37 +55,38 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
             _ => return None,
         },
     };
-    let mut lane = Lane::enter(&path.aftr.per_cpu.upstream, path)?;
-    let (batch, interface) = (&mut lane.batches.fast, incoming.interface());
+    let mut locked = CpuBatches::enter(&path.aftr.per_cpu.upstream, path)?;
+    let (batch, interface) = (&mut locked.batches.fast, incoming.interface());
     if batch.is_empty() {
-        is_open(path.device, Direction::Upstream).then(|| batch.memory.admitted = None)?;
+        is_open(path.device, Direction::Upstream).then(|| batch.cache.admitted = None)?;
     }
-    if batch.memory.admitted != Some(interface.ifindex()) {
+    if batch.cache.admitted != Some(interface.ifindex()) {
         interface.has_ipv6().then_some(())?;
         match vrf::is_in_underlay(path, interface) {
-            true => batch.memory.admitted = Some(interface.ifindex()),
+            true => batch.cache.admitted = Some(interface.ifindex()),
             false => vrf::is_leaked_to(path, interface, outer.tunnel()).then_some(())?,
         }
     }
     let inner = offset.and_then(|offset| incoming.head().get(offset.into()..));
     let end = inner.and_then(|inner| peek_at_subscriber(inner, Direction::Upstream));
     let destination = inner.and_then(ipv4::peek_at_destination);
-    let waiting = FromAccess {
+    let queued = FromAccess {
         ifindex: interface.ifindex(),
         offset,
         destination,
     };
-    batch.add(path, lane.cpu, incoming.steal(), waiting, end);
+    batch.add(path, locked.cpu, incoming.steal(), queued, end);
     Some(())
 }
 
-impl Waiting for FromAccess {
-    type Memory = Memory;
+impl Queued for FromAccess {
+    type Cache = Cache;
 
-    /// In a full table, each look-up misses the CPU's cache several times. In one short loop some of
-    /// those misses overlap, which saves a twelfth of the time although each look-up is then repeated.
+    /// In a full routing table, each look-up misses the CPU's cache several times. In one short
+    /// loop some of those misses overlap, which saves a twelfth of the time although each look-up
+    /// is then repeated.
     #[inline(always)]
-    fn look_ahead<'a>(path: &Path<'_>, packets: impl Iterator<Item = &'a Self>) {
+    fn prefetch<'a>(path: &Path<'_>, packets: impl Iterator<Item = &'a Self>) {
         let mut destinations = packets.filter_map(|packet| packet.destination);
         if let Some(mut last) = destinations
             .next()
@@ -98,53 +99,69 @@ impl Waiting for FromAccess {
         }
     }
 
-    fn forget(memory: &mut Memory) {
-        memory.routing = Ipv4Routing::default();
-        memory.sources.clear();
+    fn forget(cache: &mut Cache) {
+        cache.routing = Ipv4Routing::default();
+        cache.sources.clear();
     }
 
     #[inline(always)]
     fn handle_all(
         path: &Path<'_>,
-        memory: &mut Memory,
-        packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
+        cache: &mut Cache,
+        mut packets: impl Iterator<Item = (SkBuff, Self, Lookup)>,
     ) {
-        memory.routing.refresh(path.device);
-        let (mut planner, mut departures) = (Planner::new(path, memory), Departures::new(path));
-        for (skb, waiting, lookup) in packets {
-            let left = match waiting.offset {
-                Some(offset) => forward(&mut planner, &mut departures, skb, offset, lookup),
-                None => Some(skb),
-            };
-            if let Some(skb) = left {
-                give_back(path, skb, waiting.ifindex);
-            }
+        cache.routing.refresh(path.device);
+        let (mut planner, mut transmitter) = (Planner::new(path, cache), Transmitter::new(path));
+        while let Some((skb, ifindex)) = forward_run(&mut planner, &mut transmitter, &mut packets) {
+            give_back(path, skb, ifindex);
         }
-        departures.finish();
+        transmitter.finish();
     }
+}
+
+/// Forwards packets up to the first that needs the general path, which is returned with its interface.
+///
+/// Not inlined, so that its stack frame is gone by then.
+#[inline(never)]
+fn forward_run(
+    planner: &mut Planner<'_>,
+    transmitter: &mut Transmitter<'_>,
+    packets: &mut impl Iterator<Item = (SkBuff, FromAccess, Lookup)>,
+) -> Option<(SkBuff, u32)> {
+    for (skb, queued, lookup) in packets {
+        let left = match queued.offset {
+            Some(offset) => forward(planner, transmitter, skb, offset, lookup),
+            None => Some(skb),
+        };
+        if let Some(skb) = left {
+            return Some((skb, queued.ifindex));
+        }
+    }
+    None
 }
 
 /// A next hop on `fast-internet`, and the MTU of the route to it.
 #[derive(Clone, Copy)]
-struct Way<'a> {
+struct Egress<'a> {
     next_hop: NextHop<'a>,
     mtu: u32,
 }
 
-/// Finds the ways of a batch of packets.
+/// Finds the next hops of a batch of packets.
 pub(in crate::datapath) struct Planner<'a> {
     path: &'a Path<'a>,
-    memory: &'a mut Memory,
-    /// The last destination and DSCP, with their way. The kernel takes the same hint from a list.
-    hint: Option<(Ipv4Addr, u8, Way<'a>)>,
+    cache: &'a mut Cache,
+    /// The last destination and DSCP, with their next hop. The kernel takes the same hint within a
+    /// list.
+    hint: Option<(Ipv4Addr, u8, Egress<'a>)>,
     accepts_any_source: bool,
 }
 
 impl<'a> Planner<'a> {
-    pub(in crate::datapath) fn new(path: &'a Path<'a>, memory: &'a mut Memory) -> Self {
+    pub(in crate::datapath) fn new(path: &'a Path<'a>, cache: &'a mut Cache) -> Self {
         Self {
             path,
-            memory,
+            cache,
             hint: None,
             accepts_any_source: path.device.interface().accepts_any_source(),
         }
@@ -170,36 +187,38 @@ impl<'a> Planner<'a> {
             destination: ip.destination,
             tos: rewrite.tos,
         };
-        let way = match self.hinted_way(key) {
-            Some(way) => way,
-            None => self.find_way(skb, offset, key)?,
+        let egress = match self.hinted_egress(key) {
+            Some(egress) => egress,
+            None => self.find_egress(skb, offset, key)?,
         };
-        candidate.fits(way.mtu).then_some((rewrite, way.next_hop))
+        candidate
+            .fits(egress.mtu)
+            .then_some((rewrite, egress.next_hop))
     }
 
     #[inline(always)]
-    fn hinted_way(&self, key: Key) -> Option<Way<'a>> {
-        let (.., way) = self.hint.filter(|&(destination, dscp, _)| {
+    fn hinted_egress(&self, key: Key) -> Option<Egress<'a>> {
+        let (.., egress) = self.hint.filter(|&(destination, dscp, _)| {
             (destination, dscp) == (key.destination, key.tos >> 2)
         })?;
         if self.accepts_any_source {
-            return Some(way);
+            return Some(egress);
         }
-        let under = self.memory.routing.route_inputs(
-            way.next_hop.interface().ifindex(),
+        let under = self.cache.routing.route_inputs(
+            egress.next_hop.interface().ifindex(),
             key.tos,
             Lifetime::Second,
         )?;
-        self.memory.sources.get(under, key.source).map(|_| way)
+        self.cache.sources.get(under, key.source).map(|_| egress)
     }
 
     #[inline(never)]
-    fn find_way(&mut self, skb: &mut SkBuff, offset: u16, key: Key) -> Option<Way<'a>> {
+    fn find_egress(&mut self, skb: &mut SkBuff, offset: u16, key: Key) -> Option<Egress<'a>> {
         let path = self.path;
         let next_hop = NextHop::of_inner(path.device, skb, offset, key)?;
-        let (interface, way) = (
+        let (interface, egress) = (
             next_hop.interface(),
-            Way {
+            Egress {
                 next_hop,
                 mtu: next_hop.route.mtu(),
             },
@@ -210,17 +229,17 @@ impl<'a> Planner<'a> {
             .contains(interface)
             .then_some(())?;
         if interface.vrf() != path.device.interface().vrf() {
-            return (!vrf::would_leak(path, key.source, key.destination)).then_some(way);
+            return (!vrf::would_leak(path, key.source, key.destination)).then_some(egress);
         }
-        let under =
-            self.memory
-                .routing
-                .route_inputs(interface.ifindex(), key.tos, Lifetime::Second);
+        let under = self
+            .cache
+            .routing
+            .route_inputs(interface.ifindex(), key.tos, Lifetime::Second);
         if let Some(under) = under.filter(|_| !next_hop.route.is_one_of_many) {
-            self.memory.sources.add(under, key.source, 0);
-            self.hint = Some((key.destination, key.tos >> 2, way));
+            self.cache.sources.add(under, key.source, 0);
+            self.hint = Some((key.destination, key.tos >> 2, egress));
         }
-        Some(way)
+        Some(egress)
     }
 }
 
@@ -228,7 +247,7 @@ impl<'a> Planner<'a> {
 #[inline(always)]
 fn forward(
     planner: &mut Planner<'_>,
-    departures: &mut Departures<'_>,
+    transmitter: &mut Transmitter<'_>,
     mut skb: SkBuff,
     offset: u16,
     lookup: Lookup,
@@ -254,16 +273,16 @@ fn forward(
     };
 
     let traffic = packet.traffic(skb.segments());
-    let sent = send(departures, skb, offset, packet, rewrite, next_hop);
-    departures
+    let sent = send(transmitter, skb, offset, packet, rewrite, next_hop);
+    transmitter
         .tally
-        .count(departures.path, Direction::Upstream, row, traffic, sent);
+        .count(transmitter.path, Direction::Upstream, row, traffic, sent);
     None
 }
 
 #[inline(always)]
 fn send(
-    departures: &Departures<'_>,
+    transmitter: &Transmitter<'_>,
     mut skb: SkBuff,
     offset: u16,
     packet: &Packet,
@@ -272,12 +291,12 @@ fn send(
 ) -> Result<(), Reason> {
     skb.decapsulate_at_ingress(offset)?;
     edit_header(
-        departures.path,
+        transmitter.path,
         &mut skb,
         packet,
         rewrite.tos,
         rewrite.identifiers,
     )?;
-    departures.pass_through_router(&mut skb, packet, rewrite.tos)?;
+    transmitter.pass_through_router(&mut skb, packet, rewrite.tos)?;
     Ok(next_hop.send(skb)?)
 }

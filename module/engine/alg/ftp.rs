@@ -5,9 +5,9 @@
 use super::stream::Fresh;
 use super::text::{Scanner, Text};
 use super::Pinholes;
-use crate::engine::nat::Protocol;
+use crate::engine::packet::Protocol;
 
-pub(super) fn edit_commands(mut fresh: Fresh<'_>, pinholes: &mut dyn Pinholes) {
+pub(super) fn edit_commands(mut fresh: Fresh<'_>, pinholes: &mut impl Pinholes) {
     for line in fresh.lines() {
         edit_port(line, &mut fresh, pinholes).or_else(|| edit_eprt(line, &mut fresh, pinholes));
     }
@@ -16,7 +16,7 @@ pub(super) fn edit_commands(mut fresh: Fresh<'_>, pinholes: &mut dyn Pinholes) {
 fn edit_port(
     mut line: Scanner<'_>,
     fresh: &mut Fresh<'_>,
-    pinholes: &mut dyn Pinholes,
+    pinholes: &mut impl Pinholes,
 ) -> Option<()> {
     line.word(b"PORT ")?;
     let (start, address) = (line.at, line.address(b',')?);
@@ -35,7 +35,7 @@ fn edit_port(
 fn edit_eprt(
     mut line: Scanner<'_>,
     fresh: &mut Fresh<'_>,
-    pinholes: &mut dyn Pinholes,
+    pinholes: &mut impl Pinholes,
 ) -> Option<()> {
     line.word(b"EPRT ")?;
     let mark = line

@@ -1,9 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Application-level gateways: what they find in a control connection, and how they edit it.
+//! The parsers of the ALGs (application-level gateways), and their edits of a TCP stream.
 //!
-//! They read only data that comes in order and for the first time, and only whole lines or messages
-//! within one segment. All else passes as it is.
+//! FTP, RTSP and PPTP name an inside address or port in their control connection. An [`AlgSession`]
+//! follows one such connection, with a `Stream` for each direction. It gives each segment's new data to
+//! the protocol's parser, which asks the NAT for a port through [`Pinholes`], and replaces the text.
+//! The stream remembers the edit, and a [`Rewrite`] applies it to that segment, to its retransmissions,
+//! and to the sequence numbers of all later ones.
+//!
+//! The parsers read only data that comes in order and for the first time, and only whole lines or
+//! messages within one segment. All else passes as it is.
 
 mod ftp;
 mod pptp;
@@ -15,10 +21,9 @@ mod text;
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use crate::engine::counters::Direction;
-use crate::engine::nat::Protocol;
 use crate::engine::packet::tcp::{self, Segment};
 use crate::engine::packet::transport::Payload;
-use crate::engine::packet::{ipv4, Packet};
+use crate::engine::packet::{ipv4, Packet, Protocol};
 use crate::engine::settings::Settings;
 pub use segment::{split, Rewrite};
 use stream::Stream;
@@ -39,7 +44,7 @@ pub enum Alg {
 }
 
 impl Alg {
-    /// That of the packet's server port, whether it is switched on or not.
+    /// The ALG for the packet's server port, whether it is switched on or not.
     #[inline(always)]
     pub fn of(packet: &Packet, direction: Direction) -> Option<Self> {
         let Payload::Transport { ports, .. } = packet.payload else {
@@ -62,7 +67,7 @@ impl Alg {
         }
     }
 
-    /// Whether it is switched on.
+    /// Whether the ALG is switched on.
     pub fn is_on(self, settings: &Settings) -> bool {
         match self {
             Self::Ftp => settings.alg_ftp,
@@ -72,27 +77,28 @@ impl Alg {
     }
 }
 
-/// The NAT, as far as one control connection may use it: for its own host, and its own server.
+/// What an ALG may ask of the NAT. All of it concerns the host and the server of one control
+/// connection.
 pub trait Pinholes {
-    /// The host's address.
+    /// The inside host's address.
     fn host(&self) -> Ipv4Addr;
-    /// The address that the server sees.
+    /// The public address, which the server sees.
     fn public(&self) -> Ipv4Addr;
-    /// Lets the server reach a port of the host. Returns its public end.
+    /// Lets the server reach a port of the host, and returns that port's public end.
     fn open(&mut self, protocol: Protocol, port: u16) -> Option<SocketAddrV4>;
-    /// The same for RTP's port and RTCP's. Returns their public ports.
+    /// Lets the server reach the host's ports for RTP and RTCP, and returns their public ports.
     fn open_pair(&mut self, ports: [u16; 2]) -> Option<[u16; 2]>;
-    /// The host's port behind a public one that was opened.
+    /// The host's port behind a public port that has been opened.
     fn inside_port(&self, protocol: Protocol, public: u16) -> Option<u16>;
-    /// Lets the host send to the server's side of the call that has this public identifier.
-    fn join_call(&mut self, public: u16, servers: u16);
+    /// Lets the host send GRE to the server's side of a PPTP call.
+    fn join_call(&mut self, public_id: u16, server_id: u16);
 }
 
 /// What is known of one control connection.
 #[derive(Clone, Copy, Default)]
 pub struct AlgSession {
     alg: Alg,
-    /// The number of the host's SYN.
+    /// The sequence number of the host's SYN.
     pub start: u32,
     upstream: Stream,
     downstream: Stream,
@@ -101,7 +107,7 @@ pub struct AlgSession {
 }
 
 impl AlgSession {
-    /// One that this SYN starts.
+    /// The session of a connection whose SYN has the sequence number `start`.
     pub fn new(alg: Alg, start: u32) -> Self {
         Self {
             alg,
@@ -110,22 +116,25 @@ impl AlgSession {
         }
     }
 
-    /// How the segments of a direction must change, if anything has been edited.
-    pub fn rewrite(&self, direction: Direction) -> Option<Rewrite> {
+    /// Whether the connection has been edited. If so, `rewrite` gets the edits for the segments of
+    /// `direction`.
+    pub fn needs_rewrite(&self, direction: Direction, rewrite: &mut Rewrite) -> bool {
         let (own, other) = match direction {
-            Direction::Upstream => (self.upstream, self.downstream),
-            Direction::Downstream => (self.downstream, self.upstream),
+            Direction::Upstream => (&self.upstream, &self.downstream),
+            Direction::Downstream => (&self.downstream, &self.upstream),
         };
-        (own.is_edited() || other.is_edited()).then_some(Rewrite { own, other })
+        rewrite.own = *own;
+        rewrite.other = *other;
+        own.is_edited() || other.is_edited()
     }
 
-    /// Follows a segment. Without a gateway, it makes no new edit.
+    /// Reads a segment. Without `pinholes`, the ALG is off, and only earlier edits still apply.
     pub fn follow(
         &mut self,
         direction: Direction,
         segment: Segment,
         data: &[u8],
-        pinholes: Option<&mut dyn Pinholes>,
+        pinholes: Option<&mut impl Pinholes>,
     ) {
         let (own, other) = match direction {
             Direction::Upstream => (&mut self.upstream, &mut self.downstream),

@@ -2,14 +2,14 @@
 
 //! The call identifiers of PPTP (RFC 2637), for a client behind the NAT.
 //!
-//! The client's is replaced by one of its ports, so that the table finds the owner of its GRE.
+//! The client's call identifier is replaced by one of the subscriber's ports, so that the table can
+//! find the owner of an inbound GRE packet.
 
 use super::stream::Fresh;
 use super::text::Text;
 use super::Pinholes;
 use crate::engine::counters::Direction;
-use crate::engine::nat::Protocol;
-use crate::engine::packet::{field, word};
+use crate::engine::packet::{field, word, Protocol};
 
 /// The shortest message that has a call's identifier.
 const LEN: usize = 16;
@@ -25,7 +25,7 @@ const SET_LINK_INFO: u16 = 15;
 
 pub(super) fn edit_messages(
     mut fresh: Fresh<'_>,
-    pinholes: &mut dyn Pinholes,
+    pinholes: &mut impl Pinholes,
     direction: Direction,
 ) {
     let (data, mut at) = (fresh.data, 0usize);
@@ -45,10 +45,10 @@ pub(super) fn edit_messages(
     }
 }
 
-/// Where the message has the client's identifier, and what belongs there.
+/// The offset of the client's call identifier in a message, and the value that belongs there.
 fn new_identifier(
     message: &[u8; LEN],
-    pinholes: &mut dyn Pinholes,
+    pinholes: &mut impl Pinholes,
     direction: Direction,
 ) -> Option<(usize, u16)> {
     let (first, second) = (word::<12, LEN>(message), word::<14, LEN>(message));

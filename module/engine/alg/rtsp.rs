@@ -8,17 +8,17 @@ use core::ops::Range;
 use super::stream::Fresh;
 use super::text::{Scanner, Text};
 use super::Pinholes;
-use crate::engine::nat::Protocol;
+use crate::engine::packet::Protocol;
 
 enum Parameter {
-    /// RTP's, and RTCP's if that is given.
+    /// The client's port for RTP, and its port for RTCP if it gives one.
     Ports(u16, Option<u16>),
     Destination(Ipv4Addr),
 }
 
 pub(super) fn edit_requests(
     mut fresh: Fresh<'_>,
-    pinholes: &mut dyn Pinholes,
+    pinholes: &mut impl Pinholes,
     is_in_setup: &mut bool,
 ) {
     for line in fresh.lines() {
@@ -43,7 +43,7 @@ pub(super) fn edit_requests(
     }
 }
 
-pub(super) fn edit_replies(mut fresh: Fresh<'_>, pinholes: &mut dyn Pinholes) {
+pub(super) fn edit_replies(mut fresh: Fresh<'_>, pinholes: &mut impl Pinholes) {
     let inside = |port| pinholes.inside_port(Protocol::Udp, port);
     for (place, parameter) in fresh.lines().flat_map(parameters) {
         let text = match parameter {
@@ -61,7 +61,8 @@ fn ports(rtp: u16, rtcp: Option<u16>) -> Text {
     rtcp.map_or(text, |rtcp| text.byte(b'-').number(rtcp))
 }
 
-/// Those that concern us, if the line is the header.
+/// The parameters that name a port or an address, with their places, if the line is a Transport
+/// header.
 fn parameters(mut line: Scanner<'_>) -> impl Iterator<Item = (Range<usize>, Parameter)> + '_ {
     let is_header = line.word(b"Transport:").is_some();
     let places = core::iter::from_fn(move || is_header.then(|| line.past(b';').map(|()| line))?);

@@ -6,7 +6,9 @@ use super::Stream;
 use crate::engine::packet::transport::Payload;
 use crate::engine::packet::{ipv4, tcp, Packet};
 
-/// The edits of a segment's own direction, and of the one that it acknowledges.
+/// The edits of a segment's own direction, and those of the direction that the segment
+/// acknowledges.
+#[derive(Default)]
 pub struct Rewrite {
     pub(super) own: Stream,
     pub(super) other: Stream,
@@ -39,7 +41,8 @@ impl Rewrite {
         len.try_into().ok()
     }
 
-    /// Fills `new`, which has that length, with the packet and its finished checksums.
+    /// Fills `new`, whose length is from [`Self::new_len`], with the edited packet and its
+    /// checksums.
     pub fn write(&self, packet: &Packet, bytes: &[u8], new: &mut [u8]) -> Option<()> {
         let (segment, data) = split(packet, bytes)?;
         let mut places = new.iter_mut();

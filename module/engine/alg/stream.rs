@@ -2,7 +2,8 @@
 
 //! One direction of a TCP connection in which bytes have been replaced.
 //!
-//! Edits are kept with their sequence numbers, so a retransmission gets the same ones however it is cut.
+//! Edits are kept with their sequence numbers, so a retransmission gets the same edits however it
+//! is cut.
 
 use core::ops::Range;
 
@@ -12,19 +13,20 @@ use crate::engine::packet::tcp::{Segment, FIN, SYN};
 /// The most edits that can await their acknowledgement.
 const EDITS: usize = 6;
 
-/// An edit is forgotten so many bytes on, long before the numbers come round again.
+/// An edit is forgotten once this many further bytes are acknowledged, long before the sequence
+/// numbers wrap.
 const FAR_BEHIND: i32 = 1 << 24;
 
-/// How far `a` lies after `b`.
+/// How far the sequence number `a` lies after `b`.
 fn after(a: u32, b: u32) -> i32 {
     a.wrapping_sub(b) as i32
 }
 
 #[derive(Clone, Copy, Default)]
 struct Edit {
-    /// The sender's number of the first byte that is replaced.
+    /// The sender's sequence number of the first byte that is replaced.
     at: u32,
-    /// Never 0.
+    /// The number of bytes that are replaced, which is never 0.
     old_len: u8,
     text: Text,
 }
@@ -38,7 +40,7 @@ impl Edit {
         self.new_len().wrapping_sub(self.old_len.into())
     }
 
-    /// How much of the new text stands for the old bytes before this number.
+    /// How much of the new text stands for the old bytes before this sequence number.
     fn covered(&self, number: u32) -> u32 {
         match after(number, self.at) {
             offset if offset >= self.old_len.into() => self.new_len(),
@@ -74,12 +76,12 @@ impl Stream {
         self.edits.get(..self.count.into()).unwrap_or_default()
     }
 
-    /// Whether it has ever been edited.
+    /// Whether the stream has ever been edited.
     pub(super) fn is_edited(&self) -> bool {
         self.count != 0 || self.base != 0
     }
 
-    /// What the receiver knows a byte of the sender as.
+    /// The receiver's sequence number for the byte that the sender numbers so.
     pub(super) fn for_receiver(&self, number: u32) -> u32 {
         self.edits()
             .iter()
@@ -89,7 +91,8 @@ impl Stream {
             })
     }
 
-    /// The reverse. An edit counts as received only when all of it is.
+    /// The sender's sequence number for one of the receiver's. An edit counts as received only when
+    /// all of it is.
     pub(super) fn for_sender(&self, number: u32) -> u32 {
         let mut number = number.wrapping_sub(self.base);
         for edit in self.edits() {
@@ -103,7 +106,8 @@ impl Stream {
         number
     }
 
-    /// Gives `emit` the pieces that the data at this number turns into.
+    /// Gives `emit` the pieces of the edited form of `data`, which starts at the sequence number
+    /// `number`.
     pub(super) fn splice(&self, number: u32, data: &[u8], mut emit: impl FnMut(&[u8])) {
         let (end, mut done) = (number.wrapping_add(data.len() as u32), 0);
         let offset = |at: u32| (after(at, number).max(0) as usize).min(data.len());
@@ -121,7 +125,7 @@ impl Stream {
         while self.retire(FAR_BEHIND).is_some() {}
     }
 
-    /// Notes a segment, and returns its new data if none is missing before that.
+    /// Notes a segment, and returns the data in it that is new, unless earlier data is missing.
     pub(super) fn advance<'a>(&'a mut self, segment: Segment, data: &'a [u8]) -> Option<Fresh<'a>> {
         let first = segment.sequence.wrapping_add(segment.has(SYN).into());
         if segment.has(SYN) && self.next.is_none() {
@@ -147,7 +151,7 @@ impl Stream {
         })
     }
 
-    /// Forgets the oldest edit, if the receiver has it and so many bytes more.
+    /// Forgets the oldest edit, if the receiver has acknowledged it and `margin` bytes more.
     fn retire(&mut self, margin: i32) -> Option<()> {
         let oldest = *self.edits().first()?;
         let end = oldest

@@ -7,7 +7,7 @@ use core::net::Ipv4Addr;
 /// Enough for the six numbers of FTP's PORT.
 const MAX_LEN: usize = 24;
 
-/// What replaces some bytes.
+/// The new text of an edit.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Text {
     bytes: [u8; MAX_LEN],
@@ -48,7 +48,7 @@ impl Text {
 #[derive(Clone, Copy)]
 pub(super) struct Scanner<'a> {
     rest: &'a [u8],
-    /// Where that starts in the fresh data.
+    /// Where `rest` starts in the segment's new data.
     pub(super) at: usize,
 }
 
@@ -68,7 +68,7 @@ impl<'a> Scanner<'a> {
         );
     }
 
-    /// Takes these letters in any case, or nothing.
+    /// Skips `word`, in upper or lower case. If something else comes next, nothing is skipped.
     pub(super) fn word(&mut self, word: &[u8]) -> Option<()> {
         self.rest
             .get(..word.len())?
@@ -76,7 +76,7 @@ impl<'a> Scanner<'a> {
             .then(|| self.skip(word.len()))
     }
 
-    /// Goes past the next of these bytes.
+    /// Skips to just after the next `wanted` byte.
     pub(super) fn past(&mut self, wanted: u8) -> Option<()> {
         let found = self.rest.iter().position(|&byte| byte == wanted)?;
         self.skip(found.wrapping_add(1));
@@ -97,7 +97,7 @@ impl<'a> Scanner<'a> {
         T::try_from(number).ok()
     }
 
-    /// A separator, and then a number.
+    /// Skips a separator, and reads the number after it.
     pub(super) fn number_after<T: TryFrom<u32>>(&mut self, separator: u8) -> Option<T> {
         self.word(&[separator]).and_then(|()| self.number())
     }

@@ -2,13 +2,14 @@
 
 //! A hash table that the packet path can grow and shrink.
 //!
-//! It uses linear hashing: there are as many buckets as entries, and each insertion splits one
-//! bucket. So no step rehashes the table, and no allocation is much larger than [`PAGE_BYTES`].
-//! The entries have the positions from 0 to `len`. Removing one moves the last into its place,
-//! so a walk from the end misses none, whatever happens between its steps.
+//! The table uses linear hashing: there are as many buckets as entries, and each insertion splits
+//! one bucket. So no step rehashes the table, and no allocation is much larger than [`PAGE_BYTES`].
+//! The entries have the positions from 0 to `len`. Removing an entry moves the last one into its
+//! place, so a walk from the end misses none, whatever happens between its steps.
 
 use core::mem::{self, size_of};
 
+use crate::engine::prefix::Prefix;
 use crate::platform::{random, AtomicVec, NoMemory};
 
 const PAGE_BYTES: usize = 1024;
@@ -37,8 +38,14 @@ impl Key for [u64; 2] {
     }
 }
 
+impl Key for Prefix {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        let [high, low] = self.first();
+        [high, low ^ u64::from(self.length())]
+    }
+}
+
 /// A hash that only those who know the secret can make collide.
-#[inline(always)]
 pub fn hash(key: &impl Key, secret: u64) -> u32 {
     let mix = |state: u64, word: u64| {
         let product = (state ^ word).wrapping_mul(secret | 1);
@@ -47,7 +54,7 @@ pub fn hash(key: &impl Key, secret: u64) -> u32 {
     (mix(key.words().into_iter().fold(secret, mix), 0) >> 32) as u32
 }
 
-/// An entry, and the bucket with the same number.
+/// The entry at a position, and the head of the bucket that has the same number.
 #[derive(Default)]
 struct Slot<K, V> {
     key: K,
@@ -85,7 +92,6 @@ impl<K: Key, V: Default> HashTable<K, V> {
     }
 
     /// Where the entry with this key is, and its value.
-    #[inline(always)]
     pub fn find(&self, key: &K) -> Option<(u32, &V)> {
         let mut at = self.slot(self.bucket_of(key)?)?.first_in_bucket;
         loop {
@@ -98,32 +104,27 @@ impl<K: Key, V: Default> HashTable<K, V> {
     }
 
     /// Where the entry with this key is.
-    #[inline(always)]
     pub fn position(&self, key: &K) -> Option<u32> {
         self.find(key).map(|(position, _)| position)
     }
 
     /// The value for a key.
-    #[inline(always)]
     pub fn get(&self, key: &K) -> Option<&V> {
         self.find(key).map(|(_, value)| value)
     }
 
     /// The value for a key.
-    #[inline(always)]
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         self.at_mut(self.position(key)?).map(|(_, value)| value)
     }
 
     /// The entry at a position.
-    #[inline(always)]
     pub fn at(&self, position: u32) -> Option<(K, &V)> {
         let slot = self.slot(position).filter(|_| position < self.len)?;
         Some((slot.key, &slot.value))
     }
 
     /// The entry at a position.
-    #[inline(always)]
     pub fn at_mut(&mut self, position: u32) -> Option<(K, &mut V)> {
         let is_used = position < self.len;
         let slot = self.slot_mut(position).filter(|_| is_used)?;
@@ -131,7 +132,6 @@ impl<K: Key, V: Default> HashTable<K, V> {
     }
 
     /// Makes sure that the next insertion succeeds, unless a removal comes first.
-    #[inline(always)]
     pub fn reserve(&mut self) -> Result<(), NoMemory> {
         match self.slot(self.len) {
             Some(_) => Ok(()),
@@ -171,7 +171,7 @@ impl<K: Key, V: Default> HashTable<K, V> {
             next: NONE,
             first_in_bucket: NONE,
         };
-        // The new bucket takes its entries from the one that stood in for it.
+        // The new bucket takes its entries from the bucket that has held them so far.
         let parent = self.bucket_for_hash(position);
         self.len = position.saturating_add(1);
         if let Some(parent) = parent {
@@ -181,22 +181,37 @@ impl<K: Key, V: Default> HashTable<K, V> {
         Ok(position)
     }
 
-    /// Removes the entry with this key.
+    /// Removes the entry with this key, and returns its value.
     pub fn remove(&mut self, key: &K) -> Option<V> {
-        self.remove_at(self.position(key)?)
+        let position = self.position(key)?;
+        let value = mem::take(self.at_mut(position)?.1);
+        self.remove_at(position).map(|()| value)
     }
 
-    /// Removes the entry at a position.
-    pub fn remove_at(&mut self, position: u32) -> Option<V> {
+    /// Removes the entries that `keeps` does not pick.
+    pub fn retain(&mut self, keeps: impl Fn(K, &V) -> bool) {
+        for position in (0..self.len).rev() {
+            if self
+                .at(position)
+                .is_some_and(|(key, value)| !keeps(key, value))
+            {
+                self.remove_at(position);
+            }
+        }
+    }
+
+    /// Removes the entry at a position, and moves the last entry there.
+    pub fn remove_at(&mut self, position: u32) -> Option<()> {
         let last = self.len.checked_sub(1).filter(|&last| position <= last)?;
         self.unlink(position);
-        let value = mem::take(&mut self.slot_mut(position)?.value);
         if position != last {
             self.unlink(last);
-            let from = self.slot_mut(last)?;
-            let moved = (from.key, mem::take(&mut from.value));
+        }
+        let from = self.slot_mut(last)?;
+        let (key, value) = (from.key, mem::take(&mut from.value));
+        if position != last {
             let to = self.slot_mut(position)?;
-            (to.key, to.value) = moved;
+            (to.key, to.value) = (key, value);
             self.link(position);
         }
         self.len = last;
@@ -209,10 +224,9 @@ impl<K: Key, V: Default> HashTable<K, V> {
         } else if let Some(unused) = self.pages.get_mut(page.saturating_add(1)) {
             *unused = AtomicVec::default();
         }
-        Some(value)
+        Some(())
     }
 
-    #[inline(always)]
     fn locate(position: u32) -> (usize, usize) {
         let slots = Self::PAGE_SLOTS as u32;
         let page = position.checked_div(slots).unwrap_or(0);
@@ -222,19 +236,16 @@ impl<K: Key, V: Default> HashTable<K, V> {
         )
     }
 
-    #[inline(always)]
     fn slot(&self, position: u32) -> Option<&Slot<K, V>> {
         let (page, slot) = Self::locate(position);
         self.pages.get(page)?.get(slot)
     }
 
-    #[inline(always)]
     fn slot_mut(&mut self, position: u32) -> Option<&mut Slot<K, V>> {
         let (page, slot) = Self::locate(position);
         self.pages.get_mut(page)?.get_mut(slot)
     }
 
-    #[inline(always)]
     fn bucket_for_hash(&self, hash: u32) -> Option<u32> {
         let highest = self.len.checked_sub(1)?;
         let mask = u32::MAX >> (highest | 1).leading_zeros();
@@ -244,12 +255,10 @@ impl<K: Key, V: Default> HashTable<K, V> {
         })
     }
 
-    #[inline(always)]
     fn bucket_of(&self, key: &K) -> Option<u32> {
         self.bucket_for_hash(hash(key, self.secret))
     }
 
-    #[inline(always)]
     fn link(&mut self, position: u32) -> Option<()> {
         let bucket = self.bucket_of(&self.slot(position)?.key)?;
         let next = mem::replace(&mut self.slot_mut(bucket)?.first_in_bucket, position);

@@ -47,7 +47,8 @@ impl<T: Copy + Send + Sync> RcuSlice<T> {
 }
 
 impl<T: Send + Sync> RcuArc<T> {
-    /// The value, which is made first if there is none. For the cell's one writer.
+    /// The cell's value, which `make` supplies if the cell is empty. Only the cell's one writer may
+    /// call this.
     pub fn hold_or_insert(
         &self,
         make: impl FnOnce() -> Result<Arc<T>, NoMemory>,

@@ -14,7 +14,8 @@ struct Member {
     reach: Bits,
 }
 
-/// Sorted prefixes. Changes are for one writer at a time, and copy the list.
+/// A sorted list of prefixes. Each change copies the list, and only one writer may change it at a
+/// time.
 pub struct PrefixSet(RcuSlice<Member>);
 
 impl Default for PrefixSet {
@@ -83,12 +84,12 @@ impl PrefixSet {
     }
 }
 
-/// A list, and what it is to hold next.
+/// A list, and the prepared contents that will replace its present ones.
 #[must_use]
 pub struct Change<'a>(&'a PrefixSet, Block<Member>);
 
 impl Change<'_> {
-    /// Shows it to the readers.
+    /// Publishes the new contents.
     pub fn apply(self) {
         let Self(PrefixSet(members), new) = self;
         members.replace(new);

@@ -10,15 +10,15 @@ pub type Instant = u64;
 /// One second of an [`Instant`].
 pub const SECOND: u64 = 1_000_000_000;
 
-/// A limit that has rested allows this much time's worth at once.
+/// A limiter that has been idle allows a burst of this much time's worth of events.
 const BURST: u64 = 5 * SECOND;
 
-/// Holds the time until which earlier events have used up the allowance.
+/// A token bucket, kept as the time until which earlier events have used up the allowance.
 #[derive(Default)]
 pub struct Limiter(AtomicU64);
 
 impl Limiter {
-    /// Whether one more event fits in `per_second`. If so, it is booked.
+    /// Whether one more event fits in `per_second`. If so, the event is counted.
     pub fn allow(&self, now: Instant, per_second: u32) -> bool {
         let Some(cost) = SECOND.checked_div(per_second.into()) else {
             return false;
@@ -30,7 +30,7 @@ impl Limiter {
         self.0.fetch_update(Relaxed, Relaxed, book).is_ok()
     }
 
-    /// The same, but nothing is booked.
+    /// Tells what [`Self::allow`] would, and counts nothing.
     pub fn would_allow(&self, now: Instant, per_second: u32) -> bool {
         Self(self.0.load(Relaxed).into()).allow(now, per_second)
     }

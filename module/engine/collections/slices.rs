@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Ways to cut slices. Their namesakes in `core` keep calls to panic code.
+//! Ways to cut slices. The functions of the same names in `core` contain calls to panic code.
 
 use core::iter::from_fn;
 
@@ -15,7 +15,7 @@ fn run_len<T>(items: &[T], go_together: impl Fn(&T, &T) -> bool) -> Option<usize
     Some(more.count().wrapping_add(1))
 }
 
-/// The runs of items that go together with their first.
+/// Cuts a slice into runs of items that go together with the run's first.
 pub fn runs<T>(mut rest: &[T], go_together: impl Fn(&T, &T) -> bool) -> impl Iterator<Item = &[T]> {
     from_fn(move || {
         let len = run_len(rest, &go_together)?;
@@ -25,7 +25,7 @@ pub fn runs<T>(mut rest: &[T], go_together: impl Fn(&T, &T) -> bool) -> impl Ite
     })
 }
 
-/// The same, to be changed.
+/// Does what [`runs`] does, with runs that can be changed.
 pub fn runs_mut<T>(
     mut rest: &mut [T],
     go_together: impl Fn(&T, &T) -> bool,

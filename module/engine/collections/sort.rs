@@ -2,8 +2,8 @@
 
 //! A sort for the kernel.
 //!
-//! The one in `core` can panic, keeps kilobytes on the stack, and never lets other tasks run.
-//! This is quicksort with random pivots, so no order of the input is a bad case.
+//! The sort in `core` can panic, keeps kilobytes on the stack, and never lets other tasks run. This
+//! one is quicksort with random pivots, so no order of the input is a bad case.
 
 use core::cell::Cell;
 
@@ -12,8 +12,11 @@ use crate::platform::{random, relax};
 /// Shorter slices are sorted by insertion.
 const SMALL: usize = 16;
 
-/// Longer slices take long enough to give other tasks a turn.
+/// Before a longer slice is partitioned, other tasks get a turn.
 const LARGE: usize = 4096;
+
+/// Enough halvings for 2^32 items.
+const MAX_DEPTH: usize = 28;
 
 /// Sorts in place. Items with equal keys come in any order. May sleep.
 pub fn sort_by_key<T: Copy, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
@@ -23,33 +26,55 @@ pub fn sort_by_key<T: Copy, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
     }
 }
 
-fn quicksort<T: Copy, K: Ord>(mut items: &[Cell<T>], key: &impl Fn(&T) -> K, mut seed: u64) {
-    while items.len() > SMALL {
-        if items.len() > LARGE {
-            relax();
+fn quicksort<T: Copy, K: Ord>(items: &[Cell<T>], key: &impl Fn(&T) -> K, mut seed: u64) {
+    // The longer part of each split waits here while the shorter is sorted, which at least halves.
+    let mut waiting: [&[Cell<T>]; MAX_DEPTH] = [&[]; MAX_DEPTH];
+    let (mut items, mut depth) = (items, 0usize);
+    loop {
+        match waiting.get_mut(depth).filter(|_| items.len() > SMALL) {
+            Some(place) => {
+                (items, *place) = split(items, key, &mut seed);
+                depth = depth.wrapping_add(1);
+            }
+            None => {
+                insertion_sort(items, key);
+                depth = depth.wrapping_sub(1);
+                let Some(&next) = waiting.get(depth) else {
+                    return;
+                };
+                items = next;
+            }
         }
-        let mut sample = || {
-            seed = seed.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-            let position = (seed >> 32).wrapping_mul(items.len() as u64) >> 32;
-            items.get(position as usize).map(|item| key(&item.get()))
-        };
-        let Some(pivot) = median(sample(), sample(), sample()) else {
-            return;
-        };
-        let (below, mut rest) = partition(items, |item| key(item) < pivot);
-        if below.is_empty() {
-            // The pivot is the least key. Its items are done once they come first.
-            (_, rest) = partition(rest, |item| key(item) <= pivot);
-        }
-        // Recursing into the shorter part keeps the depth logarithmic.
-        let (shorter, longer) = match below.len() < rest.len() {
-            true => (below, rest),
-            false => (rest, below),
-        };
-        quicksort(shorter, key, seed);
-        items = longer;
     }
-    insertion_sort(items, key);
+}
+
+/// Partitions the items around a random pivot. Returns the two parts that are still to be sorted, the
+/// shorter first.
+fn split<'a, T: Copy, K: Ord>(
+    items: &'a [Cell<T>],
+    key: &impl Fn(&T) -> K,
+    seed: &mut u64,
+) -> (&'a [Cell<T>], &'a [Cell<T>]) {
+    if items.len() > LARGE {
+        relax();
+    }
+    let mut sample = || {
+        *seed = seed.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        let position = (*seed >> 32).wrapping_mul(items.len() as u64) >> 32;
+        items.get(position as usize).map(|item| key(&item.get()))
+    };
+    let Some(pivot) = median(sample(), sample(), sample()) else {
+        return (&[], &[]);
+    };
+    let (below, mut rest) = partition(items, |item| key(item) < pivot);
+    if below.is_empty() {
+        // The pivot is the least key. The items with that key are done once they come first.
+        (_, rest) = partition(rest, |item| key(item) <= pivot);
+    }
+    match below.len() < rest.len() {
+        true => (below, rest),
+        false => (rest, below),
+    }
 }
 
 fn median<K: Ord>(a: K, b: K, c: K) -> K {

@@ -5,6 +5,7 @@
 use core::fmt;
 use core::net::{Ipv4Addr, Ipv6Addr};
 
+use crate::engine::packet::Protocol;
 use crate::engine::{nat, settings};
 
 const HEADER_LEN: usize = 4;
@@ -37,19 +38,19 @@ pub enum Kind {
 /// Describes an attribute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Spec {
-    /// Its type on the wire.
+    /// The attribute's type on the wire.
     pub number: u16,
-    /// Its name in the netlink spec.
+    /// The attribute's name in the netlink spec.
     pub name: &'static str,
-    /// What it holds.
+    /// What the attribute holds.
     pub kind: Kind,
 }
 
 /// A member of an attribute set.
 pub trait Attribute: Copy {
-    /// Its type on the wire.
+    /// The attribute's type on the wire.
     fn number(self) -> u16;
-    /// Its name in the netlink spec.
+    /// The attribute's name in the netlink spec.
     fn name(self) -> &'static str;
 }
 
@@ -161,9 +162,9 @@ macro_rules! by_number {
     )*};
 }
 
-by_number!(settings::Mode: u8, nat::Denial: u32, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
+by_number!(settings::Mode: u8, nat::pcp::Denial: u32, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
 
-impl Decode<'_> for nat::Protocol {
+impl Decode<'_> for Protocol {
     fn decode(payload: &[u8]) -> Option<Self> {
         Self::WITH_ALGS
             .into_iter()
@@ -171,7 +172,7 @@ impl Decode<'_> for nat::Protocol {
     }
 }
 
-impl Encode for nat::Protocol {
+impl Encode for Protocol {
     fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
         self.number().encode(writer)
     }
@@ -214,7 +215,7 @@ impl<'a> Decode<'a> for &'a str {
     }
 }
 
-/// Text, which gets its NUL here.
+/// Writes text, and the NUL after it.
 impl Encode for &[u8] {
     fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
         writer.append(self)?;
@@ -310,7 +311,7 @@ impl<'a, const N: usize> Indexed<'a, N> {
     }
 }
 
-/// Fills a buffer with attributes. One that does not fit is left out whole.
+/// Fills a buffer with attributes. An attribute that does not fit is left out whole.
 pub struct Writer<'a> {
     buffer: &'a mut [u8],
     len: usize,

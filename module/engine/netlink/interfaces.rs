@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The options that name interfaces, on the wire. They lie among the other options.
+//! The options that name interfaces, on the wire. Their attributes lie among those of the other
+//! options.
 
 use super::attr::{Attrs, Bytes, Full, ReadError, Writer};
 use super::{InterfaceListAttr, SettingsAttr};

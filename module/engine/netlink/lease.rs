@@ -7,7 +7,8 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use super::attr::{Attrs, Bytes, Full, ReadError, Writer};
 use super::nat::{read_end, write_end};
 use super::{DatagramAttr, FilterAttr, LeaseAttr};
-use crate::engine::nat::{Denied, Grant, LeaseRequest, RemoteFilter, RemoteFilters};
+use crate::engine::nat::pcp::{Denied, Grant, LeaseRequest};
+use crate::engine::nat::{RemoteFilter, RemoteFilters};
 use crate::engine::packet::ipv6::Tunnel;
 
 const OUTSIDE: [LeaseAttr; 2] = [LeaseAttr::Ipv4, LeaseAttr::Port];
@@ -83,7 +84,7 @@ pub fn read_request(attrs: Attrs<'_>) -> Result<LeaseRequest, ReadError> {
     })
 }
 
-/// Writes what came of it.
+/// Writes the grant or the refusal of a request.
 pub fn write_outcome(writer: &mut Writer<'_>, outcome: &Result<Grant, Denied>) -> Result<(), Full> {
     let grant = match outcome {
         Ok(grant) => grant,
@@ -98,7 +99,7 @@ pub fn write_outcome(writer: &mut Writer<'_>, outcome: &Result<Grant, Denied>) -
     writer.put(LeaseAttr::Lifetime, grant.lifetime)
 }
 
-/// Reads that.
+/// Reads the grant or the refusal of a request.
 pub fn read_outcome(attrs: Attrs<'_>) -> Result<Result<Grant, Denied>, ReadError> {
     if let Some(denial) = attrs.get(LeaseAttr::Denial)? {
         let lifetime = attrs.get(LeaseAttr::Lifetime)?;
@@ -125,7 +126,7 @@ pub fn write_datagram(
     writer.put(DatagramAttr::Data, Bytes(data))
 }
 
-/// Reads that.
+/// Reads a datagram that came through a tunnel.
 pub fn read_datagram(attrs: Attrs<'_>) -> Result<(Tunnel, SocketAddrV4, &[u8]), ReadError> {
     let tunnel = Tunnel {
         b4: attrs.require(DatagramAttr::B4)?,

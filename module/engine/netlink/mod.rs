@@ -2,7 +2,12 @@
 
 //! The generic netlink family, as `module/sdaftr.yaml` describes it.
 //!
-//! The module and the tool share these numbers and this encoding.
+//! The module and the tools share these numbers and this encoding. This file lists each [`Command`]
+//! and each set of attributes. [`attr`] reads and writes attributes of any set, with `Attrs` and
+//! `Writer`. The other files turn one kind of the engine's values into attributes, and back.
+//!
+//! A tool writes a request with one of those `write` functions. The module's `control` reads it with
+//! the matching `read`, and writes the reply that the tool then reads.
 
 #![allow(
     dead_code,
@@ -26,15 +31,16 @@ use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
 /// The name of the family, and of the link kind.
 pub const FAMILY_NAME: &str = "sdaftr";
 
-/// A little more than PCP allows, so that the daemon can tell a request that is too long.
+/// The most bytes of a request that the daemon gets. This is a little more than PCP allows, so that
+/// the daemon can tell a request that is too long.
 pub const MAX_DATAGRAM_LEN: usize = 1104;
 
 /// The version of the family.
 pub const FAMILY_VERSION: u8 = 1;
 
 numbered! {
-    /// The multicast groups, by their place in the family. What any packet can cause stays out of
-    /// the first, so that it cannot make a history lose events.
+    /// The multicast groups, by their place in the family. Notices that any packet can cause stay
+    /// out of `monitor`, so that a flood cannot make the history lose events.
     pub enum Group: u32 {
         Monitor = 0, "monitor";
         Misses = 1, "misses";
@@ -279,7 +285,7 @@ attributes! {
 }
 
 attributes! {
-    /// What would become of it.
+    /// What would become of a described packet.
     pub enum OutcomeAttr {
         Fate = 1, "fate", U32;
         Reason = 2, "reason", U32;
@@ -343,7 +349,7 @@ attributes! {
 }
 
 attributes! {
-    /// A request for a mapping, or what came of it.
+    /// A request for a lease, or the answer to one.
     pub enum LeaseAttr {
         B4 = 1, "b4", Address6;
         Protocol = 2, "protocol", U8;

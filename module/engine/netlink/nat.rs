@@ -140,7 +140,7 @@ pub fn write_mapping(writer: &mut Writer<'_>, mapping: &MappingReport) -> Result
     )?;
     writer.put_some(MappingAttr::Lifetime, mapping.lifetime)?;
     writer.put(MappingAttr::Idle, mapping.idle)?;
-    writer.put(MappingAttr::Peers, mapping.peers)
+    writer.put(MappingAttr::Peers, mapping.sessions)
 }
 
 /// Reads a mapping.
@@ -155,7 +155,7 @@ pub fn read_mapping(attrs: Attrs<'_>) -> Result<MappingReport, ReadError> {
         origin: attrs.get(MappingAttr::Origin)?.unwrap_or(0),
         lifetime: attrs.get(MappingAttr::Lifetime)?,
         idle: attrs.require(MappingAttr::Idle)?,
-        peers: attrs.require(MappingAttr::Peers)?,
+        sessions: attrs.require(MappingAttr::Peers)?,
     })
 }
 
@@ -168,7 +168,7 @@ pub fn write_reservation(writer: &mut Writer<'_>, reservation: &Reservation) -> 
     (reservation.inside).map_or(Ok(()), |inside| write_end(writer, INSIDE, inside))
 }
 
-/// Reads a reservation. It is not yet checked.
+/// Reads a reservation, without checking it.
 pub fn read_reservation(attrs: Attrs<'_>) -> Result<Reservation, ReadError> {
     let is_forwarded = INSIDE.into_iter().any(|attr| attrs.has(attr));
     Ok(Reservation {

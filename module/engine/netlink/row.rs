@@ -107,7 +107,7 @@ pub fn write_miss(writer: &mut Writer<'_>, miss: Miss) -> Result<(), Full> {
     }
 }
 
-/// Reads that.
+/// Reads what a packet wanted a row for.
 pub fn read_miss(attrs: Attrs<'_>) -> Result<Miss, ReadError> {
     Ok(match attrs.get(Attr::Ipv6)? {
         Some(b4) => Miss::B4(b4),

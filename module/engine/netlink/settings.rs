@@ -6,7 +6,7 @@ use super::attr::{Attrs, Full, ReadError, Writer};
 use super::SettingsAttr::{self, *};
 use crate::engine::settings::Settings;
 
-/// The `icmp-type` that stands for none. As a type it is the echo reply's.
+/// The `icmp-type` that stands for none. Type 0 is the echo reply, so it can have no other use.
 pub const ICMP_TYPE_NONE: u8 = 0;
 
 /// Writes every option.
@@ -45,7 +45,7 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(AlgEsp, u8::from(settings.alg_esp))
 }
 
-/// The `old` options, with those in `attrs` changed. They are not yet checked.
+/// The `old` options, with those in `attrs` changed. The result is not checked yet.
 pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
     let number = |option: SettingsAttr, old: u32| Ok(attrs.get(option)?.unwrap_or(old));
     let switch = |option: SettingsAttr, old: bool| match attrs.get::<u8>(option)? {

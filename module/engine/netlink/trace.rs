@@ -38,7 +38,7 @@ pub fn read_packet(attrs: Attrs<'_>) -> Result<Description, ReadError> {
     })
 }
 
-/// Writes an outcome, but for its row.
+/// Writes an outcome, without its row.
 pub fn write_outcome(writer: &mut Writer<'_>, outcome: &Outcome<'_>) -> Result<(), Full> {
     use OutcomeAttr::*;
     writer.put(Fate, outcome.fate.number())?;

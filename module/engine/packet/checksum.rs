@@ -34,7 +34,7 @@ impl Sum {
         Self(self.0.wrapping_add(word.into()))
     }
 
-    /// The value for a checksum field. It is 0 if the bytes held a right checksum.
+    /// The value for a checksum field. The result is 0 if the summed bytes held a right checksum.
     #[inline(always)]
     pub fn finish(self) -> u16 {
         // Adding a number to its own rotation leaves the sum of its halves, with the carry, on top.
@@ -43,7 +43,8 @@ impl Sum {
     }
 }
 
-/// Whether a header holds a right checksum. That does not depend on the order of bytes in a word.
+/// Whether a header holds a right checksum. The result does not depend on the order of bytes in a
+/// word.
 #[inline(always)]
 pub fn is_right<const LEN: usize>(header: &[u8; LEN]) -> bool {
     let words = header.chunks_exact(4).filter_map(<[u8]>::first_chunk);

@@ -24,7 +24,7 @@ pub fn decapsulated(outer: u8, inner: u8) -> Option<u8> {
     Some((dscp & !ECN_BITS) | ecn)
 }
 
-/// What the fragments of a datagram were marked with.
+/// The DSCP and ECN that the fragments of one datagram have had.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Marks {
     first: u8,

@@ -24,15 +24,15 @@ const HOP_LIMIT_EXCEEDED: u8 = 0;
 /// What an error says of a tunnel packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Problem {
-    /// It cannot reach the B4, or the B4 cannot take it.
+    /// The packet cannot reach the B4, or the B4 cannot take it.
     Unreachable,
-    /// The path carries only this much.
+    /// The path has this MTU.
     TooBig(u16),
     /// Something that the IPv4 sender can do nothing about.
     Other,
 }
 
-/// An error about a packet that we sent to a B4.
+/// An error about a packet that the AFTR sent to a B4.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TunnelError {
     /// What went wrong.
@@ -46,10 +46,11 @@ pub struct TunnelError {
 }
 
 impl TunnelError {
-    /// Parses an ICMPv6 message. It is `None` unless it is an error about a tunnel packet.
+    /// Parses an ICMPv6 message. The result is `None` unless the message is an error about a tunnel
+    /// packet.
     pub fn parse(view: View<'_>) -> Result<Option<Self>, Fault> {
         match Self::parse_strictly(view) {
-            // Not recognisably ours, so it is the host's to judge.
+            // The quote is not that of a tunnel packet, so the host gets the message.
             Err(Fault::Malformed) => Ok(None),
             parsed => parsed,
         }

@@ -20,9 +20,9 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 /// Protocol number of DCCP.
 pub const DCCP: u8 = 33;
-/// GRE.
+/// Protocol number of GRE.
 pub const GRE: u8 = 47;
-/// ESP.
+/// Protocol number of ESP.
 pub const ESP: u8 = 50;
 /// Protocol number of SCTP.
 pub const SCTP: u8 = 132;
@@ -68,7 +68,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// The header of a packet of our own, which is never fragmented.
+    /// The header of a packet of the AFTR's own, which is never fragmented.
     pub fn new(source: Ipv4Addr, destination: Ipv4Addr, protocol: u8, total_len: usize) -> Self {
         Self {
             header_len: HEADER_LEN,
@@ -173,7 +173,7 @@ impl Header {
         let fragment = flag(self.dont_fragment, DONT_FRAGMENT)
             | flag(self.more_fragments, MORE_FRAGMENTS)
             | (self.fragment_offset >> 3);
-        // An aggregate that is too long for the field has 0 there.
+        // An aggregate that is too long for the length field has 0 there.
         let total_len = u16::try_from(self.total_len).unwrap_or(0);
         set_field::<0, 2, HEADER_LEN>(bytes, [0x40 | (self.header_len >> 2) as u8, self.tos]);
         set_field::<2, 2, HEADER_LEN>(bytes, total_len.to_be_bytes());

@@ -21,7 +21,7 @@ const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 const DESTINATION_OPTIONS: u8 = 60;
 
-/// Bounds the work that one packet can ask for (RFC 8504, section 5.3).
+/// The most extension headers, which bounds the work for one packet (RFC 8504, section 5.3).
 const MAX_EXTENSIONS: usize = 8;
 
 const HOP_LIMIT: u8 = 64;
@@ -54,12 +54,12 @@ pub fn plain_len(packet: &[u8]) -> Option<usize> {
 
 /// The two ends of a tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// Addresses have no alignment of their own, and would be moved byte by byte.
+// The alignment lets the addresses be moved in words. They have none of their own.
 #[repr(align(8))]
 pub struct Tunnel {
     /// The subscriber's end.
     pub b4: Ipv6Addr,
-    /// Our end.
+    /// The AFTR's end.
     pub aftr: Ipv6Addr,
 }
 
@@ -203,7 +203,7 @@ impl Content {
             let len = usize::from(units).saturating_add(1) << 3;
             acceptable &= match next {
                 ROUTING => segments_left == 0,
-                // The kernel has processed these, if they come first as they must.
+                // The kernel has processed hop-by-hop options, if they come first as they must.
                 HOP_BY_HOP => view.offset() == HEADER_LEN,
                 _ => options_allow_delivery(view.take(len)?.skip(2)?.bytes()?),
             };

@@ -1,9 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Reading and writing packets.
+//! Reading and writing packets, with one file for each protocol.
 //!
-//! Parsers check lengths once and return plain values, so nothing borrows from a buffer that
-//! the kernel may move.
+//! The kernel's buffers are only partly contiguous, so a parser reads a [`View`], and asks for more
+//! bytes with [`Fault::Short`]. It checks lengths once and returns plain values, so nothing borrows
+//! from a buffer that the kernel may move.
+//!
+//! A tunnel packet is parsed by [`ipv6::Header`] and [`ipv6::Content`], and the IPv4 inside it becomes a
+//! [`Packet`]: an [`ipv4::Header`] and a [`transport::Payload`], which has the ports. The verdicts need
+//! nothing more. Afterwards, [`rewrite`] translates a packet, and [`icmp`] and [`icmpv6`] write errors.
 
 pub mod checksum;
 pub mod ecn;
@@ -11,6 +16,7 @@ pub mod icmp;
 pub mod icmpv6;
 pub mod ipv4;
 pub mod ipv6;
+mod protocol;
 pub mod rewrite;
 pub mod tcp;
 pub mod transport;
@@ -19,6 +25,8 @@ use core::net::SocketAddrV4;
 
 use crate::engine::counters::{Direction, Traffic};
 use transport::Payload;
+
+pub use protocol::Protocol;
 
 /// Why a parser stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,7 +139,7 @@ pub fn peek_at_subscriber(head: &[u8], direction: Direction) -> Option<SocketAdd
 pub struct Packet {
     /// The IPv4 header.
     pub ip: ipv4::Header,
-    /// What follows it.
+    /// What follows the IPv4 header.
     pub payload: Payload,
 }
 

@@ -16,9 +16,9 @@ const MAX_REWRITTEN_QUOTE: usize = 60 + 18;
 /// An end of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
-    /// The sender's.
+    /// The source address and port.
     Source,
-    /// The receiver's.
+    /// The destination address and port.
     Destination,
 }
 
@@ -132,7 +132,8 @@ fn translate_transport(
         _ if !finished => !adjust(!sum, old, new),
         (ipv4::UDP, 0) => 0,
         _ => match adjust(sum, old.and(&old_port), new.and_word(to.port())) {
-            // For UDP, 0 would mean "none". For an echo reply of zeros, it would be wrong.
+            // A checksum of 0 would mean "none" for UDP, and would be wrong for an echo reply of
+            // zeros.
             0 if protocol == ipv4::UDP || to.port() == 0 => 0xffff,
             sum => sum,
         },

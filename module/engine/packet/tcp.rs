@@ -63,11 +63,11 @@ pub fn clamp_mss(header: &mut [u8], limit: u16, finished: bool) -> bool {
     let Some((fixed, bytes)) = header.split_first_chunk_mut::<HEADER_LEN>() else {
         return false;
     };
-    // TCP-AO signs the options.
+    // TCP-AO signs the options, so its segments must stay as they are.
     if options(bytes).any(|option| matches!(option, [AUTHENTICATION, ..])) {
         return false;
     }
-    // Summing all the options spares us the case of an MSS at an odd offset.
+    // All options are summed again, which also covers an MSS at an odd offset.
     let before = Sum::of(bytes);
     let mut lowered = false;
     for option in options(bytes) {

@@ -10,9 +10,9 @@ use super::{icmp, tcp, word, Fault, View};
 /// The ports of a packet. An ICMP echo's identifier serves as both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ports {
-    /// The sender's.
+    /// The source port.
     pub source: u16,
-    /// The receiver's.
+    /// The destination port.
     pub destination: u16,
 }
 
@@ -45,21 +45,21 @@ pub enum Payload {
         ports: Ports,
         /// The length of the header.
         header_len: u8,
-        /// TCP's fields, and otherwise zeros.
+        /// TCP's flags and numbers. Zeros for the other protocols.
         tcp: tcp::Segment,
     },
     /// An ICMP echo request or reply.
     Echo {
         /// The identifier.
         id: u16,
-        /// Which of the two it is.
+        /// Whether the message is a request, and not a reply.
         is_request: bool,
     },
     /// An ICMP error about this packet.
     Error(Quote),
     /// Any other ICMP message.
     Icmp {
-        /// Its type.
+        /// The message's type.
         kind: u8,
     },
     /// ESP, or the GRE of PPTP.
@@ -117,7 +117,8 @@ impl Payload {
             (ipv4::ESP, [a, b, c, d, ..]) => Self::Session {
                 id: u32::from_be_bytes([a, b, c, d]),
             },
-            // A key, perhaps numbers, version 1 and PPP (RFC 2637, section 4.1)
+            // PPTP's GRE has a key, perhaps sequence numbers, version 1 and PPP inside (RFC 2637,
+            // section 4.1).
             (_, [0x20 | 0x30, 0x01 | 0x81, 0x88, 0x0b, ..]) => Self::Session {
                 id: word::<6, 8>(header).into(),
             },
@@ -140,7 +141,7 @@ impl Payload {
         })
     }
 
-    /// The ports that decide whose packet this is. An error goes against the packet it quotes.
+    /// The ports that decide whose packet this is. An ICMP error has those of its quote, swapped.
     #[inline(always)]
     pub fn ports(&self) -> Option<Ports> {
         match *self {
@@ -178,13 +179,13 @@ impl Payload {
 /// The start of a packet, as an error quotes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quote {
-    /// Its sender.
+    /// The quoted packet's sender.
     pub source: Ipv4Addr,
-    /// Its receiver.
+    /// The quoted packet's receiver.
     pub destination: Ipv4Addr,
-    /// Its protocol.
+    /// The quoted packet's protocol.
     pub protocol: u8,
-    /// Its ports, if it has any and the quote is long enough.
+    /// The quoted packet's ports, if it has any and the quote is long enough.
     pub ports: Option<Ports>,
 }
 

@@ -1,12 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Sets of ports.
+//!
+//! A [`PortSet`] keeps the [`Form`] in which the operator wrote it: a range, a PSID or a mask. All
+//! arithmetic is done on its [`Shape`], which is either one [`Run`] of consecutive ports, or the ports
+//! that fit a mask. For bitmaps, a shape can be cut into a [`Word`] for every 64 ports.
 
 mod words;
 
 use core::fmt;
 
 pub use words::Word;
+
+/// The first port that is not a system port (RFC 6335, section 6).
+pub const FIRST_USER_PORT: u16 = 1024;
+
+/// The number of ports from [`FIRST_USER_PORT`] on. The pool lends these of each address.
+pub const USER_PORTS: u32 = (1 << 16) - FIRST_USER_PORT as u32;
 
 /// A port set, in the form that the operator wrote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,7 +140,8 @@ impl PortSet {
                 Shape::masked(
                     low_bits(below_offset) & !low_bits(below_psid),
                     psid.checked_shl(below_psid).unwrap_or(0),
-                    // The offset bits may not all be zero. Without any, this wraps to 0.
+                    // The PSID's offset bits may not all be zero. Without an offset, this wraps to
+                    // 0.
                     low_bits(below_offset).wrapping_add(1),
                 )
             }
@@ -178,16 +189,16 @@ impl Run {
     }
 }
 
-/// What every form reduces to. Sorting puts combs of one mask and floor next to each other.
+/// What every [`Form`] reduces to. Sorting puts the sets of one mask and floor side by side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shape {
-    /// One run.
+    /// One run of consecutive ports.
     Range(Run),
-    /// Runs of equal length, none of which touch.
+    /// The ports that fit a mask: runs of equal length, none of which touch.
     Masked {
         /// The bits that all members share. Never 0.
         mask: u16,
-        /// No member is lower. Either 0, or one bit above all those of `mask`.
+        /// The bound below which no port is a member: 0, or one bit above all those of `mask`.
         floor: u16,
         /// The value of the shared bits.
         value: u16,
@@ -239,7 +250,7 @@ impl Shape {
         }
     }
 
-    /// The member at a position, counted from 0 and going round.
+    /// The member at a position, counted from 0. Beyond the last member, the count starts again.
     pub fn nth(self, position: u32) -> u16 {
         let position = position.checked_rem(self.size()).unwrap_or(0);
         match self {
@@ -284,7 +295,7 @@ impl Shape {
     }
 }
 
-/// How many ports that fit the mask lie below a comb's floor.
+/// How many ports that fit the mask lie below the floor.
 fn members_below(mask: u16, floor: u16) -> u32 {
     u32::from(floor) >> mask.count_ones()
 }

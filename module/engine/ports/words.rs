@@ -7,7 +7,7 @@ use super::Shape;
 /// The bits of a port that give its place in its word.
 const PLACE: u16 = Word::PORTS - 1;
 
-/// Part of a set.
+/// The part of a set that lies among 64 consecutive ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Word {
     /// The port of the lowest bit, which is a multiple of 64.

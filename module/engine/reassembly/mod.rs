@@ -2,10 +2,14 @@
 
 //! Holds fragments until their datagram is complete.
 //!
-//! The kernel's own queues share one limit, and refuse everybody's fragments once it is reached.
-//! Here each sender's datagrams lie in one shard, of which it may fill half. Whoever needs room
-//! gives up their own oldest datagram, and only in a full shard the oldest of anyone. A flood
-//! of incomplete datagrams thus displaces itself.
+//! Only a datagram's first fragment has its ports, so a shared address needs the whole datagram. The
+//! datapath describes each piece as a [`Fragment`], and gives it to its direction's [`Reassembler`].
+//! That returns a [`Datagram`] once the last piece has come, and reports each [`Loss`].
+//!
+//! The kernel's own queues share one limit, and refuse everybody's fragments once it is reached. Here
+//! each sender's datagrams lie in one shard, of which the sender may fill half. A sender who needs room
+//! loses its own oldest datagram, and only a full shard loses the oldest of anyone. A flood of
+//! incomplete datagrams thus displaces itself.
 
 use core::net::Ipv6Addr;
 
@@ -23,16 +27,16 @@ const DATAGRAMS_PER_SHARD: usize = 256;
 /// Enough for the largest datagram in fragments of 280 bytes.
 const MAX_PIECES: usize = 256;
 
-/// Who answers for a datagram's memory.
+/// Whose share of memory a datagram takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
     /// A subscriber.
     Subscriber(Prefix),
-    /// A host of the Internet, toward one of our addresses.
+    /// A host of the Internet, by its address and the public address that it sends to.
     Remote([u8; 8]),
 }
 
-/// Tells the B4s of one subscriber apart, as far as they do not collide on purpose.
+/// A hash of a B4's address, which tells the B4s of one subscriber apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Softwire(u64);
 
@@ -55,13 +59,13 @@ pub enum Identity {
 /// Describes a fragment.
 #[derive(Clone, Copy, Debug)]
 pub struct Fragment {
-    /// Who answers for it.
+    /// Whose share of memory the fragment takes.
     pub sender: Sender,
-    /// Its datagram.
+    /// The datagram that the fragment belongs to.
     pub identity: Identity,
-    /// Where its payload belongs.
+    /// Where the fragment's payload belongs in the datagram.
     pub offset: usize,
-    /// The length of its payload.
+    /// The length of the fragment's payload.
     pub len: usize,
     /// Whether more payload follows.
     pub more: bool,
@@ -102,11 +106,11 @@ impl Fragment {
 /// Fragments that were dropped together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Loss {
-    /// Whose they were.
+    /// The sender of the fragments.
     pub sender: Sender,
-    /// Why they were dropped.
+    /// Why the fragments were dropped.
     pub reason: Reason,
-    /// How many there were.
+    /// The number of fragments.
     pub fragments: usize,
 }
 
@@ -123,7 +127,7 @@ pub struct Datagram<P> {
     started: Instant,
     memory: usize,
     received: usize,
-    /// Known once the last fragment has come.
+    /// The datagram's length, which is known once its last fragment has come.
     len: Option<usize>,
     marks: ecn::Marks,
     pieces: AtomicVec<Piece<P>>,
@@ -148,7 +152,7 @@ impl<P> Datagram<P> {
         self.pieces.len()
     }
 
-    /// The DSCP and ECN of the whole, unless a mark of congestion would be lost.
+    /// The DSCP and ECN of the whole datagram, or `None` if a mark of congestion would be lost.
     pub fn tos(&self) -> Option<u8> {
         self.marks.merged()
     }
@@ -207,12 +211,13 @@ struct Shard<P>(AtomicVec<Option<Datagram<P>>>);
 enum Step<P> {
     Held,
     Complete(Datagram<P>),
-    /// It was dropped, perhaps with its datagram.
+    /// The fragment was dropped, perhaps with its datagram.
     Refused(Reason, Option<Datagram<P>>),
 }
 
 impl<P> Shard<P> {
-    /// Takes out the oldest of some datagrams, if they exceed a share of the shard.
+    /// Takes out the oldest of the datagrams that `among` picks, if together they exceed either
+    /// limit.
     fn evict(
         &mut self,
         among: impl Fn(&Datagram<P>) -> bool,
@@ -255,7 +260,7 @@ impl<P> Shard<P> {
             Ok(()) if datagram.is_complete() => return Step::Complete(datagram),
             Ok(()) => Step::Held,
             Err(reason @ Reason::FragmentDuplicate) => Step::Refused(reason, None),
-            // An overlap condemns the whole datagram (RFC 5722).
+            // After an overlap, the whole datagram must be dropped (RFC 5722).
             Err(reason) => return Step::Refused(reason, Some(datagram)),
         };
         *slot = Some(datagram);
@@ -270,7 +275,7 @@ pub struct Reassembler<P> {
 }
 
 impl<P: Unpin> Reassembler<P> {
-    /// One that holds nothing.
+    /// An empty reassembler.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             shards: LockArray::new(SHARDS, || Shard(AtomicVec::default()))?,

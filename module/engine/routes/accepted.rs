@@ -2,10 +2,10 @@
 
 //! The IPv4 addresses that the kernel's routing has lately accepted.
 //!
-//! While no rule ties a packet's source to its destination, the kernel judges each of the two on its
-//! own. So a packet needs no look-up once each of its addresses has passed one. That saves a fifth
-//! of the fast path's time. An address costs one look-up in each generation of the routes, so BGP
-//! can start new generations often.
+//! While no routing rule ties a packet's source to its destination, the kernel judges each of the
+//! two on its own. So a packet needs no look-up once each of its addresses has passed one. That
+//! saves a fifth of the fast path's time. An address costs only one look-up after each change of
+//! the routes, so frequent changes by BGP do little harm.
 
 use core::net::Ipv4Addr;
 
@@ -27,14 +27,15 @@ pub struct RouteInputs {
 /// The accepted addresses of one /26.
 #[derive(Clone, Copy, Default)]
 struct Block {
-    /// The interface, the DSCP and the prefix.
+    /// The interface, the DSCP and the /26, packed together.
     key: u64,
     generation: u32,
     mtu: u32,
     members: u64,
 }
 
-/// A set of addresses, each with the MTU of its route. It forgets some to make room for others.
+/// A set of addresses, each with the MTU of its route. An address may be forgotten to make room for
+/// another.
 #[derive(Default)]
 pub struct AcceptedAddresses(Vec<Block>);
 
@@ -79,8 +80,8 @@ impl AcceptedAddresses {
         }
     }
 
-    /// The place and the key of an address's block, and its bit there. The blocks of one prefix lie in
-    /// a row, so they never displace each other.
+    /// The place and the key of an address's block, and the address's bit there. The blocks of one
+    /// prefix lie side by side, so they never displace each other.
     #[inline(always)]
     fn locate(&self, under: RouteInputs, address: Ipv4Addr) -> (usize, u64, u64) {
         let (address, kind) = (

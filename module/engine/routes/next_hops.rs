@@ -11,7 +11,7 @@ use core::net::Ipv6Addr;
 use crate::engine::prefix::{bits_of, Bits, Prefix};
 use crate::platform::{NoMemory, Vec};
 
-/// ECMP spreads this many groups of flows, so weights are kept to within one part in so many.
+/// ECMP spreads this many groups of flows, so the weights of next hops are kept to one part in 64.
 pub const FLOW_GROUPS: usize = 64;
 
 const MAX_PREFIXES: usize = 128;
@@ -36,8 +36,8 @@ impl FlowGroup {
 
     /// The group's hash for the kernel's ECMP: 31 bits, and never 0.
     ///
-    /// The groups' hashes are evenly spaced for hash-threshold. They differ by an odd number, so that
-    /// they also fall evenly on the buckets of a resilient group.
+    /// The groups' hashes are evenly spaced, as hash-threshold ECMP needs. They differ by an odd
+    /// number, so that they also fall evenly on the buckets of a resilient next-hop group.
     pub fn multipath_hash(self) -> u32 {
         const SPACING: u32 = (1 << 31) / FLOW_GROUPS as u32 + 1;
         u32::from(self.0)
@@ -67,7 +67,7 @@ impl Entry {
 /// One CPU's next hops, of any type `H`.
 pub struct RouteCache<H> {
     generation: u64,
-    /// The first `len` are in use, in the order of their addresses.
+    /// The prefixes, in the order of their addresses. Only the first `len` are in use.
     entries: Vec<Entry>,
     len: usize,
     hops: Vec<Option<H>>,
@@ -120,7 +120,7 @@ impl<H: PartialEq> RouteCache<H> {
         }
     }
 
-    /// Lets go of all next hops.
+    /// Forgets all prefixes and next hops.
     pub fn clear(&mut self) {
         (self.len, self.failures) = (0, 0);
         self.hops.fill_with(|| None);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The path MTUs that "packet too big" has taught us, by B4.
+//! The path MTUs that have been learned from "packet too big", by B4.
 //!
-//! The kernel would keep each with one next hop only, and just some thousands of them. This table
-//! has room for 262,144 and takes no lock. A flag in the row spares all other subscribers the
+//! The kernel would keep each MTU with one next hop only, and just some thousands of them. This
+//! table has room for 262,144 and takes no lock. A flag in the row spares all other subscribers the
 //! look-up.
 
 use core::net::Ipv6Addr;
@@ -29,7 +29,7 @@ type Set = [AtomicU64; WAYS];
 struct Entry {
     /// A keyed hash of the B4.
     tag: u32,
-    /// 0 in an empty entry.
+    /// The MTU, or 0 in an empty entry.
     mtu: u16,
     /// The last second in which the entry holds.
     end: u16,
@@ -49,7 +49,7 @@ impl Entry {
         (u64::from(self.tag) << 32) | (u64::from(self.mtu) << 16) | u64::from(self.end)
     }
 
-    /// The seconds that the entry has left after this one, unless it is empty or has ended.
+    /// The seconds that the entry has left after the second `now`, unless it is empty or has ended.
     fn life(self, now: u32) -> Option<u16> {
         Some(self.end.wrapping_sub(now as u16))
             .filter(|&left| self.mtu != 0 && left <= MAX_LIFETIME)
@@ -67,7 +67,7 @@ struct Place {
 pub struct PathMtus {
     pages: Vec<OnceBox<AtomicVec<Set>>>,
     key: HashKey,
-    /// The last second in which the pool's subscribers, who have no row to flag, have any entry.
+    /// The last second in which any subscriber of the pool has an entry. Those have no row to flag.
     pool_end: AtomicU32,
     next_sweep: AtomicU32,
 }
@@ -114,7 +114,7 @@ impl PathMtus {
         let (place, now) = (self.place_of(b4), cx.environment.seconds());
         let end = now.saturating_add(lifetime.min(MAX_LIFETIME.into()));
         let word = match self.entry_at(&place, now) {
-            // RFC 8201, section 4
+            // An error never raises an MTU (RFC 8201, section 4).
             Some((_, entry)) if entry.mtu <= mtu => None,
             Some((word, _)) => Some(word),
             None => Some(self.vacancy_at(&place, now)?),

@@ -2,7 +2,7 @@
 
 //! The options that name network interfaces: `fast-access`, `fast-internet` and `underlay`.
 //!
-//! These are apart from the other options, because the kernel changes them too: an option follows
+//! These options are apart from the others, because the kernel changes them too: an option follows
 //! an interface that is renamed. A name need not exist, and applies to whichever interface gets it.
 
 /// The most bytes in an interface's name.

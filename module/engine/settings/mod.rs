@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! A device's options.
+//!
+//! [`Settings`] is a plain value, which a change replaces whole under RCU. So a packet sees one
+//! consistent set of options. The options that name network interfaces are in [`interfaces`].
+//! `docs/options.md` describes each option for operators.
 
 pub mod interfaces;
 
@@ -8,11 +12,13 @@ use core::fmt;
 use core::net::Ipv6Addr;
 
 use crate::engine::address;
-use crate::engine::nat::{MAX_SOFTWIRES, PORTS_PER_ADDRESS};
-use crate::engine::netlink::SettingsAttr;
 use crate::engine::packet::transport::Payload;
 use crate::engine::packet::{icmp, ipv4, ipv6, tcp};
+use crate::engine::ports::USER_PORTS;
 use crate::engine::prefix::HOST_LEN;
+
+/// The highest value of `max-softwires`.
+pub const MAX_SOFTWIRES: u32 = 16;
 
 const MAX_ERROR_RATE: u32 = 1_000_000;
 
@@ -29,11 +35,11 @@ pub const MSS_CLAMP_OFF: u32 = 0;
 pub const MSS_CLAMP_AUTO: u32 = u32::MAX;
 
 numbered! {
-    /// What a row does with a source that is not among its ports.
+    /// What a row does with a packet whose source is not among the row's ports.
     pub enum Mode: u8 {
-        /// It refuses the packet.
+        /// The row refuses the packet.
         Strict = 0, "strict";
-        /// It translates the packet into its ports.
+        /// The row translates the packet into its ports.
         Compat = 1, "compat";
     }
 }
@@ -41,7 +47,7 @@ numbered! {
 /// The options of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// Our end of the tunnels. A device made by `ip link add` has none at first.
+    /// The AFTR's end of the tunnels. A device made by `ip link add` has none at first.
     pub local: Option<Ipv6Addr>,
     /// The ICMP type of "port restricted", or `None` to send ICMPv6 instead.
     pub icmp_type: Option<u8>,
@@ -53,7 +59,7 @@ pub struct Settings {
     pub path_mtu: u32,
     /// Whether an oversize packet with DF is refused, rather than sent in IPv6 fragments.
     pub reject_df: bool,
-    /// The highest MSS that a SYN may carry, or one of the two constants.
+    /// The highest MSS that a SYN may carry, or [`MSS_CLAMP_OFF`] or [`MSS_CLAMP_AUTO`].
     pub mss_clamp: u32,
     /// Whether subscribers can reach each other.
     pub hairpin: bool,
@@ -67,43 +73,43 @@ pub struct Settings {
     pub filter_by_address: bool,
     /// The prefix length that identifies a subscriber without a row.
     pub subscriber_mask: u8,
-    /// B4 addresses at a time for one subscriber.
+    /// The most B4 addresses that one subscriber may use at a time.
     pub max_softwires: u32,
     /// The least seconds between two changes of a subscriber's B4 address.
     pub migrate_interval: u32,
     /// Seconds that a UDP mapping outlives its last outbound packet.
     pub udp_timeout: u32,
-    /// The same for ICMP echo.
+    /// Seconds that an ICMP echo mapping outlives its last outbound packet.
     pub icmp_timeout: u32,
     /// Seconds that an established TCP connection may be idle.
     pub tcp_timeout: u32,
-    /// The same before the handshake is complete.
+    /// Seconds that a TCP connection may be idle before its handshake is complete.
     pub tcp_opening_timeout: u32,
-    /// The same after a FIN from each side, or a reset.
+    /// Seconds that a TCP connection is kept after a FIN from each side, or a reset.
     pub tcp_closing_timeout: u32,
-    /// Mappings for one subscriber.
+    /// The most mappings of one subscriber.
     pub max_mappings: u32,
     /// New mappings a second for one subscriber.
     pub mapping_rate: u32,
-    /// Mappings for the device.
+    /// The most mappings of the device.
     pub device_max_mappings: u32,
     /// The ports in a block of the pool.
     pub block_size: u32,
-    /// Blocks for one subscriber.
+    /// The most blocks of one subscriber.
     pub max_blocks: u32,
     /// Seconds that a block is idle before it goes back.
     pub block_rest: u32,
-    /// Requested mappings for one subscriber.
+    /// The most mappings that one subscriber may request by PCP or NAT-PMP.
     pub max_leases: u32,
     /// Requests of PCP and NAT-PMP a second for one subscriber.
     pub request_rate: u32,
-    /// Whether active FTP is translated.
+    /// Whether the ALG for active FTP is on.
     pub alg_ftp: bool,
-    /// The same for RTSP with RTP.
+    /// Whether the ALG for RTSP with RTP is on.
     pub alg_rtsp: bool,
-    /// The same for PPTP with GRE.
+    /// Whether the ALG for PPTP with GRE is on.
     pub alg_pptp: bool,
-    /// The same for ESP.
+    /// Whether the ALG for ESP is on.
     pub alg_esp: bool,
 }
 
@@ -158,8 +164,8 @@ pub enum SettingsError {
     LocalNotUnicast,
     /// The ICMP type already has a meaning.
     IcmpTypeInUse(u8),
-    /// The option lies outside these bounds.
-    OutOfRange(SettingsAttr, u32, u32),
+    /// The option of this name lies outside these bounds.
+    OutOfRange(&'static str, u32, u32),
 }
 
 impl fmt::Display for SettingsError {
@@ -170,7 +176,7 @@ impl fmt::Display for SettingsError {
                 write!(f, "icmp-type {kind} already has a meaning; use 253 or 254")
             }
             Self::OutOfRange(option, min, max) => {
-                write!(f, "{} must be from {min} to {max}", option.name())
+                write!(f, "{option} must be from {min} to {max}")
             }
         }
     }
@@ -189,38 +195,52 @@ impl Settings {
             true => Ok(()),
             false => Err(SettingsError::OutOfRange(option, min, max)),
         };
-        use SettingsAttr::*;
         if !matches!(self.mss_clamp, MSS_CLAMP_OFF | MSS_CLAMP_AUTO) {
-            within(MssClamp, self.mss_clamp, MIN_MSS, u16::MAX.into())?;
+            within("mss-clamp", self.mss_clamp, MIN_MSS, u16::MAX.into())?;
         }
         let rules = [
-            (ErrorRate, self.error_rate, 1, MAX_ERROR_RATE),
-            (DeviceErrorRate, self.device_error_rate, 1, MAX_ERROR_RATE),
-            (PathMtu, self.path_mtu, ipv6::MIN_MTU.into(), 0xffff),
-            (ReassemblyMemory, self.reassembly_memory, 1, 4095),
-            // RFC 8200, section 4.5
-            (ReassemblyTimeout, self.reassembly_timeout, 1, 60),
+            ("error-rate", self.error_rate, 1, MAX_ERROR_RATE),
             (
-                SubscriberMask,
+                "device-error-rate",
+                self.device_error_rate,
+                1,
+                MAX_ERROR_RATE,
+            ),
+            ("path-mtu", self.path_mtu, ipv6::MIN_MTU.into(), 0xffff),
+            ("reassembly-memory", self.reassembly_memory, 1, 4095),
+            // RFC 8200, section 4.5
+            ("reassembly-timeout", self.reassembly_timeout, 1, 60),
+            (
+                "subscriber-mask",
                 self.subscriber_mask.into(),
                 1,
                 HOST_LEN.into(),
             ),
-            (MaxSoftwires, self.max_softwires, 1, MAX_SOFTWIRES),
-            (MigrateInterval, self.migrate_interval, 0, MAX_SECONDS),
-            (UdpTimeout, self.udp_timeout, 1, MAX_SECONDS),
-            (IcmpTimeout, self.icmp_timeout, 1, MAX_SECONDS),
-            (TcpTimeout, self.tcp_timeout, 1, MAX_SECONDS),
-            (TcpOpeningTimeout, self.tcp_opening_timeout, 1, MAX_SECONDS),
-            (TcpClosingTimeout, self.tcp_closing_timeout, 1, MAX_SECONDS),
-            (MaxMappings, self.max_mappings, 1, 3 << 16),
-            (MappingRate, self.mapping_rate, 1, 100_000_000),
-            (DeviceMaxMappings, self.device_max_mappings, 1, 1 << 29),
-            (BlockSize, self.block_size, 8, PORTS_PER_ADDRESS),
-            (MaxBlocks, self.max_blocks, 1, 128),
-            (BlockRest, self.block_rest, 0, MAX_SECONDS),
-            (MaxLeases, self.max_leases, 0, 1 << 17),
-            (RequestRate, self.request_rate, 1, MAX_ERROR_RATE),
+            ("max-softwires", self.max_softwires, 1, MAX_SOFTWIRES),
+            ("migrate-interval", self.migrate_interval, 0, MAX_SECONDS),
+            ("udp-timeout", self.udp_timeout, 1, MAX_SECONDS),
+            ("icmp-timeout", self.icmp_timeout, 1, MAX_SECONDS),
+            ("tcp-timeout", self.tcp_timeout, 1, MAX_SECONDS),
+            (
+                "tcp-opening-timeout",
+                self.tcp_opening_timeout,
+                1,
+                MAX_SECONDS,
+            ),
+            (
+                "tcp-closing-timeout",
+                self.tcp_closing_timeout,
+                1,
+                MAX_SECONDS,
+            ),
+            ("max-mappings", self.max_mappings, 1, 3 << 16),
+            ("mapping-rate", self.mapping_rate, 1, 100_000_000),
+            ("device-max-mappings", self.device_max_mappings, 1, 1 << 29),
+            ("block-size", self.block_size, 8, USER_PORTS),
+            ("max-blocks", self.max_blocks, 1, 128),
+            ("block-rest", self.block_rest, 0, MAX_SECONDS),
+            ("max-leases", self.max_leases, 0, 1 << 17),
+            ("request-rate", self.request_rate, 1, MAX_ERROR_RATE),
         ];
         rules
             .iter()
@@ -246,8 +266,8 @@ impl Settings {
         }
     }
 
-    /// Whether this is ICMP that must not cross the AFTR. Only we may tell a CPE its ports, and a
-    /// tunnel has no other router to redirect to.
+    /// Whether the payload is ICMP that must not cross the AFTR. Only the AFTR may tell a CPE its
+    /// ports, and a tunnel has no other router to redirect to.
     #[inline(always)]
     pub fn forbids(&self, payload: &Payload) -> bool {
         matches!(*payload, Payload::Icmp { kind } if Some(kind) == self.icmp_type || kind == icmp::REDIRECT)

@@ -11,10 +11,10 @@ use crate::platform::{Block, NoMemory, RcuSlice, ReadGuard, Vec};
 /// An address, and how many rows name it.
 type Usage = (u128, i32);
 
-/// Sorted by address.
+/// The addresses in use, sorted.
 pub(super) struct AftrSet(RcuSlice<Usage>);
 
-/// The set being worked out.
+/// The next contents of the set, while a change counts its rows.
 #[derive(Default)]
 pub(super) struct Tally(Vec<Usage>);
 
@@ -24,7 +24,7 @@ impl Tally {
         let Some(aftr) = aftr.map(u128::from) else {
             return Ok(());
         };
-        // Tables name few addresses, so this keeps the list short.
+        // Tables name few addresses, so merging with a recent entry keeps the list short.
         match self.0.iter_mut().rev().take(16).find(|(a, _)| *a == aftr) {
             Some((_, count)) => *count = count.saturating_add(rows),
             None => self.0.push((aftr, rows))?,

@@ -12,10 +12,10 @@ use crate::engine::collections::sort::sort_by_key;
 use crate::engine::prefix::bits_of;
 use crate::platform::{relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
-/// Rows in a new leaf. With its length, it just fits an allocation of 1 KiB.
+/// The rows in a new leaf. With its length, the leaf just fits an allocation of 1 KiB.
 const LEAF_ROWS: usize = 250;
 
-/// An edit copies its leaf, so one that outgrows this has the index cut anew.
+/// An edit copies its whole leaf, so the index is rebuilt when a leaf grows beyond this.
 const MAX_LEAF_ROWS: usize = 16_384;
 
 /// Orders rows by subscriber, then IPv4 address, then lowest port. No two rows have the same.
@@ -23,7 +23,7 @@ const MAX_LEAF_ROWS: usize = 16_384;
 pub struct Key([u64; 3]);
 
 impl Key {
-    /// The key of such a row.
+    /// The key of the row with this subscriber, public address and lowest port.
     pub fn new(b4: Ipv6Addr, ipv4: Ipv4Addr, first_port: u16) -> Self {
         let [high, low] = bits_of(b4);
         let rest = (u64::from(u32::from(ipv4)) << 16) | u64::from(first_port);
@@ -51,6 +51,26 @@ pub(super) struct B4Patch {
     pub(super) overfills_a_leaf: bool,
 }
 
+/// A place in the index. Chained iterators would do, but their copies took kilobytes of the stack.
+#[derive(Default)]
+pub(super) struct Cursor<'a> {
+    ids: &'a [RowId],
+    later_leaves: &'a [RcuSlice<RowId>],
+}
+
+impl<'a> Cursor<'a> {
+    pub(super) fn next(&mut self, guard: &'a ReadGuard) -> Option<RowId> {
+        loop {
+            if let Some((&id, rest)) = self.ids.split_first() {
+                self.ids = rest;
+                return Some(id);
+            }
+            let (leaf, rest) = self.later_leaves.split_first()?;
+            (self.ids, self.later_leaves) = (leaf.get(guard), rest);
+        }
+    }
+}
+
 pub(super) struct B4Index {
     /// The lowest key that belongs in each leaf but the first.
     fences: Vec<Key>,
@@ -71,17 +91,19 @@ impl B4Index {
         Ok(Self { fences, leaves })
     }
 
-    pub(super) fn ids_from<'a>(
+    #[inline(never)]
+    pub(super) fn rows_from<'a>(
         &'a self,
         start: Key,
         store: &Store,
         guard: &'a ReadGuard,
-    ) -> impl Iterator<Item = RowId> + 'a {
+    ) -> Cursor<'a> {
         let leaves = self.leaves.get(self.leaf_of(start)..).unwrap_or_default();
-        let mut leaves = leaves.iter().map(|leaf| leaf.get(guard));
-        let first = leaves.next().unwrap_or_default();
-        let (_, from_start) = split_at_key(first, start, store, guard);
-        from_start.iter().chain(leaves.flatten()).copied()
+        let Some((first, later_leaves)) = leaves.split_first() else {
+            return Cursor::default();
+        };
+        let (_, ids) = split_at_key(first.get(guard), start, store, guard);
+        Cursor { ids, later_leaves }
     }
 
     /// The last row whose key is below `end`.
@@ -142,7 +164,7 @@ fn key_at(id: RowId, store: &Store, guard: &ReadGuard) -> Key {
     row_ref.map(|row_ref| row_ref.key()).unwrap_or_default()
 }
 
-/// The rows below `key`, and the others.
+/// Splits sorted rows into those below `key`, and the others.
 fn split_at_key<'a>(
     ids: &'a [RowId],
     key: Key,

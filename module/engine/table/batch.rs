@@ -8,13 +8,13 @@ use crate::platform::{NoMemory, Vec};
 
 /// A list of rows and their labels.
 #[derive(Default)]
-pub struct Batch {
+pub struct RowBatch {
     rows: Vec<(Row, u32)>,
-    /// The labels, end to end. Each row holds where its own ends.
+    /// The labels, end to end. The number beside each row says where its label ends.
     labels: Vec<u8>,
 }
 
-impl Batch {
+impl RowBatch {
     /// A batch with room for this many rows.
     pub fn with_capacity(rows: usize) -> Result<Self, NoMemory> {
         let rows = Vec::with_capacity(rows)?;
@@ -39,12 +39,13 @@ impl Batch {
         self.rows.iter().map(|(row, _)| row)
     }
 
-    /// The same, with their labels.
+    /// The rows and their labels, in the order in which they came.
     pub fn with_labels(&self) -> impl Iterator<Item = (&Row, &[u8])> {
         (0..self.count()).filter_map(|at| self.labelled(at))
     }
 
-    /// The rows and their labels, by address and port. Stored so, they are quickest to find.
+    /// The rows and their labels, by address and port. The row predictor needs them stored in this
+    /// order.
     pub(super) fn in_order(&self) -> Result<impl Iterator<Item = (&Row, &[u8])>, NoMemory> {
         let keyed = self
             .rows()

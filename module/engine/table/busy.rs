@@ -16,7 +16,7 @@ use crate::platform::{Counters, GracePeriod, LockArray, NoMemory, Vec};
 
 const SLOTS: usize = 128;
 
-/// A row asks for its slot once in this many packets, so the busiest row is nearly always first.
+/// A row tries to claim its slot once in this many packets, so the busiest row nearly always wins.
 const PACKETS_PER_CLAIM: u64 = 1024;
 
 /// A row keeps its slot while it has this many packets between two calls of [`BusyRows::review`].
@@ -25,7 +25,7 @@ const MIN_PACKETS_PER_REVIEW: u64 = 50_000;
 /// The owner of a slot that any row may claim.
 const FREE: u32 = u32::MAX;
 
-/// Added to the owner of a slot that takes no new counts.
+/// The flag in `owners` for a slot that takes no new counts.
 const CLOSING: u32 = 1 << 31;
 
 /// What is counted for a row.
@@ -43,14 +43,15 @@ const FIELDS: usize = Field::Drops as usize + 1;
 /// A value for each [`Field`], in their order.
 pub(super) type Counts = [u64; FIELDS];
 
-/// What only readers of a slot's counters need to know.
+/// What a reader of a slot's counters needs, under the slot's lock.
 #[derive(Default)]
 struct SlotState {
-    /// The sums of the slot's counters when its last owner left. They are never set back to zero.
+    /// The sums of the slot's counters when its last owner left. The counters are never set back to
+    /// zero.
     start: Counts,
     /// The owner's packets at the last review.
     reviewed_packets: u64,
-    /// Passes when no CPU can be counting in a closing slot any more.
+    /// A grace period, after which no CPU can still be counting in the closing slot.
     closing: Option<GracePeriod>,
 }
 
@@ -89,7 +90,8 @@ impl BusyRows {
             .add(counter_of(slot_of(id), field as usize), value);
     }
 
-    /// Learns that one of the row's own counts of packets has grown, and may give it its slot.
+    /// Lets a row claim its slot now and then. `before` is its own count, to which `packets` were
+    /// just added.
     #[inline(always)]
     pub(super) fn note_growth(&self, id: RowId, before: u64, packets: u64) {
         let is_due = before ^ before.wrapping_add(packets) >= PACKETS_PER_CLAIM;
@@ -99,7 +101,7 @@ impl BusyRows {
         }
     }
 
-    /// A row's totals, given a way to read what it holds itself.
+    /// A row's totals. `own` reads the counts that the row holds itself.
     pub(super) fn totals(&self, id: RowId, own: impl Fn() -> Counts) -> Counts {
         let with_slot = self.if_owner(id, |state| {
             let mut totals = own();
@@ -116,7 +118,8 @@ impl BusyRows {
         self.if_owner(id, |state| self.free(slot_of(id), state));
     }
 
-    /// Takes back the slots of rows that have calmed down. `repay` adds a slot's counts to its row.
+    /// Takes back the slots of rows that have calmed down. `merge_into_row` adds a slot's counts to
+    /// its row.
     pub(super) fn review(&self, merge_into_row: impl Fn(RowId, Counts)) {
         for (slot, owner) in self.owners.iter().enumerate() {
             let id = RowId(self.owner(slot) & !CLOSING);

@@ -2,7 +2,8 @@
 
 //! Changes the table.
 //!
-//! Each change first does all that can fail, out of the readers' sight, and then publishes.
+//! Each change first does all that can fail, where no reader sees it, and then publishes the
+//! result.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -13,13 +14,13 @@ use super::port_index::PortIndex;
 use super::row::{Row, Selector};
 use super::slots::Slots;
 use super::store::RowId;
-use super::{Batch, Error, Key, RowRef, Table, MAX_ROWS};
+use super::{Error, Key, RowBatch, RowRef, Table, MAX_ROWS};
 use crate::engine::collections::slices::runs;
 use crate::engine::collections::sort::sort_by_key;
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::platform::{new_arc, relax, ReadGuard, Vec};
 
-/// The right to change one [`Table`], and what only its holder needs to know.
+/// The right to change one [`Table`], and the bookkeeping that only a writer needs.
 #[derive(Default)]
 pub struct Editor {
     slots: Slots,
@@ -38,7 +39,7 @@ impl Editor {
     pub fn load(
         &mut self,
         table: &Table,
-        batch: &Batch,
+        batch: &RowBatch,
         mut on_removed: impl FnMut(Prefix),
     ) -> Result<(), Error> {
         let old = table.by_b4.hold().map(|index| index.all_ids());
@@ -51,7 +52,8 @@ impl Editor {
             .and_then(|()| carry_over(table, batch, &old, &mut ids, &mut kept))
             .and_then(|()| self.publish_whole(table, batch, &ids, &old, &kept));
 
-        // Publishing waited for the readers of the old rows, and refused rows never had any.
+        // These slots have no readers: publishing has waited for those of old rows, and refused
+        // rows never had any.
         let unused = if result.is_ok() { &old } else { &ids };
         for &id in unused.iter() {
             if kept.get(id.0 as usize) != Some(&true) {
@@ -67,7 +69,7 @@ impl Editor {
     }
 
     /// Adds rows, all or none.
-    pub fn add(&mut self, table: &Table, batch: &Batch) -> Result<(), Error> {
+    pub fn add(&mut self, table: &Table, batch: &RowBatch) -> Result<(), Error> {
         if table.rows().saturating_add(batch.count()) > MAX_ROWS {
             return Err(Error::TooManyRows);
         }
@@ -108,11 +110,12 @@ impl Editor {
         Ok(())
     }
 
-    /// Finds a slot for each row: the one it has now if it is unchanged, or else a new one.
+    /// Finds a slot for each row of a load: its present slot if the row is unchanged, or else a new
+    /// one. `kept` marks the slots that stay.
     fn place(
         &mut self,
         table: &Table,
-        batch: &Batch,
+        batch: &RowBatch,
         ids: &mut Vec<RowId>,
         kept: &mut [bool],
     ) -> Result<(), Error> {
@@ -138,7 +141,7 @@ impl Editor {
     fn publish_whole(
         &mut self,
         table: &Table,
-        batch: &Batch,
+        batch: &RowBatch,
         ids: &[RowId],
         old: &[RowId],
         kept: &[bool],
@@ -182,7 +185,7 @@ impl Editor {
             }
         };
         mark(old, false);
-        // A packet is forwarded on the word of `by_port` alone, so this is the moment of change.
+        // `by_port` alone decides where a packet goes, so this is the moment of change.
         let retired = table.change(ids.len(), || {
             table.dynamic_rows.store(dynamic_rows, Relaxed);
             let old_by_port = table.by_port.replace(Some(by_port));
@@ -246,7 +249,7 @@ impl Editor {
         });
         mark(added, true);
 
-        // Rare upkeep. If it finds no memory, lookups are slower but still right.
+        // These rebuilds are rare. If one finds no memory, look-ups are slower but still right.
         if by_port.is_crowded(self.addresses, rows) {
             if let Ok(Ok(index)) = by_port.resized().map(new_arc) {
                 drop(table.by_port.replace(Some(index)));
@@ -275,7 +278,7 @@ fn member(id: RowId, row: &Row) -> Member {
 /// Appends the dynamic rows that stay to `ids`.
 fn carry_over(
     table: &Table,
-    batch: &Batch,
+    batch: &RowBatch,
     old: &[RowId],
     ids: &mut Vec<RowId>,
     kept: &mut [bool],
@@ -285,7 +288,8 @@ fn carry_over(
     }
     let mut named = Vec::collect(batch.rows().map(Row::subscriber))?;
     sort_by_key(&mut named, |&prefix| prefix);
-    // No two of them are nested, or the load fails. So only a neighbour can overlap.
+    // No two named prefixes are nested, or the load fails. So only a neighbour in the order can
+    // overlap.
     let is_named = |subscriber: Prefix| {
         let after = named.partition_point(|&prefix| prefix < subscriber);
         let neighbours = [after.wrapping_sub(1), after].map(|at| named.get(at));
@@ -311,7 +315,8 @@ fn carry_over(
     }
 }
 
-/// The rows must be in the order of their keys, where a prefix is next to what it holds.
+/// Checks that no subscriber's prefix holds another's. The rows must be in the order of their keys,
+/// which puts such prefixes side by side.
 fn check_not_nested(mut rows: impl Iterator<Item = Row>) -> Result<(), Error> {
     let Some(first) = rows.next() else {
         return Ok(());
@@ -324,7 +329,7 @@ fn check_not_nested(mut rows: impl Iterator<Item = Row>) -> Result<(), Error> {
 }
 
 /// Checks new rows against each other and against the table.
-fn check_not_nested_in(table: &Table, batch: &Batch) -> Result<(), Error> {
+fn check_not_nested_in(table: &Table, batch: &RowBatch) -> Result<(), Error> {
     let mut rows = Vec::collect(batch.rows().copied())?;
     sort_by_key(&mut rows, Key::of);
     check_not_nested(rows.iter().copied())?;

@@ -19,7 +19,7 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    /// A search that has yet to run. Without an end, there is nothing to look for.
+    /// A search that has not run yet. Without an end, there is nothing to look for.
     #[inline(always)]
     pub fn new(end: Option<SocketAddrV4>) -> Self {
         Self { end, row: None }
@@ -62,7 +62,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Finds the rows that were not guessed.
+    /// Finds the rows that were not predicted.
     #[inline(never)]
     fn search_index(self, lookups: &mut [Lookup]) {
         let Some(index) = self.table.by_port.get(self.guard) else {

@@ -1,14 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The table of subscribers.
+//! The table: which subscriber has which ports of which public address.
 //!
-//! Rows live in a store, where they never move, so a row that a load leaves unchanged keeps its
-//! counters. Two indexes lead to them: by address and port for every packet, and by B4 for the
-//! packets that fail that lookup. Both are made of small immutable blocks. An edit replaces
-//! the blocks that it touches, and a load replaces the indexes.
+//! A [`row::Row`] is one such binding, as a value. In the table it lives in a slot of the `store`,
+//! where it never moves and has its counters, and a [`RowRef`] points to it there. Two indexes lead to
+//! the rows: `port_index` by address and port, and `b4_index` by B4. Both are made of small immutable
+//! blocks under RCU.
 //!
-//! [`Table`] is the side that readers share, with no lock. [`Editor`] is the side of the one
-//! writer.
+//! A packet asks a [`Reader`] for the owner of its public address and port, without a lock. The
+//! `row_predictor` usually names the row at once, and otherwise the port index is searched. A batch
+//! of packets does this together, with a [`Lookup`] each. The B4 index serves only the packets that
+//! have no owner, such as those from private addresses.
+//!
+//! The one writer holds the [`Editor`]. An edit replaces the blocks that it touches, and a load
+//! replaces both indexes. A row that a load leaves unchanged keeps its slot, and so its counters.
 
 mod aftr_set;
 mod b4_index;
@@ -41,7 +46,7 @@ use row::Selector;
 use store::Store;
 
 pub use b4_index::Key;
-pub use batch::Batch;
+pub use batch::RowBatch;
 pub use editor::Editor;
 pub use lookup::Lookup;
 pub use port_index::Place;
@@ -59,7 +64,7 @@ pub enum Error {
     TooManyRows,
     /// Two rows would hold this port of this address.
     Overlap(Ipv4Addr, u16),
-    /// The first of these subscribers would hold the address of the second.
+    /// This subscriber's prefix would hold this address of another subscriber.
     Nested(Prefix, Ipv6Addr),
     /// A selector picked no row of this B4.
     NoSuchRow(Ipv6Addr),
@@ -79,7 +84,7 @@ pub struct Table {
     aftrs: AftrSet,
     rows: AtomicUsize,
     dynamic_rows: AtomicUsize,
-    /// Twice the number of changes, and odd during one.
+    /// Twice the number of changes so far, plus one during a change.
     version: AtomicU64,
     changed_at: AtomicU64,
 }
@@ -104,7 +109,7 @@ impl Table {
         self.rows.load(Relaxed)
     }
 
-    /// How many of them are dynamic.
+    /// The number of rows that were added on demand.
     pub fn dynamic_rows(&self) -> usize {
         self.dynamic_rows.load(Relaxed)
     }
@@ -114,7 +119,7 @@ impl Table {
         self.version.load(Relaxed) / 2
     }
 
-    /// When the last of them took effect, in nanoseconds since 1970.
+    /// When the last change took effect, in nanoseconds since 1970.
     pub fn changed_at(&self) -> u64 {
         self.changed_at.load(Relaxed)
     }
@@ -140,7 +145,7 @@ impl Table {
     }
 }
 
-/// Looks rows up. It takes no lock and allocates nothing.
+/// Looks rows up, without a lock and without allocating.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     table: &'a Table,
@@ -177,7 +182,7 @@ impl<'a> Reader<'a> {
             .filter(|row_ref| port.is_some() || row_ref.ports().is_whole_address())
     }
 
-    /// The row with an identity that was found in this same [`Reader::version`].
+    /// The row with this number, which must have been found in the same [`Reader::version`].
     #[inline(always)]
     pub fn row(self, id: RowId) -> Option<RowRef<'a>> {
         self.table.store.get(id, self.guard)
@@ -209,10 +214,10 @@ impl<'a> Reader<'a> {
 
     /// The rows from `start` on, in the order of their keys.
     pub fn rows_from(self, start: Key) -> impl Iterator<Item = RowRef<'a>> {
-        let Self { table, guard } = self;
-        let ids = table.by_b4.get(guard).into_iter();
-        ids.flat_map(move |index| index.ids_from(start, &table.store, guard))
-            .filter_map(move |id| table.store.get(id, guard))
+        let index = self.table.by_b4.get(self.guard);
+        let cursor = index.map(|index| index.rows_from(start, &self.table.store, self.guard));
+        let mut cursor = cursor.unwrap_or_default();
+        core::iter::from_fn(move || cursor.next(self.guard)).filter_map(move |id| self.row(id))
     }
 
     /// A subscriber's rows, on one address or on all, lowest address and port first.
@@ -265,7 +270,8 @@ impl<'a> Reader<'a> {
     }
 
     fn selected(self, selector: Selector) -> impl Iterator<Item = RowRef<'a>> {
-        // A whole selector needs no search, however many rows its subscriber has.
+        // A selector with an address and ports needs no search, however many rows its subscriber
+        // has.
         let place = selector.ipv4.zip(selector.ports);
         let only = place.and_then(|(ipv4, ports)| self.owner(ipv4, ports.shape().first()));
         let subscriber = place.is_none().then(|| self.locate(selector.b4)).flatten();

@@ -21,8 +21,8 @@ impl OverlapFinder {
         Ok(Self { taken })
     }
 
-    /// Calls `report` with the position of each set that meets an earlier, unreported one,
-    /// and a port that they share.
+    /// Calls `report` for each set that shares a port with an earlier set, with its position and
+    /// that port. A reported set does not count as an earlier one.
     ///
     /// Any order is correct. Sorted sets of one kind are passed without touching the bitmap.
     pub fn find<B>(
@@ -59,7 +59,8 @@ impl OverlapFinder {
     }
 }
 
-/// An order that is transitive, and holds only between disjoint sets.
+/// Whether the first set comes before the second, in an order that holds only between disjoint
+/// sets. The order is transitive, so checking neighbours is enough.
 fn in_sequence(pair: (Shape, Shape)) -> bool {
     match pair {
         (Shape::Range(a), Shape::Range(b)) => a.last < b.first,

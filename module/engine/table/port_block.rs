@@ -15,10 +15,11 @@ use crate::platform::{prefetch, NoMemory, Vec};
 
 const HEADER_WORDS: usize = 2;
 
-/// The mask of the group of ranges. A comb cannot have it, since it would be one port.
+/// The mask that marks the group of ranges. No masked set has it, since such a set would be one
+/// port, and so a range.
 const RANGE_MASK: u16 = u16::MAX;
 
-/// Ports of a row, as the index holds them.
+/// A row's address and ports, as the index holds them.
 #[derive(Clone, Copy)]
 pub(super) struct Member {
     pub(super) address: Ipv4Addr,
@@ -27,7 +28,7 @@ pub(super) struct Member {
 }
 
 impl Member {
-    /// Equal for the members of one group.
+    /// A number that is equal for the members of one group.
     pub(super) fn group(&self) -> u64 {
         let (mask, floor) = match self.shape {
             Shape::Range(_) => (RANGE_MASK, 0),
@@ -41,12 +42,12 @@ impl Member {
         unpack(self.group()).1
     }
 
-    /// The lowest value that those bits have in this member.
+    /// The lowest value that the bits of [`Self::mask`] have among this member's ports.
     pub(super) fn key(&self) -> u16 {
         unpack(self.entry()).1
     }
 
-    /// The highest such value.
+    /// The highest value that the bits of [`Self::mask`] have among this member's ports.
     pub(super) fn last_key(&self) -> u16 {
         unpack(self.entry()).2
     }
@@ -71,7 +72,7 @@ fn bounds(word: u64) -> core::ops::Range<usize> {
     (word >> 32) as usize..(word as u32) as usize
 }
 
-/// Each group's words: its identity, and the bounds of its entries.
+/// The two words of each group: what tells it from the others, and where its entries lie.
 #[inline(always)]
 fn headers(block: &[u64]) -> impl Iterator<Item = &[u64; HEADER_WORDS]> {
     // The first group's entries start where the groups end.
@@ -105,7 +106,7 @@ pub(super) fn find(block: &[u64], address: Ipv4Addr, port: u16) -> Option<RowId>
 }
 
 /// Starts to bring the entries of an address's first group into the CPU's cache. Of a long group,
-/// that is only those which a binary search reads first.
+/// only the entries that a binary search reads first are fetched.
 #[inline(always)]
 pub(super) fn prefetch_entries(block: &[u64], address: Ipv4Addr) {
     const WORDS_PER_LINE: usize = 8;
@@ -127,7 +128,7 @@ fn search(entries: &[u64], key: u16) -> Option<RowId> {
     (first <= key).then_some(RowId(id))
 }
 
-/// All that a block lists.
+/// The members that a block lists.
 pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
     headers(block).flat_map(|&[group, entries]| {
         let (address, mask, floor) = unpack(group);
@@ -154,7 +155,7 @@ pub(super) fn members(block: &[u64]) -> impl Iterator<Item = Member> + '_ {
     })
 }
 
-/// The members must be sorted by group.
+/// Cuts members that are sorted by group into their groups.
 pub(super) fn groups_of(members: &[Member]) -> impl Iterator<Item = &[Member]> {
     runs(members, |a, b| a.group() == b.group())
 }

@@ -18,7 +18,7 @@ use crate::engine::collections::sort::sort_by_key;
 use crate::engine::ports::Shape;
 use crate::platform::{random, relax, NoMemory, RcuSlice, ReadGuard, Vec};
 
-/// An address with more groups is listed run by run instead, which bounds a lookup.
+/// An address with more groups has its sets listed as ranges instead, which bounds a look-up.
 const MAX_GROUPS: usize = 32;
 
 /// A position in a listing of the addresses.
@@ -37,7 +37,7 @@ pub(super) struct PortPatch {
 pub(super) struct PortIndex {
     buckets: Vec<RcuSlice<u64>>,
     multiplier: u64,
-    /// As they were when the index was built. Edits can only make them miss.
+    /// The predictions are made when the index is built. A later edit can only make them miss.
     predictor: RowPredictor,
 }
 
@@ -159,7 +159,8 @@ impl PortIndex {
     }
 
     fn bucket_of(&self, address: Ipv4Addr) -> usize {
-        // Two rounds, since one spreads consecutive addresses badly under some multipliers.
+        // The hash has two rounds, since one spreads consecutive addresses badly under some
+        // multipliers.
         let mixed = u64::from(u32::from(address)).wrapping_mul(self.multiplier);
         let mixed = (mixed ^ (mixed >> 32)).wrapping_mul(self.multiplier);
         (mixed >> 32) as usize & self.buckets.len().wrapping_sub(1)
@@ -197,13 +198,13 @@ impl PortIndex {
     }
 }
 
-/// A bucket for each address, unless addresses have so few rows that blocks would cost more
-/// memory than rows.
+/// The number of buckets: one for each address, unless the addresses have so few rows that their
+/// blocks would take more memory than the rows.
 fn buckets_for(addresses: usize, rows: usize) -> usize {
     addresses.min(rows / 8).next_power_of_two()
 }
 
-/// The members of each address must be next to each other.
+/// The number of addresses among members that are sorted by address.
 fn count_addresses(members: &[Member]) -> usize {
     runs(members, |a, b| a.address == b.address).count()
 }

@@ -3,8 +3,9 @@
 //! Predicts which of an address's unequal ranges holds a port, from one word.
 //!
 //! The ports are cut into 448 steps, and a bit marks each step at which the next range begins. The
-//! marks up to a port count its range. A port that shares its step with a border may be predicted
-//! wrongly, and then takes the index. For such tables, this saves a sixth of the fast path's time.
+//! number of marks up to a port is then the number of its range. A port that shares its step with a
+//! border may be predicted wrongly, and is then found through the index. For tables of unequal
+//! ranges, this saves a sixth of the fast path's time.
 
 use crate::engine::ports::Run;
 
@@ -27,7 +28,7 @@ fn step_of(port: u32) -> u32 {
 }
 
 impl RangePredictor {
-    /// The ladder of at most [`MAX_RANGES`] ranges in ascending order.
+    /// The predictor for at most [`MAX_RANGES`] ranges in ascending order.
     pub(super) fn of(ranges: impl Iterator<Item = Run> + Clone) -> Self {
         const HALF_A_STEP: u32 = (1 << PORT_BITS_PER_WORD) / STEPS_PER_WORD / 2;
         let (mut predictor, mut lowest_free) = (Self::default(), 0);

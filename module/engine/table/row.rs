@@ -13,12 +13,13 @@ use crate::engine::settings::Mode;
 /// The most bytes in a row's label.
 pub const MAX_LABEL_LEN: usize = 64;
 
-/// Gives ports of an IPv4 address to a B4.
+/// A binding of RFC 7596: ports of an IPv4 address, and the B4 that has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Row {
     /// The subscriber's end of the tunnel, as it was written.
     pub b4: Ipv6Addr,
-    /// The bits of `b4` that identify the subscriber. It may change the others.
+    /// The number of leading bits of `b4` that identify the subscriber. The B4 may change the
+    /// others.
     pub prefix_len: u8,
     /// The public address.
     pub ipv4: Ipv4Addr,
@@ -26,9 +27,9 @@ pub struct Row {
     pub ports: PortSet,
     /// The mode, if it is not the device's.
     pub mode: Option<Mode>,
-    /// Our end of the tunnel, if it is not the device's `local`.
+    /// The AFTR's end of the tunnel, if it is not the device's `local`.
     pub aftr: Option<Ipv6Addr>,
-    /// Whether it was added on demand, so that a load leaves it.
+    /// Whether the row was added on demand, so that a load leaves it in place.
     pub is_dynamic: bool,
 }
 
@@ -96,12 +97,12 @@ impl Row {
         Prefix::new(self.b4, self.prefix_len)
     }
 
-    /// The B4's address until another is learned.
+    /// The B4's address until another is learned. A bare prefix names one only with a PSID.
     pub fn configured_b4(&self) -> Option<Ipv6Addr> {
         let prefix = self.subscriber();
         match self.ports.form() {
             _ if self.prefix_len == HOST_LEN || prefix.address() != self.b4 => Some(self.b4),
-            // RFC 7596, section 5.1
+            // The interface identifier holds the IPv4 address and the PSID (RFC 7596, section 5.1).
             Form::Psid { psid, .. } => {
                 let interface = (u64::from(u32::from(self.ipv4)) << 16) | u64::from(psid);
                 Some(address_of(prefix.with_host([0, interface])))
@@ -110,7 +111,7 @@ impl Row {
         }
     }
 
-    /// Whether the rows are of two subscribers, of which one holds the other's address.
+    /// Whether the rows are of two subscribers whose prefixes overlap.
     pub fn clashes_with(&self, other: &Self) -> bool {
         (self.b4, self.prefix_len) != (other.b4, other.prefix_len)
             && self.subscriber().overlaps(other.subscriber())
@@ -127,11 +128,11 @@ impl Row {
 pub struct Selector {
     /// Any address of the subscriber.
     pub b4: Ipv6Addr,
-    /// Only if the subscriber's prefix has this length.
+    /// If set, the subscriber's prefix must have this length.
     pub prefix_len: Option<u8>,
-    /// Only the rows on this address.
+    /// If set, only the rows on this address are picked.
     pub ipv4: Option<Ipv4Addr>,
-    /// Only the rows with these ports, in any spelling.
+    /// If set, only the row with these ports is picked, in whatever form they are written.
     pub ports: Option<PortSet>,
 }
 
@@ -158,7 +159,7 @@ impl Selector {
     }
 }
 
-/// `char::is_control` searches a table in Rust 1.85, and that code can panic.
+/// Replaces `char::is_control`, which in Rust 1.85 searches a table with code that can panic.
 fn is_control(character: char) -> bool {
     matches!(character, '\0'..='\x1f' | '\x7f'..='\u{9f}')
 }

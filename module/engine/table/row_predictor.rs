@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! RowPredictor a port's row without reading the index.
+//! Predicts a port's row without reading the index.
 //!
 //! Each miss of the CPU's cache costs as much as a quarter of a packet. A load stores the rows of
-//! an address next to each other, in the order of their ports, so if their sets are of one size a
-//! few bytes for each address lead to the row at once. Unequal ranges take a [`RangePredictor`]. The row
-//! itself tells whether it is the one.
+//! an address side by side, in the order of their ports. If their sets are of one size, the row's
+//! number is thus a linear function of the port, and a [`Line`] of twelve bytes leads to the row at
+//! once. Unequal ranges take a [`RangePredictor`]. The caller checks the prediction against the row
+//! itself.
 
 use core::net::Ipv4Addr;
 
@@ -15,14 +16,14 @@ use super::store::RowId;
 use crate::engine::ports::Shape;
 use crate::platform::{relax, NoMemory, Vec};
 
-/// With fewer ranges, a ladder would cost too many bytes for each row.
+/// With fewer ranges, a range predictor would cost too many bytes for each row.
 const MIN_RANGES: usize = 8;
 
 /// The fractional bits of a slope.
 const FRACTION: u32 = 31;
 
-/// For four bits of a mask and four of a port: the port's bits under the mask, moved together, and
-/// in the high half their number.
+/// A table for [`gather`], by four bits of a mask and four bits of a port. The low half of an entry
+/// has the port's bits under the mask, moved together, and the high half has their number.
 static GATHERED_NIBBLES: [u8; 256] = {
     let (mut table, mut index) = ([0; 256], 0);
     // A wrong index would stop the compiler.
@@ -58,8 +59,10 @@ fn gather(port: u16, mask: u16) -> u16 {
     })
 }
 
-/// Rows as a straight line over the port's bits under `mask`. A mask of 0 stands for no line, and
-/// then `slope` is 0 or one more than the number of a ladder.
+/// The row's number, as a linear function of the port's bits under `mask`.
+///
+/// A mask of 0 says that there is no such function. `slope` is then one more than the number of the
+/// address's range predictor, or 0 if it has none.
 #[derive(Clone, Copy, Default)]
 struct Line {
     first_row: u32,
@@ -69,7 +72,7 @@ struct Line {
 }
 
 impl Line {
-    /// The line through the middle of a group, if it meets most of its rows.
+    /// The line through the two middle members of a group, if it predicts most of the group's rows.
     fn through(group: &[Member]) -> Option<Self> {
         let (middle, first) = (group.len() / 2, group.first()?);
         let (anchor, before) = (group.get(middle)?, group.get(middle.saturating_sub(1))?);
@@ -97,7 +100,8 @@ impl Line {
     }
 }
 
-/// Lines by the low bits of their address, in which those of one prefix never collide.
+/// A line for each address, found by the address's low bits. The addresses of one prefix never
+/// collide.
 pub(super) struct RowPredictor {
     lines: Vec<Line>,
     range_predictors: Vec<RangePredictor>,
@@ -112,7 +116,7 @@ impl RowPredictor {
         })
     }
 
-    /// Draws the lines for members that are sorted by group and entry.
+    /// Fits the lines to members that are sorted by group and entry.
     pub(super) fn draw(&mut self, members: &[Member]) -> Result<(), NoMemory> {
         for group in groups_of(members) {
             let place = group
@@ -130,7 +134,8 @@ impl RowPredictor {
         Ok(())
     }
 
-    /// Adds a ladder for a group of ranges whose rows lie side by side, and returns what refers to it.
+    /// Adds a range predictor for a group of ranges whose rows lie side by side, and returns the
+    /// line that refers to it.
     fn add_range_predictor(&mut self, group: &[Member]) -> Result<Option<Line>, NoMemory> {
         let ranges = group.iter().filter_map(|member| match member.shape {
             Shape::Range(run) => Some(run),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The writer's books on the store: which slots are in use, and their labels.
+//! The editor's record of the store: which slots are in use, and their labels.
 
 use core::mem;
 
@@ -8,7 +8,7 @@ use super::row::{Row, MAX_LABEL_LEN};
 use super::store::{RowId, Store, CHUNK_ROWS};
 use crate::platform::{GracePeriod, NoMemory, Vec};
 
-/// Padded with zeros, which a label cannot hold.
+/// A label, padded with zeros. No label contains a zero itself.
 type Label = [u8; MAX_LABEL_LEN];
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl ChunkUsage {
 #[derive(Default)]
 pub(super) struct Slots {
     chunks: Vec<ChunkUsage>,
-    /// Every chunk before this one is full.
+    /// The first chunk that may have a free slot.
     first_open: usize,
     /// Removed rows that readers may hold until the grace period has passed.
     resting: Option<(GracePeriod, Vec<RowId>)>,
@@ -113,7 +113,7 @@ impl Slots {
 
     /// Frees slots once readers have let go of them, without waiting for that.
     pub(super) fn retire(&mut self, ids: &[RowId]) {
-        // Cannot fail after `prepare_to_retire`, and would only leave the slots in use.
+        // This cannot fail after `prepare_to_retire`. A failure would only leave the slots in use.
         let _ = self.removed.extend_from_slice(ids);
         self.release_rested();
     }
@@ -142,7 +142,7 @@ impl Slots {
 
     /// Gives back the memory of the chunks that hold no row.
     pub(super) fn trim(&mut self, store: &Store) {
-        // Dropped together, the chunks share one grace period.
+        // The chunks are dropped together, so that they share one grace period.
         let mut retired = Vec::default();
         for (index, usage) in self.chunks.iter_mut().enumerate() {
             if usage.used.iter().all(|&word| word == 0) {

@@ -49,7 +49,7 @@ impl RowId {
     }
 }
 
-/// An address in memory order, which changes only while no reader can reach it.
+/// An IPv6 address in network byte order. It is written only while no reader can reach it.
 #[derive(Default)]
 struct StoredAddress([AtomicU64; 2]);
 
@@ -73,7 +73,7 @@ impl StoredAddress {
 #[derive(Default)]
 #[repr(align(64))]
 struct StoredRow {
-    /// The row's home, or else its prefix.
+    /// The row's configured B4, or else its prefix.
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
@@ -118,11 +118,11 @@ const COMPAT: u64 = 1 << 4;
 /// The row was written as a prefix without host bits.
 const BARE_PREFIX: u64 = 1 << 5;
 const NO_CONFIGURED_B4: u64 = 1 << 6;
-/// The subscriber has state.
+/// The subscriber has state in the NAT.
 const HAS_STATE: u64 = 1 << 7;
 /// The CPE has sent from the public address.
 const PUBLIC_SOURCE: u64 = 1 << 8;
-/// The row is surely in the table. This is set after it enters, and cleared before it leaves.
+/// The row is in the table. The flag is set after the row enters, and cleared before it leaves.
 const PUBLISHED: u64 = 1 << 9;
 const DYNAMIC: u64 = 1 << 10;
 /// A path MTU has been learned for a B4 of the subscriber.
@@ -171,7 +171,7 @@ fn unpack_ports(form: u64, a: u16, b: u16) -> PortSet {
 
 pub(super) struct Chunk {
     rows: Vec<StoredRow>,
-    /// Allocated when a row of this chunk first has an `aftr`.
+    /// The `aftr` of each row. Allocated when a row of this chunk first has one.
     aftrs: RcuArc<Vec<StoredAddress>>,
 }
 
@@ -242,7 +242,7 @@ impl Store {
         Ok(())
     }
 
-    /// Says whether a row is surely in the table.
+    /// Sets or clears a row's flag for being in the table.
     pub(super) fn set_published(&self, id: RowId, is_published: bool) {
         let guard = ReadGuard::new();
         let flags = self
@@ -261,7 +261,7 @@ impl Store {
     }
 }
 
-/// A row of the live table.
+/// A row in its slot of the table, for the length of an RCU read-side section.
 #[derive(Clone, Copy)]
 pub struct RowRef<'a> {
     pub(super) id: RowId,
@@ -276,7 +276,8 @@ impl<'a> RowRef<'a> {
         self.id
     }
 
-    /// Whether this slot, which may hold anything, is a row of the table with this port.
+    /// Whether the slot holds a row of the table that has this port. A predicted slot may hold
+    /// anything.
     #[inline(always)]
     pub(super) fn surely_holds(self, ipv4: Ipv4Addr, port: u16) -> bool {
         self.stored.drops_and_flags.load(Acquire) & PUBLISHED != 0
@@ -297,7 +298,8 @@ impl<'a> RowRef<'a> {
         (self.flags() & NO_CONFIGURED_B4 == 0).then(|| self.stored.b4.get())
     }
 
-    /// The B4's address, if the row alone decides about its packets.
+    /// The B4's address, if the row alone decides about its packets: it names a B4, and has no
+    /// state.
     #[inline(always)]
     pub fn stateless_b4(self) -> Option<Ipv6Addr> {
         (self.flags() & (NO_CONFIGURED_B4 | HAS_STATE) == 0).then(|| self.stored.b4.get())
@@ -317,14 +319,14 @@ impl<'a> RowRef<'a> {
         self.flags() & DYNAMIC != 0
     }
 
-    /// Whether the subscriber has state.
+    /// Whether the subscriber has state in the NAT.
     pub fn has_state(self) -> bool {
         self.flags() & HAS_STATE != 0
     }
 
-    /// Says whether the subscriber has state, and returns what was said before.
+    /// Sets or clears the flag for state, and returns its old value.
     ///
-    /// For the holder of that state's lock.
+    /// The caller must hold the subscriber's lock in the NAT.
     pub fn set_has_state(self, has_state: bool) -> bool {
         let had_state = self.has_state();
         if had_state != has_state {
@@ -338,7 +340,7 @@ impl<'a> RowRef<'a> {
         self.flags() & PUBLIC_SOURCE != 0
     }
 
-    /// Notes that it has.
+    /// Notes that the CPE has sent from the public address.
     pub fn note_public_source(self) {
         if !self.has_public_source() {
             self.stored.drops_and_flags.fetch_or(PUBLIC_SOURCE, Relaxed);
@@ -361,7 +363,7 @@ impl<'a> RowRef<'a> {
         )
     }
 
-    /// Our end of the tunnel, if it is not the device's `local`.
+    /// The AFTR's end of the tunnel, if it is not the device's `local`.
     #[inline(always)]
     pub fn aftr(self) -> Option<Ipv6Addr> {
         self.stored_aftr().map(StoredAddress::get)

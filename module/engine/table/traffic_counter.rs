@@ -2,9 +2,9 @@
 
 //! Counts packets and bytes with one atomic addition.
 //!
-//! Each locked instruction costs a fiftieth of a packet's time on the fast path. So one word holds
-//! the low bits of both counts, and a second, which seldom changes, says roughly how high they are.
-//! Together the two give exact counts.
+//! Each locked instruction costs a fiftieth of a packet's time on the fast path. So a *fine* word
+//! holds the low bits of both counts, and a *coarse* word, which seldom changes, says roughly how
+//! high they are. Together the two give exact counts.
 
 use core::sync::atomic::{
     AtomicU64,
@@ -13,12 +13,14 @@ use core::sync::atomic::{
 
 use crate::engine::counters::Traffic;
 
-/// The fine word is the bytes, plus the packets shifted by this much. Its upper part therefore
-/// counts turns: the packets, and each time that the bytes have overflowed into it.
+/// The fine word is the bytes, plus the packets shifted left by this much. Its upper part therefore
+/// counts *turns*: one for each packet, and one for each time that the bytes have overflowed into
+/// it.
 const BYTE_BITS: u32 = 40;
 const TURN_BITS: u32 = u64::BITS - BYTE_BITS;
 
-/// The coarse word counts in sixteenths of each part's range, so it may lag by fifteen of those.
+/// The coarse word counts in *steps*, each a sixteenth of its part's range. So it may lag by
+/// fifteen steps.
 const BYTE_STEP_BITS: u32 = BYTE_BITS - 4;
 const TURN_STEP_BITS: u32 = TURN_BITS - 4;
 
@@ -40,7 +42,7 @@ pub struct TrafficCounter {
 }
 
 impl TrafficCounter {
-    /// Adds the traffic of one buffer. Returns a number that grows as the packets do, as it was before.
+    /// Adds the traffic of one buffer. Returns the turns before that, which grow as the packets do.
     #[inline(always)]
     pub fn add(&self, traffic: Traffic) -> u64 {
         let increment = traffic.bytes.wrapping_add(traffic.packets << BYTE_BITS);

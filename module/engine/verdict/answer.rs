@@ -12,8 +12,8 @@ use crate::engine::table::{Reader, RowRef};
 pub enum Answer {
     /// An ICMP error inside the tunnel.
     Icmp(icmp::Error),
-    /// "Port restricted" of this type. Its ports are costly to find, so that waits until the
-    /// rate limit has passed it.
+    /// "Port restricted" with this ICMP type. The ports in it are costly to find, so that is left
+    /// until the answer has passed the rate limit.
     Ports(u8),
     /// ICMPv6 "source address failed policy", as lw4o6 has it (RFC 7596, section 6.2).
     Policy,

@@ -15,10 +15,10 @@ use crate::engine::packet::{icmp, ipv4, Packet};
 use crate::engine::settings::Settings;
 use crate::engine::table::RowRef;
 
-/// The way to a subscriber.
+/// Where a packet for a subscriber goes.
 #[derive(Clone, Copy)]
 pub struct Delivery<'a> {
-    /// What gives the subscriber the packet's port.
+    /// The subscriber, by the row or the pool that has the packet's port.
     pub holder: Holder<'a>,
     /// The tunnel.
     pub tunnel: Tunnel,
@@ -29,11 +29,11 @@ pub struct Delivery<'a> {
 /// What to do with a packet that was routed to the device.
 #[derive(Clone, Copy)]
 pub enum Verdict<'a> {
-    /// Send it.
+    /// Send the packet into the tunnel.
     Forward(Delivery<'a>),
-    /// Hold it until its datagram is complete, and judge that.
+    /// Hold the fragment until its datagram is complete, and judge the datagram.
     Reassemble,
-    /// Drop it, and charge it to the subscriber if there is one.
+    /// Drop the packet, and count that for the subscriber if there is one.
     Refuse(Reason, Option<Holder<'a>>),
 }
 
@@ -44,9 +44,10 @@ pub fn owner<'a>(cx: &Context<'a>, packet: &Packet) -> Option<RowRef<'a>> {
         .owner_of(packet.ip.destination, packet.payload.destination_port())
 }
 
-/// The tunnel of a packet that [`judge`] would forward as it is, if that is quick to tell.
+/// The tunnel of a packet that [`judge`] would forward unchanged. This is quick, and may give
+/// `None` where [`judge`] would still forward.
 #[inline(always)]
-pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: RowRef<'_>) -> Option<Tunnel> {
+pub fn stateless_tunnel(cx: &Context<'_>, packet: &Packet, owner: RowRef<'_>) -> Option<Tunnel> {
     let is_ordinary = matches!(packet.payload, Payload::Transport { .. })
         && address::is_routable(packet.ip.source);
     let tunnel = Tunnel {
@@ -56,7 +57,7 @@ pub fn short_cut(cx: &Context<'_>, packet: &Packet, owner: RowRef<'_>) -> Option
     (is_ordinary && drop_reason(cx, tunnel.b4).is_none()).then_some(tunnel)
 }
 
-/// Judges a packet that has this [`owner`].
+/// Judges a packet. `owner` is the result of [`owner`], which a batch may have found early.
 #[inline(always)]
 pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<RowRef<'a>>) -> Verdict<'a> {
     let (ip, payload) = (&packet.ip, &packet.payload);
@@ -71,14 +72,15 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<RowRef<'a>>) -
         return Verdict::Refuse(Reason::ForeignQuote, None);
     }
     if let Some((holder, b4, inside)) =
-        GreEspPacket::of(cx, packet).and_then(|gre_esp| gre_esp.receive(cx))
+        GreEspPacket::of(cx, packet).and_then(|gre_esp| gre_esp.translate_inbound(cx))
     {
         return match delivery(cx, holder, b4, Some(inside)) {
             Ok(delivery) => Verdict::Forward(delivery),
             Err(reason) => Verdict::Refuse(reason, Some(holder)),
         };
     }
-    // A whole address needs no port, so it has to see only ICMP whole, unless it has state.
+    // A stateless row with a whole address needs no port, so it takes fragments as they come,
+    // except ICMP's.
     let takes_fragments = |holder: Holder<'_>| {
         ip.protocol != ipv4::ICMP && !holder.row().is_some_and(RowRef::has_state)
     };
@@ -97,7 +99,8 @@ pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<RowRef<'a>>) -
     }
 }
 
-/// The way for an error of the AFTR's own, which no check has to pass.
+/// Where an ICMP error of the AFTR's own goes. Such an error is exempt from the checks of
+/// [`judge`].
 pub fn route_error<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Delivery<'a>> {
     let holder = owner(cx, packet).map(Holder::Row);
     deliver(cx, holder.or_else(|| borrower(cx, packet))?, packet).ok()
@@ -112,7 +115,7 @@ fn borrower<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
         .map(Holder::Pool)
 }
 
-/// What speaks against sending anything to a B4.
+/// Why nothing may be sent to a B4.
 #[inline(always)]
 fn drop_reason(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Reason> {
     if cx.is_blocked(b4) {
@@ -132,7 +135,7 @@ fn deliver<'a>(
 ) -> Result<Delivery<'a>, Reason> {
     let (b4, inside) = match holder.row().and_then(RowRef::stateless_b4) {
         Some(b4) => (b4, None),
-        None => inbound::pass(
+        None => inbound::translate(
             cx,
             holder,
             packet.ip.protocol,
@@ -167,9 +170,10 @@ pub fn too_big(ip: &ipv4::Header, mtu: u16, settings: &Settings) -> Option<icmp:
     (ip.dont_fragment && settings.reject_df).then_some(error)
 }
 
-/// Whose packet an ICMPv6 error quotes, if we would have sent that packet so.
+/// Whose packet an ICMPv6 error quotes, if the AFTR would have sent that packet through that
+/// tunnel.
 ///
-/// If the packet was translated, its destination before that comes too.
+/// If the packet was translated, the result also has the public end that its sender addressed.
 pub fn holder_behind<'a>(
     cx: &Context<'a>,
     error: &TunnelError,
@@ -188,7 +192,7 @@ pub fn relayed(problem: Problem, ip: &ipv4::Header, quote: &Quote) -> Option<icm
         }
         _ => return None,
     };
-    // Of ICMP, only an echo has ports, and only an echo may be answered.
+    // An error may answer an echo, but no other ICMP. Only an echo has "ports".
     let may_be_error = ip.protocol == ipv4::ICMP && quote.ports.is_none();
     (!may_be_error && ip.fragment_offset == 0 && address::is_routable(ip.source)).then_some(error)
 }

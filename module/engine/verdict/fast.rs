@@ -3,8 +3,8 @@
 //! Judges packets for the fast path, which forwards ordinary TCP and UDP of stateless rows.
 //!
 //! The fast path refuses nothing and answers nothing. Where these functions give `None`, the
-//! general path gets the packet as it came. Where they give more, the general path would have
-//! forwarded the same bytes.
+//! general path gets the packet as it came. Otherwise the general path would have forwarded the
+//! same bytes.
 
 use core::net::Ipv4Addr;
 
@@ -21,7 +21,7 @@ use crate::engine::table::RowRef;
 pub struct Candidate {
     /// The headers.
     pub packet: Packet,
-    /// The payload of each packet of an aggregate, and otherwise 0.
+    /// The length of the payload in each packet of an aggregate. 0 for a single packet.
     pub segment_size: u16,
 }
 
@@ -78,12 +78,12 @@ pub fn upstream(
         && (identifiers.is_none() || candidate.segment_size == 0)
         // The kernel refuses this source on any real interface.
         && !outer.source.is_loopback()
-        && upstream::short_cut(cx, outer.tunnel(), &candidate.packet, row);
+        && upstream::is_stateless(cx, outer.tunnel(), &candidate.packet, row);
     is_ordinary.then_some(Rewrite { tos, identifiers })
 }
 
 /// The tunnel of a packet from the Internet whose destination `row` holds.
 #[inline(always)]
 pub fn downstream(cx: &Context<'_>, candidate: &Candidate, row: RowRef<'_>) -> Option<Tunnel> {
-    downstream::short_cut(cx, &candidate.packet, row).filter(|_| candidate.packet.ip.ttl > 1)
+    downstream::stateless_tunnel(cx, &candidate.packet, row).filter(|_| candidate.packet.ip.ttl > 1)
 }

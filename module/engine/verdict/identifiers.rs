@@ -17,12 +17,12 @@ pub const SAFE_SIZE: u16 = 576;
 
 const COUNTERS: usize = 1024;
 
-/// Whether a packet from this set needs an identifier of ours, if it exceeds [`SAFE_SIZE`].
+/// Whether a packet from this port set needs a new identifier, should it exceed [`SAFE_SIZE`].
 pub fn may_collide(ip: &ipv4::Header, ports: PortSet) -> bool {
     !ip.dont_fragment && !ports.is_whole_address()
 }
 
-/// Counters that rows share by a hash.
+/// The counters that pick the identifiers. Rows share them by a hash.
 pub struct Identifiers {
     counters: Vec<AtomicU32>,
     multiplier: u64,
@@ -37,7 +37,8 @@ impl Identifiers {
         })
     }
 
-    /// The next identifier for a packet from this set. They go round the whole set in order.
+    /// The next identifier for a packet from this port set. Identifiers go through the whole set in
+    /// order.
     pub fn next(&self, ip: &ipv4::Header, ports: PortSet) -> u16 {
         let shape = ports.shape();
         let row = (u64::from(u32::from(ip.source)) << 16) | u64::from(shape.first());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Packets that found no row, where userspace adds rows on demand.
+//! Reports of packets that found no row, for the daemon that adds rows on demand.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,7 +11,7 @@ use crate::engine::packet::Packet;
 use crate::engine::prefix::bits_of;
 use crate::platform::{random, NoMemory, Vec};
 
-/// Reports a second for each direction.
+/// The most reports a second in each direction.
 const RATE: u32 = 1000;
 
 const SLOT_BITS: u32 = 10;
@@ -19,20 +19,20 @@ const SLOT_BITS: u32 = 10;
 /// What a packet wanted a row for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Miss {
-    /// The B4 that sent it.
+    /// The B4 that sent the packet.
     B4(Ipv6Addr),
-    /// The address and port that it went to.
+    /// The address and port that the packet was for.
     Port(Ipv4Addr, u16),
 }
 
 impl Miss {
-    /// That of a packet from a B4 without a row, if it is one to report.
+    /// The miss of a packet from a B4 without a row, if the operator wants it reported.
     pub fn upstream(cx: &Context<'_>, b4: Ipv6Addr) -> Option<Self> {
         let is_listed = cx.nat.dynamic_ipv6.contains(b4, cx.table.guard());
         (is_listed && !cx.is_blocked(b4)).then_some(Self::B4(b4))
     }
 
-    /// That of a packet for a port without an owner, if it is one to report.
+    /// The miss of a packet for a port without an owner, if the operator wants it reported.
     pub fn downstream(cx: &Context<'_>, packet: &Packet) -> Option<Self> {
         let (address, port) = (packet.ip.destination, packet.payload.destination_port()?);
         let is_listed = cx.nat.dynamic_ipv4.contains_ipv4(address, cx.table.guard());
@@ -50,7 +50,7 @@ pub struct MissLimits {
 }
 
 impl MissLimits {
-    /// Limits that have rested.
+    /// Limits that have seen no miss yet.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             recent: Vec::from_fn(1 << SLOT_BITS, AtomicU64::default)?,
@@ -60,7 +60,7 @@ impl MissLimits {
         })
     }
 
-    /// Whether to report the miss. One that repeats is reported once a second.
+    /// Whether to report the miss. A miss that repeats is reported once a second.
     pub fn allow(&self, miss: Miss, now: u64) -> bool {
         let (words, limiter) = match miss {
             Miss::B4(b4) => (bits_of(b4), &self.upstream),

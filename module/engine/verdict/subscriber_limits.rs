@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A cache of the subscribers who lately had a packet refused or answered.
+//! Each subscriber's rate limits for answers, and its recent drops.
 //!
-//! It holds what would be too large to keep for every row. Its size is fixed, and the entry
-//! that was used longest ago makes room for a new one.
+//! These would be too large to keep for every row. So they lie in a cache of fixed size, in which
+//! the entry that was used longest ago makes room for a new one.
 //!
 //! A flood at one subscriber must not make all CPUs wait for that subscriber's entry. So each CPU
 //! first gathers drops in a few entries of its own, which reach the cache when they are displaced
@@ -27,10 +27,11 @@ const WAYS: usize = 4;
 /// Each CPU gathers the drops of two to the power of this many subscribers.
 const PENDING_BITS: u32 = 3;
 
-/// Probes come from every subscriber, and errors only from some.
+/// The device answers this many times as many probes as it sends errors, since every subscriber
+/// probes.
 const DEVICE_PROBES_PER_ERROR: u32 = 10;
 
-/// More requests a second than the daemon can answer.
+/// The device's limit for PCP requests a second, which is above what the daemon can answer.
 const DEVICE_REQUEST_RATE: u32 = 50_000;
 
 /// Kinds of answer that are limited apart, so that none can starve another.
@@ -74,14 +75,14 @@ pub struct Refused {
     pub port: Option<u16>,
     /// The packet's protocol.
     pub protocol: u8,
-    /// Why it was refused.
+    /// Why the packet was refused.
     pub reason: Reason,
-    /// When.
+    /// When the packet was refused.
     pub at: Instant,
 }
 
 impl Refused {
-    /// The source of a packet from a subscriber, if that is what `reason` objects to.
+    /// The source of a subscriber's packet, if that source is the reason for the drop.
     pub fn of(packet: &Packet, reason: Reason, at: Instant) -> Option<Self> {
         let is_about_source = matches!(
             reason,
@@ -153,8 +154,8 @@ struct Pending {
     subscriber: Option<Prefix>,
     last_seen: Instant,
     record: Record,
-    /// The last answer that the subscriber's limit refused: its class, the time and the rate. The
-    /// limit refuses the same again until the clock ticks.
+    /// The last answer that the subscriber's limit refused: its class, the time and the rate. Until
+    /// the clock ticks, the same answer is refused here, without the cache's lock.
     denied: Option<(Class, Instant, u32)>,
 }
 
@@ -297,7 +298,7 @@ impl SubscriberLimits {
     }
 }
 
-/// The subscribers' records, with all that any CPU has noted before the first use.
+/// The subscribers' records. At the first use, all that any CPU has noted is moved into the cache.
 pub struct Records<'a> {
     subscriber_limits: &'a SubscriberLimits,
     is_gathered: Cell<bool>,

@@ -28,9 +28,9 @@ pub struct Description {
     pub destination: SocketAddrV4,
     /// The length of the IPv4 packet.
     pub length: u16,
-    /// Its TTL.
+    /// The packet's TTL.
     pub ttl: u8,
-    /// Its DF flag.
+    /// The packet's DF flag.
     pub dont_fragment: bool,
     /// TCP's flags, or ICMP's type.
     pub control: u8,
@@ -48,7 +48,7 @@ numbered! {
 }
 
 numbered! {
-    /// What its sender gets.
+    /// What a packet's sender gets in reply.
     pub enum Reply: u32 {
         PortRestricted = 1, "port-restricted";
         Prohibited = 2, "prohibited";
@@ -66,15 +66,15 @@ numbered! {
 pub struct Outcome<'a> {
     /// The fate.
     pub fate: Fate,
-    /// Why it is dropped.
+    /// Why the packet is dropped.
     pub reason: Option<Reason>,
-    /// Whose it is.
+    /// The subscriber that the packet is from or for.
     pub holder: Option<Holder<'a>>,
-    /// The tunnel that it is sent into.
+    /// The tunnel that the packet is sent into.
     pub tunnel: Option<Tunnel>,
-    /// Its new source or destination. What a new mapping would pick is 0.
+    /// The packet's new source or destination. What a new mapping would pick at random is 0.
     pub translated: Option<SocketAddrV4>,
-    /// What its sender gets, unless a rate limit holds that back.
+    /// What the packet's sender gets in reply, unless a rate limit holds that back.
     pub reply: Option<Reply>,
     /// Whether the tunnel packet exceeds the MTU of its path.
     pub is_fragmented: bool,
@@ -142,7 +142,7 @@ pub trait Network {
 }
 
 /// A network in which every address can be reached, and that has no fast path.
-// Only the host's tests use it.
+// The module has its own `Network`, and only the host's tests use this one.
 #[allow(dead_code)]
 pub struct OpenNetwork;
 
@@ -250,7 +250,7 @@ fn trace_upstream<'a>(
         Verdict::Refuse(reason, holder) => Outcome::dropped(reason, Some(holder))
             .with_reply(Answer::to_refused(packet, reason, cx.settings).map(Reply::from)),
         Verdict::UnknownB4 => Outcome::dropped(Reason::UnknownB4, None),
-        // No description is a fragment.
+        // A described packet is never a fragment, so this does not happen.
         Verdict::Reassemble(holder) => Outcome::dropped(Reason::Malformed, Some(holder)),
     }
 }

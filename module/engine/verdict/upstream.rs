@@ -2,11 +2,11 @@
 
 //! Judges packets from subscribers (draft-penno-softwire-sdnat, sections 3.4 and 4).
 
+use core::net::Ipv6Addr;
+
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::{
-    Context, Flow, GreEspPacket, Holder, Outbound, Translation, MAX_ROWS_FOR_NAT,
-};
+use crate::engine::nat::{Context, Flow, GreEspPacket, Holder, Outbound, Translation};
 use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::packet::transport::{Payload, Ports};
 use crate::engine::packet::{ipv4, Packet};
@@ -15,64 +15,37 @@ use crate::engine::table::RowRef;
 /// What to do with a packet from a B4.
 #[derive(Clone, Copy)]
 pub enum Verdict<'a> {
-    /// Route it.
+    /// Route the packet as it is.
     Forward(RowRef<'a>),
-    /// Give it another source, and route it.
+    /// Give the packet another source, and route it.
     Translate(Translation<'a>),
-    /// Hold it until its datagram is complete, and judge that.
+    /// Hold the fragment until its datagram is complete, and judge the datagram.
     Reassemble(Holder<'a>),
-    /// Tell the B4 its ports on this row's address.
+    /// Tell the B4 which ports it has on this row's address.
     Probe(RowRef<'a>),
-    /// Reply to this ping.
+    /// Reply to a ping of the AFTR.
     Echo(Holder<'a>),
-    /// Give it to the server of PCP.
+    /// Give the datagram to the daemon's PCP server.
     Request(Holder<'a>),
-    /// Drop it, and charge it to the subscriber.
+    /// Drop the packet, and count that for the subscriber.
     Refuse(Reason, Holder<'a>),
-    /// Drop it in silence.
+    /// Drop the packet in silence, since its sender is no subscriber.
     UnknownB4,
 }
 
-/// The ports with which a CPE asks for its set (section 2.2).
+/// The ports with which a CPE asks for its port set (section 2.2).
 const PROBE: Ports = Ports {
     source: 0,
     destination: 0,
 };
 
-/// The port of PCP and NAT-PMP.
+/// The server port of PCP and NAT-PMP.
 pub const PCP_PORT: u16 = 5351;
 
-/// Judges a packet that came through `tunnel`.
+/// Whether [`judge`] would forward TCP or UDP from a port of `owner` unchanged. This is quick, and may
+/// say no where [`judge`] would still forward.
 #[inline(always)]
-pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
-    let is_ordinary = packet.ip.destination != AFTR_IPV4
-        && !matches!(packet.payload, Payload::Fragment | Payload::Error(_));
-    let source = packet.ip.source;
-    if is_ordinary && address::is_private(source) && !cx.table.has_address(source) {
-        return match translate_private(cx, tunnel, packet) {
-            Some(verdict) => verdict,
-            None => judge_in_full(&{ *cx }, tunnel, &{ *packet }, None),
-        };
-    }
-    let owner = cx.table.owner_of(source, packet.payload.source_port());
-    match owner {
-        Some(row) if is_ordinary && row.stateless_b4() == Some(tunnel.b4) => {
-            match drop_reason(cx, Holder::Row(row), tunnel, packet) {
-                Some(reason) => Verdict::Refuse(reason, Holder::Row(row)),
-                None => forward(cx, row),
-            }
-        }
-        _ => {
-            let owned = owner.filter(|row| row.subscriber().contains(tunnel.b4));
-            judge_in_full(&{ *cx }, tunnel, &{ *packet }, owned)
-        }
-    }
-}
-
-/// Whether [`judge`] would forward TCP or UDP from a port of `owner` as it is, if that is quick to
-/// tell.
-#[inline(always)]
-pub fn short_cut(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: RowRef<'_>) -> bool {
+pub fn is_stateless(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: RowRef<'_>) -> bool {
     let is_forwarded = owner.stateless_b4() == Some(tunnel.b4)
         && drop_reason(cx, Holder::Row(owner), tunnel, packet).is_none();
     if is_forwarded && !cx.dry_run {
@@ -81,103 +54,61 @@ pub fn short_cut(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: RowRe
     is_forwarded
 }
 
-/// A short cut for the ordinary packets of regular DS-Lite, to what [`judge_in_full`] would say.
-#[inline(always)]
-fn translate_private<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Option<Verdict<'a>> {
-    let holder = cx.identify(tunnel.b4)?;
-    let flow = Flow::of(packet, Direction::Upstream)?;
-    let is_plain = holder.translates(cx.settings)
-        && !cx.is_exempt(packet.ip.destination)
-        && drop_reason(cx, holder, tunnel, packet).is_none();
-    if !is_plain {
-        return None;
-    }
-    let outbound = Outbound {
-        holder,
-        is_owned: false,
-        may_start: true,
-        b4: tunnel.b4,
-        flow: Some(flow),
+/// Judges a packet that came through `tunnel`.
+pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
+    let Some(class) = SourceClass::of(cx, tunnel.b4, packet) else {
+        return Verdict::UnknownB4;
     };
-    Some(match outbound.pass(cx) {
-        Ok(Some(translation)) => Verdict::Translate(translation),
-        Ok(None) => Verdict::Refuse(Reason::NoMapping, holder),
-        Err(reason) => Verdict::Refuse(reason, holder),
-    })
-}
-
-#[inline(always)]
-fn forward<'a>(cx: &Context<'a>, row: RowRef<'a>) -> Verdict<'a> {
-    if !cx.dry_run {
-        row.note_public_source();
-    }
-    Verdict::Forward(row)
-}
-
-/// What speaks against a packet whose source its sender may use.
-#[inline(always)]
-fn drop_reason(
-    cx: &Context<'_>,
-    holder: Holder<'_>,
-    tunnel: Tunnel,
-    Packet { ip, payload }: &Packet,
-) -> Option<Reason> {
-    Some(if cx.is_blocked(tunnel.b4) {
-        Reason::Blocked
-    } else if holder.aftr(cx.settings) != Some(tunnel.aftr) {
-        Reason::WrongAftr
-    } else if !address::is_routable(ip.destination) {
-        Reason::ForbiddenAddress
-    } else if ip.source_routed {
-        Reason::SourceRoute
-    } else if cx.settings.forbids(payload) {
-        Reason::ForbiddenIcmp
-    } else if ip.ttl <= 1 {
-        Reason::TtlExpired
-    } else if !cx.settings.hairpin && cx.is_shared_out(ip.destination) {
-        Reason::HairpinOff
+    let ip = &packet.ip;
+    let may_address_aftr =
+        class.is_public || class.translator.is_some() || address::is_tunnel_only(ip.source);
+    if cx.is_blocked(tunnel.b4) {
+        Verdict::Refuse(Reason::Blocked, class.holder)
+    } else if ip.is_fragment() {
+        Verdict::Reassemble(class.holder)
+    } else if ip.destination == AFTR_IPV4 && may_address_aftr {
+        judge_for_aftr(cx, tunnel, packet, &class)
     } else {
-        return None;
-    })
+        judge_for_internet(cx, tunnel, packet, &class)
+            .unwrap_or_else(|reason| Verdict::Refuse(reason, class.holder))
+    }
 }
 
-/// What a packet's source is to its sender.
+/// How a packet's source address and port relate to the subscriber who sent it.
 struct SourceClass<'a> {
-    /// Who answers for the packet.
+    /// The subscriber, by the row that is nearest to the source.
     holder: Holder<'a>,
-    /// The row that holds the address and the port.
+    /// The subscriber's row that holds both the address and the port.
     owned: Option<RowRef<'a>>,
-    /// Whether a row of the sender is on the address.
+    /// Whether any row of the subscriber is on the address.
     is_public: bool,
-    /// Where a translation may take its port from.
+    /// Where a translation would take its port from. `None` if the source may not be translated.
     translator: Option<Holder<'a>>,
 }
 
 impl<'a> SourceClass<'a> {
-    fn of(
-        cx: &Context<'a>,
-        b4: core::net::Ipv6Addr,
-        packet: &Packet,
-        owned: Option<RowRef<'a>>,
-    ) -> Option<Self> {
+    /// `None` says that the B4 is no subscriber's.
+    fn of(cx: &Context<'a>, b4: Ipv6Addr, packet: &Packet) -> Option<Self> {
         let source = packet.ip.source;
+        let is_private = address::is_private(source);
+        // A private source is seldom an address of the table, and this check is cheaper than a look-up.
+        let may_be_in_table = !is_private || cx.table.has_address(source);
+        let owner =
+            may_be_in_table.then(|| cx.table.owner_of(source, packet.payload.source_port()));
+        let owned = owner.flatten().filter(|row| row.subscriber().contains(b4));
         let sender = owned.map(Holder::Row).or_else(|| cx.identify(b4))?;
-        let rows = |address| cx.table.rows_of(sender.subscriber(), address);
         let on_source = owned.or_else(|| {
-            let may_have_it = sender.row().is_some() && cx.table.has_address(source);
-            may_have_it.then(|| rows(Some(source)).next())?
+            let may_have_row =
+                may_be_in_table && sender.row().is_some() && cx.table.has_address(source);
+            may_have_row.then(|| cx.table.rows_of(sender.subscriber(), Some(source)).next())?
         });
         let holder = on_source.map_or(sender, Holder::Row);
         let translator = match holder {
-            Holder::Pool(_) => {
-                Some(holder).filter(|_| address::is_private(source) || cx.is_pooled(source))
-            }
-            _ if on_source.is_none() && !address::is_private(source) => None,
+            Holder::Pool(_) => Some(holder).filter(|_| is_private || cx.is_pooled(source)),
+            _ if on_source.is_none() && !is_private => None,
             _ if holder.translates(cx.settings) => Some(holder),
             _ if owned.is_some() => None,
-            _ => (rows(on_source.map(RowRef::ipv4)).take(MAX_ROWS_FOR_NAT))
-                .map(Holder::Row)
-                .find(|holder| holder.translates(cx.settings)),
+            _ => cx.translating_row(sender.subscriber(), on_source.map(RowRef::ipv4)),
         };
         Some(Self {
             holder,
@@ -188,34 +119,9 @@ impl<'a> SourceClass<'a> {
     }
 }
 
-/// Judges all but the ordinary packets of subscribers that have no state.
-#[inline(never)]
-fn judge_in_full<'a>(
-    cx: &Context<'a>,
-    tunnel: Tunnel,
-    packet: &Packet,
-    owned: Option<RowRef<'a>>,
-) -> Verdict<'a> {
-    let Some(class) = SourceClass::of(cx, tunnel.b4, packet, owned) else {
-        return Verdict::UnknownB4;
-    };
-    let ip = &packet.ip;
-    let may_talk_to_us =
-        class.is_public || class.translator.is_some() || address::is_tunnel_only(ip.source);
-    if cx.is_blocked(tunnel.b4) {
-        Verdict::Refuse(Reason::Blocked, class.holder)
-    } else if ip.is_fragment() {
-        Verdict::Reassemble(class.holder)
-    } else if ip.destination == AFTR_IPV4 && may_talk_to_us {
-        judge_for_us(cx, tunnel, packet, &class)
-    } else {
-        judge_for_others(cx, tunnel, packet, &class)
-            .unwrap_or_else(|reason| Verdict::Refuse(reason, class.holder))
-    }
-}
-
+/// Judges a packet for the AFTR's own address inside the tunnel.
 #[cold]
-fn judge_for_us<'a>(
+fn judge_for_aftr<'a>(
     cx: &Context<'a>,
     tunnel: Tunnel,
     packet: &Packet,
@@ -241,7 +147,8 @@ fn judge_for_us<'a>(
     Verdict::Refuse(reason, holder)
 }
 
-fn judge_for_others<'a>(
+/// Judges a packet for any other address: of the Internet, or of another subscriber.
+fn judge_for_internet<'a>(
     cx: &Context<'a>,
     tunnel: Tunnel,
     packet: &Packet,
@@ -251,7 +158,7 @@ fn judge_for_others<'a>(
     let translator = class.translator.filter(|_| !cx.is_exempt(ip.destination));
     let flow = translator.and_then(|_| Flow::of(packet, Direction::Upstream));
     let gre_esp = GreEspPacket::of(cx, packet);
-    // A router on the subscriber's side reports on the packets of other hosts.
+    // An error's ports are those of its quote, and prove nothing if that was sent to another host.
     let quotes_another = matches!(payload, Payload::Error(quote) if quote.destination != ip.source);
     let owned = class.owned.filter(|_| !quotes_another);
 
@@ -280,10 +187,46 @@ fn judge_for_others<'a>(
         flow,
     };
     if let (None, Some(gre_esp)) = (owned, gre_esp) {
-        return gre_esp.send(cx, &outbound).map(Verdict::Translate);
+        return gre_esp
+            .translate_outbound(cx, &outbound)
+            .map(Verdict::Translate);
     }
-    match outbound.pass(cx)? {
+    match outbound.translate(cx)? {
         Some(translation) => Ok(Verdict::Translate(translation)),
         None => owned.map(|row| forward(cx, row)).ok_or(Reason::NoMapping),
     }
+}
+
+fn forward<'a>(cx: &Context<'a>, row: RowRef<'a>) -> Verdict<'a> {
+    if !cx.dry_run {
+        row.note_public_source();
+    }
+    Verdict::Forward(row)
+}
+
+/// Why a packet must be dropped although its sender may use its source.
+#[inline(always)]
+fn drop_reason(
+    cx: &Context<'_>,
+    holder: Holder<'_>,
+    tunnel: Tunnel,
+    Packet { ip, payload }: &Packet,
+) -> Option<Reason> {
+    Some(if cx.is_blocked(tunnel.b4) {
+        Reason::Blocked
+    } else if holder.aftr(cx.settings) != Some(tunnel.aftr) {
+        Reason::WrongAftr
+    } else if !address::is_routable(ip.destination) {
+        Reason::ForbiddenAddress
+    } else if ip.source_routed {
+        Reason::SourceRoute
+    } else if cx.settings.forbids(payload) {
+        Reason::ForbiddenIcmp
+    } else if ip.ttl <= 1 {
+        Reason::TtlExpired
+    } else if !cx.settings.hairpin && cx.is_shared_out(ip.destination) {
+        Reason::HairpinOff
+    } else {
+        return None;
+    })
 }

@@ -14,15 +14,15 @@ use std::time::Instant;
 
 use rig::{Content, Rig, AFTR, SERVER};
 use sdaftr_engine::counters::{Direction, Event};
-use sdaftr_engine::nat::{Context, Environment, Holder, Notice, Protocol};
+use sdaftr_engine::nat::{Context, Environment, Holder, Notice};
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::transport::Payload;
-use sdaftr_engine::packet::Packet;
+use sdaftr_engine::packet::{Packet, Protocol};
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::settings::Mode;
 use sdaftr_engine::table::row::Row;
-use sdaftr_engine::verdict::downstream::{judge, owner, short_cut, Verdict};
+use sdaftr_engine::verdict::downstream::{judge, owner, stateless_tunnel, Verdict};
 use sdaftr_engine::verdict::subscriber_limits::{Class, Refused, SubscriberLimits};
 use sdaftr_engine::verdict::upstream;
 
@@ -109,7 +109,7 @@ fn forward(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize)
             for end in ends[thread].iter().cycle().take(packets) {
                 let packet = black_box(redirected(template, *end));
                 let row = owner(cx, &packet).expect("each port has a row");
-                let passes = black_box(short_cut(cx, &packet, row)).is_some()
+                let passes = black_box(stateless_tunnel(cx, &packet, row)).is_some()
                     || matches!(
                         black_box(judge(cx, &packet, Some(row))),
                         Verdict::Forward(_)

@@ -8,9 +8,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use fastrand::Rng;
 use sdaftr_engine::alg::{self, Alg, AlgSession, Pinholes};
 use sdaftr_engine::counters::Direction::{self, Downstream, Upstream};
-use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::packet::tcp::{Segment, ACK, SYN};
-use sdaftr_engine::packet::{ipv4, Packet, View};
+use sdaftr_engine::packet::{ipv4, Packet, Protocol, View};
 
 /// Gives the port 70,000 less the host's, so that edits both grow and shrink.
 struct Mirror;
@@ -61,7 +60,8 @@ fn pass(
         .write(&mut bytes)
         .unwrap();
     session.follow(direction, segment, data, Some(&mut Mirror));
-    if let Some(rewrite) = session.rewrite(direction) {
+    let mut rewrite = alg::Rewrite::default();
+    if session.needs_rewrite(direction, &mut rewrite) {
         let mut new = vec![0; rewrite.new_len(&parse(&bytes), &bytes).unwrap().into()];
         rewrite.write(&parse(&bytes), &bytes, &mut new).unwrap();
         bytes = new;

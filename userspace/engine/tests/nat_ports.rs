@@ -11,7 +11,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use fastrand::Rng;
 use rig::{b4, private, row, Content, Rig, SHARED};
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::{Holder, Kind, Outbound, Protocol};
+use sdaftr_engine::nat::{Holder, Kind, Outbound};
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{Form, PortSet};
 
 fn port_for(rig: &Rig, inside: SocketAddrV4) -> Result<u16, Reason> {
@@ -111,7 +112,7 @@ fn a_row_that_was_just_replaced_makes_no_state() {
             b4: b4(1, 2),
             flow: None,
         };
-        rig.with_context(|now| packet.pass(now).map(|_| ()))
+        rig.with_context(|now| packet.translate(now).map(|_| ()))
     });
     assert_eq!(passed, Err(Reason::UnknownB4));
     rig.assert_no_state();

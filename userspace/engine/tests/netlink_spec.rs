@@ -137,6 +137,6 @@ fn enumerations_agree() {
     );
     compare("mode", entries!(Mode));
     compare("list", entries!(List));
-    compare("denial", entries!(nat::Denial));
+    compare("denial", entries!(nat::pcp::Denial));
     compare("mapping-kind", entries!(nat::Kind));
 }

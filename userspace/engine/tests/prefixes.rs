@@ -11,12 +11,12 @@ use fastrand::Rng;
 use rig::{b4, private, row, Content, Rig, SERVER, SHARED};
 use sdaftr_engine::collections::prefix_set::PrefixSet;
 use sdaftr_engine::counters::Reason;
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::table::row::Row;
-use sdaftr_engine::table::{Batch, Error};
+use sdaftr_engine::table::{Error, RowBatch};
 
 /// Addresses that differ in 14 bits around the middle, where the two words meet.
 fn any_address(rng: &mut Rng) -> Ipv6Addr {
@@ -67,7 +67,7 @@ fn no_prefix_row_holds_another_subscriber_and_each_is_found() {
             (old.b4, old.prefix_len) != (new.b4, new.prefix_len)
                 && holds(old.b4, old.prefix_len.min(new.prefix_len), new.b4)
         };
-        let (mut batch, is_load) = (Batch::default(), port % 10 == 0);
+        let (mut batch, is_load) = (RowBatch::default(), port % 10 == 0);
         for row in rows.iter().filter(|_| is_load).chain([&new]) {
             batch.push(*row, "").unwrap();
         }

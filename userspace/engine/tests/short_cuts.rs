@@ -9,9 +9,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use fastrand::Rng;
 use rig::{row, Content, Rig, SERVER};
-use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::packet::checksum::Sum;
-use sdaftr_engine::packet::{ipv4, ipv6, Packet, View};
+use sdaftr_engine::packet::{ipv4, ipv6, Packet, Protocol, View};
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::table::row::{Row, Selector};
 use sdaftr_engine::table::Lookup;

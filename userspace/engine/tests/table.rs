@@ -14,7 +14,7 @@ use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::Mode;
 use sdaftr_engine::table::row::{Row, Selector};
-use sdaftr_engine::table::{Batch, Editor, Error, Key, Table};
+use sdaftr_engine::table::{Editor, Error, Key, RowBatch, Table};
 
 type Rows = Vec<(Row, String)>;
 
@@ -51,8 +51,8 @@ fn any_row(rng: &mut Rng) -> (Row, String) {
     )
 }
 
-fn batch(rows: &[(Row, String)]) -> Batch {
-    let mut batch = Batch::default();
+fn batch(rows: &[(Row, String)]) -> RowBatch {
+    let mut batch = RowBatch::default();
     rows.iter()
         .for_each(|(row, label)| batch.push(*row, label).unwrap());
     batch
@@ -105,11 +105,11 @@ impl Subject {
         subject
     }
 
-    fn load(&mut self, batch: &Batch) -> Result<(), Error> {
+    fn load(&mut self, batch: &RowBatch) -> Result<(), Error> {
         self.editor.load(&self.table, batch, |_| {})
     }
 
-    fn add(&mut self, batch: &Batch) -> Result<(), Error> {
+    fn add(&mut self, batch: &RowBatch) -> Result<(), Error> {
         self.editor.add(&self.table, batch)
     }
 

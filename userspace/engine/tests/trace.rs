@@ -8,8 +8,9 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use rig::{b4, private, row, Content, Rig, SERVER, SHARED};
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::nat::listing;
 use sdaftr_engine::packet::tcp::{ACK, SYN};
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::Key;
 use sdaftr_engine::verdict::trace::Description;
@@ -23,7 +24,7 @@ fn state(rig: &Rig) -> impl PartialEq + std::fmt::Debug {
             (
                 row.has_state(),
                 row.has_public_source(),
-                cx.nat.report_row(cx, row),
+                listing::report_row(cx, row),
             )
         })
         .collect()
@@ -31,7 +32,7 @@ fn state(rig: &Rig) -> impl PartialEq + std::fmt::Debug {
     (
         rig.mappings(),
         rig.notices.borrow().len(),
-        rig.nat.peers(),
+        rig.nat.sessions(),
         rig.nat.pool.blocks(),
         rows,
     )

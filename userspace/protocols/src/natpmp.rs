@@ -4,7 +4,7 @@
 
 use std::net::Ipv4Addr;
 
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 
 use crate::fields::take;
 

@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv4HeaderSlice, PacketBuilder};
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::Run;
 
 use crate::fields::take;

@@ -4,7 +4,7 @@
 
 use std::net::Ipv4Addr;
 
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_protocols::dhcp4::{Kind, Message};

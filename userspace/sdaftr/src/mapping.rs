@@ -7,6 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use std::str::FromStr;
 
 use sdaftr_engine::nat::{self, Filter, Kind, MappingReport};
+use sdaftr_engine::packet;
 use serde::Serialize;
 
 use crate::binding::parse_ipv4;
@@ -32,13 +33,13 @@ pub enum Protocol {
 }
 
 impl Protocol {
-    pub(crate) fn of(protocol: nat::Protocol) -> Self {
+    pub(crate) fn of(protocol: packet::Protocol) -> Self {
         match protocol {
-            nat::Protocol::Tcp => Self::Tcp,
-            nat::Protocol::Udp => Self::Udp,
-            nat::Protocol::Icmp => Self::Icmp,
-            nat::Protocol::Gre => Self::Gre,
-            nat::Protocol::Esp => Self::Esp,
+            packet::Protocol::Tcp => Self::Tcp,
+            packet::Protocol::Udp => Self::Udp,
+            packet::Protocol::Icmp => Self::Icmp,
+            packet::Protocol::Gre => Self::Gre,
+            packet::Protocol::Esp => Self::Esp,
         }
     }
 }
@@ -55,10 +56,10 @@ impl fmt::Display for Protocol {
     }
 }
 
-fn parse_protocol(text: &str) -> Result<nat::Protocol> {
+fn parse_protocol(text: &str) -> Result<packet::Protocol> {
     let is_named =
-        |&known: &nat::Protocol| Protocol::of(known).to_string().eq_ignore_ascii_case(text);
-    let found = nat::Protocol::WITH_ALGS.into_iter().find(is_named);
+        |&known: &packet::Protocol| Protocol::of(known).to_string().eq_ignore_ascii_case(text);
+    let found = packet::Protocol::WITH_ALGS.into_iter().find(is_named);
     found.ok_or_else(|| {
         Error::Invalid(format!(
             "protocol {} is not tcp, udp, icmp, gre or esp",
@@ -131,7 +132,7 @@ impl Mapping {
             kind: report.kind.name(),
             origin: report.origin,
             idle_seconds: report.idle,
-            peers: report.peers,
+            peers: report.sessions,
             lifetime_seconds: report.lifetime,
         }
     }
@@ -140,7 +141,7 @@ impl Mapping {
     pub(crate) fn reservation(&self) -> Reservation {
         Reservation(nat::Reservation {
             b4: self.b4.unwrap_or(self.subscriber.bits.address()),
-            protocol: nat::Protocol::ALL
+            protocol: packet::Protocol::ALL
                 .into_iter()
                 .find(|&known| Protocol::of(known) == self.protocol)
                 .unwrap_or_default(),

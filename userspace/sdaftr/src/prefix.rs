@@ -7,9 +7,10 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use ipnet::{IpNet, Ipv6Net};
-use sdaftr_engine::nat::{List, PORTS_PER_ADDRESS};
+use sdaftr_engine::nat::List;
 use sdaftr_engine::netlink::attr::{Attrs, Decode, ReadError};
 use sdaftr_engine::netlink::PrefixAttr;
+use sdaftr_engine::ports::USER_PORTS;
 use sdaftr_engine::prefix::{self, HOST_LEN};
 use serde::Serialize;
 
@@ -205,7 +206,7 @@ impl ListedPrefix {
                 draining: attrs.has(PrefixAttr::Draining),
                 blocks,
                 ports_lent: attrs.require(PrefixAttr::Ports)?,
-                ports: u64::from(PORTS_PER_ADDRESS) << 32u8.saturating_sub(prefix.length()),
+                ports: u64::from(USER_PORTS) << 32u8.saturating_sub(prefix.length()),
             })
         });
         let usage = usage.transpose()?;

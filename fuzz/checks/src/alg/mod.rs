@@ -7,8 +7,8 @@ mod stream;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::{Kind, Protocol};
-use sdaftr_engine::packet::ipv4;
+use sdaftr_engine::nat::Kind;
+use sdaftr_engine::packet::{ipv4, Protocol};
 
 use crate::device::{pick_b4, subscriber, Device};
 use crate::input::{chunk, Input};

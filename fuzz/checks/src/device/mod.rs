@@ -11,7 +11,7 @@ mod verdicts;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::List;
+use sdaftr_engine::nat::{lists, List};
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::{Mode, Settings};
@@ -76,7 +76,7 @@ impl Device {
             (List::Blocked, Prefix::new(b4(BLOCKED, 0), 56)),
             (List::Exempt, Prefix::of_ipv4(EXEMPT, 32)),
         ] {
-            rig.nat.add_prefix(list, prefix, &rig.table).unwrap();
+            lists::add(&rig.nat, list, prefix, &rig.table).unwrap();
         }
         let [filters, no_hairpin, no_type, no_algs, few, moves, ..] = bits(options);
         rig.settings = Settings {
@@ -122,13 +122,16 @@ impl Device {
     pub fn finish(self) {
         self.fragments.finish(&self.rig);
         let nat = &self.rig.nat;
-        if (nat.mappings(), nat.peers(), nat.pool.blocks()) != (0, 0, 0) {
+        if (nat.mappings(), nat.sessions(), nat.pool.blocks()) != (0, 0, 0) {
             self.rig.wait(100_000);
         }
         // A block rests after its last mapping.
         if nat.pool.blocks() != 0 {
             self.rig.wait(100_000);
         }
-        assert_eq!((nat.mappings(), nat.peers(), nat.pool.blocks()), (0, 0, 0));
+        assert_eq!(
+            (nat.mappings(), nat.sessions(), nat.pool.blocks()),
+            (0, 0, 0)
+        );
     }
 }

@@ -123,7 +123,8 @@ impl Device {
         }
         (residue(bytes) == Some(0)).then_some(())?;
         control.follow(cx, segment, data);
-        if let Some(rewrite) = control.rewrite(cx) {
+        let mut rewrite = alg::Rewrite::default();
+        if control.needs_rewrite(cx, &mut rewrite) {
             let mut new = vec![0; rewrite.new_len(packet, bytes)?.into()];
             rewrite.write(packet, bytes, &mut new).unwrap();
             assert_eq!(residue(&new), Some(0));

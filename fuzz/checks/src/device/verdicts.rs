@@ -108,9 +108,9 @@ impl Device {
     ) -> Option<(Ipv6Addr, Vec<u8>)> {
         use downstream::Verdict::*;
         let owner = downstream::owner(cx, &packet);
-        let short_cut = owner.and_then(|row| downstream::short_cut(cx, &packet, row));
+        let stateless_tunnel = owner.and_then(|row| downstream::stateless_tunnel(cx, &packet, row));
         let verdict = downstream::judge(cx, &packet, owner);
-        if let Some(tunnel) = short_cut {
+        if let Some(tunnel) = stateless_tunnel {
             assert!(matches!(verdict, Forward(to) if (to.tunnel, to.inside) == (tunnel, None)));
         }
         let to = match verdict {
@@ -153,7 +153,7 @@ impl Device {
 
     pub fn totals(&self) -> [u32; 3] {
         let nat = &self.rig.nat;
-        [nat.mappings(), nat.peers(), nat.pool.blocks()]
+        [nat.mappings(), nat.sessions(), nat.pool.blocks()]
     }
 
     /// A trial may only clear away what has already ended.

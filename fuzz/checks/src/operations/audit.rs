@@ -5,7 +5,9 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddrV4;
 
-use sdaftr_engine::nat::{BlockReport, Filter, Kind, List, MappingReport, Notice, Walk};
+use sdaftr_engine::nat::{
+    listing, lists, BlockReport, Filter, Kind, List, MappingReport, Notice, Walk,
+};
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::row::Selector;
 use sdaftr_engine::table::Key;
@@ -32,8 +34,8 @@ impl Node {
             .filter(|mapping| mapping.kind != Kind::Reserved);
         assert_eq!(rig.nat.mappings() as usize, dynamic.count());
         assert_eq!(
-            rig.nat.peers(),
-            mappings.iter().map(|mapping| mapping.peers).sum::<u32>()
+            rig.nat.sessions(),
+            mappings.iter().map(|mapping| mapping.sessions).sum::<u32>()
         );
         rig.with_context(|cx| {
             for entry in cx.table.rows_from(Key::default()) {
@@ -42,7 +44,7 @@ impl Node {
                     .iter()
                     .filter(|(_, end)| row.holds(*end.ip(), end.port()));
                 assert_eq!(
-                    rig.nat.report_row(cx, entry).mappings as usize,
+                    listing::report_row(cx, entry).mappings as usize,
                     inside.count()
                 );
             }
@@ -112,7 +114,7 @@ impl Node {
         self.remove_rows(&selectors).unwrap();
         let rig = &self.device.rig;
         for prefix in self.list(List::Pool) {
-            rig.nat.remove_prefix(List::Pool, prefix, true).unwrap();
+            lists::remove(&rig.nat, List::Pool, prefix, true).unwrap();
         }
         rig.walk(Walk::reconcile);
         assert_eq!(self.device.totals(), [0; 3]);

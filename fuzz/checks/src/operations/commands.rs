@@ -4,7 +4,8 @@
 
 use std::net::SocketAddrV4;
 
-use sdaftr_engine::nat::{Kind, LeaseRequest, List, ListError, MappingReport, Reservation, Walk};
+use sdaftr_engine::nat::pcp::{self, LeaseRequest};
+use sdaftr_engine::nat::{lists, Kind, List, ListError, MappingReport, Reservation, Walk};
 use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{lease, nat, row, settings, trace, Attr, Command};
 use sdaftr_engine::platform::ReadGuard;
@@ -56,7 +57,7 @@ impl Node {
             SubscriberGet => {
                 let b4 = attrs.require(Attr::Ipv6).ok()?;
                 rig.with_context(|cx| {
-                    let address = rig.nat.public_address(cx, b4);
+                    let address = pcp::public_address(cx, b4);
                     assert!(address.ok().is_none_or(|address| cx.is_shared_out(address)));
                 })
             }
@@ -75,10 +76,7 @@ impl Node {
     }
 
     pub(super) fn list(&self, list: List) -> Vec<Prefix> {
-        self.device
-            .rig
-            .nat
-            .list(list)
+        lists::members(&self.device.rig.nat, list)
             .iter(&ReadGuard::new())
             .collect()
     }
@@ -89,8 +87,8 @@ impl Node {
         (prefix.to_ipv4().is_some() == list.is_ipv4()).then_some(())?;
         let (rig, mut expected) = (&self.device.rig, self.list(list));
         let result = match adds {
-            true => rig.nat.add_prefix(list, prefix, &rig.table),
-            false => rig.nat.remove_prefix(list, prefix, attrs.has(Attr::Force)),
+            true => lists::add(&rig.nat, list, prefix, &rig.table),
+            false => lists::remove(&rig.nat, list, prefix, attrs.has(Attr::Force)),
         };
         if result.is_ok() && !adds {
             rig.walk(Walk::reconcile);
@@ -98,7 +96,7 @@ impl Node {
         if list == List::Pool {
             let pool = self.list(list);
             assert!(pool.windows(2).all(|pair| !pair[0].overlaps(pair[1])));
-            let is_open = pool.contains(&prefix) && !rig.nat.is_draining(prefix);
+            let is_open = pool.contains(&prefix) && !lists::is_draining(&rig.nat, prefix);
             assert!(result.is_err() || is_open == adds);
             return Some(());
         }
@@ -139,7 +137,7 @@ impl Node {
 
     fn lease(&mut self, request: &LeaseRequest) -> Option<()> {
         let rig = &self.device.rig;
-        let grant = rig.with_context(|cx| request.run(cx)).ok()?;
+        let grant = rig.with_context(|cx| pcp::handle(cx, &request)).ok()?;
         (request.lifetime != 0).then_some(())?;
         let step = request.inside.port() - grant.inside_port;
         assert!(step < grant.count);

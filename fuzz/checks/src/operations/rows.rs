@@ -2,13 +2,13 @@
 
 //! Changes of the table, against a list of rows. Each takes effect whole, or for a true reason not at all.
 
-use sdaftr_engine::nat::Walk;
+use sdaftr_engine::nat::{lists, Walk};
 use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{row, Attr};
 use sdaftr_engine::platform::fail_allocation;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::table::row::{Row, Selector};
-use sdaftr_engine::table::{Batch, Error, Key};
+use sdaftr_engine::table::{Error, Key, RowBatch};
 
 use super::Node;
 use crate::rig::Rig;
@@ -30,7 +30,7 @@ pub fn of(rig: &Rig) -> Vec<Labelled> {
 
 impl Node {
     pub(super) fn add_rows(&mut self, attrs: Attrs<'_>, replaces: bool) -> Option<()> {
-        let (mut batch, mut new) = (Batch::default(), Vec::new());
+        let (mut batch, mut new) = (RowBatch::default(), Vec::new());
         for attrs in attrs.all(Attr::Row) {
             let (row, label) = row::read(attrs.ok()?).ok()?;
             batch.push(row, label).ok()?;
@@ -45,7 +45,7 @@ impl Node {
         new.extend(self.rows.iter().filter(stays).cloned());
 
         let rig = &mut self.device.rig;
-        let pooled = rig.nat.first_in_pool(batch.rows().map(|row| row.ipv4));
+        let pooled = lists::first_in_pool(&rig.nat, batch.rows().map(|row| row.ipv4));
         (pooled == Ok(None) && new.len() <= MAX_ROWS).then_some(())?;
         let is_starved = is_starved();
         let result = match replaces {

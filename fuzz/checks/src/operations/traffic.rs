@@ -4,9 +4,9 @@
 
 use std::net::SocketAddrV4;
 
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::tcp::{ACK, FIN, RST, SYN};
-use sdaftr_engine::packet::{ipv4, ipv6::Tunnel};
+use sdaftr_engine::packet::{ipv4, Protocol};
 
 use super::values::Values;
 use super::Node;

@@ -4,7 +4,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::Mode;

@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The operator's lists of prefixes. Changes are for the holder of the table's editor, and may sleep.
+//! The operator's lists of prefixes.
+//!
+//! Whoever changes a list must hold the table's editor, and be able to sleep.
 
 use core::fmt;
 use core::net::Ipv4Addr;
 
 use crate::engine::address;
 use crate::engine::collections::prefix_set::{Change, PrefixSet};
-use crate::engine::nat::Nat;
+use crate::engine::nat::state::Nat;
 use crate::engine::prefix::Prefix;
 use crate::engine::table::Table;
 use crate::platform::{relax, NoMemory, ReadGuard};
 
 const MAX_PREFIXES: usize = 65_536;
 
-/// A new subscriber's first packet goes through the pool's prefixes.
+/// The pool has fewer prefixes than other lists, since a new subscriber's first packet goes through
+/// them.
 const MAX_POOL_PREFIXES: usize = 1024;
 
-/// Adding and listing a prefix of the pool goes through its addresses.
+/// The pool takes no shorter prefix, since adding or listing one goes through all its addresses.
 const SHORTEST_POOL_PREFIX: u8 = 16;
 
 numbered! {
@@ -39,12 +42,12 @@ numbered! {
 }
 
 impl List {
-    /// Whether its prefixes are IPv4 ones.
+    /// Whether the list holds IPv4 prefixes.
     pub fn is_ipv4(self) -> bool {
         matches!(self, Self::Exempt | Self::Pool | Self::DynamicIpv4)
     }
 
-    /// The most prefixes that it holds.
+    /// The most prefixes that the list holds.
     pub fn capacity(self) -> usize {
         match self {
             Self::Pool => MAX_POOL_PREFIXES,
@@ -112,111 +115,103 @@ impl fmt::Display for ListError {
     }
 }
 
-impl Nat {
-    /// The prefixes of a list.
-    pub fn list(&self, list: List) -> &PrefixSet {
-        match list {
-            List::Allowed => &self.allowed,
-            List::Blocked => &self.blocked,
-            List::Exempt => &self.exempt,
-            List::Pool => &self.pool.prefixes,
-            List::DynamicIpv6 => &self.dynamic_ipv6,
-            List::DynamicIpv4 => &self.dynamic_ipv4,
-        }
+/// The prefixes of a list.
+pub fn members(nat: &Nat, list: List) -> &PrefixSet {
+    match list {
+        List::Allowed => &nat.allowed,
+        List::Blocked => &nat.blocked,
+        List::Exempt => &nat.exempt,
+        List::Pool => &nat.pool.prefixes,
+        List::DynamicIpv6 => &nat.dynamic_ipv6,
+        List::DynamicIpv4 => &nat.dynamic_ipv4,
     }
+}
 
-    /// Adds a prefix. One that is being drained from the pool is taken back into use.
-    pub fn add_prefix(&self, list: List, prefix: Prefix, table: &Table) -> Result<(), ListError> {
-        list.check(prefix)?;
-        let (set, is_pool) = (self.list(list), list == List::Pool);
-        if is_pool {
-            self.finish_drains()?;
-            if self.is_draining(prefix) {
-                return Ok(self.pool.open.set(prefix, true)?);
-            }
-            check_not_in_table(prefix, table)?;
+/// Adds a prefix. A prefix that is being drained from the pool is taken back into use.
+pub fn add(nat: &Nat, list: List, prefix: Prefix, table: &Table) -> Result<(), ListError> {
+    list.check(prefix)?;
+    let (set, is_pool) = (members(nat, list), list == List::Pool);
+    if is_pool {
+        finish_drains(nat)?;
+        if is_draining(nat, prefix) {
+            return Ok(nat.pool.open.set(prefix, true)?);
         }
-        let most = list.capacity();
-        let clashes = |&other: &Prefix| other == prefix || (is_pool && other.overlaps(prefix));
-        if let Some(other) = set.iter(&ReadGuard::new()).find(clashes) {
-            return Err(ListError::Exists(other));
-        }
-        if set.iter(&ReadGuard::new()).len() >= most {
-            return Err(ListError::Full(most));
-        }
-        let addition = set.prepare(prefix, true)?;
-        let opening = is_pool.then(|| self.pool.open.prepare(prefix, true));
-        let opening = opening.transpose()?;
-        addition.apply();
-        opening.into_iter().for_each(Change::apply);
-        Ok(())
+        check_not_in_table(prefix, table)?;
     }
-
-    /// Removes a prefix. One of the pool is drained first, unless it is to go `at_once`.
-    ///
-    /// State that this makes void ends at its next use, or with a [`super::Walk`].
-    pub fn remove_prefix(
-        &self,
-        list: List,
-        prefix: Prefix,
-        at_once: bool,
-    ) -> Result<(), ListError> {
-        let set = self.list(list);
-        if !set.has(prefix, &ReadGuard::new()) {
-            let is_wider =
-                |other: &Prefix| other.overlaps(prefix) && other.length() < prefix.length();
-            let wider = set.iter(&ReadGuard::new()).find(is_wider);
-            return Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole));
-        }
-        let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, false));
-        let removal = removal.transpose()?;
-        if list == List::Pool {
-            self.pool.open.set(prefix, false)?;
-        }
-        if let Some(removal) = removal {
-            removal.apply();
-            self.note_change();
-        }
-        Ok(())
+    let most = list.capacity();
+    let clashes = |&other: &Prefix| other == prefix || (is_pool && other.overlaps(prefix));
+    if let Some(other) = set.iter(&ReadGuard::new()).find(clashes) {
+        return Err(ListError::Exists(other));
     }
-
-    /// Whether the pool has this prefix only until its blocks are back.
-    pub fn is_draining(&self, prefix: Prefix) -> bool {
-        let guard = ReadGuard::new();
-        self.pool.prefixes.has(prefix, &guard) && !self.pool.open.has(prefix, &guard)
+    if set.iter(&ReadGuard::new()).len() >= most {
+        return Err(ListError::Full(most));
     }
+    let addition = set.prepare(prefix, true)?;
+    let opening = is_pool.then(|| nat.pool.open.prepare(prefix, true));
+    let opening = opening.transpose()?;
+    addition.apply();
+    opening.into_iter().for_each(Change::apply);
+    Ok(())
+}
 
-    /// Takes the prefixes out of the pool that have been drained of their last block.
-    pub fn finish_drains(&self) -> Result<(), NoMemory> {
-        let mut last = Prefix::default();
-        loop {
-            let is_next = |&prefix: &Prefix| prefix > last && self.is_draining(prefix);
-            let Some(prefix) = self.pool.prefixes.iter(&ReadGuard::new()).find(is_next) else {
-                return Ok(());
-            };
-            if self.pool.usage(prefix).blocks == 0 {
-                self.pool.prefixes.set(prefix, false)?;
-            }
-            last = prefix;
-        }
+/// Removes a prefix. A prefix of the pool is drained first, unless it is to go `at_once`.
+///
+/// State that depends on the prefix ends at its next use, or with the next walk.
+pub fn remove(nat: &Nat, list: List, prefix: Prefix, at_once: bool) -> Result<(), ListError> {
+    let set = members(nat, list);
+    if !set.has(prefix, &ReadGuard::new()) {
+        let is_wider = |other: &Prefix| other.overlaps(prefix) && other.length() < prefix.length();
+        let wider = set.iter(&ReadGuard::new()).find(is_wider);
+        return Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole));
     }
+    let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, false));
+    let removal = removal.transpose()?;
+    if list == List::Pool {
+        nat.pool.open.set(prefix, false)?;
+    }
+    if let Some(removal) = removal {
+        removal.apply();
+        nat.note_change();
+    }
+    Ok(())
+}
 
-    /// The first of these addresses that the pool has, and that the table therefore cannot have.
-    pub fn first_in_pool(
-        &self,
-        addresses: impl Iterator<Item = Ipv4Addr> + Clone,
-    ) -> Result<Option<Ipv4Addr>, NoMemory> {
-        let is_pooled = |&address: &Ipv4Addr| {
-            relax();
-            self.pool.contains(address, &ReadGuard::new())
+/// Whether the pool has this prefix only until its blocks are back.
+pub fn is_draining(nat: &Nat, prefix: Prefix) -> bool {
+    let guard = ReadGuard::new();
+    nat.pool.prefixes.has(prefix, &guard) && !nat.pool.open.has(prefix, &guard)
+}
+
+/// Takes the prefixes out of the pool that have been drained of their last block.
+pub fn finish_drains(nat: &Nat) -> Result<(), NoMemory> {
+    let mut last = Prefix::default();
+    loop {
+        let is_next = |&prefix: &Prefix| prefix > last && is_draining(nat, prefix);
+        let Some(prefix) = nat.pool.prefixes.iter(&ReadGuard::new()).find(is_next) else {
+            return Ok(());
         };
-        let is_empty = self.pool.prefixes.iter(&ReadGuard::new()).len() == 0;
-        if is_empty || !addresses.clone().any(|address| is_pooled(&address)) {
-            return Ok(None);
+        if nat.pool.usage(prefix).blocks == 0 {
+            nat.pool.prefixes.set(prefix, false)?;
         }
-        self.finish_drains()?;
-        Ok(addresses.into_iter().find(is_pooled))
+        last = prefix;
     }
+}
+
+/// The first of these addresses that the pool has, and that the table therefore cannot have.
+pub fn first_in_pool(
+    nat: &Nat,
+    addresses: impl Iterator<Item = Ipv4Addr> + Clone,
+) -> Result<Option<Ipv4Addr>, NoMemory> {
+    let is_pooled = |&address: &Ipv4Addr| {
+        relax();
+        nat.pool.contains(address, &ReadGuard::new())
+    };
+    let is_empty = nat.pool.prefixes.iter(&ReadGuard::new()).len() == 0;
+    if is_empty || !addresses.clone().any(|address| is_pooled(&address)) {
+        return Ok(None);
+    }
+    finish_drains(nat)?;
+    Ok(addresses.into_iter().find(is_pooled))
 }
 
 fn check_not_in_table(prefix: Prefix, table: &Table) -> Result<(), ListError> {

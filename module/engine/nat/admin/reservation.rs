@@ -6,11 +6,9 @@ use core::fmt;
 use core::net::{Ipv6Addr, SocketAddrV4};
 
 use crate::engine::address;
-use crate::engine::nat::session::flow::Protocol;
-use crate::engine::nat::session::mappings::{Inside, Kind, Outside};
-use crate::engine::nat::session::port_sets::Source;
-use crate::engine::nat::state::subscriber::Subscriber;
-use crate::engine::nat::{Context, Holder};
+use crate::engine::nat::session::{Inside, Kind, Outside};
+use crate::engine::nat::state::{Context, Holder, Subscriber};
+use crate::engine::packet::Protocol;
 use crate::platform::NoMemory;
 
 /// A port that the operator has set aside.
@@ -22,9 +20,11 @@ pub struct Reservation {
     pub protocol: Protocol,
     /// The public end.
     pub outside: SocketAddrV4,
-    /// Where its packets are forwarded. Without this they pass untranslated (A+P).
+    /// The inside end that inbound packets are forwarded to. Without one, they pass untranslated
+    /// (A+P).
     pub inside: Option<SocketAddrV4>,
-    /// Who made it, so that each program can tell its own. It is only stored.
+    /// The program that made the reservation, so that each can tell its own. The module only stores
+    /// this.
     pub origin: u8,
 }
 
@@ -87,15 +87,15 @@ impl Reservation {
         }
     }
 
-    /// Makes the reservation. It replaces the mappings that packets have made at its two ends.
+    /// Makes the reservation, in place of any mappings that packets have made at its two ends.
     pub fn add(&self, cx: &Context<'_>) -> Result<(), ReservationError> {
         self.check()?;
         let holder = self.holder(cx)?;
         if !holder.translates(cx.settings) {
             return Err(ReservationError::StrictRow);
         }
-        let added = cx.nat.with_or_make(cx, holder, |subscriber| {
-            let added = subscriber.reserve(holder, self);
+        let added = cx.nat.with_or_create(cx, holder, |subscriber| {
+            let added = self.insert(subscriber, holder);
             subscriber.tidy();
             added
         });
@@ -122,55 +122,45 @@ impl Reservation {
     }
 
     fn holder<'a>(&self, cx: &Context<'a>) -> Result<Holder<'a>, ReservationError> {
-        let row = cx.table.owner(*self.outside.ip(), self.outside.port());
-        let holder = row.map(Holder::Row);
-        holder
-            .or_else(|| cx.nat.pool.holder(self.outside).map(Holder::Pool))
+        cx.holder_of(self.outside)
             .filter(|holder| holder.subscriber().contains(self.b4))
             .ok_or(ReservationError::ForeignPort(self.outside))
     }
-}
 
-impl<'a> Subscriber<'_, 'a> {
-    fn reserve(
-        &mut self,
-        holder: Holder<'a>,
-        wanted: &Reservation,
+    fn insert(
+        &self,
+        subscriber: &mut Subscriber<'_, '_>,
+        holder: Holder<'_>,
     ) -> Result<(), ReservationError> {
-        let (mappings, softwires) = (&mut self.state.mappings, &self.state.softwires);
-        let share = match (holder, mappings.shares.holding(wanted.outside)) {
-            (Holder::Row(row), _) => mappings.shares.for_row(row).map_err(|_| NoMemory)?,
-            (_, Some((id, share))) if matches!(share.source, Source::Block(_)) => id,
-            _ => return Err(ReservationError::ForeignPort(wanted.outside)),
+        let (mappings, softwires) = (&mut subscriber.state.mappings, &subscriber.state.softwires);
+        let port_set = match (holder, mappings.port_sets.holding(self.outside)) {
+            (Holder::Row(row), _) => mappings
+                .port_sets
+                .get_or_add_row(row)
+                .map_err(|_| NoMemory)?,
+            (_, Some((id, set))) if set.is_active_block() => id,
+            _ => return Err(ReservationError::ForeignPort(self.outside)),
         };
-        let outside = Outside {
-            port: wanted.outside.port(),
-            protocol: wanted.protocol,
-            share,
-        };
+        let outside = Outside::new(port_set, self.protocol, self.outside.port());
         let softwire = softwires
-            .find(wanted.b4, holder.configured_b4())
+            .find(self.b4, holder.configured_b4())
             .unwrap_or(softwires.latest());
-        let inside = Inside::new(
-            softwire,
-            wanted.protocol,
-            wanted.inside.unwrap_or(wanted.outside),
-        );
+        let inside = Inside::new(softwire, self.protocol, self.inside.unwrap_or(self.outside));
 
         for (other, end) in [
-            (mappings.inside_of(&outside), wanted.outside),
+            (mappings.inside_of(&outside), self.outside),
             (Some(inside), inside.end()),
         ] {
-            let other = other.and_then(|other| mappings.at(mappings.position(&other)?));
-            if other.is_some_and(|(_, mapping)| mapping.kind == Kind::Reserved) {
+            let other = other.and_then(|other| mappings.get(&other));
+            if other.is_some_and(|mapping| mapping.kind == Kind::Reserved) {
                 return Err(ReservationError::Taken(end));
             }
         }
         mappings.reserve()?;
-        mappings.remove_where(self.now, |_, other, mapping| {
+        mappings.remove_where(subscriber.now, |_, other, mapping| {
             other == inside || mapping.outside == outside
         });
-        mappings.insert(inside, outside, Kind::Reserved, wanted.origin, self.now)?;
+        mappings.insert(inside, outside, Kind::Reserved, self.origin, subscriber.now)?;
         Ok(())
     }
 }

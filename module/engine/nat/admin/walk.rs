@@ -1,30 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Goes through all the state in short steps, so that no lock is held for long.
+//! Goes through the state of all subscribers in short steps, so that no lock is held for long.
+//!
+//! Each method of [`Walk`] takes one step. The caller repeats it until the walk is done.
 
 use core::ops::Range;
 
-use super::listing::Filter;
-use crate::engine::collections::hash_table::hash;
-use crate::engine::nat::session::mappings::Kind;
-use crate::engine::nat::state::subscriber::Subscriber;
-use crate::engine::nat::{Context, SHARDS};
+use super::filter::Filter;
+use super::listing::{self, BlockReport, MappingReport};
+use crate::engine::nat::session::{expiry, Kind, Mappings};
+use crate::engine::nat::state::{Context, Subscriber, SHARDS};
+use crate::engine::prefix::Prefix;
 
 /// The most timers or mappings that one step looks at.
-const STEP: u32 = 256;
+const ITEMS_PER_STEP: u32 = 256;
 
-/// A place in the state. What exists throughout a walk is met once at least.
+/// A place in the state. Whatever exists throughout a walk is met at least once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Walk {
     shard: u32,
-    /// The positions in the shard that remain, once it has been entered.
+    /// How many subscribers of the shard remain. `None` before the shard's first step.
     subscribers: Option<u32>,
-    /// A hash of the subscriber that is half done, and its items that remain.
+    /// The fingerprint of a subscriber that is half done, and how many of its items remain.
     unfinished: Option<(u32, u32)>,
 }
 
 impl Walk {
-    /// Whether all has been met.
+    /// Whether the walk has met every subscriber.
     pub fn is_done(&self) -> bool {
         self.shard as usize >= SHARDS
     }
@@ -37,13 +39,15 @@ impl Walk {
     /// Ends what has been idle for too long.
     pub fn expire(&mut self, cx: &Context<'_>) {
         if self.subscribers.is_none() {
-            cx.nat.spis.expire(self.shard as usize, cx);
+            cx.nat
+                .spis
+                .expire(self.shard as usize, cx.settings, cx.environment.seconds());
         }
         self.step(cx, |subscriber, remaining| {
-            let positions = next_step(remaining, subscriber.state.mappings.timers());
+            let mappings = &mut subscriber.state.mappings;
+            let positions = next_positions(remaining, expiry::positions(mappings));
             for position in positions.clone().rev() {
-                let mappings = &mut subscriber.state.mappings;
-                mappings.expire_at(position, cx.settings, subscriber.now);
+                expiry::expire_at(mappings, position, cx.settings, subscriber.now);
             }
             if positions.start == 0 {
                 subscriber.tidy();
@@ -76,9 +80,9 @@ impl Walk {
     /// Gives blocks back to the pool at once, with all their mappings.
     pub fn release_blocks(&mut self, cx: &Context<'_>) {
         self.step(cx, |subscriber, _| {
-            for id in subscriber.state.mappings.shares.ids() {
-                let share = subscriber.state.mappings.shares.get(id);
-                if share.is_some_and(|share| share.block().is_some()) {
+            for id in subscriber.state.mappings.port_sets.ids() {
+                let set = subscriber.state.mappings.port_sets.get(id);
+                if set.is_some_and(|set| set.block().is_some()) {
                     subscriber.release(id);
                 }
             }
@@ -86,36 +90,87 @@ impl Walk {
         });
     }
 
-    /// Visits the next subscriber. `visit` learns how many of its items may remain, and returns
-    /// how many do afterwards.
-    pub(crate) fn step<'a>(
+    /// Reports the next mappings. If `report` fails, the next step starts with the same mapping.
+    pub fn list_mappings<E>(
+        &mut self,
+        cx: &Context<'_>,
+        filter: &Filter,
+        mut report: impl FnMut(&MappingReport) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.list(cx, filter, Mappings::count, |subscriber, position| {
+            let mapping = listing::describe_mapping(subscriber, position, filter);
+            mapping.map_or(Ok(()), |mapping| report(&mapping))
+        })
+    }
+
+    /// Reports the next blocks. If `report` fails, the next step starts with the same block.
+    pub fn list_blocks<E>(
+        &mut self,
+        cx: &Context<'_>,
+        subscriber: Option<Prefix>,
+        mut report: impl FnMut(&BlockReport) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let filter = Filter {
+            subscriber,
+            ..Filter::default()
+        };
+        let places = |mappings: &Mappings| mappings.port_sets.ids().count() as u32;
+        self.list(cx, &filter, places, |subscriber, id| {
+            let set = subscriber.state.mappings.port_sets.get(id as u8);
+            let block = set.and_then(|set| listing::describe_block(subscriber, set));
+            block.map_or(Ok(()), |block| report(&block))
+        })
+    }
+
+    fn list<E>(
+        &mut self,
+        cx: &Context<'_>,
+        filter: &Filter,
+        count: impl FnOnce(&Mappings) -> u32,
+        mut report: impl FnMut(&Subscriber<'_, '_>, u32) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut result = Ok(());
+        self.step(cx, |subscriber, remaining| {
+            if !filter.picks_subscriber(subscriber.prefix) {
+                return 0;
+            }
+            let positions = next_positions(remaining, count(&subscriber.state.mappings));
+            let failed = positions.clone().rev().find(|&position| {
+                result = report(subscriber, position);
+                result.is_err()
+            });
+            failed.map_or(positions.start, |position| position.saturating_add(1))
+        });
+        result
+    }
+
+    /// Visits the next subscriber. `visit` learns how many of the subscriber's items may remain, and
+    /// returns how many do afterwards.
+    fn step<'a>(
         &mut self,
         cx: &Context<'a>,
         visit: impl FnOnce(&mut Subscriber<'_, 'a>, u32) -> u32,
     ) {
-        let nat = cx.nat;
-        nat.shards.with(self.shard as usize, |shard| {
-            let remaining = self.subscribers.unwrap_or(u32::MAX).min(shard.count());
-            let position = remaining.saturating_sub(1);
-            let resumed = self.unfinished.take();
-            nat.visit(cx, shard, position, |subscriber| {
+        let (resumed, limit) = (self.unfinished.take(), self.subscribers.unwrap_or(u32::MAX));
+        let position = cx
+            .nat
+            .with_last_below(cx, self.shard as usize, limit, |subscriber| {
                 // Another subscriber may have moved to this position since the last step.
-                let name = hash(&subscriber.prefix, !nat.secret);
-                let resumed = resumed.filter(|&(other, _)| other == name);
+                let fingerprint = cx.nat.fingerprint(subscriber.prefix);
+                let resumed = resumed.filter(|&(other, _)| other == fingerprint);
                 let items = visit(subscriber, resumed.map_or(u32::MAX, |(_, items)| items));
-                self.unfinished = (items != 0).then_some((name, items));
+                self.unfinished = (items != 0).then_some((fingerprint, items));
             });
-            match (self.unfinished, position) {
-                (Some(_), _) => self.subscribers = Some(remaining),
-                (None, 0) => (self.shard, self.subscribers) = (self.shard.saturating_add(1), None),
-                (None, _) => self.subscribers = Some(position),
-            }
-        });
+        match (self.unfinished, position.unwrap_or(0)) {
+            (Some(_), position) => self.subscribers = Some(position.saturating_add(1)),
+            (None, 0) => (self.shard, self.subscribers) = (self.shard.saturating_add(1), None),
+            (None, position) => self.subscribers = Some(position),
+        }
     }
 }
 
 /// The positions for one step, which goes down from the highest that remains.
-pub(crate) fn next_step(remaining: u32, count: u32) -> Range<u32> {
+fn next_positions(remaining: u32, count: u32) -> Range<u32> {
     let end = remaining.min(count);
-    end.saturating_sub(STEP)..end
+    end.saturating_sub(ITEMS_PER_STEP)..end
 }

@@ -1,6 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Part of the NAT.
+//! The quotas that a new mapping must pass, and the choice of its outside port.
+//!
+//! The first packet of a flow passes [`quotas::check_new_mapping`]. [`port::choose`] then finds an
+//! [`Allocation`], which changes nothing, and [`port::allocate`] carries it out, if need be with a new
+//! block of the pool. Within one port set, `picker` picks the port.
+//!
+//! PCP and the ALGs may want several ports side by side. They describe those in a [`PortRequest`], and
+//! go through [`port_runs`].
 
-pub(super) mod picker;
-pub(super) mod port_runs;
+mod picker;
+pub mod port;
+pub mod port_runs;
+pub mod quotas;
+
+pub use port::Allocation;
+pub use port_runs::PortRequest;

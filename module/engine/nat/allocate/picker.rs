@@ -2,34 +2,31 @@
 
 //! Picks a free port of a set at random, 64 ports at a time.
 
-use crate::engine::nat::session::flow::Protocol;
-use crate::engine::ports::{Shape, Word};
+use crate::engine::packet::Protocol;
+use crate::engine::ports::{Shape, Word, FIRST_USER_PORT};
 use crate::platform::{random, random_u32};
-
-/// The first port that is not a system port.
-pub(crate) const FIRST_USER_PORT: u16 = 1024;
 
 const EVEN_PORTS: u64 = 0x5555_5555_5555_5555;
 
-/// Random words to try before a search of all.
+/// The number of random words of 64 ports that are tried before all are searched.
 const GUESSES: usize = 3;
 
-/// How well a port suits a flow (RFC 4787, REQ-3 and REQ-4). More is better.
+/// How well a port suits a flow (RFC 4787, REQ-3 and REQ-4). A greater value is better.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Fit {
+pub struct Fit {
     same_class: bool,
     same_parity: bool,
 }
 
 /// What the new port should have in common with the subscriber's own.
 #[derive(Clone, Copy)]
-pub(crate) struct PortPreference {
+pub struct PortPreference {
     is_system: bool,
     parity: u64,
 }
 
 impl PortPreference {
-    pub(crate) fn new(protocol: Protocol, port: u16) -> Self {
+    pub fn new(protocol: Protocol, port: u16) -> Self {
         let parity = match protocol {
             Protocol::Icmp => u64::MAX,
             _ => EVEN_PORTS << (port & 1),
@@ -38,15 +35,15 @@ impl PortPreference {
         Self { is_system, parity }
     }
 
-    /// The best of a set's free ports. `taken` gives the word that starts at a port.
+    /// The best of a set's free ports. `taken` gives the bitmap of the 64 ports from a given one
+    /// on.
     ///
-    /// It looks at each of the set's words once at most, after its guesses.
-    pub(crate) fn pick(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
+    /// After a few random tries, this looks at each of the set's words at most once.
+    pub fn pick(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
         self.guess(set, &taken).or_else(|| self.search(set, taken))
     }
 
-    /// One random port, if it is free and fits well. In a set with room, it usually is.
-    #[inline(always)]
+    /// One random port, if it is free and fits well. In a set with room, this usually succeeds.
     fn guess(self, set: Shape, taken: impl Fn(u16) -> u64) -> Option<(Fit, u16)> {
         let any = set.nth(random_u32());
         let port = if self.parity & Word::place_of(any).1 != 0 {

@@ -2,242 +2,246 @@
 
 //! What a request for a lease does to its subscriber's mappings.
 
-use core::net::{Ipv4Addr, SocketAddrV4};
+use core::net::SocketAddrV4;
 
 use super::request::{Denial, Grant, LeaseRequest};
 use crate::engine::address;
-use crate::engine::nat::allocate::port_runs::PortRequest;
-use crate::engine::nat::session::flow::{Flow, Signal};
-use crate::engine::nat::session::lease::Lease;
-use crate::engine::nat::session::mappings::{Inside, Kind, Outside};
-use crate::engine::nat::state::subscriber::Subscriber;
-use crate::engine::nat::Holder;
+use crate::engine::nat::allocate::{port_runs, quotas, PortRequest};
+use crate::engine::nat::session::{
+    expiry, filtering, Flow, Inside, Kind, Lease, Outside, PacketKind,
+};
+use crate::engine::nat::state::{Holder, Subscriber};
 
-/// The most ports of one request.
-const MAX_SET: u16 = 1024;
+/// The most ports that one request gets.
+const MAX_PORTS: u16 = 1024;
 
-impl<'a> Subscriber<'_, 'a> {
-    pub(crate) fn public_end(&self, outside: Outside) -> Result<SocketAddrV4, Denial> {
-        self.state
+/// Creates the mappings for a request whose first inside end has none.
+pub fn create<'a>(
+    subscriber: &mut Subscriber<'_, 'a>,
+    request: &LeaseRequest,
+    holder: Holder<'a>,
+    inside: Inside,
+) -> Result<Grant, Denial> {
+    let (allowed, kind, lease) = match request.peer {
+        Some(_) => (1, Kind::Translated, Lease::default()),
+        None => {
+            let wanted = request.count.clamp(1, MAX_PORTS);
+            (
+                leases_left(subscriber).min(wanted.into()),
+                Kind::Requested,
+                Lease::of_new_mapping(),
+            )
+        }
+    };
+    let steps = 0..allowed.min(quotas::mappings_left(subscriber)) as u16;
+    let ports = PortRequest {
+        holder,
+        b4: request.b4,
+        inside,
+        count: steps
+            .take_while(|&step| subscriber.state.mappings.is_free(inside, step))
+            .count() as u16,
+        keeps_parity: request.keeps_parity,
+    };
+    quotas::check_new_mapping(subscriber, &ports.flow())?;
+    if ports.count == 0 {
+        return Err(Denial::Quota);
+    }
+    let mut lease = request.applied_to(lease, subscriber.now)?;
+    let (first, count) = choose_ports(subscriber, request, &ports)?;
+    let end = public_end(subscriber, first)?;
+    if insists(request) && !request.suggests(end) {
+        return Err(Denial::Unavailable);
+    }
+    lease.run = (request.inside.port(), count);
+    port_runs::create_leased(subscriber, (inside, first), count, kind, lease)?;
+    admit_peer(subscriber, request, inside);
+    Ok(request.grant(end, count))
+}
+
+/// A PEER request always insists on its suggested end (RFC 6887, section 12.3).
+fn insists(request: &LeaseRequest) -> bool {
+    request.insists || request.peer.is_some()
+}
+
+/// The first outside port and the number of ports: the suggested ones if all are free, or else others.
+fn choose_ports<'a>(
+    subscriber: &mut Subscriber<'_, 'a>,
+    request: &LeaseRequest,
+    ports: &PortRequest<'a>,
+) -> Result<(Outside, u16), Denial> {
+    // A host on the public address keeps its own port, if the set has it.
+    let keeps_own_port =
+        !address::is_private(*request.inside.ip()) && request.suggested.port() == 0;
+    let hint = if keeps_own_port {
+        request.inside
+    } else {
+        request.suggested
+    };
+    let has_parity =
+        |first: &Outside| !request.keeps_parity || (first.port ^ request.inside.port()) & 1 == 0;
+    match port_runs::suggested(subscriber, ports, hint).filter(has_parity) {
+        Some(first)
+            if port_runs::run_length(&subscriber.state.mappings, first, ports) == ports.count =>
+        {
+            Ok((first, ports.count))
+        }
+        _ if insists(request) && request.suggested.port() != 0 => Err(Denial::Unavailable),
+        _ => Ok(port_runs::find(subscriber, ports)?),
+    }
+}
+
+/// Renews or ends the lease of the mapping at `position`, or gives that mapping its first lease.
+pub fn renew(
+    subscriber: &mut Subscriber<'_, '_>,
+    request: &LeaseRequest,
+    position: u32,
+) -> Result<Grant, Denial> {
+    let (mappings, now) = (&subscriber.state.mappings, subscriber.now);
+    let (inside, &mapping) = mappings.at(position).ok_or(Denial::NoResources)?;
+    let end = public_end(subscriber, mapping.outside)?;
+    let old = mappings.leases.get(&mapping.outside).copied();
+    let granted = old.filter(|old| mapping.kind == Kind::Requested && old.is_open(now));
+    let is_peer = request.peer.is_some();
+
+    if request.ends_lease() && granted.is_none() {
+        // The client may be repeating a request whose answer was lost.
+        let has_ended = old.is_some_and(|old| old.nonce == request.nonce && !old.is_open(now));
+        return has_ended
+            .then(|| request.grant(end, 1))
+            .ok_or(Denial::NotLeased);
+    } else if request.insists && !request.suggests(end) {
+        return Err(Denial::Unavailable);
+    } else if mapping.kind == Kind::Reserved {
+        return Ok(Grant {
+            lifetime: u32::MAX,
+            ..request.grant(end, 1)
+        });
+    } else if !is_peer && granted.is_some_and(|granted| granted.nonce != request.nonce) {
+        return Err(Denial::WrongNonce);
+    } else if !is_peer && mapping.kind != Kind::Requested && leases_left(subscriber) == 0 {
+        return Err(Denial::Quota);
+    }
+
+    let lease = request.applied_to(old.unwrap_or_default(), now)?;
+    if is_peer {
+        // A claim would end with its set's last translation, whatever its lease.
+        let kind = match mapping.kind {
+            Kind::Claimed => Kind::Translated,
+            kind => kind,
+        };
+        subscriber
+            .state
             .mappings
-            .public_end(outside)
-            .ok_or(Denial::NoResources)
+            .set_lease(position, kind, lease, now)
+            .ok_or(Denial::NoResources)?;
+        admit_peer(subscriber, request, inside);
+        let lifetime = lease.held_until.saturating_sub(now).saturating_sub(1);
+        return Ok(Grant {
+            lifetime,
+            ..request.grant(end, 1)
+        });
     }
-
-    fn leases_left(&self) -> u32 {
-        self.cx
-            .settings
-            .max_leases
-            .saturating_sub(self.state.mappings.requested())
+    let run @ (first_port, count) =
+        granted.map_or((request.inside.port(), 1), |granted| granted.run);
+    let first = inside.with_port(inside.protocol, first_port);
+    for member in (0..count).filter_map(|step| first.plus(step)) {
+        renew_member(subscriber, request, member, run, member == inside)
+            .ok_or(Denial::NoResources)?;
     }
+    let first_public = end
+        .port()
+        .wrapping_sub(request.inside.port().wrapping_sub(first_port));
+    Ok(Grant {
+        inside_port: first_port,
+        ..request.grant(SocketAddrV4::new(*end.ip(), first_public), count)
+    })
+}
 
-    pub(crate) fn start(
-        &mut self,
-        request: &LeaseRequest,
-        holder: Holder<'a>,
-        inside: Inside,
-    ) -> Result<Grant, Denial> {
-        let is_peer = request.peer.is_some();
-        let most = if is_peer {
-            1
-        } else {
-            self.leases_left()
-                .min(request.count.clamp(1, MAX_SET).into())
-        };
-        let is_free = |&step: &u16| {
-            inside
-                .plus(step)
-                .is_some_and(|inside| self.state.mappings.position(&inside).is_none())
-        };
-        let count = (0..most.min(self.room()) as u16)
-            .take_while(is_free)
-            .count() as u16;
-        let wanted = PortRequest {
-            holder,
-            b4: request.b4,
-            inside,
-            count,
-            keeps_parity: request.keeps_parity,
-        };
-        self.check_limits(&wanted.flow())?;
-        if count == 0 {
-            return Err(Denial::Quota);
-        }
-        let lease = Lease {
-            made_at: (!is_peer).then_some(0),
-            ..Lease::default()
-        };
-        let lease = request.applied_to(lease, self.now)?;
-
-        // A host on the public address keeps its own port, if the set has it.
-        let is_public = !address::is_private(*request.inside.ip()) && request.suggested.port() == 0;
-        let hint = if is_public {
-            request.inside
-        } else {
-            request.suggested
-        };
-        let has_parity = |first: &Outside| {
-            !request.keeps_parity || (first.port ^ request.inside.port()) & 1 == 0
-        };
-        let hinted = self
-            .suggested(&wanted, hint)
-            .filter(has_parity)
-            .map(|first| (first, self.vacant_from(first, &wanted)));
-        let insists = request.insists || is_peer;
-        let (first, count) = match hinted {
-            Some((first, len)) if len == count => (first, len),
-            _ if insists && request.suggested.port() != 0 => return Err(Denial::Unavailable),
-            _ => self.find_vacancy(&wanted)?,
-        };
-        let end = self.public_end(first)?;
-        if insists && !request.suggests(end) {
-            return Err(Denial::Unavailable);
-        }
-        let kind = if is_peer {
-            Kind::Translated
-        } else {
-            Kind::Requested
-        };
-        self.insert_leased(
-            inside,
-            first,
-            count,
-            kind,
-            Lease {
-                set: (request.inside.port(), count),
-                ..lease
-            },
-        )?;
-        self.permit_peer(request, inside);
-        Ok(request.grant(end, count))
+/// Applies a request to one mapping of a run of ports, since a run renews and ends as a whole.
+/// `is_named` is set for the mapping that the request names. The others must still belong to the run.
+fn renew_member(
+    subscriber: &mut Subscriber<'_, '_>,
+    request: &LeaseRequest,
+    member: Inside,
+    run: (u16, u16),
+    is_named: bool,
+) -> Option<()> {
+    let (mappings, now) = (&mut subscriber.state.mappings, subscriber.now);
+    let Some(position) = mappings.position(&member) else {
+        return Some(());
+    };
+    let old = mappings
+        .leases
+        .get(&mappings.at(position)?.1.outside)
+        .copied();
+    if is_named || old.is_some_and(|old| old.run == run && old.nonce == request.nonce) {
+        let lease = request.applied_to(old.unwrap_or_default(), now).ok()?;
+        mappings.set_lease(position, Kind::Requested, Lease { run, ..lease }, now)?;
+        expiry::review_lease(mappings, position, now);
     }
+    Some(())
+}
 
-    pub(crate) fn renew(&mut self, request: &LeaseRequest, position: u32) -> Result<Grant, Denial> {
-        let (mappings, now) = (&self.state.mappings, self.now);
-        let (inside, &mapping) = mappings.at(position).ok_or(Denial::NoResources)?;
-        let (end, old) = (
-            self.public_end(mapping.outside)?,
-            mappings.leases.get(&mapping.outside).copied(),
-        );
-        let is_leased = mapping.kind == Kind::Requested && old.is_some_and(|old| old.is_open(now));
-        let is_peer = request.peer.is_some();
-        if request.ends() && !is_leased {
-            let has_ended = old.is_some_and(|old| old.nonce == request.nonce && !old.is_open(now));
-            return has_ended
-                .then(|| request.grant(end, 1))
-                .ok_or(Denial::NotLeased);
-        } else if request.insists && !request.suggests(end) {
-            return Err(Denial::Unavailable);
-        } else if mapping.kind == Kind::Reserved {
-            return Ok(Grant {
-                lifetime: u32::MAX,
-                ..request.grant(end, 1)
-            });
-        } else if is_leased && !is_peer && old.is_some_and(|old| old.nonce != request.nonce) {
-            return Err(Denial::WrongNonce);
-        } else if mapping.kind != Kind::Requested && !is_peer && self.leases_left() == 0 {
-            return Err(Denial::Quota);
-        }
-
-        let alone = (request.inside.port(), 1);
-        let (first, count) = old
-            .filter(|_| is_leased && !is_peer)
-            .map_or(alone, |old| old.set);
-        let lease = request.applied_to(old.unwrap_or_default(), now)?;
-        if is_peer {
-            // A claim ends with its row's translations, whatever its lease.
-            let kind = if mapping.kind == Kind::Claimed {
-                Kind::Translated
-            } else {
-                mapping.kind
-            };
-            self.state
-                .mappings
-                .set_lease(position, kind, lease, now)
-                .ok_or(Denial::NoResources)?;
-            self.permit_peer(request, inside);
-            return Ok(Grant {
-                lifetime: lease.held_until.saturating_sub(now).saturating_sub(1),
-                ..request.grant(end, 1)
-            });
-        }
-        let start = Inside::new(
-            inside.softwire,
-            inside.protocol,
-            SocketAddrV4::new(*request.inside.ip(), first),
-        );
-        for member in (0..count).filter_map(|step| start.plus(step)) {
-            self.renew_member(request, member, (first, count), member == inside)
-                .ok_or(Denial::NoResources)?;
-        }
-        let first_public = end
-            .port()
-            .wrapping_sub(request.inside.port().wrapping_sub(first));
-        Ok(Grant {
-            inside_port: first,
-            ..request.grant(SocketAddrV4::new(*end.ip(), first_public), count)
-        })
-    }
-
-    /// A set renews and ends whole, as far as it is still there.
-    fn renew_member(
-        &mut self,
-        request: &LeaseRequest,
-        member: Inside,
-        set: (u16, u16),
-        is_named: bool,
-    ) -> Option<()> {
-        let (mappings, now) = (&mut self.state.mappings, self.now);
-        let Some(position) = mappings.position(&member) else {
-            return Some(());
+/// Ends all of a host's leases that have the request's nonce. `host` has port 0.
+pub fn end_all(subscriber: &mut Subscriber<'_, '_>, request: &LeaseRequest, host: Inside) -> Grant {
+    let mappings = &mut subscriber.state.mappings;
+    for position in (0..mappings.count()).rev() {
+        let Some((inside, &mapping)) = mappings.at(position) else {
+            continue;
         };
-        let old = mappings
-            .leases
-            .get(&mappings.at(position)?.1.outside)
-            .copied();
-        if is_named || old.is_some_and(|old| old.set == set && old.nonce == request.nonce) {
-            let lease = request.applied_to(old.unwrap_or_default(), now).ok()?;
-            mappings.set_lease(position, Kind::Requested, Lease { set, ..lease }, now)?;
-            mappings.review_lease(position, now);
+        let is_hosts =
+            mapping.kind == Kind::Requested && host.plus(inside.end().port()) == Some(inside);
+        let lease = mappings.leases.get_mut(&mapping.outside);
+        if let Some(lease) = lease.filter(|lease| is_hosts && lease.nonce == request.nonce) {
+            lease.open_until = 0;
+            expiry::review_lease(mappings, position, subscriber.now);
         }
-        Some(())
     }
+    request.empty_grant()
+}
 
-    pub(crate) fn end_all(&mut self, request: &LeaseRequest, host: Inside) -> Grant {
-        let mappings = &mut self.state.mappings;
-        for position in (0..mappings.count()).rev() {
-            let Some((inside, &mapping)) = mappings.at(position) else {
-                continue;
-            };
-            let is_hosts =
-                mapping.kind == Kind::Requested && host.plus(inside.end().port()) == Some(inside);
-            if let Some(lease) = mappings
-                .leases
-                .get_mut(&mapping.outside)
-                .filter(|lease| is_hosts && lease.nonce == request.nonce)
-            {
-                lease.open_until = 0;
-                mappings.review_lease(position, self.now);
-            }
-        }
-        request.grant(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0), 1)
-    }
+pub fn public_end(
+    subscriber: &Subscriber<'_, '_>,
+    outside: Outside,
+) -> Result<SocketAddrV4, Denial> {
+    subscriber
+        .state
+        .mappings
+        .public_end(outside)
+        .ok_or(Denial::NoResources)
+}
 
-    /// Has filtering let the peer in, as a packet to it would.
-    fn permit_peer(&mut self, request: &LeaseRequest, inside: Inside) -> Option<()> {
-        let position = self.state.mappings.position(&inside)?;
-        let far = SocketAddrV4::new(request.peer?, 0);
-        let flow = Flow {
-            protocol: inside.protocol,
-            near: inside.end(),
-            far,
-            signal: Signal::Datagram,
-        };
-        self.check_peers(Some(self.state.mappings.at(position)?.1.outside), &flow)
-            .ok()?;
-        self.state
-            .mappings
-            .sent(position, &flow, self.cx.settings, self.now)
-            .ok()
-    }
+fn leases_left(subscriber: &Subscriber<'_, '_>) -> u32 {
+    subscriber
+        .cx
+        .settings
+        .max_leases
+        .saturating_sub(subscriber.state.mappings.requested())
+}
+
+/// Has filtering let in the remote host of a PEER request, as an outbound packet to that host would.
+fn admit_peer(
+    subscriber: &mut Subscriber<'_, '_>,
+    request: &LeaseRequest,
+    inside: Inside,
+) -> Option<()> {
+    let flow = Flow {
+        protocol: inside.protocol,
+        subscriber_end: inside.end(),
+        remote: SocketAddrV4::new(request.peer?, 0),
+        kind: PacketKind::Datagram,
+    };
+    let position = subscriber.state.mappings.position(&inside)?;
+    let outside = subscriber.state.mappings.at(position)?.1.outside;
+    quotas::check_sessions(subscriber, Some(outside), &flow).ok()?;
+    let mappings = &mut subscriber.state.mappings;
+    filtering::note_outbound(
+        mappings,
+        position,
+        &flow,
+        subscriber.cx.settings,
+        subscriber.now,
+    )
+    .ok()
 }

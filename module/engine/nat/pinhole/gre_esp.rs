@@ -2,54 +2,32 @@
 
 //! GRE and ESP, which have no ports.
 //!
-//! Each call or security association still takes a number from the subscriber's ports, in a space
-//! of its own. So the table finds its owner, and quotas and listings treat it as any mapping.
+//! Each PPTP call or security association still takes a number from its subscriber's port set, in a
+//! space of its own. So the table finds its owner, and quotas and listings treat it as any mapping.
 
 use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use crate::engine::collections::hash_table::{HashTable, Key};
+use super::open;
 use crate::engine::counters::Reason;
-use crate::engine::nat::allocate::port_runs::PortRequest;
-use crate::engine::nat::session::flow::Protocol;
-use crate::engine::nat::session::mappings::{Inside, Outside};
-use crate::engine::nat::state::subscriber::Subscriber;
-use crate::engine::nat::translate::outbound::{Outbound, Translation};
-use crate::engine::nat::{has_lapsed, Context, Holder};
+use crate::engine::nat::allocate::PortRequest;
+use crate::engine::nat::session::{has_lapsed, GreEspKey, Inside, Outside};
+use crate::engine::nat::state::{admission, Context, Holder, Subscriber};
+use crate::engine::nat::translate::{Outbound, Translation};
 use crate::engine::packet::transport::Payload;
-use crate::engine::packet::{ipv4, Packet};
-
-/// Calls and security associations for one subscriber, so that none can fill the table of SPIs.
-const MAX_PASSAGES: u32 = 64;
-
-/// A host's packets to a remote one, which have one SPI or call identifier.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct PassageKey {
-    host: Inside,
-    remote: [u8; 4],
-    id: u32,
-}
-
-impl Key for PassageKey {
-    fn words(&self) -> impl IntoIterator<Item = u64> {
-        let remote = (u64::from(u32::from_ne_bytes(self.remote)) << 32) | u64::from(self.id);
-        self.host.words().into_iter().chain([remote])
-    }
-}
-
-pub(crate) type Passages = HashTable<PassageKey, Outside>;
+use crate::engine::packet::{ipv4, Packet, Protocol};
 
 /// A packet of GRE or ESP whose ALG is on.
 #[derive(Clone, Copy)]
 pub struct GreEspPacket {
     protocol: Protocol,
+    /// The SPI, or the receiver's call identifier.
     id: u32,
     source: Ipv4Addr,
     destination: Ipv4Addr,
 }
 
 impl GreEspPacket {
-    /// The packet, if it is one.
-    #[inline(always)]
+    /// `None` for any other protocol, and while the protocol's ALG is off.
     pub fn of(cx: &Context<'_>, Packet { ip, payload }: &Packet) -> Option<Self> {
         let (protocol, id) = match (*payload, ip.protocol) {
             (Payload::Session { id }, ipv4::GRE) if cx.settings.alg_pptp => (Protocol::Gre, id),
@@ -64,31 +42,35 @@ impl GreEspPacket {
         })
     }
 
-    /// Takes it from a subscriber through the NAT.
-    #[inline(never)]
-    pub fn send<'a>(
+    /// The new source of a packet from a subscriber.
+    #[cold]
+    pub fn translate_outbound<'a>(
         self,
         cx: &Context<'a>,
         sender: &Outbound<'a>,
     ) -> Result<Translation<'a>, Reason> {
-        cx.nat.with_or_make(cx, sender.holder, |subscriber| {
-            let admission = subscriber.admit(sender)?;
+        cx.nat.with_or_create(cx, sender.holder, |subscriber| {
+            let admission = admission::admit(subscriber, sender.holder, sender.b4)?;
             let host = Inside::new(
                 admission.id,
                 self.protocol,
                 SocketAddrV4::new(self.source, 0),
             );
-            let translation = subscriber.send_gre_esp(self, sender, host);
+            let translation = self.translate_from(subscriber, sender, host);
+            // Even a refused packet may have borrowed a block, and a block needs its B4.
             if !cx.dry_run && (translation.is_ok() || !subscriber.state.has_rows) {
-                subscriber.follow(sender, admission);
+                admission::follow(subscriber, sender.holder, sender.b4, admission);
             }
             translation
         })?
     }
 
-    /// Whose it is, the B4, and the host with its own number, if the NAT expects it.
-    #[inline(never)]
-    pub fn receive<'a>(self, cx: &Context<'a>) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
+    /// The subscriber, the B4 and the inside end of a packet from the Internet, if a pinhole admits it.
+    #[cold]
+    pub fn translate_inbound<'a>(
+        self,
+        cx: &Context<'a>,
+    ) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
         let found = self.find_host(cx);
         if found.is_none() && self.protocol == Protocol::Esp && !cx.dry_run {
             cx.nat.spis.forget(self.destination, self.source, self.id);
@@ -96,89 +78,33 @@ impl GreEspPacket {
         found
     }
 
-    fn find_host<'a>(self, cx: &Context<'a>) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
-        let number = match self.protocol {
-            Protocol::Esp => cx
-                .nat
-                .spis
-                .number_of(cx, self.destination, self.source, self.id)?,
-            _ => self.id as u16,
-        };
-        let (end, remote) = (
-            SocketAddrV4::new(self.destination, number),
-            SocketAddrV4::new(self.source, 0),
-        );
-        let row = cx.table.owner(self.destination, number).map(Holder::Row);
-        let holder = row.or_else(|| cx.nat.pool.holder(end).map(Holder::Pool))?;
-        cx.nat.with(cx, holder.subscriber(), |subscriber| {
-            let mappings = &mut subscriber.state.mappings;
-            let outside = mappings.outside(self.protocol, end)?;
-            mappings
-                .leases
-                .get_mut(&outside)?
-                .lets_in(remote, subscriber.now, cx.dry_run)?
-                .then_some(())?;
-            let inside = mappings.inside_of(&outside)?;
-            Some((
-                holder,
-                subscriber
-                    .state
-                    .softwires
-                    .address(inside.softwire, holder.configured_b4())?,
-                inside.end(),
-            ))
-        })?
-    }
-}
-
-impl<'a> Subscriber<'_, 'a> {
-    fn send_gre_esp(
-        &mut self,
-        packet: GreEspPacket,
+    fn translate_from<'a>(
+        self,
+        subscriber: &mut Subscriber<'_, 'a>,
         sender: &Outbound<'a>,
         host: Inside,
     ) -> Result<Translation<'a>, Reason> {
-        let (cx, remote) = (self.cx, packet.destination);
-        let known = self.state.passages.get(&PassageKey {
-            host,
-            remote: remote.octets(),
-            id: packet.id,
-        });
-        let outside = match known
-            .copied()
-            .filter(|&outside| self.is_related(outside, packet.source, remote))
-        {
-            Some(outside) => outside,
-            // GRE is let through only for a call that its control connection has shown.
-            None if packet.protocol == Protocol::Gre || !sender.may_start => {
-                return Err(Reason::NoMapping)
-            }
-            None if cx.dry_run => {
-                return Ok(Translation::predicted(
-                    sender.holder,
-                    sender.holder.row().map(|row| row.ipv4()),
-                ))
-            }
-            None if self.state.passages.count() >= MAX_PASSAGES => {
-                return Err(Reason::MappingQuota)
-            }
-            None => {
-                self.check_current(sender)?;
-                let wanted = PortRequest {
-                    holder: sender.holder,
-                    b4: sender.b4,
-                    inside: host,
-                    count: 1,
-                    keeps_parity: false,
-                };
-                let outside = self.insert_related(&wanted, remote)?;
-                self.add_passage(host, remote, packet.id, outside)
-                    .ok_or(Reason::NoMemory)?;
-                outside
-            }
-        };
-        let translation = self.translation(outside, sender.holder)?;
-        let lease = self
+        let (cx, now, remote) = (subscriber.cx, subscriber.now, self.destination);
+        let key = GreEspKey::new(host, remote, self.id);
+        let outside =
+            match subscriber
+                .state
+                .gre_esp_flows
+                .find(key, &subscriber.state.mappings, now)
+            {
+                Some(outside) => outside,
+                // GRE passes only for a call that its control connection has announced.
+                None if self.protocol == Protocol::Gre || !sender.may_start => {
+                    return Err(Reason::NoMapping)
+                }
+                None if cx.dry_run => {
+                    let address = sender.holder.row().map(|row| row.ipv4());
+                    return Ok(Translation::predicted(sender.holder, address));
+                }
+                None => self.open_esp(subscriber, sender, host)?,
+            };
+        let translation = Translation::to(subscriber, outside, sender.holder)?;
+        let lease = subscriber
             .state
             .mappings
             .leases
@@ -187,52 +113,70 @@ impl<'a> Subscriber<'_, 'a> {
         if cx.dry_run {
             return Ok(translation);
         }
-        lease.open_for(lease.span, self.now);
+        lease.open_for(lease.pinhole_timeout, now);
         let is_answered = lease
             .reached_at
-            .is_some_and(|at| !has_lapsed(at, lease.span, self.now));
-        match packet.protocol == Protocol::Gre
+            .is_some_and(|at| !has_lapsed(at, lease.pinhole_timeout, now));
+        let may_send = self.protocol == Protocol::Gre
             || is_answered
             || cx
                 .nat
                 .spis
-                .take_turn(self.prefix, translation.source, remote, self.now)
-        {
-            true => Ok(translation),
-            false => Err(Reason::EspWait),
-        }
+                .take_turn(subscriber.prefix, translation.source, remote, now);
+        may_send.then_some(translation).ok_or(Reason::EspWait)
     }
 
-    pub(crate) fn add_passage(
-        &mut self,
+    /// Opens a pinhole for the first packet of a security association.
+    fn open_esp<'a>(
+        self,
+        subscriber: &mut Subscriber<'_, 'a>,
+        sender: &Outbound<'a>,
         host: Inside,
-        remote: Ipv4Addr,
-        id: u32,
-        outside: Outside,
-    ) -> Option<()> {
-        let (passages, key) = (
-            &mut self.state.passages,
-            PassageKey {
-                host,
-                remote: remote.octets(),
-                id,
-            },
-        );
-        passages.remove(&key);
-        (passages.count() < MAX_PASSAGES)
-            .then(|| passages.insert(key, outside).ok())?
-            .map(drop)
+    ) -> Result<Outside, Reason> {
+        if subscriber.state.gre_esp_flows.is_full() {
+            return Err(Reason::MappingQuota);
+        }
+        admission::check_current(subscriber, sender.holder)?;
+        let request = PortRequest::single(sender.holder, sender.b4, host);
+        let outside = open::on_new_mappings(subscriber, &request, self.destination)?;
+        let key = GreEspKey::new(host, self.destination, self.id);
+        subscriber
+            .state
+            .gre_esp_flows
+            .insert(key, outside)
+            .ok_or(Reason::NoMemory)?;
+        Ok(outside)
     }
 
-    /// Forgets those whose mappings have ended.
-    pub(crate) fn tidy_passages(&mut self) {
-        for position in (0..self.state.passages.count()).rev() {
-            let is_over = |(key, &outside): (PassageKey, &Outside)| {
-                !self.is_related(outside, *key.host.end().ip(), key.remote.into())
-            };
-            if self.state.passages.at(position).is_some_and(is_over) {
-                self.state.passages.remove_at(position);
+    fn find_host<'a>(self, cx: &Context<'a>) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
+        let port = match self.protocol {
+            Protocol::Esp => {
+                let now = cx.environment.seconds();
+                cx.nat
+                    .spis
+                    .port_of(self.destination, self.source, self.id, now, cx.dry_run)?
             }
-        }
+            _ => self.id as u16,
+        };
+        let end = SocketAddrV4::new(self.destination, port);
+        let holder = cx.holder_of(end)?;
+        cx.nat.with(cx, holder.subscriber(), |subscriber| {
+            let mappings = &mut subscriber.state.mappings;
+            let outside = mappings.outside(self.protocol, end)?;
+            let lease = mappings.leases.get_mut(&outside)?;
+            lease
+                .admits(
+                    SocketAddrV4::new(self.source, 0),
+                    subscriber.now,
+                    cx.dry_run,
+                )?
+                .then_some(())?;
+            let inside = mappings.inside_of(&outside)?;
+            let b4 = subscriber
+                .state
+                .softwires
+                .address(inside.softwire, holder.configured_b4())?;
+            Some((holder, b4, inside.end()))
+        })?
     }
 }

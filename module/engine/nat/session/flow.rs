@@ -7,52 +7,12 @@ use core::net::SocketAddrV4;
 use crate::engine::counters::Direction;
 use crate::engine::packet::tcp::{self, Segment};
 use crate::engine::packet::transport::{Payload, Quote};
-use crate::engine::packet::{ipv4, Packet};
+use crate::engine::packet::{ipv4, Packet, Protocol};
 
-/// A protocol that can be translated. Each has ports of its own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Protocol {
-    /// TCP.
-    #[default]
-    Tcp,
-    /// UDP.
-    Udp,
-    /// ICMP echo, whose identifier is its port.
-    Icmp,
-    /// The GRE of PPTP, whose call identifier is its port.
-    Gre,
-    /// ESP, whose port only names the mapping.
-    Esp,
-}
-
-impl Protocol {
-    /// The protocols whose packets show their ports, in order.
-    pub const ALL: [Self; 3] = [Self::Tcp, Self::Udp, Self::Icmp];
-
-    /// Those, and the ones that only an ALG maps.
-    pub const WITH_ALGS: [Self; 5] = [Self::Tcp, Self::Udp, Self::Icmp, Self::Gre, Self::Esp];
-
-    /// The protocol of [`Self::ALL`] with this number in an IPv4 header.
-    pub fn from_number(number: u8) -> Option<Self> {
-        Self::ALL.into_iter().find(|known| known.number() == number)
-    }
-
-    /// Its number in an IPv4 header.
-    pub fn number(self) -> u8 {
-        match self {
-            Self::Tcp => ipv4::TCP,
-            Self::Udp => ipv4::UDP,
-            Self::Icmp => ipv4::ICMP,
-            Self::Gre => ipv4::GRE,
-            Self::Esp => ipv4::ESP,
-        }
-    }
-}
-
-/// What a packet says about its flow.
+/// The kinds of packet that the NAT tells apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
-    /// UDP, or an echo.
+pub enum PacketKind {
+    /// UDP, or an ICMP echo.
     Datagram,
     /// TCP.
     Segment(Segment),
@@ -60,39 +20,38 @@ pub enum Signal {
     Error,
 }
 
-/// The flow of a packet.
+/// The flow that a packet belongs to, and the packet's part in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     /// The protocol.
     pub protocol: Protocol,
-    /// The subscriber's end, as the packet has it.
-    pub near: SocketAddrV4,
-    /// The other end.
-    pub far: SocketAddrV4,
-    /// What the packet says.
-    pub signal: Signal,
+    /// The inside end in an outbound packet, and the outside end in an inbound one.
+    pub subscriber_end: SocketAddrV4,
+    /// The end on the Internet.
+    pub remote: SocketAddrV4,
+    /// The kind of the packet.
+    pub kind: PacketKind,
 }
 
 impl Flow {
-    /// The flow of a packet, if it is of a kind that can be translated.
-    #[inline(always)]
+    /// The flow of a packet, if the packet can be translated.
     pub fn of(Packet { ip, payload }: &Packet, direction: Direction) -> Option<Self> {
         let is_upstream = direction == Direction::Upstream;
-        let signal = match *payload {
-            Payload::Transport { tcp, .. } if ip.protocol == ipv4::TCP => Signal::Segment(tcp),
-            Payload::Transport { .. } => Signal::Datagram,
-            // Only the subscriber's side asks.
-            Payload::Echo { is_request, .. } if is_request == is_upstream => Signal::Datagram,
+        let kind = match *payload {
+            Payload::Transport { tcp, .. } if ip.protocol == ipv4::TCP => PacketKind::Segment(tcp),
+            Payload::Transport { .. } => PacketKind::Datagram,
+            // Echo requests are translated only upstream, and replies only downstream.
+            Payload::Echo { is_request, .. } if is_request == is_upstream => PacketKind::Datagram,
             Payload::Error(quote) => return Self::quoted(&quote, direction),
             _ => return None,
         };
         let ports = payload.ports()?;
         let source = SocketAddrV4::new(ip.source, ports.source);
         let destination = SocketAddrV4::new(ip.destination, ports.destination);
-        Self::between(ip.protocol, [source, destination], direction, signal)
+        Self::between(ip.protocol, [source, destination], direction, kind)
     }
 
-    /// The flow of an error that travels in this direction.
+    /// The flow of an ICMP error that travels in `direction`, against the packet that it quotes.
     pub fn quoted(quote: &Quote, direction: Direction) -> Option<Self> {
         let ports = quote.ports?;
         let source = SocketAddrV4::new(quote.destination, ports.destination);
@@ -101,46 +60,46 @@ impl Flow {
             quote.protocol,
             [source, destination],
             direction,
-            Signal::Error,
+            PacketKind::Error,
         )
     }
 
-    #[inline(always)]
     fn between(
         protocol: u8,
         [source, destination]: [SocketAddrV4; 2],
         direction: Direction,
-        signal: Signal,
+        kind: PacketKind,
     ) -> Option<Self> {
-        let (near, far) = match direction {
+        let (subscriber_end, remote) = match direction {
             Direction::Upstream => (source, destination),
             Direction::Downstream => (destination, source),
         };
         Some(Self {
             protocol: Protocol::from_number(protocol)?,
-            near,
-            far,
-            signal,
+            subscriber_end,
+            remote,
+            kind,
         })
     }
 
-    /// Whether the packet may start a translation. Even compliant CPEs leak stray FINs and RSTs.
+    /// Whether the packet may create a mapping. Of TCP, only a SYN may: even CPEs that keep to their
+    /// port set leak FINs and RSTs from private addresses.
     pub fn opens(&self) -> bool {
-        match self.signal {
-            Signal::Datagram => true,
-            Signal::Segment(segment) => {
+        match self.kind {
+            PacketKind::Datagram => true,
+            PacketKind::Segment(segment) => {
                 segment.has(tcp::SYN) && !segment.has(tcp::ACK | tcp::RST | tcp::FIN)
             }
-            Signal::Error => false,
+            PacketKind::Error => false,
         }
     }
 
     /// Whether the packet shows that its sender wants the flow to go on (RFC 7857, section 7.1).
     pub fn refreshes(&self) -> bool {
-        match self.signal {
-            Signal::Datagram => true,
-            Signal::Segment(segment) => !segment.has(tcp::RST),
-            Signal::Error => false,
+        match self.kind {
+            PacketKind::Datagram => true,
+            PacketKind::Segment(segment) => !segment.has(tcp::RST),
+            PacketKind::Error => false,
         }
     }
 }

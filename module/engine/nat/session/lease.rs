@@ -1,29 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Mappings that are kept open without traffic: on request, or by an ALG.
+//! Leases, which keep a mapping open without outbound traffic.
+//!
+//! A subscriber requests a lease by PCP or NAT-PMP. A lease that an ALG has made is a *pinhole*: it
+//! admits only the hosts that the ALG has named, and their packets renew it.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
-use super::flow::Protocol;
-use super::mappings::{Inside, Kind, Mappings, Outside};
-use crate::engine::nat::Seconds;
+use super::time::Seconds;
 
-/// The most filters of one mapping.
-pub const MAX_FILTERS: usize = 8;
+/// The most filters of one lease.
+const MAX_FILTERS: usize = 8;
 
-/// Remote hosts that a mapping lets in.
+/// Remote hosts that a lease lets in (RFC 6887, section 13.3).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RemoteFilter {
-    /// The prefix's address.
+    /// The address of the hosts' prefix.
     pub address: [u8; 4],
-    /// Its length, up to 32.
+    /// The length of that prefix, up to 32.
     pub len: u8,
-    /// 0 stands for any.
+    /// The hosts' port, or 0 for any.
     pub port: u16,
 }
 
 impl RemoteFilter {
-    pub(crate) fn host(address: Ipv4Addr) -> Self {
+    /// The filter for all ports of one host.
+    pub fn host(address: Ipv4Addr) -> Self {
         Self {
             address: address.octets(),
             len: 32,
@@ -38,7 +40,7 @@ impl RemoteFilter {
     }
 }
 
-/// A list of those. An empty one lets in all.
+/// The filters of one lease. A lease without any lets in every host.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RemoteFilters {
     filters: [RemoteFilter; MAX_FILTERS],
@@ -46,12 +48,12 @@ pub struct RemoteFilters {
 }
 
 impl RemoteFilters {
-    /// The members.
+    /// The filters, in the order in which they were added.
     pub fn members(&self) -> &[RemoteFilter] {
         self.filters.get(..self.count.into()).unwrap_or_default()
     }
 
-    /// The list with one more, unless it is full.
+    /// The list with one more filter, or `None` if it is full.
     pub fn with(mut self, filter: RemoteFilter) -> Option<Self> {
         if !self.members().contains(&filter) {
             *self.filters.get_mut(usize::from(self.count))? = filter;
@@ -60,142 +62,75 @@ impl RemoteFilters {
         Some(self)
     }
 
-    pub(crate) fn admit(&self, remote: SocketAddrV4) -> bool {
+    pub(super) fn admit(&self, remote: SocketAddrV4) -> bool {
         self.count == 0 || self.members().iter().any(|filter| filter.admits(remote))
     }
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Lease {
-    /// What a request must repeat to change it.
-    pub(crate) nonce: [u8; 12],
-    pub(crate) filters: RemoteFilters,
-    /// Until then, those hosts can reach the port.
-    pub(crate) open_until: Seconds,
-    /// Until then, the mapping and its connections stay, however idle.
-    pub(crate) held_until: Seconds,
-    /// The seconds that each packet renews it for, if an ALG made it.
-    pub(crate) span: u32,
-    /// The first inside port of its set, and their number.
-    pub(crate) set: (u16, u16),
-    /// The mapping's `last_used`, if the lease made the mapping and while nothing is sent.
-    pub(crate) made_at: Option<Seconds>,
-    /// When a packet last came in.
-    pub(crate) reached_at: Option<Seconds>,
+pub struct Lease {
+    /// PCP's nonce, which a request must repeat to change the lease.
+    pub nonce: [u8; 12],
+    pub filters: RemoteFilters,
+    /// Until this time, the hosts in `filters` can reach the mapping.
+    pub open_until: Seconds,
+    /// Until this time, the mapping and its connections stay however idle they are (PCP's PEER).
+    pub held_until: Seconds,
+    /// The seconds for which each packet renews a pinhole. 0 in a lease that was requested.
+    pub pinhole_timeout: u32,
+    /// The first inside port and the number of ports that were requested together (RFC 7753).
+    pub run: (u16, u16),
+    /// The mapping's first `last_used`, or `None` if the mapping is older than the lease. While the
+    /// two times are equal, the host has sent nothing through the mapping.
+    pub made_at: Option<Seconds>,
+    /// When a packet last came in through a pinhole.
+    pub reached_at: Option<Seconds>,
 }
 
 impl Lease {
-    pub(crate) fn is_open(&self, now: Seconds) -> bool {
+    /// A lease that comes with a new mapping. Inserting the mapping sets the real `made_at`.
+    pub fn of_new_mapping() -> Self {
+        Self {
+            made_at: Some(0),
+            ..Self::default()
+        }
+    }
+
+    pub fn is_pinhole(&self) -> bool {
+        self.pinhole_timeout != 0
+    }
+
+    pub fn is_open(&self, now: Seconds) -> bool {
         now < self.open_until
     }
 
-    /// Keeps it open for at least so many seconds.
-    pub(crate) fn open_for(&mut self, seconds: u32, now: Seconds) {
+    pub fn is_held(&self, now: Seconds) -> bool {
+        now < self.held_until
+    }
+
+    /// Keeps the lease open for at least so many seconds, though `now` is rounded down.
+    pub fn open_for(&mut self, seconds: u32, now: Seconds) {
         self.open_until = now.saturating_add(seconds).saturating_add(1);
     }
 
-    /// Whether a packet may come in, or `None` if the device's filtering decides.
-    pub(crate) fn lets_in(
-        &mut self,
-        remote: SocketAddrV4,
-        now: Seconds,
-        dry_run: bool,
-    ) -> Option<bool> {
-        let is_open = self.is_open(now);
-        if !is_open || !self.filters.admit(remote) {
-            // An ALG takes nothing from a mapping that was there before it.
-            return (self.made_at.is_some() || (is_open && self.span == 0)).then_some(false);
-        } else if !dry_run && self.span != 0 {
-            self.open_for(self.span, now);
-            self.reached_at = Some(now);
-        }
-        Some(true)
-    }
-}
-
-impl Mappings {
-    /// Gives the mapping at a position a lease, or a new one.
-    pub(crate) fn set_lease(
-        &mut self,
-        position: u32,
-        kind: Kind,
-        lease: Lease,
-        now: Seconds,
-    ) -> Option<()> {
-        let outside = self.at(position)?.1.outside;
-        match self.leases.get_mut(&outside) {
-            Some(old) => *old = lease,
-            None => drop(self.leases.insert(outside, lease).ok()?),
-        }
-        self.set_kind(position, kind, now)
-    }
-
-    /// Winds up the lease of the mapping at a position, if its time is up.
-    ///
-    /// `None` if the mapping has no lease.
-    #[cold]
-    pub(crate) fn review_lease(&mut self, position: u32, now: Seconds) -> Option<()> {
-        let (inside, &mapping) = self.at(position)?;
-        let lease = *self.leases.get(&mapping.outside)?;
-        if lease.is_open(now) {
-            return Some(());
-        }
-        self.set_kind(position, Kind::Translated, now);
-        let is_needed = match inside.protocol {
-            Protocol::Tcp => mapping.peers != 0,
-            Protocol::Udp => lease.made_at != Some(mapping.last_used),
-            _ => false,
-        };
-        match lease.made_at {
-            _ if now < lease.held_until => {}
-            // Its connections go on, and it takes no new ones.
-            Some(_) if is_needed && inside.protocol == Protocol::Tcp => {}
-            Some(_) if !is_needed && mapping.peers == 0 => drop(self.remove_at(position, now)),
-            // Traffic keeps it, as it does any mapping (RFC 6887, section 15).
-            _ => drop(self.leases.remove(&mapping.outside)),
-        }
-        Some(())
-    }
-
-    pub(crate) fn is_held(&self, outside: Outside, now: Seconds) -> bool {
-        self.leases
-            .get(&outside)
-            .is_some_and(|lease| now < lease.held_until)
-    }
-
-    /// The seconds that a mapping's lease has left.
-    pub(crate) fn lifetime(&self, outside: Outside, now: Seconds) -> Option<u32> {
-        let lease = self.leases.get(&outside)?;
-        lease
-            .open_until
-            .max(lease.held_until)
+    pub(super) fn seconds_left(&self, now: Seconds) -> Option<u32> {
+        self.open_until
+            .max(self.held_until)
             .checked_sub(now)?
             .checked_sub(1)
     }
 
-    /// Whether a mapping's lease lets a packet in, or `None` if the device's filtering decides.
-    #[cold]
-    pub(crate) fn lease_lets_in(
-        &mut self,
-        inside: &Inside,
-        remote: SocketAddrV4,
-        now: Seconds,
-        dry_run: bool,
-    ) -> Option<bool> {
-        let (_, &mapping) = self.at(self.position(inside)?)?;
-        let lease = self.leases.get_mut(&mapping.outside)?;
-        let is_in_use = lease.made_at != Some(mapping.last_used) || now < lease.held_until;
-        match inside.protocol == Protocol::Udp && is_in_use && !lease.is_open(now) {
-            true => None,
-            false => lease.lets_in(remote, now, dry_run),
+    /// Whether a packet from `remote` may come in, or `None` if ordinary filtering decides. A packet
+    /// that a pinhole admits renews it, unless this is a dry run.
+    pub fn admits(&mut self, remote: SocketAddrV4, now: Seconds, dry_run: bool) -> Option<bool> {
+        let is_open = self.is_open(now);
+        if !is_open || !self.filters.admit(remote) {
+            // If the mapping is older than the lease, only an open requested lease narrows it.
+            return (self.made_at.is_some() || (is_open && !self.is_pinhole())).then_some(false);
+        } else if !dry_run && self.is_pinhole() {
+            self.open_for(self.pinhole_timeout, now);
+            self.reached_at = Some(now);
         }
-    }
-
-    /// Lets in the answers of one more host, to which a port of an ALG has sent.
-    #[cold]
-    pub(crate) fn widen_lease(&mut self, outside: Outside, remote: Ipv4Addr) -> Option<()> {
-        let lease = self.leases.get_mut(&outside)?;
-        lease.filters = lease.filters.with(RemoteFilter::host(remote))?;
-        Some(())
+        Some(true)
     }
 }

@@ -1,50 +1,66 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The port sets in which a subscriber has mappings.
+//! The port sets in which a subscriber has mappings: those of its rows, or blocks of the pool.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
-use super::flow::Protocol;
-use super::mappings::Kind;
+use super::keys::PortSetId;
+use super::time::Seconds;
 use crate::engine::counters::Reason;
-use crate::engine::nat::Seconds;
+use crate::engine::packet::Protocol;
 use crate::engine::ports::{PortSet, Run, Shape};
 use crate::engine::table::{RowId, RowRef};
 use crate::platform::AtomicVec;
 
-/// A share's place among those of its subscriber.
-pub(crate) type PortSetId = u8;
+numbered! {
+    /// How a mapping came to be.
+    pub enum Kind: u32 {
+        /// A packet needed a port of the set.
+        Translated = 1, "translated";
+        /// The CPE sent from this port of its set by itself, so translations must avoid the port.
+        Claimed = 2, "claimed";
+        /// The operator made the mapping.
+        Reserved = 3, "reserved";
+        /// The subscriber requested the mapping, by PCP or NAT-PMP.
+        Requested = 4, "requested";
+        /// An ALG opened the mapping as a pinhole.
+        Related = 5, "related";
+    }
+}
 
-/// Where a share's ports come from.
+/// Where a port set comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
+pub enum Source {
     Row(RowId),
     Block(Run),
-    /// A block that rests before it goes back, and gets no new mappings.
+    /// A block that gets no new mappings, and goes back to the pool after `block-rest`.
     RetiredBlock(Run),
 }
 
+/// A port set, and how many mappings its subscriber has in it.
 #[derive(Clone, Copy)]
-pub(crate) struct PortSetUsage {
-    pub(crate) address: Ipv4Addr,
-    pub(crate) ports: PortSet,
+pub struct PortSetUsage {
+    pub address: Ipv4Addr,
+    pub ports: PortSet,
+    /// The shape of `ports`, which every inbound packet needs.
     shape: Shape,
-    pub(crate) source: Source,
-    pub(crate) mappings: u32,
-    /// When the last mapping ended.
-    pub(crate) idle_since: Seconds,
-    /// For each protocol, the mappings that change their packets.
+    pub source: Source,
+    pub mappings: u32,
+    /// When the number of mappings last changed.
+    pub idle_since: Seconds,
+    /// For each protocol, the number of mappings whose inside end differs from their outside end.
     translations: [u32; Protocol::ALL.len()],
+    /// For each protocol, the number of mappings of [`Kind::Claimed`].
     claims: [u32; Protocol::ALL.len()],
 }
 
 impl PortSetUsage {
-    pub(crate) fn of_row(row: RowRef<'_>) -> Self {
-        Self::new(row.ipv4(), row.ports(), Source::Row(row.id()), 0)
+    pub fn of_block(address: Ipv4Addr, ports: Run, now: Seconds) -> Self {
+        Self::new(address, ports.into(), Source::Block(ports), now)
     }
 
-    pub(crate) fn of_block(address: Ipv4Addr, ports: Run, now: Seconds) -> Self {
-        Self::new(address, ports.into(), Source::Block(ports), now)
+    fn of_row(row: RowRef<'_>) -> Self {
+        Self::new(row.ipv4(), row.ports(), Source::Row(row.id()), 0)
     }
 
     fn new(address: Ipv4Addr, ports: PortSet, source: Source, idle_since: Seconds) -> Self {
@@ -60,26 +76,36 @@ impl PortSetUsage {
         }
     }
 
-    /// Its ports, if it is a block.
-    pub(crate) fn block(&self) -> Option<Run> {
+    pub fn contains(&self, port: u16) -> bool {
+        self.shape.contains(port)
+    }
+
+    /// The ports, if the set is a block of the pool.
+    pub fn block(&self) -> Option<Run> {
         match self.source {
             Source::Row(_) => None,
             Source::Block(ports) | Source::RetiredBlock(ports) => Some(ports),
         }
     }
 
-    pub(crate) fn is_stateful(&self, protocol: Protocol) -> bool {
+    /// Whether the set is a block that may get new mappings.
+    pub fn is_active_block(&self) -> bool {
+        matches!(self.source, Source::Block(_))
+    }
+
+    /// Whether any mapping of this protocol in the set changes its packets.
+    pub fn is_stateful(&self, protocol: Protocol) -> bool {
         !matches!(self.translations.get(protocol as usize), None | Some(0))
     }
 
-    /// Whether it has claims that no translation could take the port from any more.
-    pub(crate) fn has_needless_claims(&self) -> bool {
+    /// Whether a protocol has claims in the set, but no translations.
+    pub(super) fn has_needless_claims(&self) -> bool {
         let mut counts = self.claims.iter().zip(&self.translations);
         counts.any(|(&claims, &translations)| claims != 0 && translations == 0)
     }
 
     /// Counts a mapping that begins (1) or ends (-1).
-    pub(crate) fn count(&mut self, protocol: Protocol, kind: Kind, translates: bool, change: i32) {
+    pub(super) fn count(&mut self, protocol: Protocol, kind: Kind, translates: bool, change: i32) {
         self.mappings = self.mappings.saturating_add_signed(change);
         let counts = match kind {
             Kind::Claimed => &mut self.claims,
@@ -92,58 +118,51 @@ impl PortSetUsage {
     }
 }
 
-/// PortSets keep their places, since mappings refer to them.
+/// The port sets of one subscriber. Each keeps its place, since mappings refer to that.
 #[derive(Default)]
-pub(crate) struct PortSets(AtomicVec<Option<PortSetUsage>>);
+pub struct PortSets(AtomicVec<Option<PortSetUsage>>);
 
 impl PortSets {
-    pub(crate) fn get(&self, id: PortSetId) -> Option<&PortSetUsage> {
+    pub fn get(&self, id: PortSetId) -> Option<&PortSetUsage> {
         self.0.get(usize::from(id))?.as_ref()
     }
 
-    pub(crate) fn get_mut(&mut self, id: PortSetId) -> Option<&mut PortSetUsage> {
+    pub fn get_mut(&mut self, id: PortSetId) -> Option<&mut PortSetUsage> {
         self.0.get_mut(usize::from(id))?.as_mut()
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (PortSetId, &PortSetUsage)> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = (PortSetId, &PortSetUsage)> + Clone {
         let places = self.0.iter().enumerate();
-        places.filter_map(|(id, share)| Some((id as PortSetId, share.as_ref()?)))
+        places.filter_map(|(id, set)| Some((id as PortSetId, set.as_ref()?)))
     }
 
-    /// Every place that may hold a share, for a caller that changes them.
-    pub(crate) fn ids(&self) -> impl Iterator<Item = PortSetId> {
+    /// Every place, empty or not. This borrows nothing, so the caller can change the sets meanwhile.
+    pub fn ids(&self) -> impl Iterator<Item = PortSetId> {
         (0..self.0.len()).map(|id| id as PortSetId)
     }
 
-    /// The share that holds a port.
-    #[inline(always)]
-    pub(crate) fn holding(&self, end: SocketAddrV4) -> Option<(PortSetId, &PortSetUsage)> {
-        for (id, share) in self.0.iter().enumerate() {
-            match share {
-                Some(share) if share.address == *end.ip() && share.shape.contains(end.port()) => {
-                    return Some((id as PortSetId, share))
-                }
-                _ => {}
-            }
-        }
-        None
+    /// The set that holds a public end.
+    pub fn holding(&self, end: SocketAddrV4) -> Option<(PortSetId, &PortSetUsage)> {
+        self.iter()
+            .find(|(_, set)| set.address == *end.ip() && set.contains(end.port()))
     }
 
-    pub(crate) fn of_row(&self, row: RowRef<'_>) -> Option<(PortSetId, &PortSetUsage)> {
+    /// The set of a row, if the subscriber uses it.
+    pub fn of_row(&self, row: RowRef<'_>) -> Option<(PortSetId, &PortSetUsage)> {
         let source = Source::Row(row.id());
-        self.iter().find(|(_, share)| share.source == source)
+        self.iter().find(|(_, set)| set.source == source)
     }
 
-    /// The share of a row, which is made if there is none.
-    pub(crate) fn for_row(&mut self, row: RowRef<'_>) -> Result<PortSetId, Reason> {
+    /// The set of a row, which is added if the subscriber does not use it yet.
+    pub fn get_or_add_row(&mut self, row: RowRef<'_>) -> Result<PortSetId, Reason> {
         match self.of_row(row) {
             Some((id, _)) => Ok(id),
             None => self.insert_with(|| Ok(PortSetUsage::of_row(row))),
         }
     }
 
-    /// Calls `make` only if its share can then be kept.
-    pub(crate) fn insert_with(
+    /// Adds the set that `make` gives. `make` may borrow a block, so it runs only once there is room.
+    pub fn insert_with(
         &mut self,
         make: impl FnOnce() -> Result<PortSetUsage, Reason>,
     ) -> Result<PortSetId, Reason> {
@@ -157,7 +176,7 @@ impl PortSets {
         Ok(id)
     }
 
-    pub(crate) fn remove(&mut self, id: PortSetId) -> Option<PortSetUsage> {
+    pub fn remove(&mut self, id: PortSetId) -> Option<PortSetUsage> {
         self.0.get_mut(usize::from(id))?.take()
     }
 }

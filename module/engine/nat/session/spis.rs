@@ -1,26 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Which mapping an inbound SPI belongs to.
+//! Which mapping an inbound ESP packet belongs to, by its SPI (RFC 3715, section 2.1).
 //!
-//! IKE hides the SPIs, so the first new one from a server is taken for the answer to the last host
-//! that began to send there. The hosts of one public address take turns at that.
+//! IKE negotiates the SPIs under encryption, so the NAT cannot read them. Instead, the first unknown
+//! SPI from a server is taken as the answer to the host that has just begun to send there. For that to
+//! be unambiguous, only one mapping of a public address may await a server's answer at a time: it has
+//! the *turn*.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use super::time::{has_lapsed, Seconds};
 use crate::engine::collections::hash_table::{hash, HashTable, Key};
-use crate::engine::nat::{has_lapsed, Context, Seconds};
 use crate::engine::prefix::Prefix;
+use crate::engine::settings::Settings;
 use crate::platform::{random, spread, InnerLockArray, NoMemory};
 
 const SHARDS: usize = spread(256);
 const MAX_ENTRIES_PER_SHARD: u32 = 1024;
 
-/// The seconds that a host waits for its answer before another may try.
-const TURN: u32 = 2;
+/// How long a mapping keeps the turn before another may take it.
+const TURN_SECONDS: u32 = 2;
 
-/// No security association has this SPI, so it stands for the turn.
-const AWAITED: u32 = 0;
+/// No security association has SPI 0, so the entry with this SPI records who has the turn.
+const TURN_SPI: u32 = 0;
 
+/// An inbound security association: a public address, a server, and the server's SPI.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Association {
     ends: u64,
@@ -42,130 +46,120 @@ impl Key for Association {
 
 #[derive(Clone, Copy, Default)]
 struct Entry {
-    /// The mapping's public number. The mapping itself decides whether a packet passes.
-    number: u16,
+    /// The outside "port" that names the mapping. The mapping itself decides whether a packet passes.
+    port: u16,
+    /// When the turn began, or when the SPI was last seen.
     since: Seconds,
-    /// A hash of its subscriber.
+    /// A hash of the mapping's subscriber.
     owner: u32,
-    /// That of another mapping that has been kept waiting, and of another subscriber if one has.
+    /// The `owner` of a mapping that was refused during this turn. Another subscriber goes first.
     waiting: Option<u32>,
 }
 
 type Shard = HashTable<Association, Entry>;
 
-pub(crate) struct Spis {
+/// The SPIs of a device. All entries between two addresses lie in one shard.
+pub struct Spis {
     shards: InnerLockArray<Shard>,
     secret: u64,
 }
 
 impl Spis {
-    pub(crate) fn new() -> Result<Self, NoMemory> {
+    pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             shards: InnerLockArray::new(SHARDS, HashTable::default)?,
             secret: random(),
         })
     }
 
-    fn with<R>(&self, turn: Association, f: impl FnOnce(&mut Shard) -> Option<R>) -> Option<R> {
+    fn with_shard<R>(
+        &self,
+        turn: Association,
+        f: impl FnOnce(&mut Shard) -> Option<R>,
+    ) -> Option<R> {
         self.shards
             .with(hash(&turn, self.secret) as usize % SHARDS, f)?
     }
 
-    /// Whether a mapping that has had no answer may send now.
-    pub(crate) fn take_turn(
+    /// Whether the mapping at `public`, which has had no answer from `remote`, has the turn or gets it.
+    pub fn take_turn(
         &self,
         subscriber: Prefix,
         public: SocketAddrV4,
         remote: Ipv4Addr,
         now: Seconds,
     ) -> bool {
-        let key = Association::new(*public.ip(), remote, AWAITED);
+        let key = Association::new(*public.ip(), remote, TURN_SPI);
         let own = Entry {
-            number: public.port(),
+            port: public.port(),
             since: now,
             owner: hash(&subscriber, self.secret),
             waiting: None,
         };
-        let taken = self.with(key, |shard| {
+        let taken = self.with_shard(key, |shard| {
             let Some(turn) = shard.get_mut(&key) else {
                 return (shard.count() < MAX_ENTRIES_PER_SHARD)
                     .then(|| shard.insert(key, own).is_ok());
             };
-            let is_own = turn.number == own.number;
-            if !has_lapsed(turn.since, TURN, now) {
+            let is_own = turn.port == own.port;
+            if !has_lapsed(turn.since, TURN_SECONDS, now) {
                 if !is_own && (turn.waiting.is_none() || own.owner != turn.owner) {
                     turn.waiting = Some(own.owner);
                 }
                 return Some(is_own);
             }
-            let is_in_the_way =
+            // For one turn more, neither the last mapping nor its subscriber may pass one that waits.
+            let jumps_the_queue =
                 |waiting| is_own || (own.owner == turn.owner && waiting != own.owner);
-            let must_yield =
-                turn.waiting.is_some_and(is_in_the_way) && !has_lapsed(turn.since, 2 * TURN, now);
+            let must_yield = turn.waiting.is_some_and(jumps_the_queue)
+                && !has_lapsed(turn.since, 2 * TURN_SECONDS, now);
             (!must_yield).then(|| *turn = own).map(|()| true)
         });
         taken == Some(true)
     }
 
-    /// The number of the mapping that an inbound packet is for.
-    pub(crate) fn number_of(
+    /// The outside port of the mapping that an inbound packet is for. An unknown SPI goes to the
+    /// mapping that has the turn, and ends that turn.
+    pub fn port_of(
         &self,
-        cx: &Context<'_>,
         public: Ipv4Addr,
         remote: Ipv4Addr,
         spi: u32,
+        now: Seconds,
+        dry_run: bool,
     ) -> Option<u16> {
-        let [key, turn] = [spi, AWAITED].map(|spi| Association::new(public, remote, spi));
-        let now = cx.environment.seconds();
-        self.with(turn, |shard| {
+        let [key, turn] = [spi, TURN_SPI].map(|spi| Association::new(public, remote, spi));
+        self.with_shard(turn, |shard| {
             if let Some(known) = shard.get_mut(&key) {
-                known.since = if cx.dry_run { known.since } else { now };
-                return Some(known.number);
+                known.since = if dry_run { known.since } else { now };
+                return Some(known.port);
             }
-            let awaiting = *shard
+            let mut awaiting = *shard
                 .get(&turn)
-                .filter(|turn| !has_lapsed(turn.since, TURN, now))?;
-            if !cx.dry_run {
-                shard
-                    .insert(
-                        key,
-                        Entry {
-                            since: now,
-                            ..awaiting
-                        },
-                    )
-                    .ok()?;
+                .filter(|turn| !has_lapsed(turn.since, TURN_SECONDS, now))?;
+            if !dry_run {
+                awaiting.since = now;
+                shard.insert(key, awaiting).ok()?;
                 shard.remove(&turn);
             }
-            Some(awaiting.number)
+            Some(awaiting.port)
         })
     }
 
     /// Forgets an SPI whose mapping has ended.
-    pub(crate) fn forget(&self, public: Ipv4Addr, remote: Ipv4Addr, spi: u32) {
-        let [key, turn] = [spi, AWAITED].map(|spi| Association::new(public, remote, spi));
-        self.with(turn, |shard| shard.remove(&key));
+    pub fn forget(&self, public: Ipv4Addr, remote: Ipv4Addr, spi: u32) {
+        let [key, turn] = [spi, TURN_SPI].map(|spi| Association::new(public, remote, spi));
+        self.with_shard(turn, |shard| shard.remove(&key));
     }
 
-    /// Forgets what has been idle in a shard, if there is one with this number.
-    pub(crate) fn expire(&self, shard: usize, cx: &Context<'_>) {
-        let now = cx.environment.seconds();
+    /// Forgets the idle entries of a shard. A number beyond the last shard does nothing.
+    pub fn expire(&self, shard: usize, settings: &Settings, now: Seconds) {
+        let timeout = |key: Association| match key.spi {
+            TURN_SPI => 2 * TURN_SECONDS,
+            _ => settings.udp_timeout,
+        };
         self.shards.with(shard, |shard| {
-            for position in (0..shard.count()).rev() {
-                let timeout = |key: Association| {
-                    if key.spi == AWAITED {
-                        2 * TURN
-                    } else {
-                        cx.settings.udp_timeout
-                    }
-                };
-                if shard
-                    .at(position)
-                    .is_some_and(|(key, entry)| has_lapsed(entry.since, timeout(key), now))
-                {
-                    shard.remove_at(position);
-                }
-            }
+            shard.retain(|key, entry| !has_lapsed(entry.since, timeout(key), now));
         });
     }
 }

@@ -2,13 +2,13 @@
 
 //! The state of a TCP connection (RFC 7857, section 2).
 //!
-//! It only picks the timer. No segment is dropped for its flags or numbers, since the hosts check
-//! those better.
+//! The state only picks the timeout. No segment is dropped for its flags or numbers, since the
+//! hosts check those better.
 
 use crate::engine::packet::tcp::{Segment, ACK, FIN, RST, SYN};
 use crate::engine::settings::Settings;
 
-/// How far a reset's number may lie from the one that we expect. One blind guess in 2,048 fits.
+/// How far a reset's number may lie from the expected one. One blind guess in 2,048 fits.
 const RESET_WINDOW: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -22,17 +22,18 @@ enum Phase {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Connection {
+pub struct Connection {
     phase: Phase,
     sent_fin: bool,
     received_fin: bool,
-    /// What a true reset acknowledges in `SynSent`, and later its sequence number.
+    /// What a genuine reset would carry: its acknowledgement number in `SynSent`, and later its
+    /// sequence number.
     expected: u32,
 }
 
 impl Connection {
     /// Follows a segment from the subscriber.
-    pub(crate) fn sent(&mut self, segment: Segment) {
+    pub fn note_outbound(&mut self, segment: Segment) {
         if segment.has(RST) {
             self.phase = Phase::Reset;
             return;
@@ -55,7 +56,7 @@ impl Connection {
     }
 
     /// Follows a segment for the subscriber, and tells whether it restarts the timer.
-    pub(crate) fn received(&mut self, segment: Segment) -> bool {
+    pub fn note_inbound(&mut self, segment: Segment) -> bool {
         let was_closed = self.is_closed();
         self.phase = match self.phase {
             _ if segment.has(RST) && self.is_true_reset(segment) => Phase::Reset,
@@ -74,7 +75,7 @@ impl Connection {
     }
 
     /// The seconds of silence after which the connection is forgotten.
-    pub(crate) fn timeout(&self, settings: &Settings) -> u32 {
+    pub fn timeout(&self, settings: &Settings) -> u32 {
         match self.phase {
             _ if self.is_closed() => settings.tcp_closing_timeout,
             Phase::Established => settings.tcp_timeout,
@@ -82,7 +83,7 @@ impl Connection {
         }
     }
 
-    pub(crate) fn is_established(&self) -> bool {
+    pub fn is_established(&self) -> bool {
         self.phase == Phase::Established && !self.is_closed()
     }
 

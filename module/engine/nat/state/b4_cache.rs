@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The rows of the B4s that lately needed the NAT, which spares them a search of the table.
+//! The rows of the B4s that lately needed the NAT. This spares them a search of the table's B4
+//! index.
 
 use core::net::Ipv6Addr;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,27 +20,26 @@ pub struct B4Cache {
 }
 
 impl B4Cache {
-    pub(crate) fn new() -> Result<Self, NoMemory> {
+    pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            // No version is odd.
+            // The table's versions are even, so this value matches none.
             places: Vec::from_fn(PLACES, || AtomicU64::new(u64::MAX))?,
             secret: random(),
         })
     }
 
     /// Does what [`Reader::locate`] does.
-    #[inline(always)]
     pub fn locate<'a>(&self, table: Reader<'a>, b4: Ipv6Addr) -> Option<RowRef<'a>> {
         let place = self
             .places
             .get(hash(&bits_of(b4), self.secret) as usize % PLACES)?;
-        let (hint, version) = (
+        let (entry, version) = (
             place.load(Relaxed),
             table.version().map(|version| version as u32),
         );
-        let hinted =
-            (version == Some((hint >> 32) as u32)).then(|| table.row(RowId::from(hint as u32)));
-        hinted
+        let cached =
+            (version == Some((entry >> 32) as u32)).then(|| table.row(RowId::from(entry as u32)));
+        cached
             .flatten()
             .filter(|row| row.subscriber().contains(b4))
             .or_else(|| {

@@ -2,20 +2,24 @@
 
 //! What a decision is made with, and whom it is about.
 
-use core::net::{Ipv4Addr, Ipv6Addr};
+use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
+use super::nat::Nat;
+use super::notice::Notice;
 use crate::engine::collections::rate_limit::{Instant, SECOND};
 use crate::engine::counters::Event;
-use crate::engine::nat::{Nat, Notice};
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::table::{Reader, RowRef};
 
-/// The clock, and the ways to report. These are called under locks, and must not sleep.
+/// The most rows of one subscriber that are searched for one packet.
+pub const MAX_ROWS_FOR_NAT: usize = 64;
+
+/// The clock, and the ways to report. The methods are called under locks, and must not sleep.
 pub trait Environment {
     /// The time.
     fn now(&self) -> Instant;
-    /// Its whole seconds, which may be cheaper to get.
+    /// The time in whole seconds, which may be cheaper to get.
     fn seconds(&self) -> u32 {
         (self.now() / SECOND) as u32
     }
@@ -25,24 +29,23 @@ pub trait Environment {
     fn notify(&self, notice: &Notice);
 }
 
-/// One device, during a read-side section.
+/// One device, as a packet or a command sees it during an RCU read-side section.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     /// The rows.
     pub table: Reader<'a>,
     /// The options.
     pub settings: &'a Settings,
-    /// All that is not stateless.
+    /// The subscribers' state, the pool and the prefix lists.
     pub nat: &'a Nat,
-    /// The rest of the world.
+    /// The clock, the counters and the listeners.
     pub environment: &'a dyn Environment,
-    /// Whether the packet is only described, so that it may change nothing.
+    /// Whether the packet is only described, for `trace`, and must change nothing.
     pub dry_run: bool,
 }
 
 impl<'a> Context<'a> {
-    /// The subscriber to whom a B4 belongs, by its first row if it has any.
-    #[inline(always)]
+    /// The subscriber to whom a B4 belongs: its first row, or its prefix if it may use the pool.
     pub fn identify(&self, b4: Ipv6Addr) -> Option<Holder<'a>> {
         if let Some(row) = self.nat.b4_cache.locate(self.table, b4) {
             return Some(Holder::Row(row));
@@ -52,7 +55,27 @@ impl<'a> Context<'a> {
         (is_allowed && self.table.first_row_in(prefix).is_none()).then_some(Holder::Pool(prefix))
     }
 
-    /// Whether the table still has this row. A packet can hold one that has just been replaced.
+    /// Who holds a public port, by a row or by a block of the pool.
+    pub fn holder_of(&self, end: SocketAddrV4) -> Option<Holder<'a>> {
+        let row = self.table.owner(*end.ip(), end.port()).map(Holder::Row);
+        row.or_else(|| self.nat.pool.holder(end).map(Holder::Pool))
+    }
+
+    /// The first of a subscriber's rows that translates, among those on `address` or among all.
+    pub fn translating_row(
+        &self,
+        subscriber: Prefix,
+        address: Option<Ipv4Addr>,
+    ) -> Option<Holder<'a>> {
+        let rows = self
+            .table
+            .rows_of(subscriber, address)
+            .take(MAX_ROWS_FOR_NAT);
+        rows.map(Holder::Row)
+            .find(|holder| holder.translates(self.settings))
+    }
+
+    /// Whether the table still has this row. A packet can hold a row that has just been replaced.
     pub fn is_current(&self, row: RowRef<'_>) -> bool {
         let owner = self.table.owner(row.ipv4(), row.ports().shape().first());
         owner.is_some_and(|owner| owner.id() == row.id())
@@ -65,13 +88,11 @@ impl<'a> Context<'a> {
     }
 
     /// Whether traffic with this host of the Internet is never translated.
-    #[inline(always)]
     pub fn is_exempt(&self, remote: Ipv4Addr) -> bool {
         self.nat.exempt.contains_ipv4(remote, self.table.guard())
     }
 
     /// Whether the address belongs to the pool.
-    #[inline(always)]
     pub fn is_pooled(&self, address: Ipv4Addr) -> bool {
         self.nat.pool.contains(address, self.table.guard())
     }
@@ -82,18 +103,17 @@ impl<'a> Context<'a> {
     }
 }
 
-/// What gives a subscriber its ports.
+/// A subscriber, together with where it gets its ports.
 #[derive(Clone, Copy)]
 pub enum Holder<'a> {
-    /// This row.
+    /// The subscriber has this row.
     Row(RowRef<'a>),
-    /// The pool, which knows the subscriber by this prefix.
+    /// The subscriber has this prefix and no row, and borrows its ports from the pool.
     Pool(Prefix),
 }
 
 impl<'a> Holder<'a> {
-    /// The prefix to which state and limits belong.
-    #[inline(always)]
+    /// The subscriber's prefix, to which its state and its limits belong.
     pub fn subscriber(self) -> Prefix {
         match self {
             Self::Row(row) => row.subscriber(),
@@ -101,7 +121,7 @@ impl<'a> Holder<'a> {
         }
     }
 
-    /// The row, if it is one.
+    /// The row, unless the subscriber uses the pool.
     pub fn row(self) -> Option<RowRef<'a>> {
         match self {
             Self::Row(row) => Some(row),
@@ -109,20 +129,18 @@ impl<'a> Holder<'a> {
         }
     }
 
-    /// The B4's address until another is learned.
-    #[inline(always)]
+    /// The B4 address that the row names, which holds until another is learned.
     pub fn configured_b4(self) -> Option<Ipv6Addr> {
         self.row()?.configured_b4()
     }
 
-    /// Our end of the tunnel.
+    /// The AFTR's end of the subscriber's tunnel.
     #[inline(always)]
     pub fn aftr(self, settings: &Settings) -> Option<Ipv6Addr> {
         self.row().and_then(RowRef::aftr).or(settings.local)
     }
 
-    /// Whether packets may be translated into these ports.
-    #[inline(always)]
+    /// Whether packets may be translated into the ports: always in the pool, and in a compat row.
     pub fn translates(self, settings: &Settings) -> bool {
         self.row().map_or(true, |row| {
             row.mode().unwrap_or(settings.mode) == Mode::Compat

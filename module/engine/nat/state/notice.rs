@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The changes that an operator may have to log. None names a flow or a destination.
+//! The changes that an operator may have to log. No notice names a flow or a destination.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 
@@ -13,7 +13,7 @@ use crate::engine::prefix::Prefix;
 pub struct PortBlock {
     /// The subscriber.
     pub subscriber: Prefix,
-    /// Its latest B4 address, if it has one.
+    /// The subscriber's latest B4 address, if it has one.
     pub b4: Option<Ipv6Addr>,
     /// The public address.
     pub ipv4: Ipv4Addr,
@@ -28,7 +28,7 @@ pub struct Move {
     pub subscriber: Prefix,
     /// The new address.
     pub b4: Ipv6Addr,
-    /// The address that it replaces, or would replace.
+    /// The address that the new one replaces, or would replace.
     pub old: Option<Ipv6Addr>,
 }
 
@@ -46,7 +46,7 @@ pub enum Notice {
 }
 
 impl Notice {
-    /// What counts notices of this kind. Refusals are counted as drops.
+    /// The counter for notices of this kind. A refusal has none, since it is counted as a drop.
     pub fn event(&self) -> Option<Event> {
         match self {
             Self::BlockAssigned(_) => Some(Event::BlockAssigned),

@@ -4,102 +4,99 @@
 
 use core::net::Ipv6Addr;
 
+use super::context::{Context, Holder};
+use super::notice::{Notice, PortBlock};
 use crate::engine::collections::rate_limit::Limiter;
-use crate::engine::nat::pinhole::control::AlgSessions;
-use crate::engine::nat::pinhole::gre_esp::Passages;
-use crate::engine::nat::session::mappings::{Kind, Mappings};
-use crate::engine::nat::session::port_sets::{PortSetId, PortSetUsage, Source};
-use crate::engine::nat::session::softwires::Softwires;
-use crate::engine::nat::{has_lapsed, Context, Holder, Notice, PortBlock, Seconds};
+use crate::engine::nat::session::{
+    has_lapsed, AlgSessions, GreEspFlows, Kind, Mappings, PortSetId, PortSetUsage, Seconds,
+    Softwires, Source,
+};
 use crate::engine::prefix::Prefix;
 use crate::engine::table::RowRef;
 
 #[derive(Default)]
-pub(crate) struct State {
-    pub(crate) mappings: Mappings,
-    pub(crate) softwires: Softwires,
-    pub(crate) alg_sessions: AlgSessions,
-    pub(crate) passages: Passages,
-    pub(crate) new_mappings: Limiter,
-    /// The table's and the options' version when the state was last checked against them.
-    pub(crate) checked: Option<u64>,
-    pub(crate) has_rows: bool,
-    /// Whether it has exactly one, so that the table need not be searched for others.
-    pub(crate) has_one_row: bool,
+pub struct State {
+    pub mappings: Mappings,
+    pub softwires: Softwires,
+    pub alg_sessions: AlgSessions,
+    pub gre_esp_flows: GreEspFlows,
+    /// Enforces `mapping-rate`.
+    pub new_mappings: Limiter,
+    /// The version of the table and the options that the state was last checked against.
+    pub(super) checked: Option<u64>,
+    /// Whether the subscriber has rows, as opposed to using the pool.
+    pub has_rows: bool,
+    /// Whether the subscriber has exactly one row, which spares a search of the table for others.
+    pub has_one_row: bool,
 }
 
 impl State {
-    /// Whether nothing would be lost with it.
-    #[inline(always)]
-    pub(crate) fn is_blank(&self) -> bool {
+    pub(super) fn new(holder: Holder<'_>) -> Self {
+        Self {
+            has_rows: holder.row().is_some(),
+            ..Self::default()
+        }
+    }
+
+    /// Whether the state can be dropped without losing anything.
+    pub(super) fn is_blank(&self) -> bool {
         self.mappings.count() == 0
-            && self.mappings.shares.iter().next().is_none()
+            && self.mappings.port_sets.iter().next().is_none()
             && !(self.has_rows && self.softwires.has_learned())
     }
 }
 
 /// A subscriber whose lock is held.
-pub(crate) struct Subscriber<'s, 'a> {
-    pub(crate) cx: &'s Context<'a>,
-    pub(crate) prefix: Prefix,
-    pub(crate) state: &'s mut State,
-    pub(crate) now: Seconds,
+pub struct Subscriber<'s, 'a> {
+    pub cx: &'s Context<'a>,
+    pub prefix: Prefix,
+    pub state: &'s mut State,
+    pub now: Seconds,
 }
 
 impl<'s, 'a> Subscriber<'s, 'a> {
-    #[inline(always)]
-    pub(crate) fn new(cx: &'s Context<'a>, prefix: Prefix, state: &'s mut State) -> Self {
+    pub(super) fn new(cx: &'s Context<'a>, prefix: Prefix, state: &'s mut State) -> Self {
+        let now = cx.environment.seconds();
         Self {
             cx,
             prefix,
             state,
-            now: cx.environment.seconds(),
+            now,
         }
     }
 
-    /// Drops what a change of the table, the pool or the options has made void.
-    ///
-    /// A new row is not tracked. That tells it from the row that it replaces, even in the same
-    /// slot, so that a new owner inherits nothing.
-    #[cold]
-    pub(crate) fn reconcile(&mut self) {
-        for id in self.state.mappings.shares.ids() {
-            self.reconcile_share(id);
-        }
-        let (mut rows, mut kept_a_row) = (0u32, false);
-        for row in self.cx.table.rows_of(self.prefix, None) {
-            rows = rows.saturating_add(1);
-            kept_a_row |= row.set_has_state(true);
-        }
-        let is_the_same = match self.state.has_rows {
-            true => kept_a_row,
-            false => rows == 0 && self.may_use_the_pool(),
-        };
-        if !is_the_same {
-            self.forget();
-        }
-        (self.state.has_rows, self.state.has_one_row) = (rows != 0, rows == 1);
-
-        while let Some(shed) = self.state.softwires.shed(self.cx.settings) {
-            let heir = self.state.softwires.latest();
-            self.state.mappings.close_softwire(shed, heir, self.now);
-        }
-        self.note_losses();
+    /// The B4 address that sent last, or else the configured one.
+    pub fn latest_b4(&self, configured: Option<Ipv6Addr>) -> Option<Ipv6Addr> {
+        let softwires = &self.state.softwires;
+        softwires.address(softwires.latest(), configured)
     }
 
-    fn note_losses(&mut self) {
-        if core::mem::take(&mut self.state.mappings.has_lost_leases) {
-            self.cx.nat.epochs.note_loss(self.prefix, self.now);
-        }
+    /// The row that a port set comes from, if the table still has that row.
+    pub fn row_of(&self, set: &PortSetUsage) -> Option<RowRef<'a>> {
+        let row = self
+            .cx
+            .table
+            .owner(set.address, set.ports.shape().first())?;
+        (set.source == Source::Row(row.id()) && row.subscriber() == self.prefix).then_some(row)
     }
 
-    /// Ends all mappings, reservations and learned addresses. Blocks rest, and then go back.
-    pub(crate) fn forget(&mut self) {
+    /// A port set as the operator sees it, if it is a block of the pool.
+    pub fn block_of(&self, set: &PortSetUsage) -> Option<PortBlock> {
+        Some(PortBlock {
+            subscriber: self.prefix,
+            b4: self.latest_b4(None),
+            ipv4: set.address,
+            ports: set.block()?,
+        })
+    }
+
+    /// Ends all mappings, reservations and learned addresses. Blocks go back after `block-rest`.
+    pub fn forget(&mut self) {
         let mappings = &mut self.state.mappings;
         mappings.remove_where(self.now, |_, _, _| true);
-        for id in mappings.shares.ids() {
-            if let Some(share) = mappings.shares.get_mut(id) {
-                share.source = share.block().map_or(share.source, Source::RetiredBlock);
+        for id in mappings.port_sets.ids() {
+            if let Some(set) = mappings.port_sets.get_mut(id) {
+                set.source = set.block().map_or(set.source, Source::RetiredBlock);
             }
         }
         self.state.softwires = Softwires::default();
@@ -107,89 +104,126 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.tidy();
     }
 
-    /// Lets go of the claims, shares and history that are not needed any more.
-    pub(crate) fn tidy(&mut self) {
-        self.state.mappings.remove_needless_claims(self.now);
-        for id in self.state.mappings.shares.ids() {
-            let rest = self.cx.settings.block_rest;
-            let is_done = |share: &PortSetUsage| {
-                let has_rested = rest == 0 || has_lapsed(share.idle_since, rest, self.now);
-                share.mappings == 0 && (has_rested || share.block().is_none())
-            };
-            if self.state.mappings.shares.get(id).is_some_and(is_done) {
+    /// Drops what no mapping needs any more: claims, port sets, learned addresses and ALG state.
+    pub fn tidy(&mut self) {
+        let (rest, now) = (self.cx.settings.block_rest, self.now);
+        let is_unused = |set: &PortSetUsage| {
+            let has_rested = rest == 0 || has_lapsed(set.idle_since, rest, now);
+            set.mappings == 0 && (has_rested || set.block().is_none())
+        };
+        self.state.mappings.remove_needless_claims(now);
+        for id in self.state.mappings.port_sets.ids() {
+            if self.state.mappings.port_sets.get(id).is_some_and(is_unused) {
                 self.release(id);
             }
         }
-        self.state.softwires.settle(self.cx.settings, self.now);
-        self.tidy_conversations();
-        self.tidy_passages();
-        self.note_losses();
+        let state = &mut *self.state;
+        state.softwires.settle(self.cx.settings, now);
+        state.alg_sessions.remove_ended(&state.mappings);
+        state.gre_esp_flows.remove_ended(&state.mappings, now);
+        self.note_lost_leases();
     }
 
-    /// Ends a share with all its mappings.
-    pub(crate) fn release(&mut self, id: PortSetId) {
+    /// Gives up a port set with all its mappings. A block goes back to the pool at once.
+    pub fn release(&mut self, id: PortSetId) {
         let mappings = &mut self.state.mappings;
         if mappings
-            .shares
+            .port_sets
             .get(id)
-            .is_some_and(|share| share.mappings != 0)
+            .is_some_and(|set| set.mappings != 0)
         {
-            mappings.remove_where(self.now, |_, _, mapping| mapping.outside.share == id);
+            mappings.remove_where(self.now, |_, _, mapping| mapping.outside.port_set == id);
         }
         if let Some(block) = mappings
-            .shares
+            .port_sets
             .remove(id)
-            .and_then(|share| self.block_of(&share))
+            .and_then(|set| self.block_of(&set))
         {
-            // First, so that no log has the block's next holder before this one's end.
+            // The notice goes first, so that no log shows the block's next holder before this release.
             self.cx.environment.notify(&Notice::BlockReleased(block));
             self.cx.nat.pool.take_back(block.ipv4, block.ports);
         }
-        self.note_losses();
+        self.note_lost_leases();
     }
 
-    pub(crate) fn block_of(&self, share: &PortSetUsage) -> Option<PortBlock> {
-        Some(PortBlock {
-            subscriber: self.prefix,
-            b4: self.latest_b4(None),
-            ipv4: share.address,
-            ports: share.block()?,
-        })
+    /// Marks the subscriber's rows as having state, which a packet of `holder` has just created.
+    #[cold]
+    pub(super) fn flag_rows(&mut self, holder: Holder<'_>) {
+        self.set_row_flags(true);
+        if holder.row().is_some_and(|row| !self.cx.is_current(row)) {
+            // The packet's row was replaced meanwhile, and the new owner must inherit nothing.
+            self.forget();
+        }
     }
 
-    pub(crate) fn latest_b4(&self, home: Option<Ipv6Addr>) -> Option<Ipv6Addr> {
-        let softwires = &self.state.softwires;
-        softwires.address(softwires.latest(), home)
+    /// Marks the subscriber's rows as stateless again.
+    #[cold]
+    pub(super) fn unflag_rows(&self) {
+        self.set_row_flags(false);
     }
 
-    /// The row of a share, if the table still has it.
-    pub(crate) fn row_of(&self, share: &PortSetUsage) -> Option<RowRef<'a>> {
-        let row = self
-            .cx
-            .table
-            .owner(share.address, share.ports.shape().first())?;
-        (share.source == Source::Row(row.id()) && row.subscriber() == self.prefix).then_some(row)
+    /// Drops the state that a change of the table, the pool or the options has made void.
+    ///
+    /// A new row lacks the flag for state. That tells it from the row that it replaces, even in the
+    /// same slot, so a new owner of the prefix inherits nothing.
+    #[cold]
+    pub(super) fn reconcile(&mut self) {
+        for id in self.state.mappings.port_sets.ids() {
+            self.reconcile_port_set(id);
+        }
+        let (rows, kept_a_row) = self.set_row_flags(true);
+        let is_same_subscriber = match self.state.has_rows {
+            true => kept_a_row,
+            false => rows == 0 && self.may_use_the_pool(),
+        };
+        if !is_same_subscriber {
+            self.forget();
+        }
+        (self.state.has_rows, self.state.has_one_row) = (rows != 0, rows == 1);
+
+        while let Some(closed) = self.state.softwires.close_surplus(self.cx.settings) {
+            let heir = self.state.softwires.latest();
+            self.state.mappings.close_softwire(closed, heir, self.now);
+        }
+        self.note_lost_leases();
     }
 
-    fn reconcile_share(&mut self, id: PortSetId) {
-        let Some(share) = self.state.mappings.shares.get(id) else {
+    fn reconcile_port_set(&mut self, id: PortSetId) {
+        let Some(set) = self.state.mappings.port_sets.get(id) else {
             return;
         };
-        match self.row_of(share).filter(|row| row.has_state()) {
+        match self.row_of(set).filter(|row| row.has_state()) {
             Some(row) if !Holder::Row(row).translates(self.cx.settings) => {
                 self.state.mappings.remove_where(self.now, |_, _, mapping| {
-                    mapping.outside.share == id && mapping.kind != Kind::Reserved
+                    mapping.outside.port_set == id && mapping.kind != Kind::Reserved
                 });
             }
             Some(_) => {}
-            None if share.block().is_some() && self.cx.is_pooled(share.address) => {}
+            None if set.block().is_some() && self.cx.is_pooled(set.address) => {}
             None => self.release(id),
         }
+    }
+
+    /// Returns the number of the subscriber's rows, and whether any of them had the flag before.
+    #[inline(never)]
+    fn set_row_flags(&self, has_state: bool) -> (u32, bool) {
+        let (mut rows, mut was_flagged) = (0u32, false);
+        for row in self.cx.table.rows_of(self.prefix, None) {
+            rows = rows.saturating_add(1);
+            was_flagged |= row.set_has_state(has_state);
+        }
+        (rows, was_flagged)
     }
 
     fn may_use_the_pool(&self) -> bool {
         let is_ours =
             |b4| matches!(self.cx.identify(b4), Some(Holder::Pool(p)) if p == self.prefix);
         self.state.softwires.addresses().any(is_ours)
+    }
+
+    fn note_lost_leases(&mut self) {
+        if core::mem::take(&mut self.state.mappings.has_lost_leases) {
+            self.cx.nat.epochs.note_loss(self.prefix, self.now);
+        }
     }
 }

@@ -1,7 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Part of the NAT.
+//! A packet's way through its subscriber's mappings.
+//!
+//! A packet from a subscriber comes as an [`Outbound`]. `outbound` admits its B4 address, finds its
+//! mapping, refreshes that, and gives the [`Translation`] of its source. If there is no mapping yet,
+//! `create` makes one. A packet for a subscriber goes through [`inbound`], which finds the mapping,
+//! applies the filtering, and gives the B4 and the inside end.
+//!
+//! These functions only decide. The datapath rewrites the packet.
 
-pub(super) mod create;
+mod create;
 pub mod inbound;
-pub(super) mod outbound;
+mod outbound;
+mod translation;
+
+pub use outbound::Outbound;
+pub use translation::Translation;

@@ -11,7 +11,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::collections::rate_limit::{Instant, SECOND};
 use sdaftr_engine::counters::{Event, Reason};
-use sdaftr_engine::nat::{Context, Environment, Filter, List, MappingReport, Nat, Notice, Walk};
+use sdaftr_engine::nat::{
+    lists, Context, Environment, Filter, List, MappingReport, Nat, Notice, Walk,
+};
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::{self, End};
 use sdaftr_engine::packet::{Packet, View};
@@ -20,7 +22,7 @@ use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::{Mode, Settings};
 use sdaftr_engine::table::row::Row;
-use sdaftr_engine::table::{Batch, Editor, Key, Table};
+use sdaftr_engine::table::{Editor, Key, RowBatch, Table};
 use sdaftr_engine::verdict::{downstream, upstream};
 
 pub use packets::Content;
@@ -93,14 +95,14 @@ impl Rig {
     }
 
     pub fn load(&mut self, rows: impl Iterator<Item = (Row, String)>) {
-        let mut batch = Batch::default();
+        let mut batch = RowBatch::default();
         rows.for_each(|(row, label)| batch.push(row, &label).unwrap());
         self.editor.load(&self.table, &batch, |_| {}).unwrap();
     }
 
     /// Lets every subscriber use these addresses.
     pub fn add_pool(&self, address: Ipv4Addr, len: u8) {
-        let add = |list, prefix| self.nat.add_prefix(list, prefix, &self.table).unwrap();
+        let add = |list, prefix| lists::add(&self.nat, list, prefix, &self.table).unwrap();
         add(List::Allowed, Prefix::new(b4(0, 0), 32));
         add(List::Pool, Prefix::of_ipv4(address, len));
     }
@@ -187,7 +189,7 @@ impl Rig {
         assert_eq!(
             (
                 self.nat.mappings(),
-                self.nat.peers(),
+                self.nat.sessions(),
                 self.nat.pool.blocks()
             ),
             (0, 0, 0)

@@ -4,8 +4,8 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::Protocol;
 use sdaftr_engine::packet::tcp::{Segment, SYN};
+use sdaftr_engine::packet::Protocol;
 
 fn checksum(bytes: &[u8]) -> [u8; 2] {
     let words = bytes

@@ -4,7 +4,7 @@
 
 mod request;
 
-use sdaftr_engine::nat::Grant;
+use sdaftr_engine::nat::pcp::Grant;
 
 pub use request::{Mapping, PortSetOption, Request};
 

@@ -5,7 +5,8 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use sdaftr_engine::address::B4_IPV4;
-use sdaftr_engine::nat::{Protocol, Reservation};
+use sdaftr_engine::nat::Reservation;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::PortSet;
 
 use crate::netlink::tunnel::Ends;

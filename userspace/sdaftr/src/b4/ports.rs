@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_protocols::restricted::{probe, Refusal, LEAST_WIDTH};
 use socket2::Socket;

@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
 
 use sdaftr_engine::address::AFTR_IPV4;
-use sdaftr_engine::nat::Protocol;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{PortSet, Run};
 use sdaftr_engine::verdict::upstream::PCP_PORT;
 

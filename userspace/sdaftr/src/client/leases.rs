@@ -5,7 +5,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use neli::consts::nl::NlmF;
-use sdaftr_engine::nat::{Denied, Grant, LeaseRequest};
+use sdaftr_engine::nat::pcp::{Denied, Grant, LeaseRequest};
 use sdaftr_engine::netlink::attr::{ReadError, Writer};
 use sdaftr_engine::netlink::{lease, Attr, Command};
 

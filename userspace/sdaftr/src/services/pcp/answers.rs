@@ -5,7 +5,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::address::B4_IPV4;
-use sdaftr_engine::nat::{Denial, Grant, LeaseRequest, Protocol, RemoteFilters};
+use sdaftr_engine::nat::pcp::{Denial, Grant, LeaseRequest};
+use sdaftr_engine::nat::RemoteFilters;
+use sdaftr_engine::packet::Protocol;
 use sdaftr_protocols::natpmp::{self, Code};
 use sdaftr_protocols::pcp::{self, Failure, Mapping, Request};
 

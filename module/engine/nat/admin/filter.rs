@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Picks mappings for a listing or a flush.
+
+use core::net::Ipv4Addr;
+
+use crate::engine::nat::session::{Inside, Kind, Mapping, Mappings};
+use crate::engine::packet::Protocol;
+use crate::engine::prefix::Prefix;
+
+/// Picks the mappings that agree with every field that is set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Filter {
+    /// A prefix that holds the subscriber's, or lies inside it.
+    pub subscriber: Option<Prefix>,
+    /// The protocol.
+    pub protocol: Option<Protocol>,
+    /// The public address.
+    pub ipv4: Option<Ipv4Addr>,
+    /// The public port.
+    pub port: Option<u16>,
+    /// The inside host's address.
+    pub inside_ipv4: Option<Ipv4Addr>,
+    /// The inside host's port.
+    pub inside_port: Option<u16>,
+    /// How the mapping came to be.
+    pub kind: Option<Kind>,
+}
+
+impl Filter {
+    pub(super) fn picks_subscriber(&self, subscriber: Prefix) -> bool {
+        self.subscriber
+            .map_or(true, |prefix| prefix.overlaps(subscriber))
+    }
+
+    pub(super) fn picks(&self, all: &Mappings, inside: Inside, mapping: &Mapping) -> bool {
+        fn agrees<T: PartialEq>(wanted: Option<T>, value: Option<T>) -> bool {
+            wanted.is_none() || wanted == value
+        }
+        agrees(self.protocol, Some(inside.protocol))
+            && agrees(
+                self.ipv4,
+                all.public_end(mapping.outside).map(|end| *end.ip()),
+            )
+            && agrees(self.port, Some(mapping.outside.port))
+            && agrees(self.inside_ipv4, Some(inside.host()))
+            && agrees(self.inside_port, Some(inside.end().port()))
+            && agrees(self.kind, Some(mapping.kind))
+    }
+}

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The control connections that the ALGs follow for one subscriber.
+
+use core::net::SocketAddrV4;
+
+use super::keys::Outside;
+use super::mappings::Mappings;
+use super::sessions::SessionKey;
+use crate::engine::alg::AlgSession;
+use crate::engine::collections::hash_table::HashTable;
+
+/// A subscriber's further control connections pass unedited.
+const MAX_ALG_SESSIONS: u32 = 128;
+
+/// Names a control connection, as the session of its mapping.
+#[derive(Clone, Copy)]
+pub struct ConnectionKey(SessionKey);
+
+impl ConnectionKey {
+    pub fn new(outside: Outside, server: SocketAddrV4) -> Self {
+        Self(SessionKey::connection(outside, server))
+    }
+
+    pub fn outside(self) -> Outside {
+        self.0.outside
+    }
+}
+
+#[derive(Default)]
+pub struct AlgSessions(HashTable<SessionKey, AlgSession>);
+
+impl AlgSessions {
+    pub fn get(&self, key: ConnectionKey) -> Option<&AlgSession> {
+        self.0.get(&key.0)
+    }
+
+    pub fn get_mut(&mut self, key: ConnectionKey) -> Option<&mut AlgSession> {
+        self.0.get_mut(&key.0)
+    }
+
+    /// Adds a session whose key is new, if there is room.
+    pub fn insert(&mut self, key: ConnectionKey, session: AlgSession) {
+        if self.0.count() < MAX_ALG_SESSIONS {
+            // Without memory, the connection passes unedited too.
+            let _ = self.0.insert(key.0, session);
+        }
+    }
+
+    pub fn remove(&mut self, key: ConnectionKey) {
+        self.0
+            .position(&key.0)
+            .and_then(|position| self.0.remove_at(position));
+    }
+
+    /// Forgets the sessions whose TCP connections have ended.
+    pub fn remove_ended(&mut self, mappings: &Mappings) {
+        self.0
+            .retain(|key, _| mappings.sessions.position(&key).is_some());
+    }
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Which mapping each outbound flow of GRE or ESP uses, for one subscriber.
+
+use core::net::Ipv4Addr;
+
+use super::keys::{Inside, Outside};
+use super::mappings::Mappings;
+use super::time::Seconds;
+use crate::engine::collections::hash_table::{HashTable, Key};
+
+/// The most flows of one subscriber, so that none can fill the device's table of SPIs.
+const MAX_FLOWS: u32 = 64;
+
+/// The packets from an inside host to a remote host that have one SPI or call identifier.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct GreEspKey {
+    /// The inside host, with port 0.
+    host: Inside,
+    remote: [u8; 4],
+    id: u32,
+}
+
+impl GreEspKey {
+    pub fn new(host: Inside, remote: Ipv4Addr, id: u32) -> Self {
+        let remote = remote.octets();
+        Self { host, remote, id }
+    }
+
+    fn is_open(&self, outside: Outside, mappings: &Mappings, now: Seconds) -> bool {
+        mappings.is_pinhole(outside, self.host.host(), self.remote.into(), now)
+    }
+}
+
+impl Key for GreEspKey {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        let remote = (u64::from(u32::from_ne_bytes(self.remote)) << 32) | u64::from(self.id);
+        self.host.words().into_iter().chain([remote])
+    }
+}
+
+#[derive(Default)]
+pub struct GreEspFlows(HashTable<GreEspKey, Outside>);
+
+impl GreEspFlows {
+    pub fn is_full(&self) -> bool {
+        self.0.count() >= MAX_FLOWS
+    }
+
+    /// The mapping of a flow, while its pinhole is open.
+    pub fn find(&self, key: GreEspKey, mappings: &Mappings, now: Seconds) -> Option<Outside> {
+        let outside = *self.0.get(&key)?;
+        key.is_open(outside, mappings, now).then_some(outside)
+    }
+
+    /// Ties a flow to a mapping, in place of any earlier one. `None` says that there is no room.
+    pub fn insert(&mut self, key: GreEspKey, outside: Outside) -> Option<()> {
+        self.0.remove(&key);
+        (!self.is_full())
+            .then(|| self.0.insert(key, outside).ok())?
+            .map(drop)
+    }
+
+    /// Forgets the flows whose pinholes have closed.
+    pub fn remove_ended(&mut self, mappings: &Mappings, now: Seconds) {
+        self.0
+            .retain(|key, &outside| key.is_open(outside, mappings, now));
+    }
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The protocols that the NAT can map.
+
+use super::ipv4;
+
+/// A protocol that the NAT can map. Each has a space of ports of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Protocol {
+    /// TCP.
+    #[default]
+    Tcp,
+    /// UDP.
+    Udp,
+    /// ICMP echo, whose identifier serves as its port.
+    Icmp,
+    /// The GRE of PPTP, whose call identifier serves as its port.
+    Gre,
+    /// ESP. Its "port" is in no packet, and only names the mapping.
+    Esp,
+}
+
+impl Protocol {
+    /// The protocols whose packets show their ports, in order.
+    pub const ALL: [Self; 3] = [Self::Tcp, Self::Udp, Self::Icmp];
+
+    /// The protocols of [`Self::ALL`], and the two that only an ALG maps.
+    pub const WITH_ALGS: [Self; 5] = [Self::Tcp, Self::Udp, Self::Icmp, Self::Gre, Self::Esp];
+
+    /// The protocol of [`Self::ALL`] that has this number in an IPv4 header.
+    pub fn from_number(number: u8) -> Option<Self> {
+        Self::ALL.into_iter().find(|known| known.number() == number)
+    }
+
+    /// The protocol's number in an IPv4 header.
+    pub fn number(self) -> u8 {
+        match self {
+            Self::Tcp => ipv4::TCP,
+            Self::Udp => ipv4::UDP,
+            Self::Icmp => ipv4::ICMP,
+            Self::Gre => ipv4::GRE,
+            Self::Esp => ipv4::ESP,
+        }
+    }
+}
