@@ -27,7 +27,7 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use crate::device::Aftr;
-use crate::engine::nat::Reservation;
+use crate::engine::nat::reservations;
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{Attr, Command, Group, FAMILY_NAME, FAMILY_VERSION};
 use crate::environment::DeviceHandle;
@@ -84,8 +84,8 @@ impl Handler for Control {
             Command::PrefixDel => prefixes::del(&call),
             Command::BlockGet => state::get_block(&call),
             Command::MappingFlush => state::flush(&call),
-            Command::ReservationAdd => state::change_reservation(&call, Reservation::add),
-            Command::ReservationDel => state::change_reservation(&call, Reservation::remove),
+            Command::ReservationAdd => state::change_reservation(&call, reservations::add),
+            Command::ReservationDel => state::change_reservation(&call, reservations::remove),
             Command::SubscriberForget => state::forget(&call),
             Command::SubscriberGet => leases::get_subscriber(&call),
             Command::LeaseSet => leases::set(&call),

@@ -7,10 +7,11 @@ use core::net::{Ipv4Addr, Ipv6Addr};
 
 use kernel::error::{code::*, Error};
 
-use crate::engine::nat::{ListError, ReservationError};
+use crate::engine::nat::ListError;
 use crate::engine::netlink::attr::ReadError;
 use crate::engine::netlink::row;
 use crate::engine::prefix::Prefix;
+use crate::engine::settings::reservation::ReservationError;
 use crate::engine::settings::SettingsError;
 use crate::engine::table::MAX_ROWS;
 use crate::platform::NoMemory;

@@ -5,12 +5,11 @@
 use core::net::SocketAddrV4;
 
 use super::{Call, Outcome, Refusal};
-use crate::engine::nat::{
-    listing, BlockReport, Context, Filter, Reservation, ReservationError, Walk,
-};
+use crate::engine::nat::{listing, BlockReport, Context, Filter, Walk};
 use crate::engine::netlink::attr::{Full, Writer};
 use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
 use crate::engine::prefix::{Prefix, HOST_LEN};
+use crate::engine::settings::reservation::{Reservation, ReservationError};
 use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::relax;
 use crate::sys::genl::{Page, Progress};
@@ -69,14 +68,14 @@ pub(super) fn flush(call: &Call<'_>) -> Outcome {
 
 pub(super) fn change_reservation(
     call: &Call<'_>,
-    change: impl Fn(&Reservation, &Context<'_>) -> Result<(), ReservationError>,
+    change: impl Fn(&Context<'_>, &Reservation) -> Result<(), ReservationError>,
 ) -> Outcome {
     let aftr = call.device()?;
     let reservation = nat::read_reservation(call.attrs.require(Attr::Mapping)?)?;
     let handle = call.handle(&aftr)?;
     // The editor's lock keeps the port with its subscriber until the reservation is made.
     let _editor = aftr.editor.lock();
-    (handle.with_context(|cx| change(&reservation, cx))).map_err(Refusal::Reservation)
+    (handle.with_context(|cx| change(cx, &reservation))).map_err(Refusal::Reservation)
 }
 
 pub(super) fn forget(call: &Call<'_>) -> Outcome {

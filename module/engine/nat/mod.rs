@@ -38,7 +38,7 @@ mod translate;
 pub use admin::filter::Filter;
 pub use admin::listing::{self, BlockReport, MappingReport, RowReport};
 pub use admin::lists::{self, List, ListError};
-pub use admin::reservation::{Reservation, ReservationError};
+pub use admin::reservations;
 pub use admin::walk::Walk;
 pub use pinhole::{ControlConnection, GreEspPacket};
 pub use session::{Flow, Kind, RemoteFilter, RemoteFilters};

@@ -5,9 +5,6 @@
 use core::fmt;
 use core::net::{Ipv4Addr, Ipv6Addr};
 
-use crate::engine::packet::Protocol;
-use crate::engine::{nat, settings};
-
 const HEADER_LEN: usize = 4;
 const NESTED: u16 = 0x8000;
 const TYPE_BITS: u16 = 0x3fff;
@@ -143,39 +140,6 @@ fixed_size! {
     u32, 4, u32::from_ne_bytes, u32::to_ne_bytes;
     Ipv4Addr, 4, Ipv4Addr::from, |address: Ipv4Addr| address.octets();
     Ipv6Addr, 16, Ipv6Addr::from, |address: Ipv6Addr| address.octets();
-}
-
-/// Lets enumerations be read and written as their numbers.
-macro_rules! by_number {
-    ($($type:ty: $repr:ty),*) => {$(
-        impl Decode<'_> for $type {
-            fn decode(payload: &[u8]) -> Option<Self> {
-                Self::from_number(<$repr>::decode(payload)?)
-            }
-        }
-
-        impl Encode for $type {
-            fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
-                self.number().encode(writer)
-            }
-        }
-    )*};
-}
-
-by_number!(settings::Mode: u8, nat::pcp::Denial: u32, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
-
-impl Decode<'_> for Protocol {
-    fn decode(payload: &[u8]) -> Option<Self> {
-        Self::WITH_ALGS
-            .into_iter()
-            .find(|known| payload == [known.number()])
-    }
-}
-
-impl Encode for Protocol {
-    fn encode(&self, writer: &mut Writer<'_>) -> Result<(), Full> {
-        self.number().encode(writer)
-    }
 }
 
 /// A payload that is not text.

@@ -17,6 +17,7 @@
 #[macro_use]
 pub mod attr;
 pub mod counters;
+mod enums;
 pub mod interfaces;
 pub mod lease;
 pub mod nat;

@@ -6,9 +6,10 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::attr::{Attribute, Attrs, Decode, Full, ReadError, Writer};
 use super::{Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr};
-use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, Reservation, RowReport};
+use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, RowReport};
 use crate::engine::ports::Run;
 use crate::engine::prefix::{Prefix, HOST_LEN};
+use crate::engine::settings::reservation::Reservation;
 
 /// A prefix without host bits, and of exactly one family.
 impl Decode<'_> for Prefix {

@@ -7,6 +7,9 @@ use core::net::Ipv4Addr;
 use super::ipv4::{self, Header};
 use super::{icmp, tcp, word, Fault, View};
 
+/// The server port of PCP and NAT-PMP.
+pub const PCP_PORT: u16 = 5351;
+
 /// The ports of a packet. An ICMP echo's identifier serves as both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ports {

@@ -3,10 +3,12 @@
 //! A device's options.
 //!
 //! [`Settings`] is a plain value, which a change replaces whole under RCU. So a packet sees one
-//! consistent set of options. The options that name network interfaces are in [`interfaces`].
+//! consistent set of options. The options that name network interfaces are in [`interfaces`], and a
+//! [`reservation`] is the other plain value that the operator sets.
 //! `docs/options.md` describes each option for operators.
 
 pub mod interfaces;
+pub mod reservation;
 
 use core::fmt;
 use core::net::Ipv6Addr;

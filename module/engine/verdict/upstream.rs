@@ -8,7 +8,7 @@ use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::{Context, Flow, GreEspPacket, Holder, Outbound, Translation};
 use crate::engine::packet::ipv6::Tunnel;
-use crate::engine::packet::transport::{Payload, Ports};
+use crate::engine::packet::transport::{Payload, Ports, PCP_PORT};
 use crate::engine::packet::{ipv4, Packet};
 use crate::engine::table::RowRef;
 
@@ -38,9 +38,6 @@ const PROBE: Ports = Ports {
     source: 0,
     destination: 0,
 };
-
-/// The server port of PCP and NAT-PMP.
-pub const PCP_PORT: u16 = 5351;
 
 /// Whether [`judge`] would forward TCP or UDP from a port of `owner` unchanged. This is quick, and may
 /// say no where [`judge`] would still forward.

@@ -16,6 +16,7 @@ pub mod dhcp6;
 mod fields;
 pub mod natpmp;
 pub mod pcp;
+#[cfg(feature = "server")]
 pub mod radius;
 pub mod restricted;
 pub mod udp4;

@@ -11,10 +11,11 @@ use sdaftr_engine::settings;
 use sdaftr_engine::table::row::{self, Row};
 use serde::ser::SerializeStruct;
 
-use crate::error::{quoted, Error, Result};
-use crate::prefix::{parse_b4, Written};
-use crate::words::{named_values, plain_numbers};
 use crate::{Ports, Prefix};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::prefix::{parse_b4, Written};
+use sdaftr_common::values::{parse_ipv4, parse_ipv6};
+use sdaftr_common::words::named_values;
 
 /// What a row does with a source that is not among its ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -205,17 +206,4 @@ fn parse_mode(text: &str) -> Result<settings::Mode> {
     let mut modes = settings::Mode::ALL.iter().copied();
     let found = modes.find(|mode| mode.name().eq_ignore_ascii_case(text));
     found.ok_or_else(|| Error::Invalid(format!("mode {} is not strict or compat", quoted(text))))
-}
-
-pub(crate) fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
-    let invalid = |_| Error::Invalid(format!("{what} {} is not an IPv6 address", quoted(text)));
-    text.parse().map_err(invalid)
-}
-
-pub(crate) fn parse_ipv4(text: &str) -> Result<Ipv4Addr> {
-    let invalid = |_| Error::Invalid(format!("ipv4 {} is not an IPv4 address", quoted(text)));
-    match plain_numbers::<u8, 4>(text, b'.') {
-        Some(octets) => Ok(octets.into()),
-        None => text.parse().map_err(invalid),
-    }
 }

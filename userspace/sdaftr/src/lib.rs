@@ -13,46 +13,44 @@
 //! ```
 
 mod apply;
-pub mod b4;
 mod binding;
 mod client;
 pub mod config;
 mod counters;
 mod device;
-mod error;
 mod health;
 pub mod history;
+mod lists;
 mod mapping;
 mod meanings;
 mod monitor;
-mod netlink;
-mod netns;
 mod options;
-mod ports;
-mod prefix;
 mod ranges;
 mod services;
-mod sockets;
 mod state;
 pub mod table;
-mod text;
 mod trace;
 mod underlay;
-mod words;
 
 pub use apply::{Changes, Watch};
 pub use binding::{Binding, Mode, Selector};
 pub use client::Client;
 pub use counters::{Counter, DirectionCounters, Refused, RowCounters, Traffic};
 pub use device::Device;
-pub use error::{Error, Result};
 pub use health::Warning;
+pub use lists::{ListedPrefix, PoolUsage, PrefixList};
 pub use mapping::{Mapping, MappingFilter, Protocol, Reservation};
 pub use monitor::{Change, Event, Monitor, Move};
-pub use netns::enter_netns;
 pub use options::{InterfaceNames, OptionValue, Options};
-pub use ports::Ports;
-pub use prefix::{ListedPrefix, PoolUsage, Prefix, PrefixList};
+pub use sdaftr_common::error::{Error, Result};
+pub use sdaftr_common::netns::enter_netns;
+pub use sdaftr_common::ports::Ports;
+pub use sdaftr_common::prefix::Prefix;
 pub use services::{ServiceCount, ServiceCounters, Services};
 pub use state::{Block, BlockStatus, RowStatus};
 pub use trace::{Packet, Trace};
+
+/// The subscriber's end of the tunnel, which is all of `sdb4`.
+pub mod b4 {
+    pub use sdb4::{run, Config, Status, DEFAULT_PATH};
+}

@@ -6,14 +6,15 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use std::str::FromStr;
 
-use sdaftr_engine::nat::{self, Filter, Kind, MappingReport};
+use sdaftr_engine::nat::{Filter, Kind, MappingReport};
 use sdaftr_engine::packet;
 use serde::Serialize;
 
-use crate::binding::parse_ipv4;
-use crate::error::{quoted, Error, Result};
-use crate::prefix::{parse_b4, Prefix};
-use crate::words::named_values;
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::prefix::Prefix;
+use sdaftr_common::values::{parse_end, parse_ipv4, parse_port, parse_protocol, parse_reservation};
+use sdaftr_common::words::named_values;
+use sdaftr_engine::settings::reservation;
 
 /// A protocol that can be translated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -53,38 +54,6 @@ impl fmt::Display for Protocol {
             Self::Gre => "gre",
             Self::Esp => "esp",
         })
-    }
-}
-
-fn parse_protocol(text: &str) -> Result<packet::Protocol> {
-    let is_named =
-        |&known: &packet::Protocol| Protocol::of(known).to_string().eq_ignore_ascii_case(text);
-    let found = packet::Protocol::WITH_ALGS.into_iter().find(is_named);
-    found.ok_or_else(|| {
-        Error::Invalid(format!(
-            "protocol {} is not tcp, udp, icmp, gre or esp",
-            quoted(text)
-        ))
-    })
-}
-
-fn parse_port(text: &str) -> Result<u16> {
-    let invalid = |_| {
-        Error::Invalid(format!(
-            "a port is a number from 0 to 65535, not {}",
-            quoted(text)
-        ))
-    };
-    text.parse().map_err(invalid)
-}
-
-/// `ADDR` or `ADDR:PORT`.
-pub(crate) fn parse_end(text: &str) -> Result<(Ipv4Addr, Option<u16>)> {
-    match text.split_once(':') {
-        Some((address, port)) if !port.contains(':') => {
-            Ok((parse_ipv4(address)?, Some(parse_port(port)?)))
-        }
-        _ => Ok((parse_ipv4(text)?, None)),
     }
 }
 
@@ -139,7 +108,7 @@ impl Mapping {
 
     /// What makes such a mapping as a reservation.
     pub(crate) fn reservation(&self) -> Reservation {
-        Reservation(nat::Reservation {
+        Reservation(reservation::Reservation {
             b4: self.b4.unwrap_or(self.subscriber.bits.address()),
             protocol: packet::Protocol::ALL
                 .into_iter()
@@ -198,7 +167,7 @@ fn parse_kind(text: &str) -> Result<Kind> {
 
 /// A port that is set aside for a subscriber's server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reservation(pub(crate) nat::Reservation);
+pub struct Reservation(pub(crate) reservation::Reservation);
 
 impl Reservation {
     /// Parses the subscriber, the protocol and the public end, and `to ADDR[:PORT]` if the port
@@ -210,26 +179,14 @@ impl Reservation {
         port: &str,
         options: &[impl AsRef<str>],
     ) -> Result<Self> {
-        let outside = SocketAddrV4::new(parse_ipv4(ipv4)?, parse_port(port)?);
-        let [to] = named_values(options, ["to"])?;
-        let inside = to.map(parse_end).transpose()?;
-        let reservation = nat::Reservation {
-            b4: parse_b4(ipv6)?.0,
-            protocol: parse_protocol(protocol)?,
-            outside,
-            origin: 0,
-            inside: inside
-                .map(|(address, port)| SocketAddrV4::new(address, port.unwrap_or(outside.port()))),
-        };
-        let checked = reservation.check().map(|()| Self(reservation));
-        checked.map_err(|error| Error::Invalid(error.to_string()))
+        parse_reservation([ipv6, protocol, ipv4, port], options).map(Self)
     }
 }
 
 /// The words that `reserve add` takes.
 impl fmt::Display for Reservation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let nat::Reservation {
+        let reservation::Reservation {
             b4,
             protocol,
             outside,

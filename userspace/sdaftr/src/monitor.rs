@@ -12,9 +12,9 @@ use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{nat, row, Attr, Command, Group};
 use serde::Serialize;
 
-use crate::error::{Error, Result};
-use crate::netlink::listener::{Heard, Listener};
+use crate::client::listener::{Heard, Listener};
 use crate::{Binding, Block, Client, Prefix};
+use sdaftr_common::error::{Error, Result};
 
 /// A new B4 address inside a subscriber's prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

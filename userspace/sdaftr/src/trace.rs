@@ -11,13 +11,12 @@ use sdaftr_engine::netlink::{row, trace, Attr, Command, OutcomeAttr};
 use sdaftr_engine::packet::{icmp, ipv4, tcp};
 use sdaftr_engine::verdict::trace::{Description, Fate, Reply};
 
-use crate::binding::parse_ipv6;
 use crate::counters::describe_reason;
-use crate::error::{quoted, Error, Result};
-use crate::mapping::parse_end;
-use crate::netlink::route::Destination;
-use crate::words::named_values;
 use crate::{Binding, Client, Device, Prefix};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::netlink::route::Destination;
+use sdaftr_common::values::{parse_end, parse_ipv6};
+use sdaftr_common::words::named_values;
 
 const PROTOCOLS: [(&str, u8); 6] = [
     ("tcp", ipv4::TCP),

@@ -2,11 +2,10 @@
 
 //! What a device's `underlay` stands for at one moment.
 
-use crate::error::Result;
-use crate::netlink::route::{Link, Rtnetlink};
-use crate::netlink::vrf::Vrf;
-use crate::options::text_of;
 use crate::Options;
+use sdaftr_common::error::Result;
+use sdaftr_common::netlink::route::{text_of, Link, Rtnetlink};
+use sdaftr_common::netlink::vrf::Vrf;
 
 /// The way by which tunnel packets come and go.
 pub(crate) enum Underlay {

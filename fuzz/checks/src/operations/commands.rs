@@ -5,11 +5,12 @@
 use std::net::SocketAddrV4;
 
 use sdaftr_engine::nat::pcp::{self, LeaseRequest};
-use sdaftr_engine::nat::{lists, Kind, List, ListError, MappingReport, Reservation, Walk};
+use sdaftr_engine::nat::{lists, reservations, Kind, List, ListError, MappingReport, Walk};
 use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{lease, nat, row, settings, trace, Attr, Command};
 use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::prefix::Prefix;
+use sdaftr_engine::settings::reservation::Reservation;
 
 use super::Node;
 
@@ -115,11 +116,11 @@ impl Node {
     fn change_reservation(&mut self, adds: bool, reservation: &Reservation) -> Option<()> {
         let (rig, outside) = (&self.device.rig, reservation.outside);
         let change = if adds {
-            Reservation::add
+            reservations::add
         } else {
-            Reservation::remove
+            reservations::remove
         };
-        rig.with_context(|cx| change(reservation, cx)).ok()?;
+        rig.with_context(|cx| change(cx, reservation)).ok()?;
         let mut mappings = rig.mappings();
         mappings.retain(|mapping| {
             (mapping.protocol, mapping.outside) == (reservation.protocol, outside)

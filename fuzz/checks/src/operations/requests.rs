@@ -5,10 +5,11 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::nat::pcp::LeaseRequest;
-use sdaftr_engine::nat::{Filter, Kind, List, RemoteFilter, RemoteFilters, Reservation};
+use sdaftr_engine::nat::{Filter, Kind, List, RemoteFilter, RemoteFilters};
 use sdaftr_engine::netlink::attr::{self, Full, Writer};
 use sdaftr_engine::netlink::{lease, nat, row, trace, Attr, Command, SettingsAttr};
 use sdaftr_engine::ports::Run;
+use sdaftr_engine::settings::reservation::Reservation;
 use sdaftr_engine::table::row::{Row, Selector};
 use sdaftr_engine::verdict::trace::Description;
 

@@ -2,10 +2,12 @@
 
 //! A server's half of PCP (RFC 6887), with PORT_SET (RFC 7753), for IPv4 mappings.
 
+#[cfg(feature = "server")]
 mod request;
+#[cfg(feature = "server")]
+mod response;
 
-use sdaftr_engine::nat::pcp::Grant;
-
+#[cfg(feature = "server")]
 pub use request::{Mapping, PortSetOption, Request};
 
 /// Where announcements go, on 224.0.0.1.
@@ -17,8 +19,11 @@ const HEADER_LEN: usize = 24;
 const MAX_LEN: usize = 1100;
 
 const ANNOUNCE: u8 = 0;
+#[cfg(feature = "server")]
 const MAP: u8 = 1;
+#[cfg(feature = "server")]
 const PEER: u8 = 2;
+#[cfg(feature = "server")]
 const PORT_SET: u8 = 130;
 
 /// The result codes of errors.
@@ -84,38 +89,4 @@ fn header(opcode: u8, result: u8, lifetime: u32, epoch: u32) -> Vec<u8> {
 /// The response to ANNOUNCE, which can also be sent unasked.
 pub fn announcement(epoch: u32) -> Vec<u8> {
     header(ANNOUNCE, 0, 0, epoch)
-}
-
-impl Mapping {
-    /// The response that grants it.
-    pub fn response(&self, grant: &Grant, epoch: u32) -> Vec<u8> {
-        let mut response = header(self.peer.map_or(MAP, |_| PEER), 0, grant.lifetime, epoch);
-        // Without PORT_SET, the client knows of no other port than its own.
-        let set = self.port_set.filter(|_| grant.count > 1);
-        let skipped = set.map_or(self.inside_port.wrapping_sub(grant.inside_port), |_| 0);
-        response.extend(self.nonce.iter().chain(&[self.protocol, 0, 0, 0]));
-        response.extend(
-            [self.inside_port, grant.outside.port().wrapping_add(skipped)]
-                .map(u16::to_be_bytes)
-                .as_flattened(),
-        );
-        response.extend(grant.outside.ip().to_ipv6_mapped().octets());
-        if let Some(peer) = self.peer {
-            response.extend([peer.port(), 0].map(u16::to_be_bytes).as_flattened());
-            response.extend(peer.ip().to_ipv6_mapped().octets());
-        }
-        response.extend(&self.echoed);
-        if let Some(set) = set {
-            let numbers = [grant.count, grant.inside_port].map(u16::to_be_bytes);
-            response.extend(
-                [
-                    &[PORT_SET, 0, 0, 5],
-                    numbers.as_flattened(),
-                    &[set.keeps_parity.into(), 0, 0, 0],
-                ]
-                .concat(),
-            );
-        }
-        response
-    }
 }

@@ -11,9 +11,9 @@ use std::net::{IpAddr, Ipv6Addr};
 use super::step::{Item, Step};
 use super::vrfs::AddressPlace;
 use super::watch::Service;
-use crate::error::Result;
-use crate::netlink::route::Rtnetlink;
 use crate::underlay::Holder;
+use sdaftr_common::error::Result;
+use sdaftr_common::netlink::route::Rtnetlink;
 
 /// The removals that the configured devices need, each with the position of its service.
 ///

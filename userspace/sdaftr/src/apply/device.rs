@@ -12,12 +12,12 @@ use super::vrfs::{AddressPlace, Placement};
 use super::watch::{samples, Service};
 use crate::client::check_not_cut_off;
 use crate::config::DeviceConfig;
-use crate::error::{Error, Result};
 use crate::health::is_off;
-use crate::netlink::placement::Route;
 use crate::ranges::Ranges;
 use crate::table::Difference;
 use crate::{Binding, Client, Options, Prefix, PrefixList, Reservation};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::placement::Route;
 
 pub(super) fn plan<'a>(
     client: &mut Client,

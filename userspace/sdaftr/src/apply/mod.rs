@@ -15,11 +15,11 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::config::Config;
-use crate::error::{Error, Result};
 use crate::health::Addresses;
 use crate::ranges::Ranges;
 use crate::{Client, ListedPrefix, Prefix, PrefixList};
 use present::Present;
+use sdaftr_common::error::{Error, Result};
 use step::Step;
 use watch::Service;
 

@@ -2,9 +2,9 @@
 
 //! Changes the pool without ending a flow.
 
-use crate::error::{Error, Result};
 use crate::ranges::Ranges;
 use crate::{ListedPrefix, Prefix};
+use sdaftr_common::error::{Error, Result};
 
 #[derive(Default)]
 pub(super) struct PoolChange {

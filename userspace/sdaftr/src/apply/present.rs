@@ -4,12 +4,12 @@
 
 use std::net::Ipv6Addr;
 
-use crate::error::{Error, Result};
-use crate::netlink::placement::Route;
-use crate::netlink::vrf::Vrf;
 use crate::{
     Binding, Client, Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation,
 };
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::placement::Route;
+use sdaftr_common::netlink::vrf::Vrf;
 
 /// The default is a device that does not exist.
 #[derive(Default)]

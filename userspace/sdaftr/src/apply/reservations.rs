@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::DeviceConfig;
-use crate::error::{Error, Result};
 use crate::{Binding, Mode, OptionValue, Reservation};
+use sdaftr_common::error::{Error, Result};
 
 use super::present::Present;
 
@@ -61,10 +61,12 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
                 "another reservation leads to the same host and port".into()
             }
             _ => {
-                added.push(Reservation(sdaftr_engine::nat::Reservation {
-                    origin: CONFIGURED,
-                    ..port.0
-                }));
+                added.push(Reservation(
+                    sdaftr_engine::settings::reservation::Reservation {
+                        origin: CONFIGURED,
+                        ..port.0
+                    },
+                ));
                 continue;
             }
         };

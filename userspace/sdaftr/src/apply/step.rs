@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use crate::error::{Error, Result};
-use crate::netlink::placement::{Route, MAIN_TABLE};
-use crate::netlink::vrf::Vrf;
 use crate::options::NONE;
 use crate::underlay::Holder;
 use crate::{Binding, Client, MappingFilter, Options, Prefix, PrefixList, Reservation};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
+use sdaftr_common::netlink::vrf::Vrf;
 
 /// What is either there or not.
 #[derive(Clone, Debug)]

@@ -6,12 +6,11 @@ use sdaftr_engine::settings::interfaces::Name;
 
 use super::present::Present;
 use crate::config::{DeviceConfig, VrfChoice};
-use crate::error::{Error, Result};
-use crate::netlink::placement::MAIN_TABLE;
-use crate::netlink::route::Rtnetlink;
-use crate::netlink::vrf::Vrf;
-use crate::options::text_of;
 use crate::underlay::{Holder, Underlay};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::placement::MAIN_TABLE;
+use sdaftr_common::netlink::route::{text_of, Rtnetlink};
+use sdaftr_common::netlink::vrf::Vrf;
 
 /// Where a device's AFTR addresses belong.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::vrfs::AddressPlace;
-use crate::error::{Error, Result};
 use crate::health::{self, Addresses};
-use crate::netlink::placement::{Route, MAIN_TABLE};
 use crate::ranges::Ranges;
 use crate::{Client, Device, Prefix, PrefixList, Warning};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 
 /// A check looks up an address of at most this many routes.
 const MOST_SAMPLES: usize = 256;

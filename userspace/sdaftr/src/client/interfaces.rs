@@ -6,10 +6,11 @@ use sdaftr_engine::netlink::{SettingsAttr, FAMILY_NAME};
 use sdaftr_engine::settings::interfaces::Name;
 
 use super::Client;
-use crate::error::{Error, Result};
-use crate::options::{text_of, INTERFACE_OPTIONS};
+use crate::options::INTERFACE_OPTIONS;
 use crate::underlay::Holder;
 use crate::Options;
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::route::text_of;
 
 impl Client {
     /// Checks the names that are new in each option. `present` is empty for a new device.

@@ -10,8 +10,8 @@ use sdaftr_engine::netlink::attr::{ReadError, Writer};
 use sdaftr_engine::netlink::{lease, Attr, Command};
 
 use super::Client;
-use crate::error::{Error, Result};
 use crate::Device;
+use sdaftr_common::error::{Error, Result};
 
 /// What the module knows of a B4's subscriber.
 pub(crate) struct Served {

@@ -2,8 +2,10 @@
 
 //! The module's commands.
 
+pub(crate) mod family;
 mod interfaces;
 mod leases;
+pub(crate) mod listener;
 mod nat;
 mod rows;
 
@@ -12,18 +14,16 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use neli::consts::nl::NlmF;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{Attr, Command};
+use sdaftr_engine::netlink::{Attr, Command, FAMILY_NAME};
 
-use crate::error::{Error, Result};
+use crate::client::family::Family;
 use crate::health::{self, Addresses, Warning};
-use crate::netlink::family::Family;
-use crate::netlink::route::{Link, Rtnetlink};
 use crate::{Device, Options, PrefixList};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::route::{Link, Rtnetlink};
+use sdaftr_common::netlink::socket::until_whole;
 
 pub(crate) use rows::check_not_cut_off;
-
-/// How often a listing is started before a table that keeps changing makes it fail.
-const DUMP_ATTEMPTS: usize = 10;
 
 /// A connection to the module, in the network namespace where it was made.
 pub struct Client {
@@ -43,7 +43,7 @@ impl Client {
     /// Makes a device with these options, or none at all if they are refused.
     pub fn add_device(&mut self, name: &str, options: &Options) -> Result<()> {
         self.check_interfaces(name, &Options::default(), options)?;
-        self.rtnetlink.add_link(name)?;
+        self.rtnetlink.add_link(name, FAMILY_NAME)?;
         let device = self.device(name)?;
         self.write_options(&device, options).inspect_err(|_| {
             // The refusal is the error to report.
@@ -196,13 +196,6 @@ impl Client {
         })?;
         Ok(items)
     }
-}
-
-/// Repeats a dump that a change has interrupted.
-pub(crate) fn until_whole<T>(dump: impl FnMut() -> Result<T>) -> Result<T> {
-    let mut attempts = std::iter::repeat_with(dump).take(DUMP_ATTEMPTS);
-    let finished = attempts.find(|result| !matches!(result, Err(Error::Interrupted)));
-    finished.unwrap_or(Err(Error::Interrupted))
 }
 
 fn named(device: Device, link: Link) -> Device {

@@ -10,10 +10,10 @@ use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{nat, Attr, Command};
 
 use super::Client;
-use crate::error::{Error, Result};
 use crate::{
     BlockStatus, Device, ListedPrefix, Mapping, MappingFilter, Prefix, PrefixList, Reservation,
 };
+use sdaftr_common::error::{Error, Result};
 
 impl Client {
     /// The members of a list, in order.

@@ -8,10 +8,11 @@ use neli::consts::nl::NlmF;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
-use super::{until_whole, Client};
-use crate::error::{Error, Result};
+use super::Client;
 use crate::table::looks_cut_off;
 use crate::{Binding, Device, RowStatus, Selector};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::socket::until_whole;
 
 impl Client {
     /// Replaces the table, all or nothing. `progress` learns how many rows have been sent.

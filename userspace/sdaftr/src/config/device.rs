@@ -7,14 +7,14 @@ use std::path::Path;
 use sdaftr_engine::netlink::SettingsAttr;
 use sdaftr_engine::settings::interfaces::Name;
 
-use super::node::{Node, Section};
 use super::services::{self, ServiceConfig};
-use crate::error::{quoted, Error, Result};
-use crate::netlink::route::check_name;
 use crate::options::{parse_name, NONE};
 use crate::ranges::Ranges;
 use crate::table::Table;
 use crate::{Binding, Options, Prefix, PrefixList, Reservation};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::netlink::route::check_name;
+use sdaftr_common::toml::{Node, Section};
 
 const KEYS: [&str; 8] = [
     "table",

@@ -3,20 +3,19 @@
 //! The configuration file. `docs/configuration.md` describes it.
 
 mod device;
-pub(crate) mod node;
 mod services;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use crate::error::{quoted, Error, Result};
 use crate::history::{self, Retention};
-use crate::text::Text;
-use node::{Section, Source};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::text::Text;
+use sdaftr_common::toml::{Section, Source};
 
 pub(crate) use device::{DeviceConfig, VrfChoice};
 pub(crate) use services::{
-    read_mask_option, DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty,
+    DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty,
 };
 
 const MAX_MIB: u64 = 64;

@@ -7,15 +7,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use sdaftr_engine::prefix::HOST_LEN;
-use sdaftr_protocols::dhcp4;
 use sdaftr_protocols::radius::Secret;
 
 use super::device::members;
-use super::node::{Node, Section};
-use crate::binding::parse_ipv6;
-use crate::error::{quoted, Error, Result};
-use crate::text::Text;
 use crate::{Prefix, PrefixList};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::text::Text;
+use sdaftr_common::toml::{read_mask_option, Node, Section};
+use sdaftr_common::values::parse_ipv6;
 
 pub(super) const KEYS: [&str; 3] = ["dhcp", "pcp", "radius"];
 
@@ -138,21 +137,6 @@ fn read_listen(section: &Section<'_>, local: Ipv6Addr) -> Result<Vec<Ipv6Addr>> 
     listen.sort_unstable();
     listen.dedup();
     Ok(listen)
-}
-
-pub(crate) fn read_mask_option(section: &Section<'_>) -> Result<u8> {
-    let code = section.value("mask-option", |text| {
-        text.parse()
-            .ok()
-            .filter(|&code| dhcp4::is_spare(code))
-            .ok_or_else(|| {
-                Error::Invalid(format!(
-                    "mask-option is a spare code, such as 224 to 254, and not {}",
-                    quoted(text)
-                ))
-            })
-    })?;
-    Ok(code.unwrap_or(dhcp4::DEFAULT_MASK_OPTION))
 }
 
 fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {

@@ -7,10 +7,9 @@ use sdaftr_engine::netlink::SettingsAttr::{FastAccess, FastInternet};
 use sdaftr_engine::settings::interfaces::Obstacle;
 
 use super::Warning;
-use crate::error::Result;
-use crate::netlink::route::{Link, Rtnetlink};
-use crate::options::text_of;
 use crate::Device;
+use sdaftr_common::error::Result;
+use sdaftr_common::netlink::route::{text_of, Link, Rtnetlink};
 
 pub(crate) fn check(rtnetlink: &mut Rtnetlink, device: &Device) -> Result<Vec<Warning>> {
     let dev = &device.name;

@@ -8,11 +8,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::error::Result;
-use crate::netlink::route::{Destination, Link, Rtnetlink};
-use crate::netlink::vrf::Vrf;
 use crate::underlay::Underlay;
 use crate::Device;
+use sdaftr_common::error::Result;
+use sdaftr_common::netlink::route::{Destination, Link, Rtnetlink};
+use sdaftr_common::netlink::vrf::Vrf;
 
 /// Each address costs a request, so a table with more is sampled evenly.
 const MOST_ADDRESSES: usize = 1 << 18;

@@ -11,7 +11,7 @@ use nix::fcntl::{Flock, FlockArg};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use crate::error::{Error, Result};
+use sdaftr_common::error::{Error, Result};
 
 /// The bytes of "sdaf".
 const APPLICATION_ID: i32 = 0x7364_6166;
@@ -22,12 +22,6 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The right to write a history.
 pub(super) type Lock = Flock<File>;
-
-impl From<rusqlite::Error> for Error {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::History(error.to_string())
-    }
-}
 
 /// Makes the file if there is none, and keeps other writers from it.
 pub(super) fn lock(path: &Path) -> Result<Lock> {

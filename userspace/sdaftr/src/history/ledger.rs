@@ -9,8 +9,8 @@ use rusqlite::{params, Connection, OptionalExtension, Row};
 use sdaftr_engine::prefix::HOST_LEN;
 
 use super::Micros;
-use crate::error::Result;
 use crate::{Binding, Block, Prefix};
+use sdaftr_common::error::Result;
 
 /// The history of one device, at one moment of a run.
 pub(super) struct Ledger<'a> {

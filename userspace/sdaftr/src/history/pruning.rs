@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rusqlite::Connection;
 
 use super::{micros, Cause, Micros, Retention};
-use crate::error::Result;
+use sdaftr_common::error::Result;
 
 const DAY: Micros = 86_400_000_000;
 

@@ -10,8 +10,8 @@ use rusqlite::{params, Connection, OptionalExtension};
 
 use super::ledger::movable;
 use super::{file, micros, time_of, Cause, Micros};
-use crate::error::{Error, Result};
 use crate::{Binding, Block};
+use sdaftr_common::error::{Error, Result};
 
 /// A recorder that has written this lately is running, and worth waiting for this long.
 const RECENT: Duration = Duration::from_secs(5);

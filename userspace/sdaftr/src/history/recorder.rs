@@ -11,7 +11,7 @@ use rusqlite::Connection;
 use super::pruning::prune;
 use super::run::{Break, Run};
 use super::{file, Cause, Retention};
-use crate::error::{Error, Result};
+use sdaftr_common::error::{Error, Result};
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(3600);
 

@@ -10,8 +10,8 @@ use rusqlite::{params, Connection};
 use super::ledger::{movable, Ledger};
 use super::snapshot::{Rows, Snapshot};
 use super::{micros, Cause, Micros};
-use crate::error::Error;
 use crate::{Change, Client, Event, Monitor};
+use sdaftr_common::error::Error;
 
 /// The clock may differ this much from the time that has passed since the last step.
 const CLOCK_TOLERANCE: Micros = 1_000_000;

@@ -6,9 +6,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
 
 use super::ledger::{movable, Ledger};
-use crate::client::until_whole;
-use crate::error::{Error, Result};
 use crate::{Binding, Block, Change, Client, Device, Event};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::socket::until_whole;
 
 /// One generation of a table.
 pub(super) struct Rows {

@@ -10,7 +10,7 @@ use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
 use super::Micros;
-use crate::error::{quoted, Error, Result};
+use sdaftr_common::error::{quoted, Error, Result};
 
 /// How long the history remembers what has ended. The default is two years.
 #[derive(Clone, Copy, Debug)]

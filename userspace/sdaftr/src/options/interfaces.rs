@@ -9,7 +9,8 @@ use sdaftr_engine::netlink::{interfaces, SettingsAttr};
 use sdaftr_engine::settings::interfaces::{Interfaces, Name, Names, MAX_INTERFACES, MAX_NAME_LEN};
 
 use super::OptionValue;
-use crate::error::{quoted, Error, Result};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::netlink::route::text_of;
 
 /// The options that name interfaces.
 pub(crate) const INTERFACE_OPTIONS: [SettingsAttr; 3] = [
@@ -51,10 +52,6 @@ impl serde::Serialize for InterfaceNames {
 }
 
 /// A name for messages. The kernel's names need not be UTF-8.
-pub(crate) fn text_of(name: &Name) -> String {
-    String::from_utf8_lossy(name.as_bytes()).into()
-}
-
 /// Parses the name of one interface, as the value of an option or key.
 pub(crate) fn parse_name(key: &str, text: &str) -> Result<Name> {
     // No interface has a % in its name: the kernel replaces it with a number.

@@ -14,12 +14,12 @@ use sdaftr_engine::settings::interfaces::{Interfaces, Name, Names};
 use sdaftr_engine::settings::Settings;
 use serde::ser::SerializeMap;
 
-use crate::binding::parse_ipv6;
-use crate::error::{quoted, Error, Result};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::values::parse_ipv6;
 use syntax::{kind, syntax};
 
 pub use interfaces::InterfaceNames;
-pub(crate) use interfaces::{parse_name, text_of, INTERFACE_OPTIONS, NONE};
+pub(crate) use interfaces::{parse_name, INTERFACE_OPTIONS, NONE};
 
 /// The value of an option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]

@@ -15,8 +15,8 @@ use super::report::Reporter;
 use super::transport;
 use super::worker::Kernel;
 use crate::config::DhcpConfig;
-use crate::error::Result;
 use crate::Binding;
+use sdaftr_common::error::Result;
 
 const SERVICE: &str = "dhcp";
 

@@ -11,8 +11,8 @@ mod transport;
 mod worker;
 
 use crate::config::{Config, ServiceConfig};
-use crate::error::Result;
 use report::Reporter;
+use sdaftr_common::error::Result;
 use worker::Worker;
 
 pub use report::{ServiceCount, ServiceCounters};

@@ -19,11 +19,11 @@ use nix::sys::socket::{
 use sdaftr_engine::settings::interfaces::Name;
 use socket2::SockRef;
 
-use crate::error::{Error, Result};
-use crate::netlink::route::{Destination, Rtnetlink};
-use crate::sockets::{self, BATCH, BUFFER_LEN};
 use crate::underlay::Underlay;
 use crate::Options;
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::route::{Destination, Rtnetlink};
+use sdaftr_common::sockets::{self, BATCH, BUFFER_LEN};
 
 /// A datagram over IPv6.
 pub(super) struct Request {

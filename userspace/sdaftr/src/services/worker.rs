@@ -19,10 +19,11 @@ use super::pcp::PcpServer;
 use super::radius::Radius;
 use super::report::Reporter;
 use super::transport::Transport;
+use crate::client::listener::{Heard, Listener};
 use crate::config::ServiceConfig;
-use crate::error::{Error, Result};
-use crate::netlink::listener::{Heard, Listener};
-use crate::{sockets, Binding, Client, Device, Selector};
+use crate::{Binding, Client, Device, Selector};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::sockets;
 
 /// How often the timers of the services are looked at.
 const TICK: Duration = Duration::from_millis(100);

@@ -9,8 +9,8 @@ use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::overlap::OverlapFinder;
 
 use super::{Findings, Lines};
-use crate::error::{Error, Result};
 use crate::Binding;
+use sdaftr_common::error::{Error, Result};
 
 /// A CPE discards a "port restricted" message whose last port minus its first is less.
 const LEAST_WIDTH: u16 = 64;

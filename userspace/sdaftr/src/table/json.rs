@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{rfc8676, Table};
-use crate::error::Result;
 use crate::Binding;
+use sdaftr_common::error::Result;
 
 /// A JSON file, in which parts can be found again.
 pub(super) struct Document<'a> {

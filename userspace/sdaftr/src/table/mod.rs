@@ -19,10 +19,10 @@ use std::path::Path;
 
 use sdaftr_engine::table::MAX_ROWS;
 
-use crate::error::{Error, Result};
-use crate::text::Text;
 use crate::Binding;
 use lines::Lines;
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::text::Text;
 
 pub(crate) use compare::by_place;
 pub use compare::{digest, looks_cut_off, Difference};

@@ -11,9 +11,9 @@ use sdaftr_engine::table::row::Row;
 use super::compare::by_place;
 use super::succession::kept_rows;
 use super::{Subscribers, Table};
-use crate::error::{Error, Result};
 use crate::ranges::Ranges;
 use crate::{Binding, Prefix};
+use sdaftr_common::error::{Error, Result};
 
 const FIRST_USER_PORT: u16 = 1024;
 

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::json::{Document, Fault};
-use crate::error::{Error, Result};
 use crate::{Binding, Device, OptionValue};
+use sdaftr_common::error::{Error, Result};
 
 /// The way from a datastore to the entries. A RESTCONF reply can start at any step.
 const PATH: [&str; 7] = [

@@ -3,8 +3,8 @@
 //! Reads the softwires of a Snabb lwAFTR configuration (`snabb-softwire-v2` and `v3`).
 
 use super::Table;
-use crate::error::{quoted, Result};
 use crate::Binding;
+use sdaftr_common::error::{quoted, Result};
 
 /// The statements that a configuration, or its table alone, starts with.
 const OPENINGS: [&str; 7] = [

@@ -11,9 +11,9 @@ use sdaftr_engine::table::MAX_ROWS;
 
 use super::csv::{self, Content};
 use super::{nesting, Table, MAX_MIB};
-use crate::error::{Error, Result};
-use crate::text::Text;
 use crate::Binding;
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::text::Text;
 
 /// The address and the ports of a row whose own are not known yet.
 pub(super) const UNPLACED: [&str; 2] = ["192.0.2.1", "all"];

@@ -12,8 +12,8 @@ use sdaftr_protocols::natpmp::{self, Code};
 use sdaftr_protocols::pcp::{self, Failure, Mapping, Request};
 
 use crate::config::{PcpConfig, ThirdParty};
-use crate::error::Result;
 use crate::services::worker::Kernel;
+use sdaftr_common::error::Result;
 
 /// One request.
 pub(super) struct Asking<'a> {

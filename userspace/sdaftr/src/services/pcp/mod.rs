@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::ipv6::Tunnel;
-use sdaftr_engine::verdict::upstream::PCP_PORT;
+use sdaftr_engine::packet::transport::PCP_PORT;
 use sdaftr_protocols::udp4;
 use socket2::{Domain, Socket, Type};
 
@@ -18,9 +18,9 @@ use super::shares::Shares;
 use super::transport;
 use super::worker::Kernel;
 use crate::config::PcpConfig;
-use crate::error::{Error, Result};
 use crate::OptionValue;
 use answers::Asking;
+use sdaftr_common::error::{Error, Result};
 
 const SERVICE: &str = "pcp";
 

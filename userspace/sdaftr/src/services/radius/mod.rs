@@ -18,11 +18,11 @@ use super::report::Reporter;
 use super::shares::Shares;
 use super::worker::Kernel;
 use crate::config::RadiusConfig;
-use crate::error::{Error, Result};
 use crate::{Binding, Prefix};
 use orders::Orders;
 use queries::{user_name, Queries, Query};
 use schedule::Schedule;
+use sdaftr_common::error::{Error, Result};
 
 const SERVICE: &str = "radius";
 

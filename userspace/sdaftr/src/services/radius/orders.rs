@@ -12,10 +12,11 @@ use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packe
 use super::queries::Query;
 use super::schedule::Schedule;
 use super::{rows, Radius, SERVICE};
-use crate::error::Result;
 use crate::services::report::Reporter;
 use crate::services::worker::Kernel;
-use crate::{sockets, Binding, Prefix};
+use crate::{Binding, Prefix};
+use sdaftr_common::error::Result;
+use sdaftr_common::sockets;
 
 /// An Event-Timestamp may be off by this much.
 const WINDOW: Duration = Duration::from_secs(300);

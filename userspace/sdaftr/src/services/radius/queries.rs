@@ -12,9 +12,10 @@ use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packe
 
 use super::SERVICE;
 use crate::config::RadiusConfig;
-use crate::error::Result;
 use crate::services::report::Reporter;
-use crate::{sockets, Prefix};
+use crate::Prefix;
+use sdaftr_common::error::Result;
+use sdaftr_common::sockets;
 
 /// Each server gets a request this often.
 const TRIES: usize = 2;

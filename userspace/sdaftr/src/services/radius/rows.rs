@@ -9,10 +9,10 @@ use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, Attributes};
 
 use crate::config::RadiusConfig;
-use crate::error::{Error, Result};
 use crate::ranges::Ranges;
 use crate::services::worker::Kernel;
 use crate::{Binding, Prefix, Selector};
+use sdaftr_common::error::{Error, Result};
 
 /// The row that the attributes give, if they give one. It is checked against the configuration.
 pub(super) fn read(

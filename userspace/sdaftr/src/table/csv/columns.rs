@@ -5,10 +5,10 @@
 use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
 use super::{damage, label};
-use crate::error::quoted;
 use crate::table::subscribers::UNPLACED;
-use crate::words::trimmed;
 use crate::Binding;
+use sdaftr_common::error::quoted;
+use sdaftr_common::words::trimmed;
 
 use Column::*;
 

@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use crate::error::quoted;
+use sdaftr_common::error::quoted;
 
 const MONTHS: [&str; 12] = [
     "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec",

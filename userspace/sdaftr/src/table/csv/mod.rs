@@ -10,10 +10,10 @@ mod record;
 mod write;
 
 use super::Table;
-use crate::error::Result;
-use crate::text::Text;
 use columns::Columns;
 use record::{Record, SplitError};
+use sdaftr_common::error::Result;
+use sdaftr_common::text::Text;
 
 pub(super) use columns::Content;
 pub use write::{write, write_row};

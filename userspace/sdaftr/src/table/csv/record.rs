@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use memchr::{memchr2, memchr2_iter, memchr_iter};
 
-use crate::words::trimmed;
+use sdaftr_common::words::trimmed;
 
 /// Why text cannot be split.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

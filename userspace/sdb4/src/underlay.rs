@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The interfaces and addresses that the system has, and the choice among them.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use sdaftr_engine::ports::Form;
+use sdaftr_engine::prefix::{address_of, Prefix, HOST_LEN};
+use sdaftr_protocols::Softwire;
+use sha2::{Digest, Sha256};
+
+use crate::config::{Config, Mode};
+use sdaftr_common::error::Result;
+use sdaftr_common::netlink::placement::Address;
+use sdaftr_common::netlink::route::{Link, Rtnetlink};
+
+/// A prefix of option 96 that is at least this long is the subscriber's own, and no mere hint.
+const SITE_LEN: u8 = 48;
+
+pub(crate) struct Underlay {
+    /// `None` while it is missing or down.
+    pub(crate) wan: Option<Link>,
+    addresses: Vec<Address>,
+    /// The LAN's interfaces, each with an address and its prefix length.
+    pub(crate) lan: Vec<(Link, Ipv4Addr, u8)>,
+}
+
+impl Underlay {
+    pub(crate) fn read(rtnetlink: &mut Rtnetlink, config: &Config) -> Result<Self> {
+        let (addresses, mut lan) = (rtnetlink.all_addresses()?, Vec::new());
+        for found in &addresses {
+            let IpAddr::V4(address) = found.address else {
+                continue;
+            };
+            let is_lan = |link: &Link| match config.lan.is_empty() {
+                true => {
+                    address.is_private()
+                        && config.mode != Mode::Host
+                        && ![&config.wan, &config.tunnel].contains(&&link.name)
+                }
+                false => config.lan.contains(&link.name),
+            };
+            lan.extend(
+                rtnetlink
+                    .link_at(found.ifindex)?
+                    .filter(is_lan)
+                    .map(|link| (link, address, found.len)),
+            );
+        }
+        Ok(Self {
+            wan: rtnetlink.link_named(&config.wan)?.filter(|link| link.up),
+            addresses,
+            lan,
+        })
+    }
+
+    /// The IPv6 addresses that can be a source, but not the one that we have added.
+    fn usable(&self) -> impl Iterator<Item = (Ipv6Addr, &Address)> {
+        self.addresses
+            .iter()
+            .filter_map(|found| match found.address {
+                IpAddr::V6(address)
+                    if !found.is_tentative && !found.is_ours && !address.is_loopback() =>
+                {
+                    Some((address, found))
+                }
+                _ => None,
+            })
+    }
+
+    fn is_on_wan(&self, found: &Address) -> bool {
+        self.wan
+            .as_ref()
+            .is_some_and(|wan| wan.ifindex == found.ifindex)
+    }
+
+    pub(crate) fn link_local(&self) -> Option<Ipv6Addr> {
+        let mut usable = self.usable();
+        Some(
+            usable
+                .find(|(address, found)| address.is_unicast_link_local() && self.is_on_wan(found))?
+                .0,
+        )
+    }
+
+    /// The best address for our end. Among equals the `present` one stays, since AFTRs limit changes.
+    pub(crate) fn tunnel_source(
+        &self,
+        within: Option<Prefix>,
+        aftr: Ipv6Addr,
+        present: Option<Ipv6Addr>,
+    ) -> Option<Ipv6Addr> {
+        let candidates = self.usable().filter(|&(address, _)| {
+            !address.is_unicast_link_local() && within.is_none_or(|prefix| prefix.contains(address))
+        });
+        let best = candidates.min_by_key(|&(address, found)| {
+            let is_unlike_aftr = address.is_unique_local() != aftr.is_unique_local();
+            (
+                is_unlike_aftr,
+                found.is_deprecated,
+                found.is_temporary,
+                !self.is_on_wan(found),
+                Some(address) != present,
+            )
+        });
+        best.map(|(address, _)| address)
+    }
+
+    /// The address that option 96 calls for (RFC 7596, section 5.1).
+    pub(crate) fn bound_source(&self, softwire: &Softwire, aftr: Ipv6Addr) -> Option<Ipv6Addr> {
+        let prefix = match softwire.prefix.length() {
+            HOST_LEN => return Some(softwire.prefix.address()),
+            SITE_LEN.. => softwire.prefix,
+            _ => Prefix::new(self.tunnel_source(Some(softwire.prefix), aftr, None)?, 64),
+        };
+        let psid = match softwire.ports.map(|ports| ports.form()) {
+            Some(Form::Psid { psid, .. }) => psid,
+            _ => 0,
+        };
+        Some(address_of(prefix.with_host([
+            0,
+            (u64::from(softwire.ipv4.to_bits()) << 16) | u64::from(psid),
+        ])))
+    }
+
+    /// The networks of the system's lasting addresses, which change when the ISP renumbers.
+    pub(crate) fn networks(&self) -> BTreeSet<Prefix> {
+        let lasting = self
+            .usable()
+            .filter(|(address, found)| !address.is_unicast_link_local() && !found.is_deprecated);
+        lasting
+            .map(|(address, _)| Prefix::new(address, 64))
+            .collect()
+    }
+
+    /// Whether the system itself has the address.
+    pub(crate) fn has(&self, address: Ipv6Addr) -> bool {
+        self.addresses
+            .iter()
+            .any(|found| found.address == address && !found.is_ours)
+    }
+}
+
+/// The WAN's Ethernet address. A link without one gets one that stays the same on this machine.
+pub(crate) fn hardware_address(wan: &Link) -> Vec<u8> {
+    if wan.hardware.len() == 6 {
+        return wan.hardware.clone();
+    }
+    let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
+    let hash = Sha256::new_with_prefix("sdb4")
+        .chain_update(machine)
+        .finalize();
+    [&[0x02], &hash[..5]].concat()
+}
+
+/// The configured DUID, or else a DUID-LL.
+pub(crate) fn duid(config: &Config, wan: &Link) -> Vec<u8> {
+    config
+        .duid
+        .clone()
+        .unwrap_or_else(|| [vec![0, 3, 0, 1], hardware_address(wan)].concat())
+}
