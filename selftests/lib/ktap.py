@@ -10,7 +10,7 @@ import time
 import traceback
 
 KSFT_SKIP = 4
-PATIENCE_SECONDS = 60
+TIMEOUT_SECONDS = 60
 
 # Asks for the long form of the tests that have one.
 IS_THOROUGH = bool(os.environ.get("SDAFTR_THOROUGH"))
@@ -36,7 +36,7 @@ def shown(value):
     return repr(value)
 
 
-def wait_for(what, condition, seconds=PATIENCE_SECONDS):
+def wait_for(what, condition, seconds=TIMEOUT_SECONDS):
     """Polls until the condition gives something true, and returns that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):

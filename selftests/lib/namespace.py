@@ -8,7 +8,7 @@ import os
 import socket
 import subprocess
 
-from .ktap import PATIENCE_SECONDS
+from .ktap import TIMEOUT_SECONDS
 
 CLONE_NEWNET = 0x40000000
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -89,7 +89,7 @@ class Namespace:
     def socket(self, family=socket.AF_INET, kind=socket.SOCK_STREAM, protocol=0):
         with self.entered():
             made = socket.socket(family, kind, protocol)
-        made.settimeout(PATIENCE_SECONDS)
+        made.settimeout(TIMEOUT_SECONDS)
         return made
 
     def sdaftr(self, words, *more, **options):

@@ -6,7 +6,7 @@ import select
 import socket
 
 from .aftr import AFTR
-from .ktap import PATIENCE_SECONDS, contains, equal
+from .ktap import TIMEOUT_SECONDS, contains, equal
 from .packets import ICMP, SYN, Tunnelled, echo, forwarded, payload_of, tcp, udp
 from .wire import SERVER, TABLE, Wire, error, tunnel
 
@@ -37,7 +37,7 @@ class Monitor:
         contains(self.line(), "listening")
 
     def line(self):
-        assert select.select([self.process.stdout], [], [], PATIENCE_SECONDS)[0], "no event came"
+        assert select.select([self.process.stdout], [], [], TIMEOUT_SECONDS)[0], "no event came"
         return self.process.stdout.readline().decode()
 
     def event(self):

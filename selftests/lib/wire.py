@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from . import packets
 from .aftr import AFTR, Aftr
-from .ktap import PATIENCE_SECONDS, equal, wait_for
+from .ktap import TIMEOUT_SECONDS, equal, wait_for
 from .namespace import Namespace
 from .packets import IPIP, Tunnelled, forwarded
 
@@ -156,7 +156,7 @@ class Wire:
 
         def send():
             os.sched_setaffinity(0, self.cpus[-1:])
-            deadline = time.monotonic() + 5 * PATIENCE_SECONDS
+            deadline = time.monotonic() + 5 * TIMEOUT_SECONDS
             while not stop.value and time.monotonic() < deadline:
                 for packet in sent:
                     # The test may take the wire away.

@@ -97,9 +97,9 @@ impl Ipv4Routing {
 /// Parses the IPv4 packet at `offset`, if it is plain TCP or UDP.
 #[inline(always)]
 fn candidate(skb: &mut SkBuff, offset: usize) -> Option<Candidate> {
-    const LONGEST_HEADERS: usize = ipv4::HEADER_LEN + 60;
+    const MAX_HEADERS_LEN: usize = ipv4::HEADER_LEN + 60;
     let segment_size = skb.plain_segment_size()?;
-    if skb.head().len() < skb.size().min(offset.wrapping_add(LONGEST_HEADERS)) {
+    if skb.head().len() < skb.size().min(offset.wrapping_add(MAX_HEADERS_LEN)) {
         pull_headers(skb, offset)?;
     }
     let packet = Packet::parse_padded(skb.head().get(offset..)?, skb.size().checked_sub(offset)?)?;

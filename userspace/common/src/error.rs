@@ -120,8 +120,8 @@ impl From<rusqlite::Error> for Error {
 
 /// Shows a user's text in a message: escaped, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
-    const MOST: usize = 60;
-    let shown: String = text.chars().take(MOST).collect();
+    const MAX_CHARS: usize = 60;
+    let shown: String = text.chars().take(MAX_CHARS).collect();
     let cut = if shown.len() < text.len() { "..." } else { "" };
     format!("{shown:?}{cut}")
 }

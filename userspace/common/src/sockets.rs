@@ -56,14 +56,11 @@ pub fn waiting(socket: &UdpSocket) -> Vec<(Vec<u8>, SocketAddr)> {
 }
 
 /// Returns when a socket can be read, a signal comes, or the time is up.
-pub fn wait<'a>(sockets: impl Iterator<Item = BorrowedFd<'a>>, patience: Duration) {
+pub fn wait<'a>(sockets: impl Iterator<Item = BorrowedFd<'a>>, timeout: Duration) {
     let mut sockets: Vec<_> = sockets
         .map(|socket| PollFd::new(socket, PollFlags::POLLIN))
         .collect();
     // Rounding down would spin through the last millisecond.
-    let patience = patience.saturating_add(Duration::from_micros(999));
-    let _ = poll(
-        &mut sockets,
-        patience.try_into().unwrap_or(PollTimeout::MAX),
-    );
+    let timeout = timeout.saturating_add(Duration::from_micros(999));
+    let _ = poll(&mut sockets, timeout.try_into().unwrap_or(PollTimeout::MAX));
 }

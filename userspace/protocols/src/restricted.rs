@@ -14,7 +14,7 @@ use sdaftr_engine::ports::Run;
 use crate::fields::take;
 
 /// A host must not take on a range whose ends are closer than this.
-pub const LEAST_WIDTH: u16 = 64;
+pub const MIN_WIDTH: u16 = 64;
 
 const PROHIBITED: [u8; 2] = [3, 13];
 

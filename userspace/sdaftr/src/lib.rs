@@ -11,44 +11,28 @@
 //! client.load(&device, table.bindings()?, false, |_sent| {})?;
 //! # Ok::<(), sdaftr::Error>(())
 //! ```
+//!
+//! In the source, each folder imports only from those after it: `apply` and `daemon`, [`config`],
+//! [`history`], `client`, [`table`], `model`.
 
 mod apply;
-mod binding;
 mod client;
 pub mod config;
-mod counters;
-mod device;
-mod health;
+mod daemon;
 pub mod history;
-mod lists;
-mod mapping;
-mod meanings;
-mod monitor;
-mod options;
-mod ranges;
-mod services;
-mod state;
+mod model;
 pub mod table;
-mod trace;
-mod underlay;
 
 pub use apply::{Changes, Watch};
-pub use binding::{Binding, Mode, Selector};
-pub use client::Client;
-pub use counters::{Counter, DirectionCounters, Refused, RowCounters, Traffic};
-pub use device::Device;
-pub use health::Warning;
-pub use lists::{ListedPrefix, PoolUsage, PrefixList};
-pub use mapping::{Mapping, MappingFilter, Protocol, Reservation};
-pub use monitor::{Change, Event, Monitor, Move};
-pub use options::{InterfaceNames, OptionValue, Options};
+pub use client::{Change, Client, Event, Monitor, Move, Packet, Trace, Warning};
+pub use daemon::{ServiceCount, ServiceCounters, Services};
+pub use model::{
+    Binding, Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, ListedPrefix,
+    Mapping, MappingFilter, Mode, OptionValue, Options, PoolUsage, Ports, Prefix, PrefixList,
+    Protocol, Refused, Reservation, RowCounters, RowStatus, Selector, Traffic,
+};
 pub use sdaftr_common::error::{Error, Result};
 pub use sdaftr_common::netns::enter_netns;
-pub use sdaftr_common::ports::Ports;
-pub use sdaftr_common::prefix::Prefix;
-pub use services::{ServiceCount, ServiceCounters, Services};
-pub use state::{Block, BlockStatus, RowStatus};
-pub use trace::{Packet, Trace};
 
 /// The subscriber's end of the tunnel, which is all of `sdb4`.
 pub mod b4 {

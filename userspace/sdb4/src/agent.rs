@@ -14,22 +14,22 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use crate::config::{Config, Mode};
 use crate::job::{Event, Events, Job};
 use crate::lan::Lan;
-use crate::netfilter::Tuple;
 use crate::plan::{Nat, Plan};
 use crate::ports::{self, Effect, Learner};
 use crate::provisioning::{Provisioned, Provisioning};
 use crate::records::Records;
 use crate::status::{calendar, Fact, Source, Status};
+use crate::system::netfilter::Tuple;
 use crate::system::System;
 use crate::underlay::Underlay;
-use crate::{log, upnp, wakers};
+use crate::{event_sources, log, upnp};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::tunnel::Ends;
 use sdaftr_common::ports::Ports;
 
 const QUEUE_LEN: usize = 256;
 const RETRY: Duration = Duration::from_secs(5);
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+const MAX_SLEEP: Duration = Duration::from_secs(3600);
 
 /// The least time between two rounds, so that a storm of events costs little.
 const PACE: Duration = Duration::from_millis(20);
@@ -53,7 +53,7 @@ struct Agent {
 /// Runs a B4 until SIGTERM or SIGINT, and then removes what it has made. It logs to standard error.
 pub fn run(config: Config) -> Result<()> {
     let (events, inbox) = mpsc::sync_channel(QUEUE_LEN);
-    wakers::start(&events)?;
+    event_sources::start(&events)?;
     let nft = std::process::Command::new("nft").arg("--version").output();
     nft.map_err(Error::io("cannot run nft, of the package nftables"))?;
     let records = Records::find()?;
@@ -105,10 +105,10 @@ impl Agent {
             .flatten()
             .chain(self.lan.deadlines().filter(|_| self.status.error.is_none()))
             .min();
-        let patience = deadline.map_or(LONGEST_SLEEP, |time| {
+        let timeout = deadline.map_or(MAX_SLEEP, |time| {
             time.saturating_duration_since(Instant::now())
         });
-        let first = inbox.recv_timeout(patience).ok();
+        let first = inbox.recv_timeout(timeout).ok();
         std::thread::sleep(PACE);
         for event in first.into_iter().chain(inbox.try_iter().take(QUEUE_LEN)) {
             match event {

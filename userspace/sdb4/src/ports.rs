@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{Form, PortSet, Run};
-use sdaftr_protocols::restricted::{probe, Refusal, LEAST_WIDTH};
+use sdaftr_protocols::restricted::{probe, Refusal, MIN_WIDTH};
 use socket2::Socket;
 
-use crate::exchange::jittered;
 use crate::job::{Control, Event};
 use crate::log;
+use crate::provisioning::exchange::jittered;
 use crate::status::{Fact, Source};
 use sdaftr_common::sockets::{open_raw, send_raw, BUFFER_LEN};
 
@@ -24,7 +24,7 @@ pub(crate) const PROTOCOLS: [Protocol; 2] = [Protocol::Tcp, Protocol::Udp];
 const PROBE_SECONDS: std::ops::RangeInclusive<u64> = 2700..=4500;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const MAX_RETRY: Duration = Duration::from_secs(300);
 
 /// What a message has brought about.
 #[derive(PartialEq, Eq)]
@@ -124,7 +124,7 @@ impl Learner {
                     log(format!("cannot send a probe: {error}"));
                 }
                 learning.next_probe = Instant::now() + jittered(learning.retry);
-                learning.retry = LONGEST_RETRY.min(learning.retry * 2);
+                learning.retry = MAX_RETRY.min(learning.retry * 2);
                 is_silent |= learning.retry == FIRST_RETRY * 16;
             }
         }
@@ -158,7 +158,7 @@ impl Learner {
             return Some(Effect::Contradiction);
         }
         // A set's runs can be narrow. Such a message may confirm the set, but never gives the ports.
-        if fixed.is_none() && run.width() < LEAST_WIDTH {
+        if fixed.is_none() && run.width() < MIN_WIDTH {
             return Some(Effect::Doubt);
         } else if fixed.is_none() && learning.told.is_none_or(|(old, _)| old != run) {
             self.last_told = message.protocol;

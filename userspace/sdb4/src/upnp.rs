@@ -10,7 +10,7 @@ use sdaftr_engine::ports::Run;
 
 use crate::config::Config;
 use crate::plan::Nat;
-use crate::rules::TABLE;
+use crate::system::rules::TABLE;
 use crate::underlay::Underlay;
 
 pub(crate) const PROGRAM: &str = "miniupnpd";

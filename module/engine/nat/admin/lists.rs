@@ -21,7 +21,7 @@ const MAX_PREFIXES: usize = 65_536;
 const MAX_POOL_PREFIXES: usize = 1024;
 
 /// The pool takes no shorter prefix, since adding or listing one goes through all its addresses.
-const SHORTEST_POOL_PREFIX: u8 = 16;
+const MIN_POOL_PREFIX_LEN: u8 = 16;
 
 numbered! {
     /// The lists.
@@ -59,7 +59,7 @@ impl List {
     pub fn check(self, prefix: Prefix) -> Result<(), ListError> {
         let addresses = || prefix.ipv4_range().map(Ipv4Addr::from);
         match prefix.to_ipv4() {
-            Some((_, len)) if self == Self::Pool && len < SHORTEST_POOL_PREFIX => {
+            Some((_, len)) if self == Self::Pool && len < MIN_POOL_PREFIX_LEN => {
                 Err(ListError::TooWide)
             }
             _ if self == Self::Pool => addresses()
@@ -106,7 +106,7 @@ impl fmt::Display for ListError {
             Self::Full(most) => write!(f, "the list holds at most {most} prefixes"),
             Self::TooWide => write!(
                 f,
-                "add the pool in parts of /{SHORTEST_POOL_PREFIX} or longer"
+                "add the pool in parts of /{MIN_POOL_PREFIX_LEN} or longer"
             ),
             Self::NotRoutable(address) => write!(f, "{address} is not a routable unicast address"),
             Self::InTable(address) => write!(f, "{address} is an address of the table"),

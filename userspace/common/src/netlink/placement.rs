@@ -22,7 +22,7 @@ pub(super) const PROTOCOL: u8 = 157;
 /// neli has no name for `IFA_PROTO`.
 const ADDRESS_PROTOCOL: Ifa = Ifa::UnrecognizedConst(11);
 
-const ADDRESS_PATIENCE: Duration = Duration::from_secs(2);
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub const MAIN_TABLE: u32 = 254;
 
@@ -144,7 +144,7 @@ impl Rtnetlink {
         };
         let (vrf, start) = (self.vrf_of(&link)?, Instant::now());
         while self.destination_in(vrf.as_ref(), address.into())? != Destination::Local
-            && start.elapsed() < ADDRESS_PATIENCE
+            && start.elapsed() < ADDRESS_TIMEOUT
         {
             std::thread::sleep(Duration::from_millis(1));
         }

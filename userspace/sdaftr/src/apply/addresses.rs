@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use super::step::{Item, Step};
 use super::vrfs::AddressPlace;
 use super::watch::Service;
-use crate::underlay::Holder;
+use crate::client::underlay::Holder;
 use sdaftr_common::error::Result;
 use sdaftr_common::netlink::route::Rtnetlink;
 

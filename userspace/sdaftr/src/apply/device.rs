@@ -10,12 +10,12 @@ use super::reservations;
 use super::step::{Item, Step};
 use super::vrfs::{AddressPlace, Placement};
 use super::watch::{samples, Service};
-use crate::client::check_not_cut_off;
+use crate::client::health::is_off;
+use crate::client::{check_not_cut_off, Client};
 use crate::config::DeviceConfig;
-use crate::health::is_off;
-use crate::ranges::Ranges;
+use crate::model::ranges::Ranges;
+use crate::model::{Binding, Options, Prefix, PrefixList, Reservation};
 use crate::table::Difference;
-use crate::{Binding, Client, Options, Prefix, PrefixList, Reservation};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 

@@ -14,10 +14,11 @@ mod watch;
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use crate::client::health::Addresses;
+use crate::client::Client;
 use crate::config::Config;
-use crate::health::Addresses;
-use crate::ranges::Ranges;
-use crate::{Client, ListedPrefix, Prefix, PrefixList};
+use crate::model::ranges::Ranges;
+use crate::model::{ListedPrefix, Prefix, PrefixList};
 use present::Present;
 use sdaftr_common::error::{Error, Result};
 use step::Step;

@@ -2,8 +2,8 @@
 
 //! Changes the pool without ending a flow.
 
-use crate::ranges::Ranges;
-use crate::{ListedPrefix, Prefix};
+use crate::model::ranges::Ranges;
+use crate::model::{ListedPrefix, Prefix};
 use sdaftr_common::error::{Error, Result};
 
 #[derive(Default)]

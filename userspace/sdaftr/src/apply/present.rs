@@ -4,9 +4,8 @@
 
 use std::net::Ipv6Addr;
 
-use crate::{
-    Binding, Client, Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation,
-};
+use crate::client::Client;
+use crate::model::{Binding, Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 use sdaftr_common::netlink::vrf::Vrf;

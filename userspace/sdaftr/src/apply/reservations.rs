@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::DeviceConfig;
-use crate::{Binding, Mode, OptionValue, Reservation};
+use crate::model::{Binding, Mode, OptionValue, Reservation};
 use sdaftr_common::error::{Error, Result};
 
 use super::present::Present;

@@ -6,9 +6,10 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use crate::options::NONE;
-use crate::underlay::Holder;
-use crate::{Binding, Client, MappingFilter, Options, Prefix, PrefixList, Reservation};
+use crate::client::underlay::Holder;
+use crate::client::Client;
+use crate::model::options::NONE;
+use crate::model::{Binding, MappingFilter, Options, Prefix, PrefixList, Reservation};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 use sdaftr_common::netlink::vrf::Vrf;

@@ -5,8 +5,8 @@
 use sdaftr_engine::settings::interfaces::Name;
 
 use super::present::Present;
+use crate::client::underlay::{Holder, Underlay};
 use crate::config::{DeviceConfig, VrfChoice};
-use crate::underlay::{Holder, Underlay};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::MAIN_TABLE;
 use sdaftr_common::netlink::route::{text_of, Rtnetlink};

@@ -6,14 +6,15 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::vrfs::AddressPlace;
-use crate::health::{self, Addresses};
-use crate::ranges::Ranges;
-use crate::{Client, Device, Prefix, PrefixList, Warning};
+use crate::client::health::{self, Addresses};
+use crate::client::{Client, Warning};
+use crate::model::ranges::Ranges;
+use crate::model::{Device, Prefix, PrefixList};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 
 /// A check looks up an address of at most this many routes.
-const MOST_SAMPLES: usize = 256;
+const MAX_SAMPLES: usize = 256;
 
 /// What a device is configured to serve.
 #[derive(Debug)]
@@ -75,10 +76,10 @@ impl Service {
     }
 
     fn faults(&self, client: &mut Client, device: &Device) -> Result<Vec<Warning>> {
-        let step = self.samples.len().div_ceil(MOST_SAMPLES).max(1);
+        let step = self.samples.len().div_ceil(MAX_SAMPLES).max(1);
         let addresses = Addresses {
             ipv4: self.samples.iter().copied().step_by(step).collect(),
-            aftr: self.aftrs.iter().copied().take(MOST_SAMPLES).collect(),
+            aftr: self.aftrs.iter().copied().take(MAX_SAMPLES).collect(),
         };
         let mut warnings = health::check(&mut client.rtnetlink, device, addresses)?;
         if device.rows == 0 && !self.serves_without_rows {

@@ -5,10 +5,10 @@
 use sdaftr_engine::netlink::{SettingsAttr, FAMILY_NAME};
 use sdaftr_engine::settings::interfaces::Name;
 
+use super::underlay::Holder;
 use super::Client;
-use crate::options::INTERFACE_OPTIONS;
-use crate::underlay::Holder;
-use crate::Options;
+use crate::model::options::INTERFACE_OPTIONS;
+use crate::model::Options;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::route::text_of;
 

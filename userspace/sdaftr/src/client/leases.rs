@@ -10,7 +10,7 @@ use sdaftr_engine::netlink::attr::{ReadError, Writer};
 use sdaftr_engine::netlink::{lease, Attr, Command};
 
 use super::Client;
-use crate::Device;
+use crate::model::Device;
 use sdaftr_common::error::{Error, Result};
 
 /// What the module knows of a B4's subscriber.

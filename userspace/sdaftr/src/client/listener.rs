@@ -73,11 +73,11 @@ impl Listener {
     /// Waits for the next notification, or until `patience` has passed in silence.
     ///
     /// It fails when the module is unloaded.
-    pub(crate) fn hear(&mut self, patience: PollTimeout) -> Result<Heard<'_>> {
+    pub(crate) fn hear(&mut self, timeout: PollTimeout) -> Result<Heard<'_>> {
         loop {
             match poll(
                 &mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
-                patience,
+                timeout,
             ) {
                 Ok(0) => return Ok(Heard::Nothing),
                 Err(Errno::EINTR) => continue,

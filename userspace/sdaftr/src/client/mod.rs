@@ -3,11 +3,15 @@
 //! The module's commands.
 
 pub(crate) mod family;
+pub(crate) mod health;
 mod interfaces;
 mod leases;
 pub(crate) mod listener;
+mod monitor;
 mod nat;
 mod rows;
+mod trace;
+pub(crate) mod underlay;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -16,14 +20,18 @@ use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{Attr, Command, FAMILY_NAME};
 
-use crate::client::family::Family;
-use crate::health::{self, Addresses, Warning};
-use crate::{Device, Options, PrefixList};
+use crate::model::{Device, Options, PrefixList};
+use family::Family;
+use health::Addresses;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::route::{Link, Rtnetlink};
 use sdaftr_common::netlink::socket::until_whole;
 
 pub(crate) use rows::check_not_cut_off;
+
+pub use health::Warning;
+pub use monitor::{Change, Event, Monitor, Move};
+pub use trace::{Packet, Trace};
 
 /// A connection to the module, in the network namespace where it was made.
 pub struct Client {

@@ -10,7 +10,7 @@ use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{nat, Attr, Command};
 
 use super::Client;
-use crate::{
+use crate::model::{
     BlockStatus, Device, ListedPrefix, Mapping, MappingFilter, Prefix, PrefixList, Reservation,
 };
 use sdaftr_common::error::{Error, Result};

@@ -9,8 +9,8 @@ use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
 use super::Client;
+use crate::model::{Binding, Device, RowStatus, Selector};
 use crate::table::looks_cut_off;
-use crate::{Binding, Device, RowStatus, Selector};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::socket::until_whole;
 

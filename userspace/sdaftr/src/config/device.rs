@@ -8,10 +8,10 @@ use sdaftr_engine::netlink::SettingsAttr;
 use sdaftr_engine::settings::interfaces::Name;
 
 use super::services::{self, ServiceConfig};
-use crate::options::{parse_name, NONE};
-use crate::ranges::Ranges;
+use crate::model::options::{parse_name, NONE};
+use crate::model::ranges::Ranges;
+use crate::model::{Binding, Options, Prefix, PrefixList, Reservation};
 use crate::table::Table;
-use crate::{Binding, Options, Prefix, PrefixList, Reservation};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
 use sdaftr_common::toml::{Node, Section};

@@ -14,9 +14,7 @@ use sdaftr_common::text::Text;
 use sdaftr_common::toml::{Section, Source};
 
 pub(crate) use device::{DeviceConfig, VrfChoice};
-pub(crate) use services::{
-    DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty,
-};
+pub(crate) use services::{DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty};
 
 const MAX_MIB: u64 = 64;
 

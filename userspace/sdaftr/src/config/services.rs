@@ -10,7 +10,7 @@ use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_protocols::radius::Secret;
 
 use super::device::members;
-use crate::{Prefix, PrefixList};
+use crate::model::{Prefix, PrefixList};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::text::Text;
 use sdaftr_common::toml::{read_mask_option, Node, Section};

@@ -18,7 +18,7 @@ const APPLICATION_ID: i32 = 0x7364_6166;
 
 const SCHEMA_VERSION: i32 = 1;
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The right to write a history.
 pub(super) type Lock = Flock<File>;
@@ -81,7 +81,7 @@ pub(super) fn open_to_read(path: &Path) -> Result<Connection> {
 /// Also tells whether the file is still empty.
 fn open(path: &Path, flags: OpenFlags) -> Result<(Connection, bool)> {
     let connection = Connection::open_with_flags(Path::new(".").join(path), flags)?;
-    connection.busy_timeout(LOCK_PATIENCE)?;
+    connection.busy_timeout(LOCK_TIMEOUT)?;
     let marks = connection.query_row(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
          FROM pragma_application_id, pragma_user_version",

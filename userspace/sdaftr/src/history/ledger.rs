@@ -9,7 +9,7 @@ use rusqlite::{params, Connection, OptionalExtension, Row};
 use sdaftr_engine::prefix::HOST_LEN;
 
 use super::Micros;
-use crate::{Binding, Block, Prefix};
+use crate::model::{Binding, Block, Prefix};
 use sdaftr_common::error::Result;
 
 /// The history of one device, at one moment of a run.

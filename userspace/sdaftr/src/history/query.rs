@@ -10,7 +10,7 @@ use rusqlite::{params, Connection, OptionalExtension};
 
 use super::ledger::movable;
 use super::{file, micros, time_of, Cause, Micros};
-use crate::{Binding, Block};
+use crate::model::{Binding, Block};
 use sdaftr_common::error::{Error, Result};
 
 /// A recorder that has written this lately is running, and worth waiting for this long.

@@ -52,8 +52,8 @@ impl Recorder {
     ///
     /// The history reaches to the last call, so call it about once a second. After an error it has
     /// a gap, which the next successful call ends.
-    pub fn step(&mut self, patience: Duration) -> Result<()> {
-        self.try_step(patience).map_err(|Break(cause, error)| {
+    pub fn step(&mut self, timeout: Duration) -> Result<()> {
+        self.try_step(timeout).map_err(|Break(cause, error)| {
             // Later failures only lengthen the gap.
             if self.run.take().is_some() {
                 self.cause = cause;
@@ -84,7 +84,7 @@ impl Recorder {
         file::open_to_write(&self.path)
     }
 
-    fn try_step(&mut self, patience: Duration) -> Result<(), Break> {
+    fn try_step(&mut self, timeout: Duration) -> Result<(), Break> {
         let connection = match self.connection.take() {
             Some(connection) => connection,
             None => self.connect()?,
@@ -99,7 +99,7 @@ impl Recorder {
             self.pruned = is_done.then(Instant::now);
         }
         match &mut self.run {
-            Some(run) => run.step(connection, patience),
+            Some(run) => run.step(connection, timeout),
             None => self
                 .run
                 .insert(Run::begin(connection, self.cause)?)

@@ -10,14 +10,14 @@ use rusqlite::{params, Connection};
 use super::ledger::{movable, Ledger};
 use super::snapshot::{Rows, Snapshot};
 use super::{micros, Cause, Micros};
-use crate::{Change, Client, Event, Monitor};
+use crate::client::{Change, Client, Event, Monitor};
 use sdaftr_common::error::Error;
 
 /// The clock may differ this much from the time that has passed since the last step.
 const CLOCK_TOLERANCE: Micros = 1_000_000;
 
 /// One step takes in no more events.
-const MOST_EVENTS: usize = 100_000;
+const MAX_EVENTS: usize = 100_000;
 
 /// Why a run ends.
 pub(super) struct Break(pub(super) Cause, pub(super) Option<Error>);
@@ -98,8 +98,8 @@ impl Run {
     }
 
     /// Waits this long for an event, records all that have come, and extends the run.
-    pub(super) fn step(&mut self, connection: &mut Connection, patience: Duration) -> Result<()> {
-        self.listen(patience)?;
+    pub(super) fn step(&mut self, connection: &mut Connection, timeout: Duration) -> Result<()> {
+        self.listen(timeout)?;
         let now = self.read_clock()?;
         let devices = self.client.devices()?;
         let is_drained = self.listen(Duration::ZERO)?;
@@ -142,9 +142,9 @@ impl Run {
     }
 
     /// Takes in the events that are waiting, and tells whether that was all.
-    fn listen(&mut self, mut patience: Duration) -> Result<bool> {
-        for _ in 0..MOST_EVENTS {
-            match self.monitor.wait_for(std::mem::take(&mut patience))? {
+    fn listen(&mut self, mut timeout: Duration) -> Result<bool> {
+        for _ in 0..MAX_EVENTS {
+            match self.monitor.wait_for(std::mem::take(&mut timeout))? {
                 None => return Ok(true),
                 Some(Event {
                     change: Change::Missed,

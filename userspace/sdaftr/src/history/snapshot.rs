@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
 
 use super::ledger::{movable, Ledger};
-use crate::{Binding, Block, Change, Client, Device, Event};
+use crate::client::{Change, Client, Event};
+use crate::model::{Binding, Block, Device};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::socket::until_whole;
 

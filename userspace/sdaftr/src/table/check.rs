@@ -9,11 +9,11 @@ use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::overlap::OverlapFinder;
 
 use super::{Findings, Lines};
-use crate::Binding;
+use crate::model::Binding;
 use sdaftr_common::error::{Error, Result};
 
 /// A CPE discards a "port restricted" message whose last port minus its first is less.
-const LEAST_WIDTH: u16 = 64;
+const MIN_WIDTH: u16 = 64;
 
 /// Finds the rows that share a port, with the code that the kernel uses.
 pub(super) fn overlaps(bindings: &[Binding], lines: &Lines, faults: &mut Findings) -> Result<()> {
@@ -69,7 +69,7 @@ pub(super) fn narrow_sets(bindings: &[Binding], lines: &Lines, warnings: &mut Fi
     let is_narrow = |row: usize| {
         runs_of(row)
             .next()
-            .is_none_or(|run| run.width() < LEAST_WIDTH)
+            .is_none_or(|run| run.width() < MIN_WIDTH)
     };
     if !(0..bindings.len()).any(is_narrow) {
         return;
@@ -84,14 +84,14 @@ pub(super) fn narrow_sets(bindings: &[Binding], lines: &Lines, warnings: &mut Fi
             [only] => widest(runs_of(only.1).take(1).collect()),
             several => widest(several.iter().flat_map(|row| runs_of(row.1)).collect()),
         };
-        for &(_, row) in subscriber.iter().filter(|_| width < LEAST_WIDTH) {
+        for &(_, row) in subscriber.iter().filter(|_| width < MIN_WIDTH) {
             warnings.add(lines.of(row), || {
                 format!(
                     "warning: the longest run of {} is {} of the {} ports that a CPE needs to \
                      accept \"port restricted\"; give it this set by DHCP or configuration",
                     bindings[row].ports(),
                     width + 1,
-                    LEAST_WIDTH + 1,
+                    MIN_WIDTH + 1,
                 )
             });
         }

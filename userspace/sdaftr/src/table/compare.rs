@@ -8,7 +8,7 @@ use std::fmt::Write;
 use sdaftr_engine::ports::{Run, Shape};
 use sha2::{Digest, Sha256};
 
-use crate::Binding;
+use crate::model::Binding;
 
 /// What a load would change. A row that differs in any column is removed and added.
 #[derive(Clone, Debug, Default, serde::Serialize)]

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{rfc8676, Table};
-use crate::Binding;
+use crate::model::Binding;
 use sdaftr_common::error::Result;
 
 /// A JSON file, in which parts can be found again.

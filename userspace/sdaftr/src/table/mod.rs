@@ -8,18 +8,18 @@ mod csv;
 mod findings;
 mod json;
 mod lines;
+mod match_owners;
 mod nesting;
 mod plan;
 mod rfc8676;
 mod snabb;
 mod subscribers;
-mod succession;
 
 use std::path::Path;
 
 use sdaftr_engine::table::MAX_ROWS;
 
-use crate::Binding;
+use crate::model::Binding;
 use lines::Lines;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::text::Text;

@@ -5,7 +5,7 @@
 use sdaftr_engine::prefix::HOST_LEN;
 
 use super::{Findings, Lines};
-use crate::Binding;
+use crate::model::Binding;
 
 pub(super) fn check(bindings: &[Binding], lines: &Lines, faults: &mut Findings) {
     if bindings

@@ -9,10 +9,10 @@ use sdaftr_engine::ports::{Form, PortSet, Run, Shape};
 use sdaftr_engine::table::row::Row;
 
 use super::compare::by_place;
-use super::succession::kept_rows;
+use super::match_owners::kept_rows;
 use super::{Subscribers, Table};
-use crate::ranges::Ranges;
-use crate::{Binding, Prefix};
+use crate::model::ranges::Ranges;
+use crate::model::{Binding, Prefix};
 use sdaftr_common::error::{Error, Result};
 
 const FIRST_USER_PORT: u16 = 1024;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::json::{Document, Fault};
-use crate::{Binding, Device, OptionValue};
+use crate::model::{Binding, Device, OptionValue};
 use sdaftr_common::error::{Error, Result};
 
 /// The way from a datastore to the entries. A RESTCONF reply can start at any step.

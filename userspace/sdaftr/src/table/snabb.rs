@@ -3,7 +3,7 @@
 //! Reads the softwires of a Snabb lwAFTR configuration (`snabb-softwire-v2` and `v3`).
 
 use super::Table;
-use crate::Binding;
+use crate::model::Binding;
 use sdaftr_common::error::{quoted, Result};
 
 /// The statements that a configuration, or its table alone, starts with.

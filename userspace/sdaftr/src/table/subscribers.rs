@@ -11,7 +11,7 @@ use sdaftr_engine::table::MAX_ROWS;
 
 use super::csv::{self, Content};
 use super::{nesting, Table, MAX_MIB};
-use crate::Binding;
+use crate::model::Binding;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::text::Text;
 

@@ -4,7 +4,7 @@
 
 use std::process::Command;
 
-use crate::{lines, releases_with};
+use crate::{lines, programs, releases_with};
 
 fn combinations(line: &str) -> Vec<Vec<&str>> {
     line.split(' ').fold(vec![Vec::new()], |starts, choices| {
@@ -24,13 +24,8 @@ fn every_command_line_is_understood() {
         let path = release.join("commands.txt");
         for (number, line) in lines(&path) {
             for words in combinations(&line) {
-                let program = match words[0] {
-                    "sdaftr" => env!("CARGO_BIN_EXE_sdaftr"),
-                    "sdb4" => env!("CARGO_BIN_EXE_sdb4"),
-                    other => panic!("{other} is no program"),
-                };
                 // The namespace is entered once the line is parsed, and before anything is done.
-                let output = Command::new(program)
+                let output = Command::new(programs().join(words[0]))
                     .args(["-n", "no-such-namespace"])
                     .args(&words[1..])
                     .output()

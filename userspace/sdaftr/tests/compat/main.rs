@@ -62,3 +62,13 @@ fn the_library_is_compiled_against_every_release() {
         );
     }
 }
+
+/// The folder with both programs. Cargo builds sdb4 only when its own crate is tested too.
+fn programs() -> &'static Path {
+    let folder = Path::new(env!("CARGO_BIN_EXE_sdaftr")).parent().unwrap();
+    assert!(
+        folder.join("sdb4").exists(),
+        "sdb4 is missing: run `cargo build` first"
+    );
+    folder
+}

@@ -77,7 +77,7 @@ impl Step {
 }
 
 fn play(name: &str) {
-    let tools = Path::new(env!("CARGO_BIN_EXE_sdaftr")).parent().unwrap();
+    let tools = crate::programs();
     let search_path = format!("{}:{}", tools.display(), env::var("PATH").unwrap());
     let mut found = Vec::new();
     for release in releases_with(name) {

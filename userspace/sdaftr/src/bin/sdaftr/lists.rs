@@ -6,7 +6,7 @@ use std::io::{self, Write};
 
 use sdaftr::{ListedPrefix, Prefix, PrefixList};
 
-use crate::holdings::print_block_status;
+use crate::format::print_block_status;
 use crate::open;
 use crate::output::{invalid, warn, Outcome, Output, Text};
 

@@ -3,7 +3,7 @@
 //! The operator's command.
 
 mod apply;
-mod holdings;
+mod format;
 mod link;
 mod lists;
 mod manual;

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use sdaftr::history::format_time;
 use sdaftr::{Change, Monitor, Move};
 
-use crate::holdings::{print_binding, print_block};
+use crate::format::{print_binding, print_block};
 use crate::open;
 use crate::output::{warn, Outcome, Output, Text};
 

@@ -14,7 +14,7 @@ use crate::table::print_warnings;
 const FIRST_USER_PORT: u16 = 1024;
 
 /// The warning names this many subscribers.
-const MOST_NAMED: usize = 20;
+const MAX_NAMED: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Kind {
@@ -116,7 +116,7 @@ fn has_system_ports(row: &Binding) -> bool {
 fn warn_of_system_ports(rows: &[Binding]) {
     let holders = || rows.iter().filter(|row| has_system_ports(row));
     let names: Vec<_> = holders()
-        .take(MOST_NAMED)
+        .take(MAX_NAMED)
         .map(|row| row.written_ipv6().to_string())
         .collect();
     let rest = match holders().count() - names.len() {

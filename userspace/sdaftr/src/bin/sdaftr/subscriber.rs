@@ -6,7 +6,7 @@ use std::io;
 
 use sdaftr::{Binding, BlockStatus, PrefixList, RowStatus, Selector};
 
-use crate::holdings::{print_block_status, print_recent_drops, print_row, print_trouble};
+use crate::format::{print_block_status, print_recent_drops, print_row, print_trouble};
 use crate::lists::{self, Member, Selection};
 use crate::open;
 use crate::output::{invalid, Outcome, Output, Text};
@@ -117,7 +117,7 @@ fn show(dev: &str, ipv6: Option<&str>, out: &mut Output) -> Outcome {
     }
     out.print(&shown, |out, shown| {
         let mut subscribers = shown.chunk_by(|a, b| a.subscriber() == b.subscriber());
-        subscribers.try_for_each(|holdings| print_subscriber(out, holdings))
+        subscribers.try_for_each(|format| print_subscriber(out, format))
     })
 }
 
@@ -130,12 +130,12 @@ impl Shown {
     }
 }
 
-fn print_subscriber(out: &mut Text, holdings: &[Shown]) -> io::Result<()> {
-    holdings.iter().try_for_each(|holding| match holding {
+fn print_subscriber(out: &mut Text, format: &[Shown]) -> io::Result<()> {
+    format.iter().try_for_each(|holding| match holding {
         Shown::Row { binding, status } => print_row(out, binding, status),
         Shown::Block(status) => print_block_status(out, status),
     })?;
-    match &holdings[0] {
+    match &format[0] {
         Shown::Row { status, .. } => print_trouble(out, &status.counters),
         Shown::Block(status) => print_recent_drops(out, &status.recent_drops),
     }

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 
 use sdaftr::{Packet, Trace};
 
-use crate::holdings::print_binding;
+use crate::format::print_binding;
 use crate::open;
 use crate::output::{Outcome, Output, Text};
 

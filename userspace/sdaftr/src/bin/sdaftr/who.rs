@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
 use sdaftr::{Client, Selector};
 
-use crate::holdings::{print_binding, print_block};
+use crate::format::{print_binding, print_block};
 use crate::output::{invalid, warn, Outcome, Output, Text};
 
 #[derive(clap::Args)]

@@ -5,8 +5,8 @@
 use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
 use super::{damage, label};
+use crate::model::Binding;
 use crate::table::subscribers::UNPLACED;
-use crate::Binding;
 use sdaftr_common::error::quoted;
 use sdaftr_common::words::trimmed;
 
@@ -54,7 +54,7 @@ impl Columns {
     pub(super) fn is_header(&self, record: &Record) -> bool {
         let has_address = record
             .fields()
-            .any(|field| field.parse::<crate::Prefix>().is_ok());
+            .any(|field| field.parse::<crate::model::Prefix>().is_ok());
         let mut named = record
             .fields()
             .filter_map(recognise)

@@ -7,12 +7,12 @@ use std::borrow::Cow;
 use super::damage;
 
 /// A spreadsheet shows and saves a longer number with an exponent.
-const MOST_DIGITS: usize = 11;
+const MAX_DIGITS: usize = 11;
 
 /// Whether a spreadsheet would evaluate or convert the text, or it looks like protected text.
 fn needs_protection(text: &str) -> bool {
     let text = text.trim_start_matches('\'').trim();
-    let is_plain_number = text.len() <= MOST_DIGITS
+    let is_plain_number = text.len() <= MAX_DIGITS
         && (text == "0" || !text.starts_with('0'))
         && text.bytes().all(|byte| byte.is_ascii_digit());
     let is_number_or_date = text.starts_with(|c: char| c.is_ascii_digit() || c == '.')

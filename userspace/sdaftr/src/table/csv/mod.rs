@@ -9,7 +9,7 @@ mod label;
 mod record;
 mod write;
 
-use super::Table;
+use crate::table::Table;
 use columns::Columns;
 use record::{Record, SplitError};
 use sdaftr_common::error::Result;
@@ -21,10 +21,10 @@ pub use write::{write, write_row};
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
 /// A header or a row must come within this many lines that hold anything.
-const MOST_TITLE_LINES: usize = 50;
+const MAX_TITLE_LINES: usize = 50;
 
 /// A quoted cell can have this many lines.
-const MOST_CELL_LINES: usize = 100;
+const MAX_CELL_LINES: usize = 100;
 
 struct Reader<'t> {
     table: &'t mut Table,
@@ -79,7 +79,7 @@ impl Reader<'_> {
                 reader.columns.binding(&reader.record).is_ok()
             }) {
                 return self.take_all(&earlier).map(|()| true);
-            } else if earlier.len() == MOST_TITLE_LINES {
+            } else if earlier.len() == MAX_TITLE_LINES {
                 break;
             }
         }
@@ -138,7 +138,7 @@ impl Reader<'_> {
             .as_ref()
             .map_or((number, line), |(first, text)| (*first, text));
         let parsed = match self.record.split(text, self.separator) {
-            Err(SplitError::OpenQuote) if number - first < MOST_CELL_LINES => {
+            Err(SplitError::OpenQuote) if number - first < MAX_CELL_LINES => {
                 self.unfinished = Some((first, text.into()));
                 return Ok(());
             }

@@ -5,7 +5,7 @@
 use std::io::{self, Write};
 
 use super::{header, label, record};
-use crate::Binding;
+use crate::model::Binding;
 
 /// Writes a header and the rows as CSV. A row ends with its last value.
 pub fn write(out: &mut impl Write, bindings: &[Binding]) -> io::Result<()> {

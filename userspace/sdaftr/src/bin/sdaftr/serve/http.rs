@@ -14,12 +14,12 @@ use nix::sys::socket::{shutdown, Shutdown};
 use super::metrics;
 use super::status::{Shared, Status};
 
-const MOST_CLIENTS: usize = 64;
-const MOST_REQUEST_BYTES: usize = 16 << 10;
-const MOST_HEADERS: usize = 100;
+const MAX_CLIENTS: usize = 64;
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+const MAX_HEADERS: usize = 100;
 
 /// For a whole request, and for each part of the answer.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// After `accept` has failed, as it does without free descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -63,7 +63,7 @@ fn accept(listener: &TcpListener, status: &Shared) {
     for stream in listener.incoming() {
         clients.retain(|client| !client.is_finished());
         match stream {
-            Ok(stream) if clients.len() < MOST_CLIENTS => {
+            Ok(stream) if clients.len() < MAX_CLIENTS => {
                 let status = status.clone();
                 clients
                     .extend(std::thread::Builder::new().spawn(move || converse(stream, &status)));
@@ -96,19 +96,19 @@ fn converse(mut stream: TcpStream, status: &Shared) -> io::Result<()> {
         body.len(),
         if method == "HEAD" { "" } else { &body }
     );
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(answer.as_bytes())
 }
 
 /// The method and the target, if there is a proper request.
 fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, String)>> {
-    let (start, mut buffer, mut len) = (Instant::now(), vec![0; MOST_REQUEST_BYTES], 0);
+    let (start, mut buffer, mut len) = (Instant::now(), vec![0; MAX_REQUEST_BYTES], 0);
     loop {
         // A time-out of zero is an error, which ends the connection.
-        stream.set_read_timeout(Some(PATIENCE.saturating_sub(start.elapsed())))?;
+        stream.set_read_timeout(Some(TIMEOUT.saturating_sub(start.elapsed())))?;
         let more = stream.read(&mut buffer[len..])?;
         len += more;
-        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
         match request.parse(&buffer[..len]) {
             Ok(httparse::Status::Complete(_)) => {

@@ -2,9 +2,9 @@
 
 //! `sdaftr serve`
 
+mod history_writer;
 mod http;
 mod metrics;
-mod scribe;
 mod status;
 
 use std::path::{Path, PathBuf};
@@ -18,8 +18,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::output::{invalid, warn, Outcome};
+use history_writer::HistoryWriter;
 use http::Endpoint;
-use scribe::Scribe;
 use status::Shared;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ struct Daemon {
     services: Services,
     status: Shared,
     endpoint: Option<Endpoint>,
-    scribe: Option<Scribe>,
+    history_writer: Option<HistoryWriter>,
     watch: Watch,
 }
 
@@ -52,7 +52,7 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
         services,
         status,
         endpoint: None,
-        scribe: None,
+        history_writer: None,
         watch: Watch::default(),
     };
     daemon.load(&file)?;
@@ -91,13 +91,13 @@ impl Daemon {
             .collect();
 
         let is_listening = self.endpoint.as_ref().map(Endpoint::address) == config.listen;
-        let is_recording = match (&self.scribe, &config.history) {
-            (Some(scribe), Some(path)) => scribe.keeps(path),
-            (scribe, path) => scribe.is_none() && path.is_none(),
+        let is_recording = match (&self.history_writer, &config.history) {
+            (Some(history_writer), Some(path)) => history_writer.keeps(path),
+            (history_writer, path) => history_writer.is_none() && path.is_none(),
         };
         let new_history = config.history.as_ref().filter(|_| !is_recording);
-        let scribe = new_history
-            .map(|path| Scribe::start(path, config.retention, &self.status))
+        let history_writer = new_history
+            .map(|path| HistoryWriter::start(path, config.retention, &self.status))
             .transpose()?;
         let old_address = self.endpoint.as_ref().map(Endpoint::address);
         let applied = match is_listening {
@@ -113,14 +113,16 @@ impl Daemon {
 
         described.iter().for_each(|change| warn(change));
         if !is_recording {
-            self.scribe = scribe;
+            self.history_writer = history_writer;
         }
-        self.scribe
+        self.history_writer
             .iter()
-            .for_each(|scribe| scribe.set_retention(config.retention));
+            .for_each(|history_writer| history_writer.set_retention(config.retention));
         let mut status = self.status.lock();
         (status.loaded_at, status.reload_failed) = (Some(SystemTime::now()), false);
-        status.is_recording = status.is_recording.filter(|_| self.scribe.is_some());
+        status.is_recording = status
+            .is_recording
+            .filter(|_| self.history_writer.is_some());
         Ok(())
     }
 

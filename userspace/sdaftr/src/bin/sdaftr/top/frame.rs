@@ -11,7 +11,7 @@ use sdaftr::{Device, DirectionCounters};
 use super::busiest::Busy;
 
 /// A view names this many reasons for each direction.
-const MOST_REASONS: usize = 4;
+const MAX_REASONS: usize = 4;
 
 #[derive(serde::Serialize)]
 pub struct Frame {
@@ -66,7 +66,7 @@ impl Rates {
         drops.sort_by_key(|&(_, &rate)| Reverse(rate));
         let reasons = drops
             .iter()
-            .take(MOST_REASONS)
+            .take(MAX_REASONS)
             .map(|(reason, &rate)| format!("  {reason} {}", short(rate)));
         let [packets, bits, dropped] =
             [self.packets, self.bits, self.drops.values().sum()].map(short);

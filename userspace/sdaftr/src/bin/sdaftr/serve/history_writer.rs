@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The thread that keeps the history.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use sdaftr::history::{Recorder, Retention};
+
+use super::status::Shared;
+use crate::output::warn;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Events that come within this time share one write to the disk.
+const BATCH: Duration = Duration::from_millis(10);
+
+/// Dropping it records the last changes, and closes the file.
+pub struct HistoryWriter {
+    path: PathBuf,
+    /// `None` stops the thread.
+    orders: Sender<Option<Retention>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl HistoryWriter {
+    /// Returns once the history has what the devices hold now, or has failed to get it.
+    pub fn start(path: &Path, retention: Retention, status: &Shared) -> sdaftr::Result<Self> {
+        let (mut recorder, status) = (Recorder::open(path, retention)?, status.clone());
+        let mut trouble = None;
+        report(recorder.step(Duration::ZERO), &mut trouble, &status);
+        let (orders, receiver) = mpsc::channel();
+        let thread = std::thread::spawn(move || keep(recorder, &receiver, trouble, &status));
+        Ok(Self {
+            path: path.into(),
+            orders,
+            thread: Some(thread),
+        })
+    }
+
+    /// Whether the path leads to its file. Opening that a second time would drop SQLite's locks.
+    pub fn keeps(&self, path: &Path) -> bool {
+        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        path == self.path || identity(path).is_some_and(|file| Some(file) == identity(&self.path))
+    }
+
+    pub fn set_retention(&self, retention: Retention) {
+        let _ = self.orders.send(Some(retention));
+    }
+}
+
+impl Drop for HistoryWriter {
+    fn drop(&mut self) {
+        let _ = self.orders.send(None);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn keep(
+    mut recorder: Recorder,
+    orders: &Receiver<Option<Retention>>,
+    mut trouble: Option<String>,
+    status: &Shared,
+) {
+    let mut pause = BATCH;
+    loop {
+        match orders.recv_timeout(pause) {
+            Ok(Some(retention)) => recorder.set_retention(retention),
+            Err(RecvTimeoutError::Timeout) => {}
+            _ => break,
+        }
+        let (start, was_failing) = (Instant::now(), trouble.is_some());
+        report(recorder.step(HEARTBEAT), &mut trouble, status);
+        // Each new attempt reads every table, which must not keep a CPU busy.
+        pause = if was_failing && trouble.is_some() {
+            HEARTBEAT.max(4 * start.elapsed())
+        } else {
+            BATCH
+        };
+    }
+    if let Err(error) = recorder.close() {
+        warn(&error.to_string());
+    }
+}
+
+fn report(stepped: sdaftr::Result<()>, trouble: &mut Option<String>, status: &Shared) {
+    let new = stepped.err().map(|error| error.to_string());
+    let mut status = status.lock();
+    status.is_recording = Some(new.is_none());
+    status.gaps += u64::from(new.is_some() && trouble.is_none());
+    drop(status);
+    match &new {
+        _ if new == *trouble => {}
+        Some(cause) => warn(&format!("{cause}. The history has a gap from here on")),
+        None => warn("history: recording again"),
+    }
+    *trouble = new;
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The changes that an operator may have to log.
+
+use std::collections::HashMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, SystemTime};
+
+use nix::poll::PollTimeout;
+use sdaftr_engine::nat::{self as engine, Notice};
+use sdaftr_engine::netlink::attr::Attrs;
+use sdaftr_engine::netlink::{nat, row, Attr, Command, Group};
+use serde::Serialize;
+
+use super::listener::{Heard, Listener};
+use super::Client;
+use crate::model::{Binding, Block, Prefix};
+use sdaftr_common::error::{Error, Result};
+
+/// A new B4 address inside a subscriber's prefix.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Move {
+    /// The subscriber.
+    #[serde(rename = "ipv6")]
+    pub subscriber: Prefix,
+    /// The new address.
+    pub b4: Ipv6Addr,
+    /// The address that it replaces, or would replace.
+    pub old_b4: Option<Ipv6Addr>,
+}
+
+/// What has happened.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Change {
+    /// A subscriber got a block of the pool.
+    BlockAssigned(Block),
+    /// A block went back.
+    BlockReleased(Block),
+    /// A subscriber's traffic goes to a new address.
+    B4Changed(Move),
+    /// A new address came too soon after the last change.
+    B4Refused(Move),
+    /// An edit added a row.
+    RowAdded(Binding),
+    /// An edit removed a row.
+    RowRemoved(Binding),
+    /// There was a load or a large edit, or a device with rows came into the namespace.
+    TableChanged,
+    /// A device was deleted, or left the namespace.
+    DeviceLeft,
+    /// Events were lost. Those that were already waiting come next, and the gap lies after them.
+    Missed,
+}
+
+/// A change, with its time and place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// When it happened, or when the loss was noticed.
+    pub time: SystemTime,
+    /// The device's index. A loss can concern any device, and has none.
+    pub ifindex: Option<u32>,
+    /// The device's name, if that could be found.
+    pub device: Option<String>,
+    /// The table's generation afterwards, if it is a change of the table.
+    pub generation: Option<u64>,
+    /// What it was.
+    pub change: Change,
+}
+
+/// Hears the events of every device of a namespace.
+pub struct Monitor {
+    listener: Listener,
+    client: Client,
+    /// A device's last events come when it is already gone.
+    names: HashMap<u32, String>,
+}
+
+impl Monitor {
+    /// Starts to listen, in the thread's network namespace.
+    pub fn connect() -> Result<Self> {
+        let mut client = Client::connect()?;
+        let listener = Listener::connect(&client.family, &[Group::Monitor])?;
+        let devices = client.devices()?.into_iter();
+        Ok(Self {
+            listener,
+            names: devices
+                .map(|device| (device.ifindex, device.name))
+                .collect(),
+            client,
+        })
+    }
+
+    /// Waits for the next event. It fails when the module is unloaded.
+    pub fn wait(&mut self) -> Result<Event> {
+        loop {
+            if let Some(event) = self.wait_for(Duration::MAX)? {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// The same, but it gives up after this much silence.
+    pub fn wait_for(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        let mut event = loop {
+            let event = match self
+                .listener
+                .hear(timeout.try_into().unwrap_or(PollTimeout::NONE))?
+            {
+                Heard::Message(command, attrs) => read(command, attrs).map_err(Error::netlink)?,
+                Heard::Nothing => return Ok(None),
+                Heard::Overrun => Some(Event {
+                    time: SystemTime::now(),
+                    ifindex: None,
+                    device: None,
+                    generation: None,
+                    change: Change::Missed,
+                }),
+            };
+            if let Some(event) = event {
+                break event;
+            }
+        };
+        if let Some(ifindex) = event.ifindex {
+            if !self.names.contains_key(&ifindex) {
+                let link = self.client.rtnetlink.link_at(ifindex)?;
+                self.names.extend(link.map(|link| (ifindex, link.name)));
+            }
+            event.device = self.names.get(&ifindex).cloned();
+            if event.change == Change::DeviceLeft {
+                self.names.remove(&ifindex);
+            }
+        }
+        Ok(Some(event))
+    }
+}
+
+/// A notification from a newer module is `None`.
+fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
+    let Some(command) = Command::from_number(command) else {
+        return Ok(None);
+    };
+    let moved = |to: engine::Move| Move {
+        subscriber: Prefix::of_ipv6(to.subscriber),
+        b4: to.b4,
+        old_b4: to.old,
+    };
+    let change = match nat::read_notice(command, attrs)? {
+        None => match command {
+            Command::RowAddedNtf => Change::RowAdded(Binding::read(attrs.require(Attr::Row)?)?),
+            Command::RowRemovedNtf => Change::RowRemoved(Binding::read(attrs.require(Attr::Row)?)?),
+            Command::TableChangedNtf => Change::TableChanged,
+            Command::DeviceLeftNtf => Change::DeviceLeft,
+            _ => return Ok(None),
+        },
+        Some(Notice::BlockAssigned(block)) => Change::BlockAssigned(Block::of(block)),
+        Some(Notice::BlockReleased(block)) => Change::BlockReleased(Block::of(block)),
+        Some(Notice::B4Changed(to)) => Change::B4Changed(moved(to)),
+        Some(Notice::B4Refused(to)) => Change::B4Refused(moved(to)),
+    };
+    Ok(Some(Event {
+        time: SystemTime::UNIX_EPOCH + Duration::from_nanos(attrs.require(Attr::Time)?),
+        ifindex: Some(attrs.require(Attr::Ifindex)?),
+        device: None,
+        generation: attrs.get(Attr::Generation)?,
+        change,
+    }))
+}

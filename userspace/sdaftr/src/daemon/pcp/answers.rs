@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Turns requests into leases of the module, and its outcomes into responses.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
+
+use sdaftr_engine::address::B4_IPV4;
+use sdaftr_engine::nat::pcp::{Denial, Grant, LeaseRequest};
+use sdaftr_engine::nat::RemoteFilters;
+use sdaftr_engine::packet::Protocol;
+use sdaftr_protocols::natpmp::{self, Code};
+use sdaftr_protocols::pcp::{self, Failure, Mapping, Request};
+
+use crate::config::{PcpConfig, ThirdParty};
+use crate::daemon::worker::Kernel;
+use sdaftr_common::error::Result;
+
+/// One request.
+pub(super) struct Asking<'a> {
+    pub(super) kernel: &'a mut Kernel,
+    pub(super) config: &'a PcpConfig,
+    pub(super) b4: Ipv6Addr,
+    /// Its IPv4 source, unless it came over IPv6.
+    pub(super) host: Option<Ipv4Addr>,
+    /// The seconds for which the module would deny it again, if it has said.
+    pub(super) denied_for: Option<u32>,
+}
+
+impl Asking<'_> {
+    /// The response, if it gets one. Only a subscriber does.
+    pub(super) fn answer(&mut self, datagram: &[u8]) -> Result<Option<Vec<u8>>> {
+        let old = self
+            .host
+            .filter(|_| natpmp::is_its_version(datagram))
+            .map(|host| (host, natpmp::Request::read(datagram)));
+        let wants_address = matches!(old, Some((_, Some(natpmp::Request::Address))));
+        let Some(served) =
+            self.kernel
+                .client
+                .served(&self.kernel.device, self.b4, wants_address)?
+        else {
+            return Ok(None);
+        };
+        let epoch = served.epoch;
+        Ok(Some(
+            match (
+                old,
+                Request::read(datagram, self.host.map_or(self.b4.into(), IpAddr::V4)),
+            ) {
+                (Some((_, Some(natpmp::Request::Address))), _) => {
+                    natpmp::address_response(served.address, epoch)
+                }
+                (Some((_, Some(natpmp::Request::Unsupported))), _) => {
+                    natpmp::unsupported_response(datagram)
+                }
+                (Some((host, Some(natpmp::Request::Map(map)))), _) => {
+                    self.map_for_natpmp(host, map, epoch)?
+                }
+                (Some((_, None)), _) | (None, None) => return Ok(None),
+                (None, Some(Err(failure))) => failure.response(datagram, self.denied_for, epoch),
+                (None, Some(Ok(Request::Announce))) => pcp::announcement(epoch),
+                (None, Some(Ok(Request::Mapping(mapping)))) => match self.map(&mapping)? {
+                    Ok(grant) => mapping.response(&grant, epoch),
+                    Err(failure) => failure.response(datagram, self.denied_for, epoch),
+                },
+            },
+        ))
+    }
+
+    fn request(
+        &self,
+        protocol: Protocol,
+        inside: SocketAddrV4,
+        suggested: SocketAddrV4,
+        lifetime: u32,
+    ) -> LeaseRequest {
+        LeaseRequest {
+            b4: self.b4,
+            // Any host of the subscriber's prefix can ask over IPv6, and must not take the tunnel away.
+            may_move: self.host.is_some(),
+            protocol,
+            inside,
+            suggested,
+            insists: false,
+            lifetime,
+            nonce: [0; 12],
+            count: 1,
+            keeps_parity: false,
+            clears_filters: false,
+            filters: RemoteFilters::default(),
+            peer: None,
+        }
+    }
+
+    fn lease(&mut self, request: &LeaseRequest) -> Result<Result<Grant, Denial>> {
+        let outcome = self.kernel.client.set_lease(&self.kernel.device, request)?;
+        self.denied_for = outcome.err().and_then(|denied| denied.lifetime);
+        Ok(outcome.map_err(|denied| denied.denial))
+    }
+
+    fn map_for_natpmp(
+        &mut self,
+        host: Ipv4Addr,
+        asked: natpmp::Map,
+        epoch: u32,
+    ) -> Result<Vec<u8>> {
+        let (inside, lifetime) = (
+            SocketAddrV4::new(host, asked.inside_port),
+            asked.lifetime.min(self.config.max_lifetime),
+        );
+        let suggested = SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, asked.public_port);
+        let (code, public_port, lifetime) =
+            match self.lease(&self.request(asked.protocol, inside, suggested, lifetime))? {
+                Ok(grant) if lifetime != 0 => {
+                    let skipped = asked.inside_port.wrapping_sub(grant.inside_port);
+                    (
+                        Code::Success,
+                        grant.outside.port().wrapping_add(skipped),
+                        lifetime,
+                    )
+                }
+                Ok(_) | Err(Denial::NotLeased) => (Code::Success, 0, 0),
+                Err(Denial::Quota | Denial::NoResources) => (Code::OutOfResources, 0, 0),
+                Err(_) => (Code::Refused, 0, 0),
+            };
+        Ok(natpmp::map_response(
+            natpmp::Map {
+                public_port,
+                lifetime,
+                ..asked
+            },
+            code,
+            epoch,
+        ))
+    }
+
+    fn map(&mut self, asked: &Mapping) -> Result<Result<Grant, Failure>> {
+        let may_name_another = match self.config.third_party {
+            ThirdParty::AnyHost => true,
+            ThirdParty::B4 => !self.host.is_some_and(|host| host.is_private()),
+            ThirdParty::Nobody => false,
+        };
+        let host = match asked.third_party {
+            Some(_) if !may_name_another => return Ok(Err(Failure::UnsupportedOption)),
+            Some(IpAddr::V6(_)) => return Ok(Err(Failure::NotAuthorized)),
+            Some(IpAddr::V4(host)) => host,
+            None => self.host.unwrap_or(B4_IPV4),
+        };
+        let lifetime = match asked.lifetime {
+            0 => 0,
+            lifetime => lifetime.clamp(self.config.min_lifetime, self.config.max_lifetime),
+        };
+        let known =
+            Protocol::from_number(asked.protocol).filter(|&protocol| protocol != Protocol::Icmp);
+        let protocols = match known {
+            None if asked.protocol == 0 && asked.port_set.is_some() => {
+                return self.static_set(asked, lifetime)
+            }
+            _ if asked.inside_port == 0 && lifetime != 0 => {
+                return Ok(Err(Failure::UnsupportedProtocol))
+            }
+            None if asked.protocol == 0 => vec![Protocol::Tcp, Protocol::Udp],
+            None => return Ok(Err(Failure::UnsupportedProtocol)),
+            Some(protocol) => vec![protocol],
+        };
+        let mut outcome = Err(Denial::NotTranslated);
+        for protocol in protocols {
+            outcome = self.lease(&LeaseRequest {
+                insists: asked.insists,
+                nonce: asked.nonce,
+                count: asked.port_set.map_or(1, |set| set.size),
+                keeps_parity: asked.port_set.is_some_and(|set| set.keeps_parity),
+                clears_filters: asked.clears_filters,
+                filters: asked.filters,
+                peer: asked.peer.map(|peer| *peer.ip()),
+                ..self.request(
+                    protocol,
+                    SocketAddrV4::new(host, asked.inside_port),
+                    asked.suggested,
+                    lifetime,
+                )
+            })?;
+        }
+        Ok(match outcome {
+            // The response to a deletion repeats the request's fields.
+            Ok(grant) if lifetime == 0 && asked.peer.is_none() => Ok(Grant {
+                outside: asked.suggested,
+                inside_port: asked.inside_port,
+                count: 1,
+                ..grant
+            }),
+            Ok(grant) => Ok(grant),
+            Err(Denial::NotTranslated)
+                if asked.port_set.is_some() && asked.third_party.is_none() =>
+            {
+                return self.static_set(asked, lifetime)
+            }
+            Err(
+                Denial::NotTranslated
+                | Denial::WrongNonce
+                | Denial::NotLeased
+                | Denial::SoftwireLimit,
+            ) => Err(Failure::NotAuthorized),
+            Err(Denial::Quota) => Err(Failure::UserExceededQuota),
+            Err(Denial::NoResources) => Err(Failure::NoResources),
+            Err(Denial::Unavailable) => Err(Failure::CannotProvideExternal),
+            Err(Denial::TooManyFilters) => Err(Failure::ExcessiveRemotePeers),
+        })
+    }
+
+    /// The first run of a B4's own ports among those that it asks for (RFC 7753, section 5.2).
+    fn static_set(&mut self, asked: &Mapping, lifetime: u32) -> Result<Result<Grant, Failure>> {
+        let (rows, _) = self.kernel.rows_of(self.b4)?;
+        let lowest = asked.inside_port.max(1);
+        let highest =
+            lowest.saturating_add(asked.port_set.map_or(0, |set| set.size.saturating_sub(1)));
+        let runs = rows
+            .iter()
+            .flat_map(|binding| binding.row.ports.shape().runs());
+        let overlaps = runs
+            .map(|run| (run.first.max(lowest), run.last.min(highest)))
+            .filter(|(first, last)| first <= last);
+        let grant = overlaps
+            .min()
+            .zip(rows.first())
+            .filter(|_| lifetime != 0)
+            .map(|((first, last), row)| Grant {
+                outside: SocketAddrV4::new(row.ipv4(), first),
+                inside_port: first,
+                count: last - first + 1,
+                lifetime,
+            });
+        Ok(grant.ok_or(Failure::NotAuthorized))
+    }
+}

@@ -1,0 +1,318 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Fills the table from RADIUS (draft-penno-softwire-sdnat, section 3.3).
+
+mod coa;
+mod queries;
+mod rows;
+mod schedule;
+
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+
+use sdaftr_engine::collections::rate_limit::Limiter;
+use sdaftr_engine::verdict::misses::Miss;
+use sdaftr_protocols::radius::{attribute, code, Packet};
+
+use crate::config::RadiusConfig;
+use crate::daemon::report::Reporter;
+use crate::daemon::shares::Shares;
+use crate::daemon::worker::Kernel;
+use crate::model::{Binding, Prefix};
+use coa::Orders;
+use queries::{user_name, Queries, Query};
+use schedule::Schedule;
+use sdaftr_common::error::{Error, Result};
+
+const SERVICE: &str = "radius";
+
+const EVENTS: [&str; 13] = [
+    "query",
+    "rate-limited",
+    "cached-refusal",
+    "timeout",
+    "unauthentic",
+    "reject",
+    "bad-answer",
+    "row-added",
+    "row-confirmed",
+    "row-removed",
+    "order-ack",
+    "order-nak",
+    "order-ignored",
+];
+
+/// For each kind of question.
+const MAX_REFUSALS: usize = 100_000;
+
+/// A refresh without an answer is tried again after this time, if its own is longer.
+const RETRY: Duration = Duration::from_secs(60);
+
+/// What leads to a request. Each has a rate of its own, so that a scan from the Internet keeps
+/// no subscriber waiting.
+#[derive(Clone, Copy)]
+enum Cause {
+    Upstream,
+    Downstream,
+    Refresh,
+}
+
+impl Cause {
+    /// The requests, of the 256 that can be on their way, above which it makes no more.
+    fn ceiling(self) -> usize {
+        match self {
+            Self::Upstream => 256,
+            Self::Refresh => 192,
+            Self::Downstream => 128,
+        }
+    }
+}
+
+pub(super) struct Radius {
+    config: RadiusConfig,
+    queries: Queries,
+    orders: Option<Orders>,
+    /// Each subscriber that has a row from us, with the question that led to it, and its id.
+    refreshes: Schedule<Prefix, (Miss, Box<str>)>,
+    /// User names, for questions about B4s and for those about ports.
+    refusals: [Schedule<String, ()>; 2],
+    limiters: [Limiter; 3],
+    shares: Shares,
+    started: Instant,
+}
+
+fn cause_of(miss: Miss) -> Cause {
+    match miss {
+        Miss::B4(_) => Cause::Upstream,
+        Miss::Port(..) => Cause::Downstream,
+    }
+}
+
+impl Radius {
+    pub(super) fn open(config: RadiusConfig, reporter: &Reporter) -> Result<Self> {
+        reporter.declare(SERVICE, &EVENTS);
+        Ok(Self {
+            queries: Queries::open(&config)?,
+            orders: config.coa_listen.map(Orders::open).transpose()?,
+            refreshes: Schedule::new(),
+            refusals: [Schedule::new(), Schedule::new()],
+            limiters: Default::default(),
+            shares: Shares::new(),
+            started: Instant::now(),
+            config,
+        })
+    }
+
+    pub(super) fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        self.queries
+            .sockets()
+            .chain(self.orders.iter().map(Orders::socket))
+    }
+
+    /// Takes over the rows of an earlier run, and spreads their refreshes.
+    pub(super) fn adopt(&mut self, kernel: &mut Kernel) -> Result<()> {
+        if kernel.device.dynamic_rows == 0 {
+            return Ok(());
+        }
+        for (binding, status) in kernel.client.rows(&kernel.device, None)? {
+            if binding.is_dynamic() && self.refreshes.get(&binding.subscriber()).is_none() {
+                let due = Instant::now() + self.config.refresh.mul_f64(rand::random());
+                let question =
+                    Miss::B4(status.softwires.first().copied().unwrap_or(binding.ipv6()));
+                self.refreshes
+                    .set(binding.subscriber(), (question, binding.label), due);
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks for a missing row. Returns whether it may still come.
+    pub(super) fn ask(&mut self, about: Miss, reporter: &Reporter) -> bool {
+        if matches!(about, Miss::B4(b4) if !self.config.ipv6.iter().any(|prefix| prefix.bits.contains(b4)))
+        {
+            return false;
+        }
+        let (name, cause) = (user_name(about, &self.config), cause_of(about));
+        if self.refusals[cause as usize].get(&name).is_some() {
+            reporter.count((SERVICE, "cached-refusal"));
+            return false;
+        }
+        let query = Query {
+            about,
+            refreshes: None,
+        };
+        if !self.queries.is_pending(&name) && !self.send(query, cause, reporter) {
+            reporter.count((SERVICE, "rate-limited"));
+        }
+        true
+    }
+
+    fn send(&mut self, query: Query, cause: Cause, reporter: &Reporter) -> bool {
+        let now = self.started.elapsed().as_nanos() as u64;
+        let origin = match query.about {
+            Miss::B4(b4) => b4.into(),
+            Miss::Port(ipv4, _) => ipv4.into(),
+        };
+        let is_sent = self.queries.count() < cause.ceiling()
+            && (query.refreshes.is_some()
+                || self
+                    .shares
+                    .allow(origin, self.config.query_rate.div_ceil(10)))
+            && self.limiters[cause as usize].allow(now, self.config.query_rate)
+            && self.queries.send(query, &self.config).is_some();
+        if is_sent {
+            reporter.count((SERVICE, "query"));
+        }
+        is_sent
+    }
+
+    /// Handles the answers and orders that wait, and what has fallen due.
+    pub(super) fn step(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) -> Result<()> {
+        for (query, answer) in self.queries.finished(&self.config, reporter) {
+            match answer {
+                Some(answer) => self.take_answer(kernel, query, &answer, reporter)?,
+                None => {
+                    reporter.log_rarely((SERVICE, "timeout"), "no server answers; the rows stay")
+                }
+            }
+        }
+        self.take_orders(kernel, reporter)?;
+        self.refusals
+            .iter_mut()
+            .for_each(|refusals| refusals.expire(MAX_REFUSALS));
+
+        while let Some((_, subscriber)) = self
+            .refreshes
+            .first()
+            .filter(|(due, _)| *due <= Instant::now())
+        {
+            let Some((about, id)) = self.refreshes.get(&subscriber).cloned() else {
+                break;
+            };
+            let query = Query {
+                about,
+                refreshes: Some(subscriber),
+            };
+            if rows::dynamic(kernel, subscriber)?.is_empty() {
+                self.refreshes.remove(&subscriber);
+            } else if self.queries.is_pending(&user_name(about, &self.config))
+                || self.send(query, Cause::Refresh, reporter)
+            {
+                self.refreshes.set(
+                    subscriber,
+                    (about, id),
+                    Instant::now() + RETRY.min(self.config.refresh),
+                );
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_answer(
+        &mut self,
+        kernel: &mut Kernel,
+        query: Query,
+        answer: &Packet,
+        reporter: &mut Reporter,
+    ) -> Result<()> {
+        let name = user_name(query.about, &self.config);
+        if answer.code == code::ACCESS_REJECT {
+            reporter.count((SERVICE, "reject"));
+            if let Some(subscriber) = query.refreshes {
+                self.remove(kernel, subscriber, "the server rejects it", reporter)?;
+            }
+        } else if let Err(error) = self.accept(kernel, query, answer, reporter) {
+            let (event, message) = (
+                (SERVICE, "bad-answer"),
+                format!("refused the answer for {name}: {error}"),
+            );
+            match query.about {
+                Miss::B4(_) => reporter.log(event, message),
+                Miss::Port(..) => reporter.log_rarely(event, message),
+            }
+        } else {
+            return Ok(());
+        }
+        self.refusals[cause_of(query.about) as usize].set(
+            name,
+            (),
+            Instant::now() + self.config.refusal_time,
+        );
+        Ok(())
+    }
+
+    fn accept(
+        &mut self,
+        kernel: &mut Kernel,
+        query: Query,
+        answer: &Packet,
+        reporter: &Reporter,
+    ) -> Result<()> {
+        let cause = match rows::read(&answer.attributes, &self.config, kernel)? {
+            _ if answer.code != code::ACCESS_ACCEPT => {
+                "it is neither an Access-Accept nor an Access-Reject"
+            }
+            None => "it has no Softwire46-Configuration for lw4o6",
+            Some(row) if !rows::answers(&row, query.about) => {
+                "its row does not hold what was asked for"
+            }
+            Some(row) => return self.install(kernel, &row, query, answer, reporter),
+        };
+        Err(Error::Invalid(cause.into()))
+    }
+
+    fn install(
+        &mut self,
+        kernel: &mut Kernel,
+        row: &Binding,
+        query: Query,
+        packet: &Packet,
+        reporter: &Reporter,
+    ) -> Result<()> {
+        let (attributes, is_answer) = (&packet.attributes, packet.code == code::ACCESS_ACCEPT);
+        if let Some(rival) = rows::rival(kernel, row, query.refreshes)? {
+            // The server may have moved the ports. Two subscribers that swap them must not wait for each other.
+            self.refreshes.hurry(rival.subscriber());
+            if let Some(old) = query.refreshes.filter(|_| rival.is_dynamic() && is_answer) {
+                self.remove(kernel, old, "the server has given it other ports", reporter)?;
+            }
+            let (ipv4, ports, owner) = (row.ipv4(), row.ports(), rival.subscriber());
+            return Err(Error::Invalid(format!(
+                "{ipv4} {ports} overlaps the row of {owner}"
+            )));
+        }
+        let is_new = rows::install(kernel, row, query.refreshes)?;
+        reporter.count((SERVICE, if is_new { "row-added" } else { "row-confirmed" }));
+        let timeout = attributes
+            .integer(attribute::SESSION_TIMEOUT)
+            .filter(|&seconds| seconds != 0);
+        let lifetime = timeout.map_or(self.config.refresh, |seconds| {
+            Duration::from_secs(seconds.into())
+        });
+        // Rows that came together must not fall due together for ever.
+        let due = Instant::now() + lifetime.mul_f64(rand::random_range(0.9..1.0));
+        query.refreshes.and_then(|old| self.refreshes.remove(&old));
+        self.refreshes
+            .set(row.subscriber(), (query.about, row.label.clone()), due);
+        Ok(())
+    }
+
+    fn remove(
+        &mut self,
+        kernel: &mut Kernel,
+        subscriber: Prefix,
+        why: &str,
+        reporter: &Reporter,
+    ) -> Result<()> {
+        let rows = rows::dynamic(kernel, subscriber)?;
+        rows::remove(kernel, &rows)?;
+        self.refreshes.remove(&subscriber);
+        reporter.log(
+            (SERVICE, "row-removed"),
+            format!("removed {subscriber}: {why}"),
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Access-Requests on their way: identifiers, retries, and the change to another server.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Instant;
+
+use sdaftr_engine::prefix;
+use sdaftr_engine::verdict::misses::Miss;
+use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packet};
+
+use super::SERVICE;
+use crate::config::RadiusConfig;
+use crate::daemon::report::Reporter;
+use crate::model::Prefix;
+use sdaftr_common::error::Result;
+use sdaftr_common::sockets;
+
+/// Each server gets a request this often.
+const TRIES: usize = 2;
+
+/// The Service-Type of a request that names a caller, and authenticates nobody.
+const CALL_CHECK: u32 = 10;
+
+/// One request.
+#[derive(Clone, Copy)]
+pub(super) struct Query {
+    pub(super) about: Miss,
+    /// The subscriber whose row it checks, if it is a refresh.
+    pub(super) refreshes: Option<Prefix>,
+}
+
+struct Pending {
+    query: Query,
+    user_name: String,
+    authenticator: Authenticator,
+    bytes: Vec<u8>,
+    first_server: usize,
+    tries: usize,
+    deadline: Instant,
+}
+
+pub(super) struct Queries {
+    /// One for each server.
+    sockets: Vec<UdpSocket>,
+    /// By identifier.
+    pending: HashMap<u8, Pending>,
+    last_id: u8,
+    /// The server that answered last.
+    preferred: usize,
+}
+
+/// What a question is called in the request, in the log, and among the refusals.
+pub(super) fn user_name(about: Miss, config: &RadiusConfig) -> String {
+    match about {
+        Miss::B4(b4) => Prefix::of_ipv6(prefix::Prefix::new(b4, config.user_name_mask)).to_string(),
+        Miss::Port(ipv4, port) => format!("{ipv4}:{port}"),
+    }
+}
+
+impl Queries {
+    pub(super) fn open(config: &RadiusConfig) -> Result<Self> {
+        let any = |server: &SocketAddr| {
+            let unspecified = match server {
+                SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+                SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+            };
+            SocketAddr::new(config.source.unwrap_or(unspecified), 0)
+        };
+        let sockets = config
+            .servers
+            .iter()
+            .map(|server| sockets::bind(any(server), "RADIUS"));
+        Ok(Self {
+            sockets: sockets.collect::<Result<_>>()?,
+            pending: HashMap::new(),
+            last_id: rand::random(),
+            preferred: 0,
+        })
+    }
+
+    pub(super) fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        self.sockets.iter()
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub(super) fn is_pending(&self, user_name: &str) -> bool {
+        self.pending
+            .values()
+            .any(|pending| pending.user_name == user_name)
+    }
+
+    /// Forgets the requests for a subscriber, whose answers may be older than an order about it.
+    pub(super) fn cancel(&mut self, subscriber: Prefix) {
+        self.pending
+            .retain(|_, pending| pending.query.refreshes != Some(subscriber));
+    }
+
+    /// Sends a request, if an identifier is free.
+    pub(super) fn send(&mut self, query: Query, config: &RadiusConfig) -> Option<()> {
+        let mut ids = (0..=u8::MAX).map(|step| self.last_id.wrapping_add(step).wrapping_add(1));
+        let id = ids.find(|id| !self.pending.contains_key(id))?;
+        let (user_name, authenticator) = (user_name(query.about, config), rand::random());
+        let mut attributes = vec![
+            (attribute::USER_NAME, user_name.clone().into()),
+            (
+                attribute::USER_PASSWORD,
+                config.secret.hide(user_name.as_bytes(), authenticator),
+            ),
+            (attribute::SERVICE_TYPE, CALL_CHECK.to_be_bytes().into()),
+            (
+                attribute::NAS_IDENTIFIER,
+                config.nas_identifier.clone().into(),
+            ),
+        ];
+        match query.about {
+            Miss::B4(b4) => attributes.push((attribute::FRAMED_IPV6_ADDRESS, b4.octets().into())),
+            Miss::Port(ipv4, port) => attributes.extend([
+                (attribute::FRAMED_IP_ADDRESS, ipv4.octets().into()),
+                (attribute::NAS_PORT, u32::from(port).to_be_bytes().into()),
+            ]),
+        }
+        let packet = Packet {
+            code: code::ACCESS_REQUEST,
+            id,
+            authenticator,
+            attributes: Attributes(attributes),
+        };
+        let mut pending = Pending {
+            query,
+            user_name,
+            authenticator,
+            bytes: packet.write(&config.secret)?,
+            first_server: self.preferred,
+            tries: 0,
+            deadline: Instant::now(),
+        };
+        pending.transmit(&self.sockets, config);
+        self.last_id = id;
+        self.pending.insert(id, pending);
+        Some(())
+    }
+
+    /// The requests that have ended, each with its answer if it got one.
+    pub(super) fn finished(
+        &mut self,
+        config: &RadiusConfig,
+        reporter: &mut Reporter,
+    ) -> Vec<(Query, Option<Packet>)> {
+        let mut finished = Vec::new();
+        for (place, (socket, server)) in self.sockets.iter().zip(&config.servers).enumerate() {
+            let replies = sockets::waiting(socket).into_iter();
+            for (bytes, _) in replies.filter(|(_, sender)| sender == server) {
+                let Some((&id, pending)) =
+                    bytes.get(1).and_then(|id| self.pending.get_key_value(id))
+                else {
+                    continue;
+                };
+                let Some(answer) = Packet::read(&bytes, &config.secret, pending.authenticator)
+                else {
+                    let cause = "a wrong secret, or no Message-Authenticator";
+                    reporter.log_rarely(
+                        (SERVICE, "unauthentic"),
+                        format!("ignored an answer from {server}: {cause}"),
+                    );
+                    continue;
+                };
+                self.preferred = place;
+                finished.extend(
+                    self.pending
+                        .remove(&id)
+                        .map(|pending| (pending.query, Some(answer))),
+                );
+            }
+        }
+        let now = Instant::now();
+        self.pending.retain(|_, pending| {
+            let is_given_up =
+                pending.deadline <= now && pending.tries >= TRIES * self.sockets.len();
+            if is_given_up {
+                finished.push((pending.query, None));
+            } else if pending.deadline <= now {
+                pending.transmit(&self.sockets, config);
+            }
+            !is_given_up
+        });
+        finished
+    }
+}
+
+impl Pending {
+    fn transmit(&mut self, sockets: &[UdpSocket], config: &RadiusConfig) {
+        let server = (self.first_server + self.tries) % sockets.len();
+        // A server without a route is one that does not answer.
+        let _ = sockets[server].send_to(&self.bytes, config.servers[server]);
+        self.tries += 1;
+        self.deadline = Instant::now() + config.timeout;
+    }
+}

@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The thread that runs the services of one device.
+
+use std::io::{ErrorKind, Read};
+use std::net::{Ipv6Addr, Shutdown};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use nix::poll::PollTimeout;
+use sdaftr_engine::netlink::{lease, row, Attr, Command, Group};
+
+use super::dhcp::DhcpServer;
+use super::pcp::PcpServer;
+use super::radius::Radius;
+use super::report::Reporter;
+use super::transport::Transport;
+use crate::client::listener::{Heard, Listener};
+use crate::client::Client;
+use crate::config::ServiceConfig;
+use crate::model::{Binding, Device, Selector};
+use sdaftr_common::error::{Error, Result};
+use sdaftr_common::sockets;
+
+/// How often the timers of the services are looked at.
+const TICK: Duration = Duration::from_millis(100);
+
+/// How often the device is looked up, since it can be changed or made anew.
+const DEVICE_CHECK: Duration = Duration::from_secs(1);
+
+/// The notifications that are handled before the sockets have their turn.
+const BATCH: usize = 256;
+
+/// The device, and the way to it.
+pub(super) struct Kernel {
+    pub(super) client: Client,
+    pub(super) device: Device,
+    pub(super) transport: Transport,
+}
+
+impl Kernel {
+    /// Whether one of these addresses is the device's `local`.
+    pub(super) fn has_local_among(&mut self, addresses: &[Ipv6Addr]) -> Result<bool> {
+        let has = |device: &Device| {
+            device
+                .local()
+                .is_some_and(|local| addresses.contains(&local))
+        };
+        if !has(&self.device) {
+            // It may have been set since the last look, and a refusal is remembered.
+            self.device = self.client.device(&self.device.name)?;
+        }
+        Ok(has(&self.device))
+    }
+
+    /// A B4's rows on its lowest address, and whether it is blocked.
+    pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Binding>, bool)> {
+        let rows = self.client.rows(&self.device, Some(&Selector::of(b4)))?;
+        let lowest = rows.iter().map(|(binding, _)| binding.ipv4()).min();
+        let is_blocked = rows.iter().any(|(_, status)| status.blocked);
+        let rows = rows.into_iter().map(|(binding, _)| binding);
+        Ok((
+            rows.filter(|binding| Some(binding.ipv4()) == lowest)
+                .collect(),
+            is_blocked,
+        ))
+    }
+}
+
+/// Dropping it stops the thread, and closes the sockets.
+pub(super) struct Worker {
+    pub(super) assignment: (String, ServiceConfig),
+    stop: UnixStream,
+    /// Whether the thread has looked at its device since it was last asked to.
+    is_current: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Work {
+    name: String,
+    dhcp: Option<DhcpServer>,
+    pcp: Option<PcpServer>,
+    radius: Option<Radius>,
+    reporter: Reporter,
+    is_current: Arc<AtomicBool>,
+}
+
+impl Worker {
+    /// Opens the sockets. The device need not exist yet.
+    pub(super) fn start(assignment: (String, ServiceConfig), reporter: Reporter) -> Result<Self> {
+        let (name, config) = assignment.clone();
+        let is_current = Arc::<AtomicBool>::default();
+        let mut work = Work {
+            is_current: is_current.clone(),
+            name,
+            dhcp: config
+                .dhcp
+                .map(|config| DhcpServer::open(config, &reporter))
+                .transpose()?,
+            pcp: config
+                .pcp
+                .map(|config| PcpServer::open(config, &reporter))
+                .transpose()?,
+            radius: config
+                .radius
+                .map(|config| Radius::open(config, &reporter))
+                .transpose()?,
+            reporter,
+        };
+        let (stop, stopped) = UnixStream::pair().map_err(Error::io("socketpair"))?;
+        stopped
+            .set_nonblocking(true)
+            .map_err(Error::io("socketpair"))?;
+        let thread = Some(std::thread::spawn(move || work.run(&stopped)));
+        Ok(Self {
+            assignment,
+            stop,
+            is_current,
+            thread,
+        })
+    }
+
+    /// Tells the thread that its device may have changed.
+    pub(super) fn look_again(&self) {
+        self.is_current.store(false, SeqCst);
+    }
+
+    /// Waits a little for the thread to find its device, so that "ready" holds for the services too.
+    pub(super) fn wait_until_current(&self) {
+        let start = Instant::now();
+        while !self.is_current.load(SeqCst) && start.elapsed() < DEVICE_CHECK {
+            std::thread::sleep(TICK / 20);
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let _ = self.stop.shutdown(Shutdown::Both);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn is_stopped(mut stopped: &UnixStream) -> bool {
+    !stopped
+        .read(&mut [0])
+        .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+impl Work {
+    fn run(&mut self, stopped: &UnixStream) {
+        while !is_stopped(stopped) {
+            match self
+                .attach()
+                .and_then(|attached| self.serve(attached, stopped))
+            {
+                // The health check reports these.
+                Ok(()) | Err(Error::NoSuchDevice(_) | Error::ModuleNotLoaded) => {}
+                Err(error) => self.reporter.log_rarely(("services", "failed"), error),
+            }
+            sockets::wait([stopped.as_fd()].into_iter(), TICK);
+        }
+    }
+
+    fn attach(&mut self) -> Result<(Kernel, Listener)> {
+        let mut client = Client::connect()?;
+        let groups = [
+            self.radius.as_ref().map(|_| Group::Misses),
+            self.pcp.as_ref().map(|_| Group::Requests),
+        ];
+        let groups: Vec<_> = groups.into_iter().flatten().collect();
+        let listener = Listener::connect(&client.family, &groups)?;
+        let mut kernel = Kernel {
+            device: client.device(&self.name)?,
+            client,
+            transport: Transport::new()?,
+        };
+        self.follow_underlay(&mut kernel)?;
+        self.radius
+            .iter_mut()
+            .try_for_each(|radius| radius.adopt(&mut kernel))?;
+        Ok((kernel, listener))
+    }
+
+    /// Returns when the thread is to stop, or the device is another.
+    fn serve(
+        &mut self,
+        (mut kernel, mut listener): (Kernel, Listener),
+        stopped: &UnixStream,
+    ) -> Result<()> {
+        let (ifindex, mut checked) = (kernel.device.ifindex, Instant::now());
+        while !is_stopped(stopped) {
+            let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
+                .chain(self.pcp.iter().flat_map(PcpServer::sockets))
+                .chain(self.radius.iter().flat_map(Radius::sockets))
+                .map(AsFd::as_fd);
+            sockets::wait(sockets.chain([stopped.as_fd(), listener.as_fd()]), TICK);
+            let is_asked = !self.is_current.load(SeqCst);
+            if is_asked
+                || checked.elapsed() >= DEVICE_CHECK
+                || self.has_new_underlay(&mut kernel)?
+            {
+                (kernel.device, checked) = (kernel.client.device(&self.name)?, Instant::now());
+                if kernel.device.ifindex != ifindex {
+                    break;
+                }
+                self.follow_underlay(&mut kernel)?;
+                self.is_current.fetch_or(is_asked, SeqCst);
+            }
+            self.hear(&mut kernel, &mut listener)?;
+            if let Some(radius) = &mut self.radius {
+                radius.step(&mut kernel, &mut self.reporter)?;
+            }
+            if let Some(dhcp) = &self.dhcp {
+                dhcp.step(&mut kernel, self.radius.as_mut(), &self.reporter)?;
+            }
+            if let Some(pcp) = &self.pcp {
+                pcp.step(&mut kernel, &self.reporter)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// This is asked before every batch of requests, so that no reply leaves by the old underlay.
+    fn has_new_underlay(&self, kernel: &mut Kernel) -> Result<bool> {
+        if self.dhcp.is_none() && self.pcp.is_none() {
+            return Ok(false);
+        }
+        Ok(kernel.client.options(&kernel.device)?.underlay() != kernel.transport.name())
+    }
+
+    /// The sockets of RADIUS face the operator's servers, and so are not bound.
+    fn follow_underlay(&self, kernel: &mut Kernel) -> Result<()> {
+        let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
+            .chain(self.pcp.iter().flat_map(PcpServer::sockets))
+            .map(AsFd::as_fd)
+            .chain(self.pcp.iter().map(PcpServer::raw_socket));
+        kernel.transport.follow(&kernel.device.options, sockets)
+    }
+
+    fn hear(&mut self, kernel: &mut Kernel, listener: &mut Listener) -> Result<()> {
+        for _ in 0..BATCH {
+            let (command, attrs) = match listener.hear(PollTimeout::ZERO)? {
+                Heard::Message(command, attrs) => (Command::from_number(command), attrs),
+                // The senders try again.
+                Heard::Overrun => continue,
+                Heard::Nothing => break,
+            };
+            match (command, &mut self.radius, &self.pcp) {
+                _ if attrs.get(Attr::Ifindex) != Ok(Some(kernel.device.ifindex)) => {}
+                (Some(Command::RowMissingNtf), Some(radius), _) => {
+                    radius.ask(
+                        row::read_miss(attrs).map_err(Error::netlink)?,
+                        &self.reporter,
+                    );
+                }
+                (Some(Command::RequestNtf), _, Some(pcp)) => {
+                    let datagram = attrs.require(Attr::Datagram).and_then(lease::read_datagram);
+                    pcp.answer(kernel, datagram.map_err(Error::netlink)?, &self.reporter)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A device, as the kernel describes it.
+
+use std::net::Ipv6Addr;
+
+use sdaftr_engine::counters::Direction;
+use sdaftr_engine::netlink::attr::{Attrs, ReadError};
+use sdaftr_engine::netlink::Attr;
+
+use super::counters::{read_events, Counter, DirectionCounters};
+use super::Options;
+
+/// A device at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Device {
+    /// Its name.
+    pub name: String,
+    /// Its index.
+    pub ifindex: u32,
+    /// Whether it is administratively up.
+    pub up: bool,
+    /// Its options.
+    pub options: Options,
+    /// The number of rows in its table.
+    pub rows: u32,
+    /// How many of them came from RADIUS.
+    pub dynamic_rows: u32,
+    /// The number of changes that the table has had.
+    pub generation: u64,
+    /// The number of mappings that packets have made.
+    pub mappings: u32,
+    /// The number of blocks that the pool has lent.
+    pub blocks: u32,
+    /// The counters of packets from subscribers.
+    pub upstream: DirectionCounters,
+    /// The counters of packets for subscribers.
+    pub downstream: DirectionCounters,
+    /// The other counters.
+    pub events: Vec<Counter>,
+    /// The numbers of the obstacles that keep packets off the fast path.
+    pub(crate) fast_path_obstacles: Vec<u32>,
+}
+
+impl Device {
+    /// Its `local`.
+    pub fn local(&self) -> Option<Ipv6Addr> {
+        self.options.local()
+    }
+
+    /// Reads a reply, which leaves the name and the state to rtnetlink.
+    pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
+        Ok(Self {
+            name: String::new(),
+            ifindex: attrs.require(Attr::Ifindex)?,
+            up: false,
+            options: Options::read(attrs.require(Attr::Settings)?)?,
+            rows: attrs.require(Attr::RowCount)?,
+            dynamic_rows: attrs.get(Attr::DynamicRowCount)?.unwrap_or(0),
+            generation: attrs.require(Attr::Generation)?,
+            mappings: attrs.require(Attr::MappingCount)?,
+            blocks: attrs.require(Attr::BlockCount)?,
+            upstream: DirectionCounters::read(attrs.require(Attr::Upstream)?, Direction::Upstream)?,
+            downstream: DirectionCounters::read(
+                attrs.require(Attr::Downstream)?,
+                Direction::Downstream,
+            )?,
+            events: read_events(attrs)?,
+            fast_path_obstacles: attrs
+                .all(Attr::FastPathObstacle)
+                .collect::<Result<_, _>>()?,
+        })
+    }
+}

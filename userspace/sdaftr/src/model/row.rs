@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One row of a table.
+
+use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use sdaftr_engine::netlink::{self, attr::Attrs};
+use sdaftr_engine::prefix::HOST_LEN;
+use sdaftr_engine::settings;
+use sdaftr_engine::table::row::{self, Row};
+use serde::ser::SerializeStruct;
+
+use super::{Ports, Prefix};
+use sdaftr_common::error::{quoted, Error, Result};
+use sdaftr_common::prefix::{parse_b4, Written};
+use sdaftr_common::values::{parse_ipv4, parse_ipv6};
+use sdaftr_common::words::named_values;
+
+/// What a row does with a source that is not among its ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mode {
+    /// It refuses the packet.
+    Strict,
+    /// It translates the packet into its ports.
+    Compat,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Strict => "strict",
+            Self::Compat => "compat",
+        })
+    }
+}
+
+/// A valid row: ports of an IPv4 address, given to a B4.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Binding {
+    pub(crate) row: Row,
+    pub(crate) label: Box<str>,
+}
+
+impl Binding {
+    /// Parses the values of the table's columns, in their usual order.
+    ///
+    /// `ipv6`, `ipv4` and `ports` are needed. `mode`, `aftr` and `id` may be empty or left out.
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        let value = |column: usize| values.get(column).copied().filter(|text| !text.is_empty());
+        let needed = |column, name| {
+            value(column).ok_or_else(|| Error::Invalid(format!("the row has no {name}")))
+        };
+        let (b4, prefix_len) = parse_b4(needed(0, "ipv6")?)?;
+        let row = Row {
+            b4,
+            prefix_len: prefix_len.unwrap_or(HOST_LEN),
+            ipv4: parse_ipv4(needed(1, "ipv4")?)?,
+            ports: needed(2, "ports")?.parse::<Ports>()?.0,
+            mode: value(3).map(parse_mode).transpose()?,
+            aftr: value(4).map(|text| parse_ipv6("aftr", text)).transpose()?,
+            is_dynamic: false,
+        };
+        let label = value(5).unwrap_or_default();
+        row.check(label)
+            .map_err(|error| Error::Invalid(error.to_string()))?;
+        let label = label.into();
+        Ok(Self { row, label })
+    }
+
+    /// Parses the three needed values, and pairs of `mode NAME`, `aftr ADDR` and `id LABEL`.
+    pub fn parse_words(needed: [&str; 3], options: &[impl AsRef<str>]) -> Result<Self> {
+        let optional = named_values(options, ["mode", "aftr", "id"])?;
+        Self::parse(&[needed, optional.map(Option::unwrap_or_default)].concat())
+    }
+
+    pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, netlink::row::Error> {
+        let (row, label) = netlink::row::read(attrs)?;
+        Ok(Self {
+            row,
+            label: label.into(),
+        })
+    }
+
+    /// Orders rows by address and port. No two of a table have the same.
+    pub(crate) fn place(&self) -> (u32, u16) {
+        (self.row.ipv4.to_bits(), self.row.ports.shape().first())
+    }
+
+    /// Whether no table can have both rows.
+    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
+        let is_shared = |port| self.row.holds(other.row.ipv4, port);
+        let mut ports = other
+            .row
+            .ports
+            .shape()
+            .runs()
+            .flat_map(|run| run.first..=run.last);
+        self.row.clashes_with(&other.row)
+            || (self.row.ipv4 == other.row.ipv4 && ports.any(is_shared))
+    }
+
+    /// The B4's address, as it was written.
+    pub fn ipv6(&self) -> Ipv6Addr {
+        self.row.b4
+    }
+
+    /// The `ipv6` column: that address, and the length of its prefix if it has one.
+    pub fn written_ipv6(&self) -> impl fmt::Display {
+        Written(self.row.b4, self.row.prefix_len)
+    }
+
+    /// The prefix that identifies the subscriber.
+    pub fn subscriber(&self) -> Prefix {
+        Prefix::of_ipv6(self.row.subscriber())
+    }
+
+    /// The mode, if it is not the device's.
+    pub fn mode(&self) -> Option<Mode> {
+        self.row.mode.map(|mode| match mode {
+            settings::Mode::Strict => Mode::Strict,
+            settings::Mode::Compat => Mode::Compat,
+        })
+    }
+
+    /// The public address.
+    pub fn ipv4(&self) -> Ipv4Addr {
+        self.row.ipv4
+    }
+
+    /// The subscriber's ports of that address.
+    pub fn ports(&self) -> Ports {
+        Ports(self.row.ports)
+    }
+
+    /// The AFTR's end of the tunnel, if it is not the device's `local`.
+    pub fn aftr(&self) -> Option<Ipv6Addr> {
+        self.row.aftr
+    }
+
+    /// Whether it came from RADIUS, so that a load leaves it.
+    pub fn is_dynamic(&self) -> bool {
+        self.row.is_dynamic
+    }
+
+    /// The operator's label.
+    pub fn id(&self) -> Option<&str> {
+        Some(&*self.label).filter(|label| !label.is_empty())
+    }
+}
+
+impl serde::Serialize for Binding {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Binding", 6)?;
+        fields.serialize_field("ipv6", &format_args!("{}", self.written_ipv6()))?;
+        fields.serialize_field("ipv4", &self.ipv4())?;
+        fields.serialize_field("ports", &self.ports())?;
+        fields.serialize_field("mode", &self.mode())?;
+        fields.serialize_field("aftr", &self.aftr())?;
+        fields.serialize_field("id", &self.id())?;
+        if self.is_dynamic() {
+            fields.serialize_field("dynamic", &true)?;
+        }
+        fields.end()
+    }
+}
+
+/// Picks rows of one subscriber.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Selector(pub(crate) row::Selector);
+
+impl From<&Binding> for Selector {
+    fn from(binding: &Binding) -> Self {
+        Self((&binding.row).into())
+    }
+}
+
+impl Selector {
+    /// The rows of the subscriber who has this address.
+    pub(crate) fn of(b4: Ipv6Addr) -> Self {
+        Self(row::Selector {
+            b4,
+            prefix_len: None,
+            ipv4: None,
+            ports: None,
+        })
+    }
+
+    /// The rows of a subscriber, or only those on an address, or only those with certain ports.
+    ///
+    /// `ipv6` is its prefix, or any of its addresses.
+    pub fn parse(ipv6: &str, ipv4: Option<&str>, ports: Option<&str>) -> Result<Self> {
+        let (b4, prefix_len) = parse_b4(ipv6)?;
+        Ok(Self(row::Selector {
+            b4,
+            prefix_len,
+            ipv4: ipv4.map(parse_ipv4).transpose()?,
+            ports: ports.map(str::parse).transpose()?.map(|Ports(ports)| ports),
+        }))
+    }
+}
+
+fn parse_mode(text: &str) -> Result<settings::Mode> {
+    let mut modes = settings::Mode::ALL.iter().copied();
+    let found = modes.find(|mode| mode.name().eq_ignore_ascii_case(text));
+    found.ok_or_else(|| Error::Invalid(format!("mode {} is not strict or compat", quoted(text))))
+}
