@@ -12,7 +12,9 @@
     reason = "most items are public only to the project's own crates"
 )]
 
+mod encodings;
 pub mod error;
+pub mod logging;
 pub mod netlink;
 pub mod netns;
 pub mod ports;

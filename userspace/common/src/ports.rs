@@ -68,7 +68,7 @@ impl serde::Serialize for Ports {
     }
 }
 
-/// Word processors and web pages replace a hyphen between numbers.
+/// Puts back the hyphen that word processors and web pages replace between numbers.
 fn with_plain_dashes(text: &str) -> Cow<'_, str> {
     let is_dash = |c| {
         matches!(
@@ -105,7 +105,7 @@ fn parse_form(text: &str) -> Result<Form, String> {
     } else if text.eq_ignore_ascii_case("all") {
         return Ok(Form::All);
     } else if let Ok(port) = text.parse::<u16>() {
-        // It could as well be a PSID, or a range that a spreadsheet took for a date.
+        // A lone number could be a port, a PSID, or a range that a spreadsheet took for a date.
         return Err(format!(
             "a lone number is ambiguous; for one port, write {port}-{port}"
         ));
@@ -134,7 +134,7 @@ fn parse_mask(numbers: [Option<&str>; 4]) -> Result<Form, String> {
     })
 }
 
-/// Decimal, or hexadecimal after `0x`.
+/// Parses a decimal number, or a hexadecimal one after `0x`.
 fn number(text: &str, what: &str, max: u16) -> Result<u16, String> {
     let text = trimmed(text);
     let (digits, radix) = match text.strip_prefix("0x").or(text.strip_prefix("0X")) {

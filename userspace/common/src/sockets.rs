@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::error::{Error, Result};
 
-/// More than any message of ours, and than a packet of a usual link.
+/// The size of a receive buffer, which exceeds any message of these protocols and any usual MTU.
 pub const BUFFER_LEN: usize = 4096;
 
 /// The datagrams that one socket gets to deliver before the others have their turn.
@@ -37,7 +37,7 @@ pub fn open_raw(protocol: i32, ifindex: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Sends a whole IPv4 packet there.
+/// Sends a whole IPv4 packet, with its header, through one interface.
 pub fn send_raw(packet: &[u8], to: Ipv4Addr, ifindex: u32) -> io::Result<()> {
     let socket = open_raw(nix::libc::IPPROTO_RAW, ifindex)?;
     socket

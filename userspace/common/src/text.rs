@@ -6,13 +6,12 @@ use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use memchr::{memchr2, memrchr2};
 
+use crate::encodings::{from_windows_1252, ByteOrder, Utf16Reader};
 use crate::error::{Error, Result};
 
-/// A file gives its kind away this early.
+/// The first bytes of a file, by which its encoding is told.
 const SNIFFED_BYTES: u64 = 4096;
 
 /// Lines are decoded in pieces that stay in the CPU's cache.
@@ -28,7 +27,7 @@ pub struct Text<'a> {
     source: Box<dyn Read + 'a>,
     max_mib: u64,
     bytes_read: u64,
-    /// Read, and not yet decoded.
+    /// The bytes that have been read, and not yet decoded.
     raw: Vec<u8>,
     /// Whole lines, of which those before `position` have been given out.
     piece: String,
@@ -75,11 +74,7 @@ impl<'a> Text<'a> {
                 ..Decoder::default()
             },
             source: match utf16 {
-                Some(_) => Box::new(
-                    DecodeReaderBytesBuilder::new()
-                        .encoding(utf16)
-                        .build(source),
-                ),
+                Some(order) => Box::new(Utf16Reader::new(source, order)),
                 None => Box::new(source),
             },
             max_mib,
@@ -93,7 +88,7 @@ impl<'a> Text<'a> {
         Ok(text)
     }
 
-    /// The name for messages.
+    /// The file's name, for messages.
     pub fn name(&self) -> &str {
         &self.decoder.name
     }
@@ -103,7 +98,7 @@ impl<'a> Text<'a> {
         self.decoder.latin1_line
     }
 
-    /// How the file starts, before any of it is taken.
+    /// The start of the file, for a caller that has not taken any line yet.
     pub fn preview(&self) -> String {
         String::from_utf8_lossy(&self.raw).replace(BYTE_ORDER_MARK, "")
     }
@@ -117,7 +112,7 @@ impl<'a> Text<'a> {
         let line = &self.piece[self.position..][..line.len()];
         self.position += len;
         self.line += 1;
-        // Files that were joined have a mark at the start of each.
+        // Files that were joined have a byte order mark at the start of each.
         Ok(Some((self.line, line.trim_start_matches(BYTE_ORDER_MARK))))
     }
 
@@ -184,7 +179,7 @@ impl Decoder {
                 }
                 Err(_) => {
                     self.latin1_line.get_or_insert(number);
-                    text.push_str(&WINDOWS_1252.decode_without_bom_handling(line).0);
+                    text.extend(line.iter().copied().map(from_windows_1252));
                 }
             }
             if let Some((utf8, latin1)) = self.utf8_line.zip(self.latin1_line) {
@@ -222,8 +217,8 @@ fn check_size(name: &str, bytes: u64, max_mib: u64) -> Result<()> {
     )))
 }
 
-/// The kind of UTF-16 that a file has, if any, or why it is no text.
-fn sniff(start: &[u8]) -> Result<Option<&'static Encoding>, &'static str> {
+/// The byte order of a file in UTF-16, `None` for other text, or why the file is no text.
+fn sniff(start: &[u8]) -> Result<Option<ByteOrder>, &'static str> {
     let zeros = |first| {
         start
             .iter()
@@ -244,10 +239,10 @@ fn sniff(start: &[u8]) -> Result<Option<&'static Encoding>, &'static str> {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             Err("the file is UTF-32. Save it as UTF-8")
         }
-        [0xff, 0xfe, ..] => Ok(Some(UTF_16LE)),
-        [0xfe, 0xff, ..] => Ok(Some(UTF_16BE)),
-        _ if is_mostly_zero(1) => Ok(Some(UTF_16LE)),
-        _ if is_mostly_zero(0) => Ok(Some(UTF_16BE)),
+        [0xff, 0xfe, ..] => Ok(Some(ByteOrder::Little)),
+        [0xfe, 0xff, ..] => Ok(Some(ByteOrder::Big)),
+        _ if is_mostly_zero(1) => Ok(Some(ByteOrder::Little)),
+        _ if is_mostly_zero(0) => Ok(Some(ByteOrder::Big)),
         _ if start.contains(&0) => Err("the file is not text"),
         _ => Ok(None),
     }

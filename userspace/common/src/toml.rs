@@ -187,7 +187,7 @@ impl<'a> Section<'a> {
         self.get(key).map(|node| node.parse(parser)).transpose()
     }
 
-    /// One of some words.
+    /// The value that belongs to the key's word among `choices`.
     pub fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
         self.value(key, |text| {
             let found = choices
@@ -228,7 +228,7 @@ impl<'a> Section<'a> {
         })
     }
 
-    /// Each item of an array, which is empty if it is left out.
+    /// Parses each item of an array. A key that is left out counts as an empty array.
     pub fn list<T>(&self, key: &str, mut parser: impl FnMut(&str) -> Result<T>) -> Result<Vec<T>> {
         let items = self
             .get(key)

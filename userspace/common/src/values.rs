@@ -34,7 +34,7 @@ pub fn parse_port(text: &str) -> Result<u16> {
     text.parse().map_err(invalid)
 }
 
-/// `ADDR` or `ADDR:PORT`.
+/// Parses `ADDR` or `ADDR:PORT`.
 pub fn parse_end(text: &str) -> Result<(Ipv4Addr, Option<u16>)> {
     match text.split_once(':') {
         Some((address, port)) if !port.contains(':') => {

@@ -27,12 +27,15 @@ pub use apply::{Changes, Watch};
 pub use client::{Change, Client, Event, Monitor, Move, Packet, Trace, Warning};
 pub use daemon::{ServiceCount, ServiceCounters, Services};
 pub use model::{
-    Binding, Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, ListedPrefix,
-    Mapping, MappingFilter, Mode, OptionValue, Options, PoolUsage, Ports, Prefix, PrefixList,
-    Protocol, Refused, Reservation, RowCounters, RowStatus, Selector, Traffic,
+    Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, ListedPrefix, Mapping,
+    MappingFilter, Mode, OptionValue, Options, PoolUsage, Ports, Prefix, PrefixList, Protocol,
+    Refused, Reservation, Row, RowCounters, RowStatus, Selector, Traffic,
 };
 pub use sdaftr_common::error::{Error, Result};
 pub use sdaftr_common::netns::enter_netns;
+
+/// Another name for a [`Row`], from RFC 7596.
+pub type Binding = Row;
 
 /// The subscriber's end of the tunnel, which is all of `sdb4`.
 pub mod b4 {

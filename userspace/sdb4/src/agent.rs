@@ -7,14 +7,13 @@ use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 use sdaftr_engine::address::B4_IPV4;
-use sdaftr_engine::packet::ipv6::HEADER_LEN;
 use sdaftr_protocols::restricted::Refusal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::config::{Config, Mode};
 use crate::job::{Event, Events, Job};
 use crate::lan::Lan;
-use crate::plan::{Nat, Plan};
+use crate::plan::Plan;
 use crate::ports::{self, Effect, Learner};
 use crate::provisioning::{Provisioned, Provisioning};
 use crate::records::Records;
@@ -22,9 +21,8 @@ use crate::status::{calendar, Fact, Source, Status};
 use crate::system::netfilter::Tuple;
 use crate::system::System;
 use crate::underlay::Underlay;
-use crate::{event_sources, log, upnp};
+use crate::{event_sources, upnp};
 use sdaftr_common::error::{Error, Result};
-use sdaftr_common::netlink::tunnel::Ends;
 use sdaftr_common::ports::Ports;
 
 const QUEUE_LEN: usize = 256;
@@ -41,7 +39,8 @@ struct Agent {
     system: System,
     provisioning: Provisioning,
     learner: Option<Learner>,
-    /// For a tunnel's index, and an ICMP type.
+    /// The job that listens for the AFTR's ICMP, with the tunnel's index and the ICMP type as its
+    /// key.
     listener: Option<Job<(u32, u8), ()>>,
     lan: Lan,
     /// A plan that the kernel has refused, when to try it again, and why.
@@ -50,8 +49,10 @@ struct Agent {
     logged: Vec<String>,
 }
 
-/// Runs a B4 until SIGTERM or SIGINT, and then removes what it has made. It logs to standard error.
+/// Runs a B4 until SIGTERM or SIGINT, and then removes what it has made. It logs through the `log`
+/// crate, and to standard error if the program has set no logger.
 pub fn run(config: Config) -> Result<()> {
+    sdaftr_common::logging::init();
     let (events, inbox) = mpsc::sync_channel(QUEUE_LEN);
     event_sources::start(&events)?;
     let nft = std::process::Command::new("nft").arg("--version").output();
@@ -80,7 +81,7 @@ pub fn run(config: Config) -> Result<()> {
     drop(agent.lan);
     agent.system.take_back()?;
     agent.records.remove_all();
-    log("stopped");
+    log::info!("stopped");
     Ok(())
 }
 
@@ -128,10 +129,10 @@ impl Agent {
                 self.config = new;
                 self.provisioning.hurry();
                 self.learner.iter_mut().for_each(Learner::hurry);
-                log("reloaded");
+                log::info!("reloaded");
             }
-            Ok(_) => log("reload failed, and the old configuration stays: a new wan or tunnel needs a restart"),
-            Err(error) => log(format!("reload failed, and the old configuration stays: {error}")),
+            Ok(_) => log::error!("reload failed, and the old configuration stays: a new wan or tunnel needs a restart"),
+            Err(error) => log::error!("reload failed, and the old configuration stays: {error}"),
         }
     }
 
@@ -150,6 +151,7 @@ impl Agent {
                         .unwrap_or(false)
                 })
             });
+        log::debug!("the AFTR has sent {message:?}, with the effect {effect:?}");
         match effect {
             Some(Effect::Accepted | Effect::Contradiction) => self.status.messages_accepted += 1,
             Some(Effect::Doubt) | None => self.status.messages_ignored += 1,
@@ -158,11 +160,12 @@ impl Agent {
             && self.provisioning.restart()
         {
             match message.and_then(|message| message.ports) {
-                Some(run) => log(format!(
+                Some(run) => log::warn!(
                     "the AFTR names the ports {}-{}, which are not ours; provisioning again",
-                    run.first, run.last
-                )),
-                None => log("the AFTR refuses our packets; provisioning again"),
+                    run.first,
+                    run.last
+                ),
+                None => log::warn!("the AFTR refuses our packets; provisioning again"),
             }
         }
     }
@@ -171,13 +174,15 @@ impl Agent {
         self.status.error = self.reconcile().err().map(|error| error.to_string());
         self.describe();
         if let Err(error) = self.status.publish(&self.records) {
-            log(error);
+            log::error!("{error}");
         }
         let headlines = self.status.headlines();
-        headlines
-            .iter()
-            .filter(|line| !self.logged.contains(line))
-            .for_each(log);
+        for line in headlines.iter().filter(|line| !self.logged.contains(line)) {
+            match self.status.error.as_ref() == Some(line) {
+                true => log::error!("{line}"),
+                false => log::info!("{line}"),
+            }
+        }
         self.logged = headlines;
     }
 
@@ -194,7 +199,13 @@ impl Agent {
             return served;
         };
         self.follow(&known);
-        let Some(plan) = self.plan(&known, &underlay) else {
+        let Some(plan) = Plan::new(
+            &self.config,
+            &known,
+            &underlay,
+            self.learner.as_ref(),
+            upnp::is_installed,
+        ) else {
             self.learner.iter_mut().for_each(Learner::postpone);
             self.lan.pause_port_mapping();
             return served;
@@ -225,14 +236,16 @@ impl Agent {
             if has_moved {
                 learner.hurry();
             }
-            if learner.send_due_probes(tunnel) {
+            if learner.send_due_probes(|protocol, probe| ports::send_probe(tunnel, protocol, probe))
+            {
                 self.provisioning.restart();
             }
         }
         served
     }
 
-    /// Even a failed attempt changes the kernel, and so leads to another round.
+    /// Applies a plan, unless the kernel has just refused the same. A failed attempt changes the
+    /// kernel too, which would lead to another round at once.
     fn apply(&mut self, plan: &Plan) -> Result<u32> {
         if let Some((_, _, cause)) = self
             .refused
@@ -249,7 +262,8 @@ impl Agent {
         applied
     }
 
-    /// What the AFTR has told us holds for one address, and one provisioned set.
+    /// Keeps the learner while the address and the provisioned ports stay, since what the AFTR has
+    /// said holds only for those.
     fn follow(&mut self, known: &Provisioned) {
         let set = |ports: Option<Fact<_>>| ports.map(|fact| fact.value);
         self.learner = known.ipv4.map(|address| {
@@ -261,48 +275,6 @@ impl Agent {
             learner.given = known.ports;
             learner
         });
-    }
-
-    fn plan(&self, known: &Provisioned, underlay: &Underlay) -> Option<Plan> {
-        let wan = underlay.wan.as_ref()?;
-        let is_restricted = |ports: &sdaftr_engine::ports::PortSet| {
-            !ports.is_whole_address() && ports.shape().last() != 0
-        };
-        let has_lan = self.config.port_mapping && !underlay.lan.is_empty();
-        let knows_ports = self
-            .learner
-            .as_ref()
-            .is_some_and(|learner| learner.sets().iter().all(Option::is_some));
-        let relays = underlay
-            .lan
-            .iter()
-            .filter(|_| has_lan && self.learner.is_none());
-        Some(Plan {
-            relays: relays
-                .map(|(link, address, _)| (link.ifindex, *address))
-                .collect(),
-            has_upnp: has_lan && knows_ports && upnp::is_installed(),
-            wan: wan.ifindex,
-            ends: Ends {
-                local: known.ipv6.value,
-                remote: known.aftr.value,
-            },
-            adds_local: known.ipv6.source == Source::Option96 && !underlay.has(known.ipv6.value),
-            mtu: self
-                .config
-                .mtu
-                .unwrap_or(wan.mtu.clamp(1280, 65_000) - HEADER_LEN as u32),
-            metric: self.config.metric,
-            is_router: self.config.mode != Mode::Host,
-            nat: self.learner.as_ref().map(|learner| Nat {
-                address: learner.address,
-                echoes_follow: learner.last_told,
-                ports: learner
-                    .sets()
-                    .map(|set| set.map(|fact| fact.value).filter(is_restricted)),
-            }),
-            forwards: self.config.forwards.clone(),
-        })
     }
 
     fn resolvers(&self) -> Vec<Fact<std::net::Ipv6Addr>> {

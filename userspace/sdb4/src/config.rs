@@ -68,7 +68,7 @@ pub(crate) enum Aftr {
 /// A configuration that has been read and checked.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// What it was read from, for a reload.
+    /// The file and the WAN that were named on the command line, for a reload.
     pub(crate) origin: (Option<PathBuf>, Option<String>),
     pub(crate) wan: String,
     pub(crate) lan: Vec<String>,
@@ -93,7 +93,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads a file, if there is one. `wan` takes the place of the file's.
+    /// Reads a file, if there is one. `wan` overrides the file's key of that name.
     pub fn read(path: Option<&Path>, wan: Option<&str>) -> Result<Self> {
         let mut file = path.map(|path| Text::open(path, 1)).transpose()?;
         let text = file
@@ -101,10 +101,15 @@ impl Config {
             .map(Text::whole)
             .transpose()?
             .unwrap_or_default();
-        let source = Source {
-            name: file.as_ref().map_or("", Text::name),
-            text: &text,
-        };
+        let name = file.as_ref().map_or("", Text::name);
+        Self::parse(&Source { name, text: &text }, path, wan)
+    }
+
+    pub(crate) fn parse(
+        source: &Source<'_>,
+        path: Option<&Path>,
+        wan: Option<&str>,
+    ) -> Result<Self> {
         let document = source.parse()?;
         let section = source.root(&document).section(&KEYS)?;
         let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
@@ -266,7 +271,7 @@ fn parse_duid(text: &str) -> Result<Vec<u8>> {
     }
 }
 
-/// It is written as the AFTR's reservation is, without the subscriber.
+/// Parses a forward, which is written as the AFTR's reservation is, without the subscriber.
 fn parse_forward(text: &str) -> Result<Reservation> {
     match text.split_whitespace().collect::<Vec<_>>()[..] {
         [protocol, ipv4, port, ref options @ ..] => {

@@ -33,7 +33,8 @@ pub(crate) fn start(events: &Events) -> Result<()> {
         })?;
         let events = events.clone();
         thread::spawn(move || loop {
-            // The agent reads the state anew, so it needs neither the message nor those that were lost.
+            // The agent reads the kernel's state anew, so it needs neither this message nor any
+            // that were lost.
             let _ = socket.recv(&mut Vec::with_capacity(1), 0);
             let _ = events.try_send(Event::Changed);
         });

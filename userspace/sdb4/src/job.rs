@@ -15,13 +15,14 @@ pub(crate) enum Event {
     Signal(i32),
     /// A job has news, or the kernel has.
     Changed,
-    /// "Port restricted" or "prohibited". `None` is one that was not valid.
+    /// The AFTR has sent "port restricted" or "prohibited". `None` stands for a message that was
+    /// not valid.
     Message(Option<Refusal>),
 }
 
 pub(crate) type Events = SyncSender<Event>;
 
-/// A job's side.
+/// What a job's thread uses to report, and to learn that it must stop or hurry.
 pub(crate) struct Control<T> {
     is_stopped: AtomicBool,
     is_hurried: AtomicBool,
@@ -29,16 +30,17 @@ pub(crate) struct Control<T> {
     pub(crate) events: Events,
 }
 
-/// The agent's side. Dropping it stops the thread soon, and nothing waits for that.
+/// The agent's handle of a job. Dropping it stops the thread soon, and nothing waits for that.
 pub(crate) struct Job<K, T> {
-    /// What it was started with.
+    /// The job's task. When the task changes, the job is replaced.
     pub(crate) key: K,
     control: Arc<Control<T>>,
     thread: Thread,
 }
 
 impl<K: Clone + PartialEq + Send + 'static, T: Send + 'static> Job<K, T> {
-    /// Sees to it that `slot` has a job for this key, or none. Returns whether it started one.
+    /// Makes sure that `slot` has a job for this key, or none without a key. Returns whether it
+    /// started one.
     pub(crate) fn keep(
         slot: &mut Option<Self>,
         key: Option<K>,
@@ -76,7 +78,7 @@ impl<K: Clone + PartialEq + Send + 'static, T: Send + 'static> Job<K, T> {
             .take()
     }
 
-    /// Cuts its present or next rest short.
+    /// Cuts the job's present or next rest short.
     pub(crate) fn hurry(&self) {
         self.control.is_hurried.store(true, SeqCst);
         self.thread.unpark();

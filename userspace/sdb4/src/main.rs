@@ -57,6 +57,7 @@ impl Setup {
 }
 
 fn main() -> ExitCode {
+    sdaftr_common::logging::init();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {
@@ -67,7 +68,7 @@ fn main() -> ExitCode {
     let Err(error) = run(arguments) else {
         return ExitCode::SUCCESS;
     };
-    let _ = writeln!(io::stderr(), "sdb4: {error}");
+    log::error!("sdb4: {error}");
     ExitCode::from(error.exit_status())
 }
 

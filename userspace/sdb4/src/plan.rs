@@ -2,9 +2,15 @@
 
 //! What the kernel is to be set up for.
 
+use crate::config::{Config, Mode};
+use crate::ports::Learner;
+use crate::provisioning::Provisioned;
+use crate::status::Source;
+use crate::underlay::Underlay;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use sdaftr_engine::address::B4_IPV4;
+use sdaftr_engine::packet::ipv6::HEADER_LEN;
 use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::settings::reservation::Reservation;
@@ -15,31 +21,32 @@ use sdaftr_common::netlink::tunnel::Ends;
 pub(crate) struct Plan {
     pub(crate) wan: u32,
     pub(crate) ends: Ends,
-    /// Whether we must add our end's address to the WAN.
+    /// Whether the agent must add the tunnel's local address to the WAN.
     pub(crate) adds_local: bool,
     pub(crate) mtu: u32,
     pub(crate) metric: u32,
     pub(crate) is_router: bool,
-    /// Without it, the AFTR translates.
+    /// The CPE's own NAT. Without one, the AFTR translates.
     pub(crate) nat: Option<Nat>,
     pub(crate) forwards: Vec<Reservation>,
     /// The addresses, each with its interface, at which PCP and NAT-PMP go on to the AFTR.
     pub(crate) relays: Vec<(u32, Ipv4Addr)>,
-    /// Whether miniupnpd has chains.
+    /// Whether the rule set has chains for miniupnpd.
     pub(crate) has_upnp: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Nat {
     pub(crate) address: Ipv4Addr,
-    /// Those of TCP and UDP, if they are restricted.
+    /// The port sets of TCP and of UDP. `None` stands for all ports.
     pub(crate) ports: [Option<PortSet>; 2],
-    /// The protocol of the latest news.
+    /// The protocol whose ports changed last. Pings take their identifiers from its set.
     pub(crate) echoes_follow: Protocol,
 }
 
 impl Nat {
-    /// No message names the identifiers of pings, and an AFTR has one set for all protocols.
+    /// A protocol's port set. No message names the identifiers of pings, but an AFTR has one set
+    /// for all protocols.
     pub(crate) fn ports_of(&self, protocol: Protocol) -> Option<PortSet> {
         let [tcp, udp] = self.ports;
         match protocol {
@@ -57,6 +64,48 @@ impl Nat {
 }
 
 impl Plan {
+    /// The plan for what is known, or `None` while there is no WAN. Only a B4 with a public address has a
+    /// `learner`.
+    pub(crate) fn new(
+        config: &Config,
+        known: &Provisioned,
+        underlay: &Underlay,
+        learner: Option<&Learner>,
+        has_miniupnpd: impl Fn() -> bool,
+    ) -> Option<Self> {
+        let wan = underlay.wan.as_ref()?;
+        let is_restricted =
+            |ports: &PortSet| !ports.is_whole_address() && ports.shape().last() != 0;
+        let has_lan = config.port_mapping && !underlay.lan.is_empty();
+        let knows_ports = learner.is_some_and(|learner| learner.sets().iter().all(Option::is_some));
+        let relays = underlay.lan.iter().filter(|_| has_lan && learner.is_none());
+        Some(Self {
+            relays: relays
+                .map(|(link, address, _)| (link.ifindex, *address))
+                .collect(),
+            has_upnp: has_lan && knows_ports && has_miniupnpd(),
+            wan: wan.ifindex,
+            ends: Ends {
+                local: known.ipv6.value,
+                remote: known.aftr.value,
+            },
+            adds_local: known.ipv6.source == Source::Option96 && !underlay.has(known.ipv6.value),
+            mtu: config
+                .mtu
+                .unwrap_or(wan.mtu.clamp(1280, 65_000) - HEADER_LEN as u32),
+            metric: config.metric,
+            is_router: config.mode != Mode::Host,
+            nat: learner.map(|learner| Nat {
+                address: learner.address,
+                echoes_follow: learner.last_told,
+                ports: learner
+                    .sets()
+                    .map(|set| set.map(|fact| fact.value).filter(is_restricted)),
+            }),
+            forwards: config.forwards.clone(),
+        })
+    }
+
     /// The tunnel's address, with its prefix length.
     pub(crate) fn address(&self) -> (Ipv4Addr, u8) {
         self.nat.map_or((B4_IPV4, 29), |nat| (nat.address, 32))
@@ -80,7 +129,7 @@ impl Plan {
         })
     }
 
-    /// Whether a connection may go on that has these ends in the LAN and in the tunnel.
+    /// Whether a connection may go on, given its source in the LAN and its source in the tunnel.
     pub(crate) fn permits(
         &self,
         protocol: u8,
@@ -94,5 +143,53 @@ impl Plan {
                 (its.number(), outer, inner) == (protocol, outside, inside)
             }),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{plan, LAN, PUBLIC};
+
+    const TCP: u8 = 6;
+
+    fn end(text: &str) -> SocketAddrV4 {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn regular_ds_lite_relays_requests_and_a_port_set_serves_them_itself() {
+        let (regular, stateless) = (plan("", None), plan("", Some("1024-2047")));
+        assert_eq!(
+            (regular.address(), regular.has_upnp),
+            ((B4_IPV4, 29), false)
+        );
+        assert_eq!(regular.relays, [(LAN, Ipv4Addr::new(10, 0, 0, 1))]);
+        assert_eq!(
+            (stateless.address(), stateless.has_upnp),
+            ((PUBLIC, 32), true)
+        );
+        assert_eq!(stateless.relays, []);
+        assert_eq!(plan("port-mapping = false", None).relays, []);
+    }
+
+    #[test]
+    fn the_mtu_leaves_room_for_the_outer_header() {
+        assert_eq!(plan("", None).mtu, 1460);
+        assert_eq!(plan("mtu = 1400", None).mtu, 1400);
+    }
+
+    #[test]
+    fn only_connections_and_forwards_inside_the_set_stay() {
+        let forwards =
+            r#"forward = ["tcp 192.0.2.1 1080 to 10.0.0.2:80", "tcp 192.0.2.1 80 to 10.0.0.2"]"#;
+        let (plan, host) = (plan(forwards, Some("1024-2047")), end("10.0.0.2:80"));
+        assert_eq!(
+            plan.forwards().collect::<Vec<_>>(),
+            [(Protocol::Tcp, end("192.0.2.1:1080"), host)]
+        );
+        assert!(plan.permits(TCP, host, end("192.0.2.1:2047")));
+        assert!(!plan.permits(TCP, host, end("192.0.2.1:2048")));
+        assert!(!plan.permits(TCP, host, end("192.0.2.2:2047")));
     }
 }

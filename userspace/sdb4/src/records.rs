@@ -14,7 +14,7 @@ use sdaftr_common::error::{Error, Result};
 
 const LOCK: &str = "lock";
 
-/// Each network namespace has its own folder, and can have one agent.
+/// The folder's path. Each network namespace has its own folder, and can have one agent.
 #[derive(Clone)]
 pub(crate) struct Records(PathBuf);
 
@@ -27,7 +27,8 @@ impl Records {
         ))
     }
 
-    /// Takes the lock, which lasts as long as the file is open. Only its owner can open it.
+    /// Takes the lock, which lasts as long as the returned file is open. Only the folder's owner
+    /// can open that file.
     pub(crate) fn claim(&self) -> Result<File> {
         let open = || {
             fs::create_dir_all(&self.0)?;

@@ -117,7 +117,7 @@ pub struct Status {
 }
 
 impl Status {
-    /// That of the agent in the thread's network namespace.
+    /// The status of the agent in the thread's network namespace.
     pub fn read() -> Result<Self> {
         let records = Records::find()?;
         let text = records

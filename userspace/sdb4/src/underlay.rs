@@ -19,9 +19,9 @@ use sdaftr_common::netlink::route::{Link, Rtnetlink};
 const SITE_LEN: u8 = 48;
 
 pub(crate) struct Underlay {
-    /// `None` while it is missing or down.
+    /// The WAN, or `None` while it is missing or down.
     pub(crate) wan: Option<Link>,
-    addresses: Vec<Address>,
+    pub(crate) addresses: Vec<Address>,
     /// The LAN's interfaces, each with an address and its prefix length.
     pub(crate) lan: Vec<(Link, Ipv4Addr, u8)>,
 }
@@ -55,7 +55,7 @@ impl Underlay {
         })
     }
 
-    /// The IPv6 addresses that can be a source, but not the one that we have added.
+    /// The IPv6 addresses that can be a source, without the one that the agent has added.
     fn usable(&self) -> impl Iterator<Item = (Ipv6Addr, &Address)> {
         self.addresses
             .iter()
@@ -84,7 +84,8 @@ impl Underlay {
         )
     }
 
-    /// The best address for our end. Among equals the `present` one stays, since AFTRs limit changes.
+    /// The best address for the tunnel's local end. Among equals the `present` one stays, since
+    /// AFTRs limit changes.
     pub(crate) fn tunnel_source(
         &self,
         within: Option<Prefix>,
@@ -160,4 +161,25 @@ pub(crate) fn duid(config: &Config, wan: &Link) -> Vec<u8> {
         .duid
         .clone()
         .unwrap_or_else(|| [vec![0, 3, 0, 1], hardware_address(wan)].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{on_wan, underlay, AFTR, B4};
+
+    #[test]
+    fn the_tunnel_keeps_its_address_until_another_is_better() {
+        let (mut underlay, other) = (underlay(), Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 1));
+        underlay.addresses.push(on_wan(other));
+        assert_eq!(underlay.tunnel_source(None, AFTR, Some(other)), Some(other));
+        assert_eq!(
+            underlay.tunnel_source(Some(Prefix::new(B4, 56)), AFTR, Some(other)),
+            Some(B4)
+        );
+        underlay.addresses[2].is_deprecated = true;
+        assert_eq!(underlay.tunnel_source(None, AFTR, Some(other)), Some(B4));
+        underlay.addresses[1].is_tentative = true;
+        assert_eq!(underlay.tunnel_source(None, AFTR, Some(B4)), Some(other));
+    }
 }

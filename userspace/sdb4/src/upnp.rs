@@ -15,7 +15,7 @@ use crate::underlay::Underlay;
 
 pub(crate) const PROGRAM: &str = "miniupnpd";
 
-/// The chains that it fills. It wants a table of the family `inet`.
+/// The chains that miniupnpd fills, in a table of the family `inet`, as it demands.
 pub(crate) fn table(tunnel: u32) -> String {
     format!(
         "table inet {TABLE} {{
@@ -33,9 +33,10 @@ pub(crate) fn is_installed() -> bool {
     std::env::split_paths(&path).any(|folder| folder.join(PROGRAM).is_file())
 }
 
-/// Its configuration, unless it would read more than a name in that of an interface.
+/// miniupnpd's configuration, or `None` if it would take an interface's name for syntax.
 ///
-/// It starts anew with each `generation` of the rules, and then puts back the `leases` that are still allowed.
+/// miniupnpd restarts with each `generation` of the rules, and then puts back the `leases` that are
+/// still allowed.
 pub(crate) fn configuration(
     config: &Config,
     underlay: &Underlay,
@@ -75,7 +76,8 @@ pub(crate) fn configuration(
     Some(text + "deny 0-65535 0.0.0.0/0 0-65535\n")
 }
 
-/// Its permissions know no protocols, so a port must be in both sets. System ports stay closed.
+/// The ports that miniupnpd may give out. Its permissions know no protocols, so a port must be in
+/// both sets. System ports stay closed.
 fn common_runs(nat: &Nat) -> Vec<Run> {
     let mut runs: Vec<Run> = Vec::new();
     for port in (1024..=u16::MAX).filter(|&port| {

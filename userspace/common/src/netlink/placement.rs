@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The addresses and routes that a configuration gives a device, which carry our protocol number.
+//! The addresses and routes that sdaftr's programs add. These carry the project's protocol number,
+//! which marks them as "ours".
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
@@ -16,7 +17,8 @@ use crate::error::{Error, Result};
 use crate::netlink::socket::until_whole;
 use crate::prefix::Prefix;
 
-/// Unassigned in the kernel's `rtnetlink.h`.
+/// The project's protocol number for routes and addresses. The kernel's `rtnetlink.h` leaves it
+/// unassigned.
 pub(super) const PROTOCOL: u8 = 157;
 
 /// neli has no name for `IFA_PROTO`.
@@ -136,7 +138,8 @@ impl Rtnetlink {
             })
     }
 
-    /// The kernel routes a new address of an interface that is up a moment after it has acknowledged it.
+    /// Waits until a new address is routed as local, which the kernel does a moment after it has
+    /// acknowledged the address.
     pub fn wait_until_local(&mut self, ifindex: u32, address: Ipv6Addr) -> Result<()> {
         let link = self.link_at(ifindex)?;
         let Some(link) = link.filter(|link| link.up && !address.is_unicast_link_local()) else {
@@ -185,7 +188,8 @@ impl Rtnetlink {
         Ok(found)
     }
 
-    /// A new IPv4 route goes before any other for its prefix, so it takes over without a break.
+    /// Adds or removes a route. A new IPv4 route goes before any other for its prefix, so it takes
+    /// over without a break.
     pub fn set_route(&mut self, ifindex: u32, route: Route, is_present: bool) -> Result<()> {
         let address = route.prefix.address();
         let attrs = [
@@ -202,7 +206,8 @@ impl Rtnetlink {
         self.change_route(request, is_present.then_some(NlmF::empty()))
     }
 
-    /// Adds a route with these flags, or without any removes it. Either may be done already.
+    /// Adds a route with these flags, or without any removes it. It is no error if that is done
+    /// already.
     pub(super) fn change_route(
         &mut self,
         request: RtmsgBuilder,

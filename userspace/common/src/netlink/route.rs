@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What rtnetlink does for us: making, finding and deleting links, and looking up routes.
+//! Making, finding and deleting links, and looking up routes.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -33,7 +33,7 @@ pub struct Link {
     pub mtu: u32,
     pub group: u32,
     pub hardware: Vec<u8>,
-    /// As in `ip link add type KIND`. Hardware has none.
+    /// The KIND of `ip link add type KIND`. It is empty for hardware.
     pub kind: String,
     /// The VRF, bond, bridge or team that the interface is enslaved to.
     pub master: Option<u32>,
@@ -145,7 +145,7 @@ impl Rtnetlink {
                 Ok(())
             });
         match result {
-            // This is how the kernel says that there is no route, or one that rejects.
+            // The kernel refuses the request if there is no route, or one that rejects.
             Ok(()) | Err(Error::Refused { .. }) => Ok((destination, table)),
             Err(error) => Err(error),
         }

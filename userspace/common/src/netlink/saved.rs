@@ -17,16 +17,17 @@ use super::route::{attribute, route_message, Rtnetlink};
 use crate::error::{Error, Result};
 use crate::netlink::socket::until_whole;
 
-/// Places in `struct rtmsg`.
+/// Offsets in `struct rtmsg`.
 const ROUTE_PROTOCOL: usize = 5;
 const ROUTE_FLAGS: std::ops::Range<usize> = 8..12;
 
-/// The one flag that a request may carry. The others report the state of the next hop.
+/// The one flag of a next hop that a request may carry. The others report the next hop's state.
 const RTNH_F_ONLINK: u8 = 4;
 
 const RTA_NH_ID: u16 = 30;
 
-/// The kernel's own messages, which it takes again as requests.
+/// An interface's addresses and routes, as the kernel's own messages, which it takes again as
+/// requests.
 pub(super) struct Saved {
     ifindex: u32,
     addresses: Vec<Vec<u8>>,
@@ -34,8 +35,9 @@ pub(super) struct Saved {
 }
 
 impl Rtnetlink {
-    /// Leaves out IPv4 addresses, which are never flushed, and the routes that the kernel makes
-    /// for addresses. Routes by next-hop objects or several next hops are left to their daemon.
+    /// Saves what a change of the interface's master would flush. That leaves out IPv4 addresses,
+    /// and the routes that the kernel makes for addresses. Routes by next-hop objects or several
+    /// next hops are left to their daemon.
     pub(super) fn save(&mut self, ifindex: u32) -> Result<Saved> {
         let addresses = until_whole(|| {
             let request = address_message(RtAddrFamily::Inet6, ifindex, 0).build();
@@ -69,7 +71,7 @@ impl Rtnetlink {
         })
     }
 
-    /// Adds whatever is not there.
+    /// Adds the saved addresses and routes that are missing.
     pub(super) fn restore(&mut self, saved: &Saved) -> Result<()> {
         for address in &saved.addresses {
             self.add_again(Rtm::Newaddr, address)?;

@@ -26,7 +26,7 @@ impl Socket {
         let handle = NlSocketHandle::connect(family, None, Groups::empty());
         let handle = handle.map_err(Error::netlink)?;
         handle.enable_ext_ack(true).map_err(Error::netlink)?;
-        // Without this, the kernel ignores the filters of a dump.
+        // Without strict checking, the kernel ignores the filters of a dump.
         handle
             .enable_strict_checking(true)
             .map_err(Error::netlink)?;
@@ -47,6 +47,11 @@ impl Socket {
         mut on_reply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
+        log::debug!(
+            "netlink: request {} of type {kind}, {} bytes",
+            self.sequence,
+            payload.unpadded_size()
+        );
         let request = NlmsghdrBuilder::default()
             .nl_type(kind)
             .nl_flags(flags | NlmF::REQUEST | NlmF::ACK)

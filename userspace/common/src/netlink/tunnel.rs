@@ -16,14 +16,15 @@ use crate::error::{Error, Result};
 /// The link group that marks a tunnel as ours. Unlike an alias, it is set with the device's creation.
 pub const TUNNEL_GROUP: u32 = 157;
 
-/// neli has no names for these of `if_tunnel.h`.
+/// Attributes of `if_tunnel.h`, for which neli has no names.
 const LOCAL: u16 = 2;
 const REMOTE: u16 = 3;
 const HOP_LIMIT: u16 = 4;
 const FLAGS: u16 = 8;
 const PROTO: u16 = 9;
 
-/// No option for an encapsulation limit, which many AFTRs refuse, and the inner traffic class.
+/// The tunnel sends no encapsulation limit, which many AFTRs refuse, and copies the inner traffic
+/// class.
 const TUNNEL_FLAGS: u32 = 0x1 | 0x2;
 const IPIP: u8 = 4;
 

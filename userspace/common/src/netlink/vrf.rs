@@ -8,7 +8,7 @@ use neli::consts::rtnl::{Ifla, Rtm};
 use super::route::{attribute, link_message, Link, Rtnetlink};
 use crate::error::Result;
 
-/// A VRF other than the default one, for which `None` stands.
+/// A VRF. The default VRF is written as `None`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Vrf {
     pub name: String,

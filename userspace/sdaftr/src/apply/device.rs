@@ -14,7 +14,7 @@ use crate::client::health::is_off;
 use crate::client::{check_not_cut_off, Client};
 use crate::config::DeviceConfig;
 use crate::model::ranges::Ranges;
-use crate::model::{Binding, Options, Prefix, PrefixList, Reservation};
+use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
 use crate::table::Difference;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
@@ -172,14 +172,14 @@ fn set_options(
 
 /// The places of the rows from RADIUS whose ports the table gives to others. One node's stale row
 /// must not keep it from starting.
-fn displaced_by(rows: &[Binding], dynamic: &[Binding]) -> BTreeSet<(u32, u16)> {
+fn displaced_by(rows: &[Row], dynamic: &[Row]) -> BTreeSet<(u32, u16)> {
     let by_address = dynamic.chunk_by(|a, b| a.ipv4() == b.ipv4());
     let by_address: HashMap<_, _> = by_address.map(|rows| (rows[0].ipv4(), rows)).collect();
     let conflicts = rows.iter().flat_map(|row| {
         let neighbours = by_address.get(&row.ipv4()).copied().unwrap_or_default();
         neighbours.iter().filter(|other| row.conflicts_with(other))
     });
-    conflicts.map(Binding::place).collect()
+    conflicts.map(Row::place).collect()
 }
 
 /// The switches that must be on before the table is loaded.
@@ -217,7 +217,7 @@ fn new_addresses(client: &mut Client, present: &Present, service: &Service) -> R
 
 fn load(
     config: &DeviceConfig,
-    old: Vec<Binding>,
+    old: Vec<Row>,
     reservations: Vec<Reservation>,
     force: bool,
 ) -> Result<Option<Step<'_>>> {
@@ -242,7 +242,7 @@ fn load(
 
 fn service(
     config: &DeviceConfig,
-    rows: &[Binding],
+    rows: &[Row],
     in_use: &Ranges,
     present: &Present,
     placement: &Placement,
@@ -269,7 +269,7 @@ fn service(
     };
     let aftrs: BTreeSet<_> = rows
         .iter()
-        .filter_map(Binding::aftr)
+        .filter_map(Row::aftr)
         .chain(config.options.local())
         .collect();
     let hosts = aftrs.iter().map(|&aftr| Prefix::new(aftr.into(), 128));

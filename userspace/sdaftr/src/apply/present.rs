@@ -5,7 +5,7 @@
 use std::net::Ipv6Addr;
 
 use crate::client::Client;
-use crate::model::{Binding, Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation};
+use crate::model::{Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 use sdaftr_common::netlink::vrf::Vrf;
@@ -16,8 +16,8 @@ pub(super) struct Present {
     pub(super) device: Option<Device>,
     pub(super) vrf: Option<Vrf>,
     /// Those from files and commands.
-    pub(super) rows: Vec<Binding>,
-    pub(super) dynamic_rows: Vec<Binding>,
+    pub(super) rows: Vec<Row>,
+    pub(super) dynamic_rows: Vec<Row>,
     pub(super) dynamic_ipv6: Vec<Prefix>,
     pub(super) dynamic_ipv4: Vec<Prefix>,
     pub(super) pool: Vec<ListedPrefix>,

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::DeviceConfig;
-use crate::model::{Binding, Mode, OptionValue, Reservation};
+use crate::model::{Mode, OptionValue, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
 
 use super::present::Present;
@@ -35,7 +35,7 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
     staying.retain(|old| old_rows.holding(old) == new_rows.holding(old));
 
     let inside = |port: &Reservation| {
-        let subscriber = new_rows.holding(port).map(Binding::subscriber);
+        let subscriber = new_rows.holding(port).map(Row::subscriber);
         (
             subscriber,
             port.0.protocol,
@@ -49,7 +49,7 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
     for port in &config.reservations {
         let row = new_rows
             .holding(port)
-            .filter(|row| row.row.subscriber().contains(port.0.b4));
+            .filter(|row| row.fields.subscriber().contains(port.0.b4));
         let cause = match (row, outsides.insert(key(port), port)) {
             (None, _) => "no row of that subscriber has the port".into(),
             (Some(row), _) if !row.mode().map_or(is_compat, |mode| mode == Mode::Compat) => {
@@ -76,17 +76,17 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
 }
 
 /// A table's rows by address, if there are reservations to look up.
-struct ByAddress<'a>(Vec<&'a Binding>);
+struct ByAddress<'a>(Vec<&'a Row>);
 
 impl<'a> ByAddress<'a> {
-    fn new(config: &DeviceConfig, rows: &'a [Binding]) -> Self {
+    fn new(config: &DeviceConfig, rows: &'a [Row]) -> Self {
         Self(match config.reservations.is_empty() {
             true => Vec::new(),
             false => crate::table::by_place(rows),
         })
     }
 
-    fn holding(&self, Reservation(port): &Reservation) -> Option<&'a Binding> {
+    fn holding(&self, Reservation(port): &Reservation) -> Option<&'a Row> {
         let (ipv4, port) = (*port.outside.ip(), port.outside.port());
         let later = self.0[self.0.partition_point(|row| row.ipv4() < ipv4)..]
             .iter()

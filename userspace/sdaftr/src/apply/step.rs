@@ -9,7 +9,7 @@ use std::net::Ipv6Addr;
 use crate::client::underlay::Holder;
 use crate::client::Client;
 use crate::model::options::NONE;
-use crate::model::{Binding, MappingFilter, Options, Prefix, PrefixList, Reservation};
+use crate::model::{MappingFilter, Options, Prefix, PrefixList, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 use sdaftr_common::netlink::vrf::Vrf;
@@ -26,7 +26,7 @@ pub(super) enum Item {
     Route(Route),
     Member(PrefixList, Prefix),
     Reservation(Reservation),
-    DynamicRows(Vec<Binding>),
+    DynamicRows(Vec<Row>),
 }
 
 pub(super) enum Step<'a> {
@@ -47,10 +47,10 @@ pub(super) enum Step<'a> {
         new: Option<Vrf>,
     },
     Load {
-        old: Vec<Binding>,
+        old: Vec<Row>,
         /// Those of rows that change end with them.
         reservations: Vec<Reservation>,
-        new: &'a [Binding],
+        new: &'a [Row],
         added: usize,
         removed: usize,
     },

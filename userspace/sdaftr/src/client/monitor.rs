@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::listener::{Heard, Listener};
 use super::Client;
-use crate::model::{Binding, Block, Prefix};
+use crate::model::{Block, Prefix, Row};
 use sdaftr_common::error::{Error, Result};
 
 /// A new B4 address inside a subscriber's prefix.
@@ -44,9 +44,9 @@ pub enum Change {
     /// A new address came too soon after the last change.
     B4Refused(Move),
     /// An edit added a row.
-    RowAdded(Binding),
+    RowAdded(Row),
     /// An edit removed a row.
-    RowRemoved(Binding),
+    RowRemoved(Row),
     /// There was a load or a large edit, or a device with rows came into the namespace.
     TableChanged,
     /// A device was deleted, or left the namespace.
@@ -150,8 +150,8 @@ fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
     };
     let change = match nat::read_notice(command, attrs)? {
         None => match command {
-            Command::RowAddedNtf => Change::RowAdded(Binding::read(attrs.require(Attr::Row)?)?),
-            Command::RowRemovedNtf => Change::RowRemoved(Binding::read(attrs.require(Attr::Row)?)?),
+            Command::RowAddedNtf => Change::RowAdded(Row::read(attrs.require(Attr::Row)?)?),
+            Command::RowRemovedNtf => Change::RowRemoved(Row::read(attrs.require(Attr::Row)?)?),
             Command::TableChangedNtf => Change::TableChanged,
             Command::DeviceLeftNtf => Change::DeviceLeft,
             _ => return Ok(None),

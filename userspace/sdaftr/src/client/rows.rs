@@ -9,7 +9,7 @@ use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
 use super::Client;
-use crate::model::{Binding, Device, RowStatus, Selector};
+use crate::model::{Device, Row, RowStatus, Selector};
 use crate::table::looks_cut_off;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::socket::until_whole;
@@ -24,46 +24,46 @@ impl Client {
     pub fn load(
         &mut self,
         device: &Device,
-        bindings: &[Binding],
+        rows: &[Row],
         force: bool,
         progress: impl FnMut(usize),
     ) -> Result<()> {
         if !force {
             check_not_cut_off(
                 device.rows.saturating_sub(device.dynamic_rows) as usize,
-                bindings.len(),
+                rows.len(),
             )?;
         }
-        self.send_rows(device, bindings, LoadAction::Replace, progress)
+        self.send_rows(device, rows, LoadAction::Replace, progress)
     }
 
     /// Adds any number of rows, all or none.
-    pub fn add_bindings(&mut self, device: &Device, bindings: &[Binding]) -> Result<()> {
-        self.send_rows(device, bindings, LoadAction::Add, |_| {})
+    pub fn add_bindings(&mut self, device: &Device, rows: &[Row]) -> Result<()> {
+        self.send_rows(device, rows, LoadAction::Add, |_| {})
     }
 
     /// Removes the rows that have the subscribers, addresses and ports of these, all or none.
-    pub fn delete_bindings(&mut self, device: &Device, bindings: &[Binding]) -> Result<()> {
-        self.send_rows(device, bindings, LoadAction::Delete, |_| {})
+    pub fn delete_bindings(&mut self, device: &Device, rows: &[Row]) -> Result<()> {
+        self.send_rows(device, rows, LoadAction::Delete, |_| {})
     }
 
     fn send_rows(
         &mut self,
         device: &Device,
-        bindings: &[Binding],
+        rows: &[Row],
         action: LoadAction,
         mut progress: impl FnMut(usize),
     ) -> Result<()> {
-        let count = u32::try_from(bindings.len()).unwrap_or(u32::MAX);
+        let count = u32::try_from(rows.len()).unwrap_or(u32::MAX);
         self.command(Command::LoadBegin, device, |writer| {
             writer.put(Attr::RowCount, count)
         })?;
         let mut sent = 0;
-        while sent < bindings.len() {
+        while sent < rows.len() {
             self.command(Command::LoadAppend, device, |writer| {
-                let unsent = bindings[sent..].iter();
+                let unsent = rows[sent..].iter();
                 sent += unsent
-                    .take_while(|binding| write_binding(writer, binding).is_ok())
+                    .take_while(|row| write_binding(writer, row).is_ok())
                     .count();
                 Ok(())
             })?;
@@ -75,10 +75,8 @@ impl Client {
     }
 
     /// Adds one row.
-    pub fn add_row(&mut self, device: &Device, binding: &Binding) -> Result<()> {
-        self.command(Command::RowAdd, device, |writer| {
-            write_binding(writer, binding)
-        })
+    pub fn add_row(&mut self, device: &Device, row: &Row) -> Result<()> {
+        self.command(Command::RowAdd, device, |writer| write_binding(writer, row))
     }
 
     /// Removes the selected rows, of which there must be one at least.
@@ -89,10 +87,10 @@ impl Client {
     }
 
     /// One version of the whole table, by IPv4 address and port.
-    pub fn table(&mut self, device: &Device) -> Result<Vec<Binding>> {
-        let mut bindings = self.dump_rows(device, |_| Ok(()), Binding::read)?;
-        bindings.sort_unstable_by_key(Binding::place);
-        Ok(bindings)
+    pub fn table(&mut self, device: &Device) -> Result<Vec<Row>> {
+        let mut rows = self.dump_rows(device, |_| Ok(()), Row::read)?;
+        rows.sort_unstable_by_key(Row::place);
+        Ok(rows)
     }
 
     /// The rows of one subscriber or of all, with their counters and state, by subscriber.
@@ -100,15 +98,15 @@ impl Client {
         &mut self,
         device: &Device,
         only: Option<&Selector>,
-    ) -> Result<Vec<(Binding, RowStatus)>> {
+    ) -> Result<Vec<(Row, RowStatus)>> {
         let select = |writer: &mut Writer<'_>| {
             writer.put_some(Attr::Ipv6, only.map(|selector| selector.0.b4))?;
             writer.put(Attr::WithCounters, ())
         };
         let mut rows = self.dump_rows(device, select, |attrs| {
-            Ok((Binding::read(attrs)?, RowStatus::read(attrs)?))
+            Ok((Row::read(attrs)?, RowStatus::read(attrs)?))
         })?;
-        rows.retain(|(binding, _)| only.is_none_or(|selector| selector.0.picks(&binding.row)));
+        rows.retain(|(row, _)| only.is_none_or(|selector| selector.0.picks(&row.fields)));
         Ok(rows)
     }
 
@@ -118,11 +116,11 @@ impl Client {
     pub fn visit_rows(
         &mut self,
         device: &Device,
-        mut visit: impl FnMut(Binding, RowStatus),
+        mut visit: impl FnMut(Row, RowStatus),
     ) -> Result<()> {
         let select = |writer: &mut Writer<'_>| writer.put(Attr::WithCounters, ());
         let read = |attrs: Attrs<'_>| {
-            visit(Binding::read(attrs)?, RowStatus::read(attrs)?);
+            visit(Row::read(attrs)?, RowStatus::read(attrs)?);
             Ok::<_, row::Error>(())
         };
         self.collect(
@@ -136,7 +134,7 @@ impl Client {
     }
 
     /// The row that holds this port of this address.
-    pub fn owner(&mut self, device: &Device, ipv4: Ipv4Addr, port: u16) -> Result<Option<Binding>> {
+    pub fn owner(&mut self, device: &Device, ipv4: Ipv4Addr, port: u16) -> Result<Option<Row>> {
         let select = |writer: &mut Writer<'_>| {
             writer.put(Attr::Ipv4, ipv4)?;
             writer.put(Attr::Port, port)
@@ -146,7 +144,7 @@ impl Client {
             device,
             select,
             Attr::Row,
-            Binding::read,
+            Row::read,
         ) {
             Err(error) if error.is_not_found() => Ok(None),
             found => Ok(found?.pop()),
@@ -171,9 +169,9 @@ impl Client {
     }
 }
 
-fn write_binding(writer: &mut Writer<'_>, binding: &Binding) -> Result<(), Full> {
+fn write_binding(writer: &mut Writer<'_>, row: &Row) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
-        row::write(writer, &binding.row, binding.label.as_bytes())
+        row::write(writer, &row.fields, row.label.as_bytes())
     })
 }
 

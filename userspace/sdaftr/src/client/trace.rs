@@ -13,7 +13,7 @@ use sdaftr_engine::verdict::trace::{Description, Fate, Reply};
 
 use super::Client;
 use crate::model::counters::describe_reason;
-use crate::model::{Binding, Device, Prefix};
+use crate::model::{Device, Prefix, Row};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::Destination;
 use sdaftr_common::values::{parse_end, parse_ipv6};
@@ -56,7 +56,7 @@ pub struct Trace {
     /// Whose packet it is.
     pub subscriber: Option<Prefix>,
     /// The row that decides. A subscriber of the pool has none.
-    pub row: Option<Binding>,
+    pub row: Option<Row>,
     /// The destination of the tunnel that it is sent into.
     pub b4: Option<Ipv6Addr>,
     /// The source of that tunnel.
@@ -220,7 +220,7 @@ impl Trace {
             reason,
             meaning,
             subscriber: outcome.get(OutcomeAttr::Subscriber)?.map(Prefix::of_ipv6),
-            row: attrs.get(Attr::Row)?.map(Binding::read).transpose()?,
+            row: attrs.get(Attr::Row)?.map(Row::read).transpose()?,
             b4: outcome.get(OutcomeAttr::B4)?,
             aftr: outcome.get(OutcomeAttr::Aftr)?,
             translated_ipv4: outcome.get(OutcomeAttr::Ipv4)?,

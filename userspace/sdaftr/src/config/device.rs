@@ -10,7 +10,7 @@ use sdaftr_engine::settings::interfaces::Name;
 use super::services::{self, ServiceConfig};
 use crate::model::options::{parse_name, NONE};
 use crate::model::ranges::Ranges;
-use crate::model::{Binding, Options, Prefix, PrefixList, Reservation};
+use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
 use crate::table::Table;
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
@@ -46,7 +46,7 @@ pub(crate) struct DeviceConfig {
     /// All of them.
     pub(crate) options: Options,
     /// Without these, the table is left to commands.
-    pub(crate) rows: Option<Vec<Binding>>,
+    pub(crate) rows: Option<Vec<Row>>,
     /// Without these, they follow from the table and the pool.
     pub(crate) routes: Option<Vec<Prefix>>,
     pub(crate) announce_table: Option<u32>,
@@ -109,7 +109,7 @@ impl DeviceConfig {
                 (table.warnings().count() > 0)
                     .then(|| table.warnings().report(table.name(), "warning")),
             );
-            config.rows = Some(table.into_bindings()?);
+            config.rows = Some(table.into_rows()?);
         }
         let pooled = Ranges::of_prefixes(&config.pool);
         if let Some(address) = config

@@ -15,7 +15,7 @@ use super::report::Reporter;
 use super::transport;
 use super::worker::Kernel;
 use crate::config::DhcpConfig;
-use crate::model::Binding;
+use crate::model::Row;
 use sdaftr_common::error::Result;
 
 const SERVICE: &str = "dhcp";
@@ -110,8 +110,8 @@ impl DhcpServer {
     }
 
     /// `rows` are the sender's, on its lowest address.
-    fn reply(&self, request: &Message, rows: &[Binding]) -> Option<Message> {
-        let (address, ports) = (rows.first().map(Binding::ipv4), self.ports(request, rows));
+    fn reply(&self, request: &Message, rows: &[Row]) -> Option<Message> {
+        let (address, ports) = (rows.first().map(Row::ipv4), self.ports(request, rows));
         let claimed = request.requested_address.unwrap_or(request.client_address);
         let kind = match request.kind {
             _ if request.server.is_some_and(|server| server != AFTR_IPV4) => return None,
@@ -141,10 +141,10 @@ impl DhcpServer {
     }
 
     /// The set to send. It must hold the run that "port restricted" names, or the B4 would start over.
-    fn ports(&self, request: &Message, rows: &[Binding]) -> Option<PortSet> {
-        let shapes = || rows.iter().map(|binding| binding.row.ports.shape());
+    fn ports(&self, request: &Message, rows: &[Row]) -> Option<PortSet> {
+        let shapes = || rows.iter().map(|row| row.fields.ports.shape());
         let told = widest_run(shapes(), |port| shapes().find(|shape| shape.contains(port)))?;
-        let mut sets = rows.iter().map(|binding| binding.row.ports);
+        let mut sets = rows.iter().map(|row| row.fields.ports);
         let ports = sets.find(|ports| ports.shape().runs().any(|run| run == told))?;
         let option = match ports.form() {
             Form::Psid { length: 1.., .. } => dhcp4::PSID_OPTION,

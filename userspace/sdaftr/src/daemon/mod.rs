@@ -11,7 +11,7 @@ mod transport;
 mod worker;
 
 use crate::config::{Config, ServiceConfig};
-use report::Reporter;
+use report::{Reporter, Sink};
 use sdaftr_common::error::Result;
 use worker::Worker;
 
@@ -21,17 +21,23 @@ pub use report::{ServiceCount, ServiceCounters};
 pub struct Services {
     workers: Vec<Worker>,
     counters: ServiceCounters,
-    log: fn(&str),
+    log: Sink,
 }
 
 impl Services {
-    /// None yet. They will count in `counters`, and give their messages to `log`.
+    /// No services yet. They will count in `counters`, and give their messages to `log`.
     pub fn new(counters: ServiceCounters, log: fn(&str)) -> Self {
-        let workers = Vec::new();
+        let mut services = Self::with_log_crate(counters);
+        services.log = Sink(Some(log));
+        services
+    }
+
+    /// No services yet. They will count in `counters`, and log through the `log` crate, with levels.
+    pub fn with_log_crate(counters: ServiceCounters) -> Self {
         Self {
-            workers,
+            workers: Vec::new(),
             counters,
-            log,
+            log: Sink(None),
         }
     }
 
@@ -59,7 +65,10 @@ impl Services {
             })
             .inspect_err(|_| {
                 if let Err(error) = self.run_only(old) {
-                    (self.log)(&format!("the old services cannot come back: {error}"));
+                    self.log.write(
+                        log::Level::Error,
+                        &format!("the old services cannot come back: {error}"),
+                    );
                 }
             })
     }

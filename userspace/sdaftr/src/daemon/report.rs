@@ -7,6 +7,8 @@ use std::fmt::Display;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use log::Level;
+
 /// A fault that outsiders can repeat is logged once in this time.
 const QUIET: Duration = Duration::from_secs(60);
 
@@ -53,16 +55,29 @@ impl ServiceCounters {
     }
 }
 
-/// Reports for one device.
+/// Where messages go: to the function that was given to `Services::new`, or else to the `log` crate.
+#[derive(Clone, Copy)]
+pub(super) struct Sink(pub(super) Option<fn(&str)>);
+
+impl Sink {
+    pub(super) fn write(self, level: Level, message: &str) {
+        match self.0 {
+            Some(function) => function(message),
+            None => log::log!(level, "{message}"),
+        }
+    }
+}
+
+/// Counts and logs for one device.
 pub(super) struct Reporter {
     device: Arc<str>,
     counters: ServiceCounters,
-    log: fn(&str),
+    log: Sink,
     last_logged: HashMap<Event, Instant>,
 }
 
 impl Reporter {
-    pub(super) fn new(device: &str, counters: ServiceCounters, log: fn(&str)) -> Self {
+    pub(super) fn new(device: &str, counters: ServiceCounters, log: Sink) -> Self {
         let (device, last_logged) = (device.into(), HashMap::new());
         Self {
             device,
@@ -80,6 +95,7 @@ impl Reporter {
     }
 
     pub(super) fn count(&self, event: Event) {
+        log::debug!("{}: {}: {}", self.device, event.0, event.1);
         self.add(event, 1);
     }
 
@@ -91,12 +107,15 @@ impl Reporter {
             .or_default() += amount;
     }
 
-    pub(super) fn log(&self, event: Event, message: impl Display) {
-        self.count(event);
-        (self.log)(&format!("{}: {}: {message}", self.device, event.0));
+    /// Counts an event, and logs it.
+    pub(super) fn log(&self, level: Level, event: Event, message: impl Display) {
+        self.add(event, 1);
+        self.log
+            .write(level, &format!("{}: {}: {message}", self.device, event.0));
     }
 
-    pub(super) fn log_rarely(&mut self, event: Event, message: impl Display) {
+    /// Counts an event that outsiders can repeat, and logs it only once a minute.
+    pub(super) fn log_rarely(&mut self, level: Level, event: Event, message: impl Display) {
         if self
             .last_logged
             .get(&event)
@@ -105,6 +124,6 @@ impl Reporter {
             return self.count(event);
         }
         self.last_logged.insert(event, Instant::now());
-        self.log(event, message);
+        self.log(level, event, message);
     }
 }

@@ -2,7 +2,7 @@
 
 //! Keeps the requests and replies of DHCP and PCP within the device's underlay.
 //!
-//! Binding a socket is not enough. With `udp_l3mdev_accept`, a socket of the default VRF hears every
+//! Row a socket is not enough. With `udp_l3mdev_accept`, a socket of the default VRF hears every
 //! VRF. And where a VRF's table has no route, Linux sends by the main table's.
 
 use std::collections::HashMap;

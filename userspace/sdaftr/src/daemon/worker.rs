@@ -2,6 +2,7 @@
 
 //! The thread that runs the services of one device.
 
+use log::Level;
 use std::io::{ErrorKind, Read};
 use std::net::{Ipv6Addr, Shutdown};
 use std::os::fd::AsFd;
@@ -22,7 +23,7 @@ use super::transport::Transport;
 use crate::client::listener::{Heard, Listener};
 use crate::client::Client;
 use crate::config::ServiceConfig;
-use crate::model::{Binding, Device, Selector};
+use crate::model::{Device, Row, Selector};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::sockets;
 
@@ -58,14 +59,13 @@ impl Kernel {
     }
 
     /// A B4's rows on its lowest address, and whether it is blocked.
-    pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Binding>, bool)> {
+    pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Row>, bool)> {
         let rows = self.client.rows(&self.device, Some(&Selector::of(b4)))?;
-        let lowest = rows.iter().map(|(binding, _)| binding.ipv4()).min();
+        let lowest = rows.iter().map(|(row, _)| row.ipv4()).min();
         let is_blocked = rows.iter().any(|(_, status)| status.blocked);
-        let rows = rows.into_iter().map(|(binding, _)| binding);
+        let rows = rows.into_iter().map(|(row, _)| row);
         Ok((
-            rows.filter(|binding| Some(binding.ipv4()) == lowest)
-                .collect(),
+            rows.filter(|row| Some(row.ipv4()) == lowest).collect(),
             is_blocked,
         ))
     }
@@ -160,7 +160,9 @@ impl Work {
             {
                 // The health check reports these.
                 Ok(()) | Err(Error::NoSuchDevice(_) | Error::ModuleNotLoaded) => {}
-                Err(error) => self.reporter.log_rarely(("services", "failed"), error),
+                Err(error) => self
+                    .reporter
+                    .log_rarely(Level::Error, ("services", "failed"), error),
             }
             sockets::wait([stopped.as_fd()].into_iter(), TICK);
         }

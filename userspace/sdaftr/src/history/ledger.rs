@@ -5,11 +5,11 @@
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 
-use rusqlite::{params, Connection, OptionalExtension, Row};
+use rusqlite::{params, Connection, OptionalExtension};
 use sdaftr_engine::prefix::HOST_LEN;
 
 use super::Micros;
-use crate::model::{Binding, Block, Prefix};
+use crate::model::{Block, Prefix, Row};
 use sdaftr_common::error::Result;
 
 /// The history of one device, at one moment of a run.
@@ -40,8 +40,8 @@ pub(super) fn movable(subscriber: Prefix) -> Option<String> {
     (subscriber.length() != HOST_LEN).then(|| subscriber.to_string())
 }
 
-impl From<&Binding> for Record {
-    fn from(row: &Binding) -> Self {
+impl From<&Row> for Record {
+    fn from(row: &Row) -> Self {
         Self {
             is_block: false,
             place: row.place(),
@@ -75,7 +75,7 @@ impl From<&Block> for Record {
 }
 
 impl Record {
-    fn read(row: &Row<'_>) -> rusqlite::Result<(i64, Self)> {
+    fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<(i64, Self)> {
         let record = Self {
             is_block: row.get(1)?,
             place: (row.get(2)?, row.get(3)?),

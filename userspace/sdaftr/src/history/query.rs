@@ -10,7 +10,7 @@ use rusqlite::{params, Connection, OptionalExtension};
 
 use super::ledger::movable;
 use super::{file, micros, time_of, Cause, Micros};
-use crate::model::{Binding, Block};
+use crate::model::{Block, Row};
 use sdaftr_common::error::{Error, Result};
 
 /// A recorder that has written this lately is running, and worth waiting for this long.
@@ -38,7 +38,7 @@ pub enum Holding {
     Row {
         /// Its columns.
         #[serde(flatten)]
-        binding: Binding,
+        binding: Row,
         /// The B4's address, if it had one.
         b4: Option<Ipv6Addr>,
     },
@@ -171,7 +171,7 @@ fn tenures(
             String,
             String,
         ) = row.try_into()?;
-        let binding = Binding::parse(&[&ipv6, &ipv4.to_string(), &ports, &mode, &aftr, &label])?;
+        let binding = Row::parse(&[&ipv6, &ipv4.to_string(), &ports, &mode, &aftr, &label])?;
         if !binding.ports().contains(port) {
             continue;
         }
@@ -182,7 +182,7 @@ fn tenures(
         let b4 = moved
             .optional()?
             .and_then(|b4| b4.parse().ok())
-            .or(binding.row.configured_b4());
+            .or(binding.fields.configured_b4());
         tenures.push(Tenure {
             device,
             holding: match row.get("is_block")? {

@@ -7,14 +7,14 @@ use std::net::Ipv6Addr;
 
 use super::ledger::{movable, Ledger};
 use crate::client::{Change, Client, Event};
-use crate::model::{Binding, Block, Device};
+use crate::model::{Block, Device, Row};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::socket::until_whole;
 
 /// One generation of a table.
 pub(super) struct Rows {
     pub(super) generation: u64,
-    pub(super) bindings: Vec<Binding>,
+    pub(super) rows: Vec<Row>,
 }
 
 /// Blocks and addresses may be of different moments. The events since then set that right.
@@ -29,14 +29,14 @@ impl Rows {
     pub(super) fn read(client: &mut Client, name: &str, ifindex: u32) -> Result<Self> {
         until_whole(|| {
             let before = client.device(name)?;
-            let bindings = client.table(&before)?;
+            let rows = client.table(&before)?;
             let after = client.device(name)?;
             match (before.ifindex, after.ifindex, after.generation)
                 == (ifindex, ifindex, before.generation)
             {
                 true => Ok(Self {
                     generation: before.generation,
-                    bindings,
+                    rows,
                 }),
                 false => Err(Error::Interrupted),
             }
@@ -49,7 +49,7 @@ impl Rows {
         to: u64,
         ifindex: u32,
         events: &VecDeque<Event>,
-    ) -> Option<Vec<Binding>> {
+    ) -> Option<Vec<Row>> {
         let since = events.iter().filter(|event| {
             event.ifindex == Some(ifindex)
                 && event
@@ -66,11 +66,10 @@ impl Rows {
             };
             reached = event.generation?;
         }
-        self.bindings
-            .retain(|row| !earlier.contains_key(&row.place()));
-        self.bindings.extend(earlier.into_values().flatten());
-        self.bindings.sort_by_key(Binding::place);
-        (reached == self.generation).then_some(self.bindings)
+        self.rows.retain(|row| !earlier.contains_key(&row.place()));
+        self.rows.extend(earlier.into_values().flatten());
+        self.rows.sort_by_key(Row::place);
+        (reached == self.generation).then_some(self.rows)
     }
 }
 
@@ -90,7 +89,7 @@ impl Snapshot {
             .filter_map(|block| movable(block.subscriber).zip(block.b4))
             .collect();
         if rows
-            .bindings
+            .rows
             .iter()
             .any(|row| movable(row.subscriber()).is_some())
         {
@@ -100,7 +99,7 @@ impl Snapshot {
                         .softwires
                         .first()
                         .copied()
-                        .filter(|&b4| Some(b4) != row.row.configured_b4());
+                        .filter(|&b4| Some(b4) != row.fields.configured_b4());
                     learned.extend(b4.and_then(|b4| Some((movable(row.subscriber())?, b4))));
                 })
             })?;
@@ -114,7 +113,7 @@ impl Snapshot {
     }
 
     pub(super) fn write(&self, ledger: &Ledger<'_>) -> Result<()> {
-        ledger.replace(false, &self.rows.bindings)?;
+        ledger.replace(false, &self.rows.rows)?;
         ledger.replace(true, &self.blocks)?;
         ledger.replace_b4s(&self.learned)
     }
@@ -124,11 +123,11 @@ impl Snapshot {
 mod tests {
     use super::*;
 
-    fn row(ports: &str, id: &str) -> Binding {
-        Binding::parse(&["::1", "192.0.2.1", ports, "", "", id]).unwrap()
+    fn row(ports: &str, id: &str) -> Row {
+        Row::parse(&["::1", "192.0.2.1", ports, "", "", id]).unwrap()
     }
 
-    fn rewound(changes: Vec<Change>) -> Option<Vec<Binding>> {
+    fn rewound(changes: Vec<Change>) -> Option<Vec<Row>> {
         let event = |(change, generation)| Event {
             time: std::time::UNIX_EPOCH,
             ifindex: Some(7),
@@ -138,7 +137,7 @@ mod tests {
         };
         let rows = Rows {
             generation: 4,
-            bindings: vec![row("1-1", "new"), row("2-2", "kept"), row("3-3", "new")],
+            rows: vec![row("1-1", "new"), row("2-2", "kept"), row("3-3", "new")],
         };
         rows.rewind(1, 7, &changes.into_iter().zip(2..).map(event).collect())
     }

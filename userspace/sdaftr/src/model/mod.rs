@@ -20,7 +20,7 @@ pub use device::Device;
 pub use lists::{ListedPrefix, PoolUsage, PrefixList};
 pub use mapping::{Mapping, MappingFilter, Protocol, Reservation};
 pub use options::{InterfaceNames, OptionValue, Options};
-pub use row::{Binding, Mode, Selector};
+pub use row::{Mode, Row, Selector};
 pub use sdaftr_common::ports::Ports;
 pub use sdaftr_common::prefix::Prefix;
 pub use state::{Block, BlockStatus, RowStatus};

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::Ipv4Subnets;
 
-use super::{Binding, Prefix};
+use super::{Prefix, Row};
 
 /// Ranges in order, of which none touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,11 +29,10 @@ impl Ranges {
         Self::new(prefixes.into_iter().map(|prefix| prefix.bits.ipv4_range()))
     }
 
-    pub(crate) fn of_rows(bindings: &[Binding]) -> Self {
+    pub(crate) fn of_rows(rows: &[Row]) -> Self {
         Self::new(
-            bindings
-                .iter()
-                .map(|binding| binding.row.ipv4.to_bits())
+            rows.iter()
+                .map(|row| row.fields.ipv4.to_bits())
                 .map(|bits| bits..=bits),
         )
     }

@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use sdaftr_engine::netlink::{self, attr::Attrs};
 use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_engine::settings;
-use sdaftr_engine::table::row::{self, Row};
+use sdaftr_engine::table::row::{self, Row as RowFields};
 use serde::ser::SerializeStruct;
 
 use super::{Ports, Prefix};
@@ -39,12 +39,12 @@ impl fmt::Display for Mode {
 
 /// A valid row: ports of an IPv4 address, given to a B4.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Binding {
-    pub(crate) row: Row,
+pub struct Row {
+    pub(crate) fields: RowFields,
     pub(crate) label: Box<str>,
 }
 
-impl Binding {
+impl Row {
     /// Parses the values of the table's columns, in their usual order.
     ///
     /// `ipv6`, `ipv4` and `ports` are needed. `mode`, `aftr` and `id` may be empty or left out.
@@ -54,7 +54,7 @@ impl Binding {
             value(column).ok_or_else(|| Error::Invalid(format!("the row has no {name}")))
         };
         let (b4, prefix_len) = parse_b4(needed(0, "ipv6")?)?;
-        let row = Row {
+        let row = RowFields {
             b4,
             prefix_len: prefix_len.unwrap_or(HOST_LEN),
             ipv4: parse_ipv4(needed(1, "ipv4")?)?,
@@ -67,7 +67,7 @@ impl Binding {
         row.check(label)
             .map_err(|error| Error::Invalid(error.to_string()))?;
         let label = label.into();
-        Ok(Self { row, label })
+        Ok(Self { fields: row, label })
     }
 
     /// Parses the three needed values, and pairs of `mode NAME`, `aftr ADDR` and `id LABEL`.
@@ -79,47 +79,50 @@ impl Binding {
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, netlink::row::Error> {
         let (row, label) = netlink::row::read(attrs)?;
         Ok(Self {
-            row,
+            fields: row,
             label: label.into(),
         })
     }
 
     /// Orders rows by address and port. No two of a table have the same.
     pub(crate) fn place(&self) -> (u32, u16) {
-        (self.row.ipv4.to_bits(), self.row.ports.shape().first())
+        (
+            self.fields.ipv4.to_bits(),
+            self.fields.ports.shape().first(),
+        )
     }
 
     /// Whether no table can have both rows.
     pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
-        let is_shared = |port| self.row.holds(other.row.ipv4, port);
+        let is_shared = |port| self.fields.holds(other.fields.ipv4, port);
         let mut ports = other
-            .row
+            .fields
             .ports
             .shape()
             .runs()
             .flat_map(|run| run.first..=run.last);
-        self.row.clashes_with(&other.row)
-            || (self.row.ipv4 == other.row.ipv4 && ports.any(is_shared))
+        self.fields.clashes_with(&other.fields)
+            || (self.fields.ipv4 == other.fields.ipv4 && ports.any(is_shared))
     }
 
     /// The B4's address, as it was written.
     pub fn ipv6(&self) -> Ipv6Addr {
-        self.row.b4
+        self.fields.b4
     }
 
     /// The `ipv6` column: that address, and the length of its prefix if it has one.
     pub fn written_ipv6(&self) -> impl fmt::Display {
-        Written(self.row.b4, self.row.prefix_len)
+        Written(self.fields.b4, self.fields.prefix_len)
     }
 
     /// The prefix that identifies the subscriber.
     pub fn subscriber(&self) -> Prefix {
-        Prefix::of_ipv6(self.row.subscriber())
+        Prefix::of_ipv6(self.fields.subscriber())
     }
 
     /// The mode, if it is not the device's.
     pub fn mode(&self) -> Option<Mode> {
-        self.row.mode.map(|mode| match mode {
+        self.fields.mode.map(|mode| match mode {
             settings::Mode::Strict => Mode::Strict,
             settings::Mode::Compat => Mode::Compat,
         })
@@ -127,22 +130,22 @@ impl Binding {
 
     /// The public address.
     pub fn ipv4(&self) -> Ipv4Addr {
-        self.row.ipv4
+        self.fields.ipv4
     }
 
     /// The subscriber's ports of that address.
     pub fn ports(&self) -> Ports {
-        Ports(self.row.ports)
+        Ports(self.fields.ports)
     }
 
     /// The AFTR's end of the tunnel, if it is not the device's `local`.
     pub fn aftr(&self) -> Option<Ipv6Addr> {
-        self.row.aftr
+        self.fields.aftr
     }
 
     /// Whether it came from RADIUS, so that a load leaves it.
     pub fn is_dynamic(&self) -> bool {
-        self.row.is_dynamic
+        self.fields.is_dynamic
     }
 
     /// The operator's label.
@@ -151,9 +154,9 @@ impl Binding {
     }
 }
 
-impl serde::Serialize for Binding {
+impl serde::Serialize for Row {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut fields = serializer.serialize_struct("Binding", 6)?;
+        let mut fields = serializer.serialize_struct("Row", 6)?;
         fields.serialize_field("ipv6", &format_args!("{}", self.written_ipv6()))?;
         fields.serialize_field("ipv4", &self.ipv4())?;
         fields.serialize_field("ports", &self.ports())?;
@@ -171,9 +174,9 @@ impl serde::Serialize for Binding {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Selector(pub(crate) row::Selector);
 
-impl From<&Binding> for Selector {
-    fn from(binding: &Binding) -> Self {
-        Self((&binding.row).into())
+impl From<&Row> for Selector {
+    fn from(row: &Row) -> Self {
+        Self((&row.fields).into())
     }
 }
 

@@ -9,26 +9,26 @@ use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::overlap::OverlapFinder;
 
 use super::{Findings, Lines};
-use crate::model::Binding;
+use crate::model::Row;
 use sdaftr_common::error::{Error, Result};
 
 /// A CPE discards a "port restricted" message whose last port minus its first is less.
 const MIN_WIDTH: u16 = 64;
 
 /// Finds the rows that share a port, with the code that the kernel uses.
-pub(super) fn overlaps(bindings: &[Binding], lines: &Lines, faults: &mut Findings) -> Result<()> {
-    let keys = bindings
+pub(super) fn overlaps(rows: &[Row], lines: &Lines, faults: &mut Findings) -> Result<()> {
+    let keys = rows
         .iter()
-        .map(|b| (b.row.ipv4.to_bits(), b.row.ports.shape()));
-    let mut rows: Vec<_> = keys.zip(0..bindings.len() as u32).collect();
-    rows.sort_unstable_by_key(|((ipv4, shape), _)| {
+        .map(|b| (b.fields.ipv4.to_bits(), b.fields.ports.shape()));
+    let mut sorted: Vec<_> = keys.zip(0..rows.len() as u32).collect();
+    sorted.sort_unstable_by_key(|((ipv4, shape), _)| {
         (u64::from(*ipv4) << 16) | u64::from(shape.first())
     });
 
     let mut finder = OverlapFinder::new().map_err(|_| Error::Invalid("out of memory".into()))?;
     let mut clashes = Vec::new();
-    for address in rows.chunk_by_mut(|a, b| a.0 .0 == b.0 .0) {
-        let shapes = address.iter().map(|row| row.0 .1);
+    for address in sorted.chunk_by_mut(|a, b| a.0 .0 == b.0 .0) {
+        let shapes = address.iter().map(|entry| entry.0 .1);
         if finder
             .find(shapes, |_, _| ControlFlow::Break(()))
             .is_continue()
@@ -36,27 +36,27 @@ pub(super) fn overlaps(bindings: &[Binding], lines: &Lines, faults: &mut Finding
             continue;
         }
         // In the file's order, so that the later of two lines is the one at fault.
-        address.sort_unstable_by_key(|row| row.1);
+        address.sort_unstable_by_key(|entry| entry.1);
         let address = &*address;
         let ControlFlow::Continue(()) =
-            finder.find(address.iter().map(|row| row.0 .1), |at, port| {
+            finder.find(address.iter().map(|entry| entry.0 .1), |at, port| {
                 clashes.push((address[at].1 as usize, port, &address[..at]));
                 ControlFlow::<Infallible>::Continue(())
             });
     }
 
     clashes.sort_unstable_by_key(|clash| clash.0);
-    for (row, port, earlier) in clashes {
-        faults.add(lines.of(row), || {
+    for (index, port, earlier) in clashes {
+        faults.add(lines.of(index), || {
             let other = earlier.iter().find(|other| other.0 .1.contains(port));
-            let rows = [row, other.map_or(row, |other| other.1 as usize)];
-            let [one, other] = match rows.map(|row| lines.of(row)) {
+            let pair = [index, other.map_or(index, |other| other.1 as usize)];
+            let [one, other] = match pair.map(|index| lines.of(index)) {
                 [line, other] if line == other => {
-                    rows.map(|row| bindings[row].written_ipv6().to_string())
+                    pair.map(|index| rows[index].written_ipv6().to_string())
                 }
                 lines => lines.map(|line| format!("line {line}")),
             };
-            let ipv4 = bindings[row].row.ipv4;
+            let ipv4 = rows[index].fields.ipv4;
             format!("{one} overlaps {other}: both hold port {port} of {ipv4}")
         });
     }
@@ -64,32 +64,32 @@ pub(super) fn overlaps(bindings: &[Binding], lines: &Lines, faults: &mut Finding
 }
 
 /// Warns about the rows of subscribers who cannot learn their ports from the AFTR.
-pub(super) fn narrow_sets(bindings: &[Binding], lines: &Lines, warnings: &mut Findings) {
-    let runs_of = |row: usize| bindings[row].row.ports.shape().runs();
-    let is_narrow = |row: usize| {
-        runs_of(row)
+pub(super) fn narrow_sets(rows: &[Row], lines: &Lines, warnings: &mut Findings) {
+    let runs_of = |index: usize| rows[index].fields.ports.shape().runs();
+    let is_narrow = |index: usize| {
+        runs_of(index)
             .next()
             .is_none_or(|run| run.width() < MIN_WIDTH)
     };
-    if !(0..bindings.len()).any(is_narrow) {
+    if !(0..rows.len()).any(is_narrow) {
         return;
     }
-    let keys = bindings
+    let keys = rows
         .iter()
-        .map(|b| (b.row.b4.to_bits(), b.row.ipv4.to_bits()));
-    let mut rows: Vec<_> = keys.zip(0..bindings.len()).collect();
-    rows.sort_unstable();
-    for subscriber in rows.chunk_by(|a, b| a.0 == b.0) {
+        .map(|b| (b.fields.b4.to_bits(), b.fields.ipv4.to_bits()));
+    let mut sorted: Vec<_> = keys.zip(0..rows.len()).collect();
+    sorted.sort_unstable();
+    for subscriber in sorted.chunk_by(|a, b| a.0 == b.0) {
         let width = match subscriber {
             [only] => widest(runs_of(only.1).take(1).collect()),
-            several => widest(several.iter().flat_map(|row| runs_of(row.1)).collect()),
+            several => widest(several.iter().flat_map(|entry| runs_of(entry.1)).collect()),
         };
-        for &(_, row) in subscriber.iter().filter(|_| width < MIN_WIDTH) {
-            warnings.add(lines.of(row), || {
+        for &(_, index) in subscriber.iter().filter(|_| width < MIN_WIDTH) {
+            warnings.add(lines.of(index), || {
                 format!(
                     "warning: the longest run of {} is {} of the {} ports that a CPE needs to \
                      accept \"port restricted\"; give it this set by DHCP or configuration",
-                    bindings[row].ports(),
+                    rows[index].ports(),
                     width + 1,
                     MIN_WIDTH + 1,
                 )

@@ -8,23 +8,23 @@ use std::fmt::Write;
 use sdaftr_engine::ports::{Run, Shape};
 use sha2::{Digest, Sha256};
 
-use crate::model::Binding;
+use crate::model::Row;
 
 /// What a load would change. A row that differs in any column is removed and added.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Difference<'a> {
     /// The rows that go, by address and port.
-    pub removed: Vec<&'a Binding>,
+    pub removed: Vec<&'a Row>,
     /// The rows that come, by address and port.
-    pub added: Vec<&'a Binding>,
+    pub added: Vec<&'a Row>,
     /// The number of rows that stay.
     pub unchanged: usize,
 }
 
 impl<'a> Difference<'a> {
     /// Compares two valid tables.
-    pub fn between(old: &'a [Binding], new: &'a [Binding]) -> Self {
+    pub fn between(old: &'a [Row], new: &'a [Row]) -> Self {
         let [mut old, mut new] = [old, new].map(|rows| by_place(rows).into_iter().peekable());
         let mut difference = Self::default();
         loop {
@@ -63,27 +63,27 @@ pub fn looks_cut_off(old_rows: usize, new_rows: usize) -> bool {
 ///
 /// The order of the rows does not matter, nor the form of a port set, nor how a range is split.
 /// Nodes of different versions are compared by it, so what is hashed may never change.
-pub fn digest(bindings: &[Binding]) -> String {
-    fn owner(binding: &Binding) -> impl PartialEq + '_ {
-        let row = &binding.row;
+pub fn digest(rows: &[Row]) -> String {
+    fn owner(row: &Row) -> impl PartialEq + '_ {
+        let Row { fields, label } = row;
         (
-            row.ipv4,
-            row.subscriber(),
-            row.configured_b4(),
-            row.mode,
-            row.aftr,
-            &binding.label,
+            fields.ipv4,
+            fields.subscriber(),
+            fields.configured_b4(),
+            fields.mode,
+            fields.aftr,
+            label,
         )
     }
-    let continues = |a: &&Binding, b: &&Binding| {
-        matches!((a.row.ports.shape(), b.row.ports.shape()),
+    let continues = |a: &&Row, b: &&Row| {
+        matches!((a.fields.ports.shape(), b.fields.ports.shape()),
             (Shape::Range(a), Shape::Range(b)) if a.last.checked_add(1) == Some(b.first))
             && owner(a) == owner(b)
     };
     let mut hash = Sha256::new();
-    for joined in by_place(bindings).chunk_by(continues) {
-        let Binding { row, label } = joined[0];
-        let last = joined[joined.len() - 1].row.ports.shape().last();
+    for joined in by_place(rows).chunk_by(continues) {
+        let Row { fields: row, label } = joined[0];
+        let last = joined[joined.len() - 1].fields.ports.shape().last();
         let ports = match row.ports.shape() {
             // Unlike one set of all ports, these carry no protocol without ports.
             Shape::Range(Run { first: 0, .. }) if last == u16::MAX && joined.len() > 1 => [0, 1, 0],
@@ -114,10 +114,10 @@ pub fn digest(bindings: &[Binding]) -> String {
         })
 }
 
-pub(crate) fn by_place(bindings: &[Binding]) -> Vec<&Binding> {
-    let mut sorted: Vec<_> = bindings.iter().collect();
-    if !bindings.is_sorted_by_key(Binding::place) {
-        sorted.sort_by_cached_key(|binding| binding.place());
+pub(crate) fn by_place(rows: &[Row]) -> Vec<&Row> {
+    let mut sorted: Vec<_> = rows.iter().collect();
+    if !rows.is_sorted_by_key(Row::place) {
+        sorted.sort_by_cached_key(|row| row.place());
     }
     sorted
 }

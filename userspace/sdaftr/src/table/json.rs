@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{rfc8676, Table};
-use crate::model::Binding;
+use crate::model::Row;
 use sdaftr_common::error::Result;
 
 /// A JSON file, in which parts can be found again.
@@ -22,7 +22,7 @@ pub(super) struct Document<'a> {
 pub(super) type Fault = (usize, String);
 
 #[derive(Deserialize)]
-struct Row<'a> {
+struct JsonRow<'a> {
     #[serde(borrow)]
     ipv6: Cow<'a, str>,
     #[serde(borrow)]
@@ -62,7 +62,7 @@ pub(super) fn read(text: &str, table: &mut Table) -> Result<()> {
         .try_for_each(|entry| {
             let line = document.line_of(entry);
             let parsed = match is_ours {
-                true => document.parse(entry).map(Row::binding),
+                true => document.parse(entry).map(JsonRow::into_row),
                 false => document.parse(entry).map(rfc8676::Entry::binding),
             };
             match parsed {
@@ -72,10 +72,10 @@ pub(super) fn read(text: &str, table: &mut Table) -> Result<()> {
         })
 }
 
-impl Row<'_> {
-    fn binding(self) -> Result<Binding> {
+impl JsonRow<'_> {
+    fn into_row(self) -> Result<Row> {
         let [mode, aftr, id] = [self.mode, self.aftr, self.id].map(Option::unwrap_or_default);
-        Binding::parse(&[&self.ipv6, &self.ipv4, &self.ports, &mode, &aftr, &id])
+        Row::parse(&[&self.ipv6, &self.ipv4, &self.ports, &mode, &aftr, &id])
     }
 }
 

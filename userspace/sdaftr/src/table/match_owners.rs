@@ -4,16 +4,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use sdaftr_engine::table::row::Row;
+use sdaftr_engine::table::row::Row as RowFields;
 
-use crate::model::Binding;
+use crate::model::Row;
 
 /// The rows that stay, with what the list now says of their owners.
-pub(super) fn kept_rows(existing: &[Binding], list: &[Binding], prune: bool) -> Vec<Binding> {
+pub(super) fn kept_rows(existing: &[Row], list: &[Row], prune: bool) -> Vec<Row> {
     let mut owners: HashMap<_, _> = list.iter().map(|who| (who.subscriber(), who)).collect();
     if prune {
         // A subscriber who was renumbered has not left.
-        let known: HashSet<_> = existing.iter().map(Binding::subscriber).collect();
+        let known: HashSet<_> = existing.iter().map(Row::subscriber).collect();
         let (mut by_id, mut by_address) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
         for who in list
             .iter()
@@ -48,15 +48,19 @@ pub(super) fn kept_rows(existing: &[Binding], list: &[Binding], prune: bool) -> 
 }
 
 /// What the list leaves out stays as it was.
-fn updated(old: &Binding, who: &Binding) -> Binding {
-    let keeps_b4 = who.subscriber() == old.subscriber() && who.row.configured_b4().is_none();
-    Binding {
-        row: Row {
-            b4: if keeps_b4 { old.row.b4 } else { who.row.b4 },
-            prefix_len: who.row.prefix_len,
-            mode: who.row.mode.or(old.row.mode),
-            aftr: who.row.aftr.or(old.row.aftr),
-            ..old.row
+fn updated(old: &Row, who: &Row) -> Row {
+    let keeps_b4 = who.subscriber() == old.subscriber() && who.fields.configured_b4().is_none();
+    Row {
+        fields: RowFields {
+            b4: if keeps_b4 {
+                old.fields.b4
+            } else {
+                who.fields.b4
+            },
+            prefix_len: who.fields.prefix_len,
+            mode: who.fields.mode.or(old.fields.mode),
+            aftr: who.fields.aftr.or(old.fields.aftr),
+            ..old.fields
         },
         label: who.id().map_or(&old.label, |_| &who.label).clone(),
     }

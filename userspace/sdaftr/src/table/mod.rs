@@ -19,7 +19,7 @@ use std::path::Path;
 
 use sdaftr_engine::table::MAX_ROWS;
 
-use crate::model::Binding;
+use crate::model::Row;
 use lines::Lines;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::text::Text;
@@ -39,7 +39,7 @@ const MAX_MIB: u64 = 16 << 10;
 #[derive(Debug)]
 pub struct Table {
     name: String,
-    bindings: Vec<Binding>,
+    rows: Vec<Row>,
     lines: Lines,
     faults: Findings,
     warnings: Findings,
@@ -61,7 +61,7 @@ impl Table {
     fn new(name: &str) -> Self {
         Self {
             name: name.into(),
-            bindings: Vec::new(),
+            rows: Vec::new(),
             lines: Lines::default(),
             faults: Findings::default(),
             warnings: Findings::default(),
@@ -69,11 +69,11 @@ impl Table {
     }
 
     /// The lines are those that [`write`] would give the rows.
-    fn from_bindings(name: &str, bindings: Vec<Binding>) -> Result<Self> {
+    fn from_bindings(name: &str, rows: Vec<Row>) -> Result<Self> {
         let mut table = Self::new(name);
         (2..)
-            .zip(bindings)
-            .try_for_each(|(line, binding)| table.push(line, Ok(binding)))?;
+            .zip(rows)
+            .try_for_each(|(line, row)| table.push(line, Ok(row)))?;
         table.checked()
     }
 
@@ -84,12 +84,7 @@ impl Table {
             start if snabb::is_snabb(&start) => snabb::read(&text.whole()?, &mut table),
             _ => csv::read(&mut text, &mut table, csv::Content::Rows),
         }?;
-        let has_odd_label = || {
-            table
-                .bindings
-                .iter()
-                .any(|binding| !binding.label.is_ascii())
-        };
+        let has_odd_label = || table.rows.iter().any(|row| !row.label.is_ascii());
         if let Some(line) = text.latin1_line().filter(|_| has_odd_label()) {
             table.warnings.add(line, || {
                 "warning: the file is not UTF-8, so its ids are read as Latin-1".into()
@@ -99,9 +94,9 @@ impl Table {
     }
 
     fn checked(mut self) -> Result<Self> {
-        check::overlaps(&self.bindings, &self.lines, &mut self.faults)?;
-        nesting::check(&self.bindings, &self.lines, &mut self.faults);
-        check::narrow_sets(&self.bindings, &self.lines, &mut self.warnings);
+        check::overlaps(&self.rows, &self.lines, &mut self.faults)?;
+        nesting::check(&self.rows, &self.lines, &mut self.faults);
+        check::narrow_sets(&self.rows, &self.lines, &mut self.warnings);
         Ok(self)
     }
 
@@ -121,29 +116,29 @@ impl Table {
     }
 
     /// The rows, in the file's order, or an error that lists the faults.
-    pub fn bindings(&self) -> Result<&[Binding]> {
+    pub fn bindings(&self) -> Result<&[Row]> {
         match self.faults.count() {
-            0 => Ok(&self.bindings),
+            0 => Ok(&self.rows),
             _ => Err(Error::Invalid(self.faults.report(&self.name, "fault"))),
         }
     }
 
-    pub(crate) fn into_bindings(self) -> Result<Vec<Binding>> {
+    pub(crate) fn into_rows(self) -> Result<Vec<Row>> {
         self.bindings()?;
-        Ok(self.bindings)
+        Ok(self.rows)
     }
 
     /// Takes in a row, or the fault that it has.
-    fn push(&mut self, line: usize, row: Result<Binding, String>) -> Result<()> {
+    fn push(&mut self, line: usize, row: Result<Row, String>) -> Result<()> {
         match row {
-            Ok(_) if self.bindings.len() == MAX_ROWS => {
+            Ok(_) if self.rows.len() == MAX_ROWS => {
                 let name = &self.name;
                 return Err(Error::Invalid(format!(
                     "{name}: a table holds at most {MAX_ROWS} rows"
                 )));
             }
-            Ok(binding) => {
-                self.bindings.push(binding);
+            Ok(row) => {
+                self.rows.push(row);
                 self.lines.push(line);
             }
             Err(cause) => self.faults.add(line, || cause),

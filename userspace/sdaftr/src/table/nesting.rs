@@ -5,35 +5,32 @@
 use sdaftr_engine::prefix::HOST_LEN;
 
 use super::{Findings, Lines};
-use crate::model::Binding;
+use crate::model::Row;
 
-pub(super) fn check(bindings: &[Binding], lines: &Lines, faults: &mut Findings) {
-    if bindings
-        .iter()
-        .all(|binding| binding.row.prefix_len == HOST_LEN)
-    {
+pub(super) fn check(rows: &[Row], lines: &Lines, faults: &mut Findings) {
+    if rows.iter().all(|row| row.fields.prefix_len == HOST_LEN) {
         return;
     }
-    let prefixes = bindings.iter().map(|binding| binding.row.subscriber());
-    let mut rows: Vec<_> = prefixes.zip(0..bindings.len()).collect();
-    rows.sort_unstable();
+    let prefixes = rows.iter().map(|row| row.fields.subscriber());
+    let mut sorted: Vec<_> = prefixes.zip(0..rows.len()).collect();
+    sorted.sort_unstable();
 
     // A prefix sorts just before all that it holds.
     let mut outer: Option<usize> = None;
-    for (prefix, row) in rows {
-        let Some(wider) = outer.filter(|&wider| bindings[wider].row.subscriber().overlaps(prefix))
+    for (prefix, index) in sorted {
+        let Some(wider) = outer.filter(|&wider| rows[wider].fields.subscriber().overlaps(prefix))
         else {
-            outer = Some(row);
+            outer = Some(index);
             continue;
         };
-        if bindings[wider].row.clashes_with(&bindings[row].row) {
-            faults.add(lines.of(row).max(lines.of(wider)), || {
+        if rows[wider].fields.clashes_with(&rows[index].fields) {
+            faults.add(lines.of(index).max(lines.of(wider)), || {
                 format!(
                     "the prefix {} of line {} holds another subscriber, {} of line {}",
-                    bindings[wider].written_ipv6(),
+                    rows[wider].written_ipv6(),
                     lines.of(wider),
-                    bindings[row].written_ipv6(),
-                    lines.of(row),
+                    rows[index].written_ipv6(),
+                    lines.of(index),
                 )
             });
         }

@@ -6,13 +6,13 @@ use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use sdaftr_engine::ports::{Form, PortSet, Run, Shape};
-use sdaftr_engine::table::row::Row;
+use sdaftr_engine::table::row::Row as RowFields;
 
 use super::compare::by_place;
 use super::match_owners::kept_rows;
 use super::{Subscribers, Table};
 use crate::model::ranges::Ranges;
-use crate::model::{Binding, Prefix};
+use crate::model::{Prefix, Row};
 use sdaftr_common::error::{Error, Result};
 
 const FIRST_USER_PORT: u16 = 1024;
@@ -42,7 +42,7 @@ pub struct Plan<'a> {
     /// Whether ranges and PSIDs may have ports below 1024.
     pub system_ports: bool,
     /// Rows that keep their ports.
-    pub existing: &'a [Binding],
+    pub existing: &'a [Row],
     /// Whether to drop those of subscribers who are not listed.
     pub prune: bool,
 }
@@ -69,7 +69,7 @@ impl<'a> Plan<'a> {
             ));
         }
         let mut rows = kept_rows(self.existing, &subscribers.0, self.prune);
-        let served: HashSet<_> = rows.iter().map(Binding::subscriber).collect();
+        let served: HashSet<_> = rows.iter().map(Row::subscriber).collect();
         let waiting: Vec<_> = subscribers
             .0
             .iter()
@@ -129,8 +129,8 @@ impl<'a> Plan<'a> {
     }
 
     /// The sets of an address that share no port with its rows.
-    fn free_sets(&self, rows: &[&Binding]) -> Vec<PortSet> {
-        let shapes = || rows.iter().map(|binding| binding.row.ports.shape());
+    fn free_sets(&self, rows: &[&Row]) -> Vec<PortSet> {
+        let shapes = || rows.iter().map(|row| row.fields.ports.shape());
         if shapes().map(Shape::size).sum::<u32>() == 1 << 16 {
             return Vec::new();
         }
@@ -149,7 +149,7 @@ impl<'a> Plan<'a> {
             .collect()
     }
 
-    fn forms(&self, rows: &[&Binding]) -> Vec<Form> {
+    fn forms(&self, rows: &[&Row]) -> Vec<Form> {
         let (numbers, bits) = (
             (0..self.ratio).map(|number| number as u16),
             self.ratio.ilog2(),
@@ -176,12 +176,10 @@ impl<'a> Plan<'a> {
                 })
                 .collect(),
             Sets::Masks => {
-                let in_use = rows
-                    .iter()
-                    .find_map(|binding| match binding.row.ports.form() {
-                        Form::Mask { mask, .. } if mask.count_ones() == bits => Some(mask),
-                        _ => None,
-                    });
+                let in_use = rows.iter().find_map(|row| match row.fields.ports.form() {
+                    Form::Mask { mask, .. } if mask.count_ones() == bits => Some(mask),
+                    _ => None,
+                });
                 let mask = in_use.unwrap_or_else(|| random_mask(bits));
                 // With the other bits set, a carry passes through them.
                 let values = std::iter::successors(Some(0), |&value: &u16| {
@@ -201,16 +199,16 @@ fn random_mask(bits: u32) -> u16 {
     mask
 }
 
-fn place(who: &Binding, ipv4: Ipv4Addr, ports: PortSet) -> Result<Binding> {
-    let row = Row {
+fn place(who: &Row, ipv4: Ipv4Addr, ports: PortSet) -> Result<Row> {
+    let row = RowFields {
         ipv4,
         ports,
-        ..who.row
+        ..who.fields
     };
     row.check(&who.label)
         .map_err(|error| Error::Invalid(format!("pool: {error}")))?;
-    Ok(Binding {
-        row,
+    Ok(Row {
+        fields: row,
         label: who.label.clone(),
     })
 }

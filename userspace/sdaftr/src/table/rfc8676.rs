@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::json::{Document, Fault};
-use crate::model::{Binding, Device, OptionValue};
+use crate::model::{Device, OptionValue, Row};
 use sdaftr_common::error::{Error, Result};
 
 /// The way from a datastore to the entries. A RESTCONF reply can start at any step.
@@ -48,14 +48,14 @@ struct Psid {
 }
 
 impl Entry {
-    pub(super) fn binding(self) -> Result<Binding> {
+    pub(super) fn binding(self) -> Result<Row> {
         let Psid {
             psid_offset,
             psid_len,
             psid,
         } = self.port_set;
         let ports = format!("psid={psid}/{psid_len}/{psid_offset}");
-        Binding::parse(&[
+        Row::parse(&[
             &self.binding_ipv6info,
             &self.binding_ipv4_addr,
             &ports,
@@ -114,7 +114,7 @@ pub struct Rfc8676 {
 
 impl Rfc8676 {
     /// Fails if a row does not fit the model.
-    pub fn new(device: &Device, bindings: &[Binding]) -> Result<Self> {
+    pub fn new(device: &Device, bindings: &[Row]) -> Result<Self> {
         let local = device.local().map(|local| local.to_string());
         let mut seen = HashSet::new();
         let entries = bindings.iter().map(|binding| {
@@ -125,9 +125,9 @@ impl Rfc8676 {
                     "RFC 8676 cannot hold the row {ipv6} {ipv4} {ports}: {cause}"
                 ))
             };
-            if !seen.insert(binding.row.subscriber().address()) {
+            if !seen.insert(binding.fields.subscriber().address()) {
                 return Err(misfit("it has one entry for each B4"));
-            } else if binding.row.b4 != binding.row.subscriber().address() {
+            } else if binding.fields.b4 != binding.fields.subscriber().address() {
                 return Err(misfit("its prefixes have no host bits"));
             }
             let aftr = binding
@@ -135,7 +135,7 @@ impl Rfc8676 {
                 .map(|aftr| aftr.to_string())
                 .or(local.clone());
             Ok(Entry {
-                port_set: as_psid(binding.row.ports)
+                port_set: as_psid(binding.fields.ports)
                     .ok_or_else(|| misfit("no PSID of up to 15 bits has these ports"))?,
                 br_ipv6_addr: aftr.ok_or_else(|| misfit("it needs an AFTR address"))?,
                 binding_ipv4_addr: binding.ipv4().to_string(),

@@ -3,7 +3,7 @@
 //! Reads the softwires of a Snabb lwAFTR configuration (`snabb-softwire-v2` and `v3`).
 
 use super::Table;
-use crate::model::Binding;
+use crate::model::Row;
 use sdaftr_common::error::{quoted, Result};
 
 /// The statements that a configuration, or its table alone, starts with.
@@ -86,7 +86,7 @@ pub(super) fn read(text: &str, table: &mut Table) -> Result<()> {
     table.push(parser.line, Err(fault))
 }
 
-fn binding(leaves: &[(&str, &str)]) -> Result<Binding, String> {
+fn binding(leaves: &[(&str, &str)]) -> Result<Row, String> {
     let mut values = [None; LEAVES.len()];
     for &(name, value) in leaves {
         let place = LEAVES.iter().position(|&known| known == name);
@@ -104,8 +104,7 @@ fn binding(leaves: &[(&str, &str)]) -> Result<Binding, String> {
         needed(3)?,
         values[5].unwrap_or("0")
     );
-    Binding::parse(&[needed(0)?, needed(1)?, &ports, "", needed(4)?])
-        .map_err(|error| error.to_string())
+    Row::parse(&[needed(0)?, needed(1)?, &ports, "", needed(4)?]).map_err(|error| error.to_string())
 }
 
 impl<'a> Parser<'a> {

@@ -11,7 +11,7 @@ use sdaftr_engine::table::MAX_ROWS;
 
 use super::csv::{self, Content};
 use super::{nesting, Table, MAX_MIB};
-use crate::model::Binding;
+use crate::model::Row;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::text::Text;
 
@@ -20,7 +20,7 @@ pub(super) const UNPLACED: [&str; 2] = ["192.0.2.1", "all"];
 
 /// A list of different subscribers.
 #[derive(Clone, Debug)]
-pub struct Subscribers(pub(super) Vec<Binding>);
+pub struct Subscribers(pub(super) Vec<Row>);
 
 impl Subscribers {
     /// Reads CSV with the column `ipv6`, and optionally `id`, `mode` and `aftr`.
@@ -36,9 +36,9 @@ impl Subscribers {
     fn from_text(mut text: Text<'_>) -> Result<Self> {
         let mut list = Table::new(text.name());
         csv::read(&mut text, &mut list, Content::Subscribers)?;
-        nesting::check(&list.bindings, &list.lines, &mut list.faults);
+        nesting::check(&list.rows, &list.lines, &mut list.faults);
         let mut seen = HashMap::new();
-        for (row, who) in list.bindings.iter().enumerate() {
+        for (row, who) in list.rows.iter().enumerate() {
             if let Some(earlier) = seen.insert(who.subscriber(), row) {
                 let earlier = list.lines.of(earlier);
                 (list.faults).add(list.lines.of(row), || {
@@ -46,13 +46,13 @@ impl Subscribers {
                 });
             }
         }
-        list.into_bindings().map(Self)
+        list.into_rows().map(Self)
     }
 
     /// Counts up from `first`, in steps of a prefix of length `step`, by default its own.
     pub fn range(first: &str, count: usize, step: Option<u8>) -> Result<Self> {
-        let first = Binding::parse(&[first, UNPLACED[0], UNPLACED[1]])?;
-        let (own, invalid) = (first.row.prefix_len, |cause| Err(Error::Invalid(cause)));
+        let first = Row::parse(&[first, UNPLACED[0], UNPLACED[1]])?;
+        let (own, invalid) = (first.fields.prefix_len, |cause| Err(Error::Invalid(cause)));
         let step = match step.unwrap_or(own) {
             _ if count > MAX_ROWS => {
                 return invalid(format!("a table holds at most {MAX_ROWS} rows"))
@@ -63,15 +63,15 @@ impl Subscribers {
         let nth = |number: usize| {
             let bits = step
                 .checked_mul(number as u128)
-                .and_then(|distance| first.row.b4.to_bits().checked_add(distance));
+                .and_then(|distance| first.fields.b4.to_bits().checked_add(distance));
             let mut who = first.clone();
-            who.row.b4 = bits.map_or(Ipv6Addr::UNSPECIFIED, Ipv6Addr::from);
+            who.fields.b4 = bits.map_or(Ipv6Addr::UNSPECIFIED, Ipv6Addr::from);
             let beyond = |_| {
                 Error::Invalid(format!(
                     "only {number} such subscribers have unicast addresses"
                 ))
             };
-            who.row.check("").map(|()| who).map_err(beyond)
+            who.fields.check("").map(|()| who).map_err(beyond)
         };
         (0..count).map(nth).collect::<Result<_>>().map(Self)
     }

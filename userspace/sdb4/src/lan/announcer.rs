@@ -16,14 +16,16 @@ use sdaftr_common::sockets::send_raw;
 
 const ALL_HOSTS: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 1), pcp::CLIENT_PORT);
 
-/// Each one has the clients ask again, so there are fewer than the ten that RFC 6887 allows.
+/// The pause before each announcement. Every announcement makes the clients ask again, so there are
+/// fewer than the ten that RFC 6887 allows.
 const PAUSES: [Duration; 3] = [
     Duration::from_millis(250),
     Duration::from_millis(250),
     Duration::from_millis(500),
 ];
 
-/// Our IPv6 address, and the public address with its ports.
+/// What the clients' mappings depend on: the tunnel's IPv6 address, and the public address with its
+/// ports.
 type Identity = (Ipv6Addr, Option<(Ipv4Addr, [Option<PortSet>; 2])>);
 
 #[derive(Default)]

@@ -10,7 +10,6 @@ use nix::sys::signal::{kill, Signal};
 use nix::sys::wait::{waitpid, WaitPidFlag};
 use nix::unistd::Pid;
 
-use crate::log;
 use crate::records::{identity, living, Records};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -20,18 +19,18 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) struct Helper {
     program: &'static str,
     records: Records,
-    /// The text of its configuration.
+    /// The text of the program's configuration, while the program is wanted.
     wanted: Option<String>,
-    /// The file in which it names the process that it leaves behind, if it forks.
+    /// The file in which a program that forks names its daemon process.
     pid_file: Option<PathBuf>,
-    /// That process's identity.
+    /// The identity of the program's running process.
     child: Option<String>,
     pause: Duration,
     pub(crate) next_start: Option<Instant>,
 }
 
 impl Helper {
-    /// Ends the one that an earlier run has left behind.
+    /// A helper that is not wanted yet. Any process that an earlier agent has left behind is ended.
     pub(crate) fn new(program: &'static str, records: Records, pid_file: Option<PathBuf>) -> Self {
         if let Some(orphan) = records.read(program) {
             end(&orphan);
@@ -47,12 +46,13 @@ impl Helper {
         }
     }
 
-    /// Its name, while it runs.
+    /// The program's name, while it runs.
     pub(crate) fn running(&self) -> Option<String> {
         self.child.as_ref().map(|_| self.program.into())
     }
 
-    /// Runs it with this configuration, or not at all. `arguments` gets the file's path.
+    /// Runs the program with this configuration, or without one stops it. `arguments` gets the
+    /// configuration file's path.
     pub(crate) fn keep(
         &mut self,
         wanted: Option<String>,
@@ -94,7 +94,8 @@ impl Helper {
         let pid = match &self.pid_file {
             None => command.spawn()?.id(),
             Some(path) => {
-                // What it leaves behind becomes our child, so that we hear of its end.
+                // A daemon that the program forks then becomes the agent's child, so the agent
+                // hears of its end.
                 nix::sys::prctl::set_child_subreaper(true)?;
                 let _ = std::fs::remove_file(path);
                 Some(command.status()?)
@@ -111,11 +112,11 @@ impl Helper {
     }
 
     fn postpone(&mut self, why: String) {
-        log(format!(
+        log::warn!(
             "{} {why}; the next try is in {} s",
             self.program,
             self.pause.as_secs()
-        ));
+        );
         self.next_start = Some(Instant::now() + self.pause);
         self.pause = MAX_PAUSE.min(self.pause * 2);
     }
@@ -151,7 +152,7 @@ fn poll<T>(attempt: impl Fn() -> Option<T>) -> Option<T> {
     }
 }
 
-/// Returns once the process has let go of its ports.
+/// Ends a process, and returns once it has let go of its ports.
 fn end(identity: &str) {
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         let Some(pid) = living(identity) else { return };

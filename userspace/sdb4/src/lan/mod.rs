@@ -26,7 +26,8 @@ pub(crate) struct Lan {
     miniupnpd: Helper,
     announcer: Announcer,
     records: Records,
-    /// The file for a resolver that is not ours, and its text.
+    /// The `resolv-file` for a DNS forwarder that the agent does not run, and the text that it was
+    /// given.
     resolv_file: Option<(PathBuf, String)>,
 }
 
@@ -58,7 +59,8 @@ impl Lan {
             .collect()
     }
 
-    /// For a plan whose rules are in place, in this generation.
+    /// Runs miniupnpd and the announcements for a plan whose rules are in place. `generation`
+    /// counts the replacements of those rules.
     pub(crate) fn serve_port_mapping(
         &mut self,
         config: &Config,
@@ -83,7 +85,7 @@ impl Lan {
         }
     }
 
-    /// For while no plan is in place, so that no deadline stays in the past.
+    /// Suspends port mapping while no plan is in place, so that no deadline stays in the past.
     pub(crate) fn pause_port_mapping(&mut self) {
         self.miniupnpd.keep(None, |_| Vec::new());
         self.announcer = Announcer::default();
@@ -95,7 +97,7 @@ impl Lan {
         underlay: &Underlay,
         resolvers: &[Ipv6Addr],
     ) -> Result<()> {
-        // dnsmasq would read more than a name in these.
+        // dnsmasq would take these characters in an interface's name for syntax.
         let zone = Some(&config.wan).filter(|name| !name.contains(['#', '@', ',', '"', '*']));
         let servers =
             resolvers

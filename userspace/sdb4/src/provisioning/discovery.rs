@@ -11,9 +11,8 @@ use super::exchange::{jittered, Exchange};
 use super::resolver;
 use crate::config::Aftr;
 use crate::job::Control;
-use crate::log;
 
-/// RFC 8415, sections 7.6 and 21.23
+/// The seconds until the options are asked for again (RFC 8415, sections 7.6 and 21.23).
 const USUAL_REFRESH: u32 = 86_400;
 const MIN_REFRESH: u32 = 600;
 
@@ -23,7 +22,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(120);
 #[derive(Clone, PartialEq)]
 pub(crate) struct Task {
     pub(crate) wan: u32,
-    /// `None` leaves DHCPv6 out.
+    /// The address from which DHCPv6 is asked. `None` leaves DHCPv6 out.
     pub(crate) link_local: Option<Ipv6Addr>,
     pub(crate) duid: Vec<u8>,
     pub(crate) configured: Option<Aftr>,
@@ -37,7 +36,7 @@ pub(crate) struct Discovered {
     pub(crate) next_check: Instant,
 }
 
-/// What was `known` stays until a server says otherwise.
+/// Asks again and again. What was `known` stays until a server says otherwise.
 pub(crate) fn run(
     task: Task,
     known: Option<Discovered>,
@@ -49,6 +48,7 @@ pub(crate) fn run(
     let mut pause = Duration::from_secs(1);
     loop {
         let answer = task.link_local.and_then(|from| ask(&task, from, control));
+        log::debug!("DHCPv6: the answer is {answer:?}");
         let mut is_complete = answer.is_some() || task.link_local.is_none();
         information = answer.or(information);
         let given = information.clone().unwrap_or_default();
@@ -89,7 +89,7 @@ pub(crate) fn run(
 fn ask(task: &Task, from: Ipv6Addr, control: &Control<Discovered>) -> Option<Information> {
     let exchange = Exchange::open(SocketAddrV6::new(from, dhcp6::CLIENT_PORT, 0, 0), task.wan);
     let exchange = exchange
-        .inspect_err(|error| log(format!("DHCPv6: {error}")))
+        .inspect_err(|error| log::warn!("DHCPv6: {error}"))
         .ok()?;
     let (transaction, start) = (rand::random(), Instant::now());
     let servers = SocketAddrV6::new(dhcp6::ALL_SERVERS, dhcp6::SERVER_PORT, 0, 0);

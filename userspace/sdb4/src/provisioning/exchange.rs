@@ -11,14 +11,15 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use sdaftr_common::sockets::BUFFER_LEN;
 
-/// It gets a copy of every UDP datagram for its address, so it lives for one exchange.
+/// A raw socket. It gets a copy of every UDP datagram for its address, so it lives for only one
+/// exchange.
 pub(crate) struct Exchange {
     socket: UdpSocket,
     local: SocketAddrV6,
 }
 
 impl Exchange {
-    /// It hears only what comes in through the WAN.
+    /// Opens a socket that hears only what comes in through the WAN.
     pub(crate) fn open(local: SocketAddrV6, wan: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::UDP))?;
         socket.bind_device_by_index_v6(wan.try_into().ok())?;

@@ -12,7 +12,6 @@ use sdaftr_protocols::dhcp6;
 
 use super::exchange::{jittered, Exchange};
 use crate::job::Control;
-use crate::log;
 
 /// The seconds that each try of a request waits. The LAN has no IPv4 until the first attempt ends.
 const TRIES: [u64; 3] = [1, 2, 4];
@@ -50,7 +49,7 @@ pub(crate) struct Leased {
     pub(crate) next_check: Instant,
 }
 
-/// A lease that is `held` is renewed first.
+/// Gets a lease and renews it, again and again. A lease that is `held` already is renewed first.
 pub(crate) fn run(task: Task, mut held: Option<Lease>, control: &Control<Leased>) -> Option<()> {
     let mut pause = Duration::from_secs(2);
     loop {
@@ -67,21 +66,8 @@ pub(crate) fn run(task: Task, mut held: Option<Lease>, control: &Control<Leased>
             None => task.acquire(control),
         };
         let now = Instant::now();
-        let next_check = match lease {
-            Some(lease) if now < lease.renew => lease.renew,
-            // RFC 2131, section 4.4.5
-            Some(lease) => {
-                let limit = if now < lease.rebind {
-                    lease.rebind
-                } else {
-                    lease.end
-                };
-                limit.min(
-                    now + (limit.saturating_duration_since(now) / 2).max(Duration::from_secs(60)),
-                )
-            }
-            None => now + jittered(pause),
-        };
+        let next_check =
+            lease.map_or_else(|| now + jittered(pause), |lease| lease.next_request(now));
         pause = lease.map_or(MAX_PAUSE.min(pause * 2), |_| Duration::from_secs(2));
         held = lease;
         control.tell(Leased { lease, next_check });
@@ -90,6 +76,21 @@ pub(crate) fn run(task: Task, mut held: Option<Lease>, control: &Control<Leased>
 }
 
 impl Lease {
+    /// When to ask for a renewal: at T1, and then after half the time to T2 or to the end, but at
+    /// least a minute later (RFC 2131, section 4.4.5).
+    fn next_request(&self, now: Instant) -> Instant {
+        if now < self.renew {
+            return self.renew;
+        }
+        let limit = if now < self.rebind {
+            self.rebind
+        } else {
+            self.end
+        };
+        limit.min(now + (limit.saturating_duration_since(now) / 2).max(Duration::from_secs(60)))
+    }
+
+    /// The lease in an ACK to a request that was sent at the time `asked`.
     fn of(ack: &Message, asked: Instant) -> Option<Self> {
         let [renew, rebind, length] = ack.times;
         let length = length?.max(MIN_LEASE);
@@ -114,7 +115,7 @@ impl Lease {
 }
 
 impl Task {
-    /// Gives a lease back. No answer comes to that.
+    /// Gives a lease back. The server does not answer that.
     pub(crate) fn release(&self, lease: &Lease) {
         let message = Message {
             server: Some(lease.server),
@@ -140,7 +141,7 @@ impl Task {
     }
 
     fn message(&self, kind: Kind) -> Message {
-        // RFC 4361, with 0 for the IAID
+        // The client identifier of RFC 4361, with 0 for the IAID.
         let client_id = [&[255, 0, 0, 0, 0][..], &self.duid].concat();
         Message {
             client_id: Some(client_id),
@@ -191,18 +192,19 @@ impl Task {
         };
         let exchange = Exchange::open(SocketAddrV6::new(self.local, port, 0, 0), self.wan);
         exchange
-            .inspect_err(|error| log(format!("DHCPv4: {error}")))
+            .inspect_err(|error| log::warn!("DHCPv4: {error}"))
             .ok()
     }
 
     fn send(&self, exchange: &Exchange, message: &Message, is_unicast: bool) {
+        log::debug!("DHCPv4: sending {:?} to {:?}", message.kind, self.servers);
         let bytes = message.write(self.mask_option).unwrap_or_default();
         let (port, bytes) = match self.is_wrapped {
             true => (dhcp6::SERVER_PORT, dhcp6::wrap_query(&bytes, is_unicast)),
             false => (dhcp4::SERVER_PORT, bytes),
         };
         for &server in &self.servers {
-            // A server without a route is one that does not answer.
+            // A server that has no route is treated as one that does not answer.
             let _ = exchange.send(SocketAddrV6::new(server, port, 0, 0), &bytes);
         }
     }
@@ -219,4 +221,59 @@ fn is_answer(reply: &Message, request: &Message) -> bool {
     let is_for_us = reply.transaction == request.transaction
         && (reply.client_id.is_none() || reply.client_id == request.client_id);
     fits && is_for_us && !reply.is_relayed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::PUBLIC;
+
+    fn message(kind: Kind) -> Message {
+        Message {
+            given_address: PUBLIC,
+            server: Some(Ipv4Addr::new(192, 0, 0, 1)),
+            times: [None, None, Some(800)],
+            ..Message::new(kind, 1, (ETHERNET, vec![2; 6]))
+        }
+    }
+
+    #[test]
+    fn renewals_come_ever_sooner_toward_the_end_of_a_lease() {
+        let start = Instant::now();
+        let lease = Lease::of(&message(Kind::Ack), start).unwrap();
+        let times = std::iter::successors(Some(start), |&now| Some(lease.next_request(now)));
+        let seconds: Vec<_> = times.take(8).map(|time| (time - start).as_secs()).collect();
+        assert_eq!(seconds, [0, 400, 550, 625, 685, 700, 760, 800]);
+    }
+
+    #[test]
+    fn a_nak_or_an_unusable_address_is_no_lease() {
+        let of_the_tunnel = Message {
+            given_address: Ipv4Addr::new(192, 0, 0, 2),
+            ..message(Kind::Ack)
+        };
+        assert!(Lease::of(&message(Kind::Nak), Instant::now()).is_none());
+        assert!(Lease::of(&of_the_tunnel, Instant::now()).is_none());
+    }
+
+    #[test]
+    fn only_the_chosen_server_can_answer_a_request() {
+        let request = message(Kind::Request);
+        assert!(is_answer(&message(Kind::Ack), &request));
+        assert!(!is_answer(&message(Kind::Offer), &request));
+        assert!(!is_answer(
+            &Message {
+                transaction: 2,
+                ..message(Kind::Ack)
+            },
+            &request
+        ));
+        assert!(!is_answer(
+            &Message {
+                server: Some(PUBLIC),
+                ..message(Kind::Nak)
+            },
+            &request
+        ));
+    }
 }

@@ -24,7 +24,8 @@ use discovery::Discovered;
 use lease::Leased;
 use sdaftr_common::netlink::route::Link;
 
-/// The pause between two restarts doubles within these bounds, so that messages cannot flood DHCP.
+/// The pause between two restarts doubles within these bounds, so that the AFTR's messages cannot
+/// make the agent flood DHCP.
 const MIN_HOLD: Duration = Duration::from_secs(2);
 const MAX_HOLD: Duration = Duration::from_secs(300);
 
@@ -33,7 +34,7 @@ const MAX_HOLD: Duration = Duration::from_secs(300);
 pub(crate) struct Provisioned {
     pub(crate) aftr: Fact<Ipv6Addr>,
     pub(crate) ipv6: Fact<Ipv6Addr>,
-    /// Without one, the B4 is one of regular DS-Lite.
+    /// The public address. Without one, the B4 uses regular DS-Lite.
     pub(crate) ipv4: Option<Fact<Ipv4Addr>>,
     pub(crate) ports: Option<Fact<PortSet>>,
     /// When a lease ends, if the address is from one.
@@ -46,7 +47,7 @@ pub(crate) struct Provisioning {
     pub(crate) discovered: Option<Discovered>,
     leasing: Option<Job<lease::Task, Leased>>,
     pub(crate) leased: Option<Leased>,
-    /// The last that was complete.
+    /// The last complete result. It stays in use while something is missing.
     pub(crate) provisioned: Option<Provisioned>,
     networks: Option<BTreeSet<Prefix>>,
     last_restart: Option<Instant>,
@@ -70,7 +71,8 @@ impl Provisioning {
         }
     }
 
-    /// Has the servers asked again, as soon as they may be. Returns whether that is news.
+    /// Has the servers asked again, as soon as the pause allows. Returns false if that was planned
+    /// already.
     pub(crate) fn restart(&mut self) -> bool {
         if self.next_restart.is_some() {
             return false;
@@ -83,7 +85,7 @@ impl Provisioning {
         true
     }
 
-    /// Has them asked at once.
+    /// Has the servers asked again at once.
     pub(crate) fn hurry(&mut self) {
         self.discovery.iter().for_each(Job::hurry);
         self.leasing.iter().for_each(Job::hurry);
@@ -125,7 +127,8 @@ impl Provisioning {
             .as_ref()
             .and_then(Job::take_news)
             .or(self.leased);
-        // Whatever else is missing, the address may be somebody else's by now.
+        // An address whose lease has ended must go even if nothing else is known, since it may be
+        // somebody else's by now.
         let has_ended =
             |old: &&mut Provisioned| old.lease_end.is_some_and(|end| end <= Instant::now());
         if let Some(old) = self.provisioned.as_mut().filter(has_ended) {
@@ -265,7 +268,8 @@ impl Provisioning {
             (Some(Aftr::Name(_)), _) => Source::Configuration,
             (None, None) => Source::Option64,
         };
-        // A resolver rotates its answers, and another AFTR would not have our mappings.
+        // The present AFTR stays if it can. A resolver rotates its answers, and another AFTR would
+        // not have the CPE's mappings.
         let (_, addresses) = self.discovered.as_ref()?.resolved.as_ref()?;
         let present = self
             .provisioned
@@ -305,5 +309,117 @@ fn lease_task(
         hardware: hardware_address(wan),
         duid: duid(config, wan),
         mask_option: config.mask_option,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sdaftr_protocols::Softwire;
+
+    use super::*;
+    use crate::fixtures::{config, link, ports, underlay, AFTR, B4, LINK_LOCAL, PUBLIC, WAN};
+
+    fn provisioning() -> Provisioning {
+        Provisioning::new(std::sync::mpsc::sync_channel(1).0)
+    }
+
+    /// Whether DHCPv4 goes inside DHCPv6, from which address, and to which servers.
+    fn asked(toml: &str, dhcp4_servers: Option<Vec<Ipv6Addr>>) -> (bool, Ipv6Addr, Vec<Ipv6Addr>) {
+        let given = Information {
+            dhcp4_servers,
+            ..Information::default()
+        };
+        let task = lease_task(
+            &config(toml),
+            &underlay(),
+            &link("wan", WAN),
+            &given,
+            [B4, AFTR],
+        );
+        (task.is_wrapped, task.local, task.servers)
+    }
+
+    #[test]
+    fn option_88_decides_whom_to_ask_for_an_address() {
+        let server = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0x67);
+        assert_eq!(asked("", None), (false, B4, vec![AFTR]));
+        assert_eq!(asked("", Some(vec![server])), (true, B4, vec![server]));
+        assert_eq!(
+            asked("", Some(vec![])),
+            (true, LINK_LOCAL, vec![ALL_SERVERS])
+        );
+        assert_eq!(
+            asked(r#"dhcp4 = "draft""#, Some(vec![server])),
+            (false, B4, vec![AFTR])
+        );
+        assert_eq!(
+            asked(r#"dhcp4-servers = "2001:db8::67""#, None),
+            (false, B4, vec![server])
+        );
+    }
+
+    #[test]
+    fn option_96_leaves_nothing_more_to_ask() {
+        let softwire = Softwire {
+            ipv4: PUBLIC,
+            ports: Some(ports("psid=2/6")),
+            prefix: Prefix::new(B4, 56),
+        };
+        let information = Information {
+            aftr: Some(AFTR),
+            softwire: Some(softwire),
+            ..Information::default()
+        };
+        let mut provisioning = provisioning();
+        provisioning.discovered = Some(Discovered {
+            information: Some(information),
+            resolved: None,
+            next_check: Instant::now(),
+        });
+        let known = provisioning
+            .combine(&config(""), &underlay(), &link("wan", WAN))
+            .unwrap();
+        assert_eq!(known.ipv6.value.to_string(), "2001:db8:1::c000:201:2");
+        assert_eq!(
+            known.ipv4.map(|fact| (fact.value, fact.source)),
+            Some((PUBLIC, Source::Option96))
+        );
+        assert_eq!(known.ports.map(|fact| fact.value), softwire.ports);
+        assert!(provisioning.leasing.is_none());
+    }
+
+    #[test]
+    fn it_says_what_it_waits_for() {
+        let waits_for = |toml, underlay| {
+            provisioning()
+                .combine(&config(toml), &underlay, &link("wan", WAN))
+                .err()
+        };
+        let regular = "mode = 'ds-lite'\naftr = '2001:db8:ffff::1'";
+        assert_eq!(waits_for("", underlay()), Some("the AFTR's address"));
+        assert_eq!(
+            waits_for(
+                regular,
+                Underlay {
+                    addresses: vec![],
+                    ..underlay()
+                }
+            ),
+            Some("an IPv6 address")
+        );
+        assert_eq!(waits_for(regular, underlay()), None);
+    }
+
+    #[test]
+    fn repeated_restarts_are_held_back_ever_longer() {
+        let (mut provisioning, mut pauses) = (provisioning(), Vec::new());
+        assert!(provisioning.restart() && !provisioning.restart());
+        for _ in 0..10 {
+            let now = Instant::now();
+            (provisioning.next_restart, provisioning.last_restart) = (None, Some(now));
+            provisioning.restart();
+            pauses.push((provisioning.next_restart.unwrap() - now).as_secs());
+        }
+        assert_eq!(pauses, [2, 4, 8, 16, 32, 64, 128, 256, 300, 300]);
     }
 }

@@ -16,7 +16,8 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The name's addresses, from the ISP's resolvers, or else from the system's.
 ///
-/// The system's may be reached only through the tunnel, or not know the ISP's own names.
+/// The ISP's come first, since the system's resolvers may be reached only through the tunnel, or
+/// not know the ISP's own names.
 pub(crate) fn resolve(name: &str, resolvers: &[Ipv6Addr], wan: u32) -> Vec<Ipv6Addr> {
     let from_system = || {
         let found = (name, 0).to_socket_addrs().into_iter().flatten();

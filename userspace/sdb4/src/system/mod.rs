@@ -12,7 +12,6 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddrV4};
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::transport::PCP_PORT;
 
-use crate::log;
 use crate::plan::Plan;
 use crate::records::Records;
 use netfilter::Netfilter;
@@ -24,7 +23,8 @@ use sdaftr_common::prefix::Prefix;
 
 const FORWARDING: &str = "/proc/sys/net/ipv4/ip_forward";
 
-/// The records: that we have switched forwarding on, the hash's seed, and the WAN's and the tunnel's names.
+/// The names of the records that a later agent needs: that forwarding was switched on, the hash's
+/// seed, and the names of the WAN and the tunnel.
 const SWITCHED_ON: &str = "forwarding";
 const SEED: &str = "seed";
 const NAMES: &str = "interfaces";
@@ -39,12 +39,13 @@ pub(crate) struct System {
     rule_count: usize,
     /// How often the rules have been replaced.
     pub(crate) generation: u64,
-    /// The tunnel's index, and what has been done with it.
+    /// The tunnel's index, and the plan that is in place.
     pub(crate) applied: Option<(u32, Plan)>,
 }
 
 impl System {
-    /// What an earlier run has left keeps forwarding until the first plan, if its names are the same.
+    /// Connects to the kernel. An earlier agent's tunnel keeps forwarding until the first plan, if
+    /// the names are the same.
     pub(crate) fn open(wan: &str, name: &str, records: Records) -> Result<Self> {
         let (rtnetlink, netfilter) = (Rtnetlink::connect()?, Netfilter::connect()?);
         let seed = records
@@ -89,7 +90,8 @@ impl System {
         }
     }
 
-    /// Also puts back what somebody else has removed. Returns the tunnel's index.
+    /// Puts a plan in place, along with any part of it that somebody has removed. Returns the
+    /// tunnel's index.
     pub(crate) fn apply(&mut self, plan: &Plan) -> Result<u32> {
         let (old, found) = (self.applied.clone(), self.tunnel()?);
         let old = old
@@ -120,9 +122,7 @@ impl System {
         self.set_forwarding(plan.is_router)?;
         if is_new {
             if let Err(error) = self.end_connections(link.ifindex, Some(plan)) {
-                log(format!(
-                    "cannot end the connections outside the ports: {error}"
-                ));
+                log::warn!("cannot end the connections outside the ports: {error}");
             }
         }
         self.applied = Some((link.ifindex, plan.clone()));
@@ -156,7 +156,7 @@ impl System {
             .set_default_route(link.ifindex, plan.metric, true)
     }
 
-    /// Of the addresses that we add to the WAN.
+    /// Makes `wanted` the only address that the agent has added to the WAN.
     fn keep_only_address(&mut self, wan: u32, wanted: Option<Ipv6Addr>) -> Result<()> {
         let present = self.rtnetlink.addresses(wan)?;
         for &(old, _) in present
@@ -206,7 +206,8 @@ impl System {
             } else if is_beyond((*original.source.ip()).into()) {
                 (reply.source, original.destination)
             } else {
-                // A request that came before the relay would never reach it.
+                // A PCP request that was tracked before the relay existed would never be relayed,
+                // so its entry goes too.
                 let is_relayed = |&(_, address): &(u32, _)| {
                     original.destination == SocketAddrV4::new(address, PCP_PORT)
                 };
@@ -221,9 +222,7 @@ impl System {
             }
         }
         if ended > 0 && plan.is_some() {
-            log(format!(
-                "ended the connections outside the new ports: {ended}"
-            ));
+            log::info!("ended the connections outside the new ports: {ended}");
         }
         Ok(())
     }
@@ -243,7 +242,7 @@ impl System {
         }
     }
 
-    /// Tries every part, even if one fails.
+    /// Removes all that the agent has set up. Every part is tried, even if one fails.
     pub(crate) fn take_back(mut self) -> Result<()> {
         let (wan, name) = (self.wan.clone(), self.name.clone());
         let results = [

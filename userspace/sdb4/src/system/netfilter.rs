@@ -23,7 +23,7 @@ const GET_RULE: u16 = 0x0a07;
 const NESTED: u16 = 0x8000;
 const TABLE_NAME: u16 = 1;
 
-/// From `nfnetlink_conntrack.h`.
+/// Attributes of `nfnetlink_conntrack.h`.
 const ORIGINAL: u16 = 1;
 const REPLY: u16 = 2;
 const ID: u16 = 12;
@@ -46,7 +46,7 @@ pub(crate) struct Connection {
     pub(crate) protocol: u8,
     pub(crate) original: Tuple,
     pub(crate) reply: Tuple,
-    /// The attributes that name it.
+    /// The netlink attributes that name the connection.
     name: Vec<u8>,
 }
 

@@ -22,8 +22,9 @@ const IPV4_AND_TCP_HEADERS: u32 = 40;
 const FLOW: &str = "meta l4proto . ip saddr . th sport . ip daddr . th dport";
 const RETURN_FLOW: &str = "meta l4proto . ip daddr . th dport . ip saddr . th sport";
 
-/// Replaces our tables in one transaction. An empty text removes them.
+/// Replaces the agent's tables in one transaction. An empty text removes them.
 pub(crate) fn install(tables: &str) -> Result<()> {
+    log::debug!("nftables: installing\n{tables}");
     let removals = ["ip", "ip6", "inet"]
         .map(|family| format!("table {family} {TABLE}\ndelete table {family} {TABLE}\n"));
     let run = || {
@@ -97,15 +98,18 @@ pub(crate) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         let probe = format!("ip daddr {AFTR_IPV4} meta l4proto {{ tcp, udp }} th sport 0");
         parts.extend([
             "set tried { type inet_proto . ipv4_addr . inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 5s; size 4096; }\n".into(),
-            // After the NAT, a host's request would be taken for the router's own.
+            // A LAN host's PCP request is dropped, since after the NAT the AFTR would take it for
+            // the router's own.
             chain("requests", "filter hook forward priority filter", vec![format!("ip daddr {AFTR_IPV4} udp dport {PCP_PORT} drop")]),
-            // A reset deletes its connection, whose next SYN must not look like a failed one.
+            // A reset deletes its connection, so the flow's next SYN must not count as a second
+            // try.
             chain("resets", "filter hook prerouting priority dstnat + 10", vec![format!("iif {tunnel} tcp flags & rst == rst delete @tried {{ {RETURN_FLOW} }}")]),
             chain("probes", "filter hook output priority raw", vec![format!("{probe} notrack")]),
             chain("guard", "filter hook postrouting priority srcnat + 10", only_into(tunnel, guard(nat, &probe))),
         ]);
     }
-    // Before the system's own masquerading, which knows nothing of the set.
+    // The translation runs before the system's own masquerading, which knows nothing of the port
+    // set.
     parts.push(chain(
         "translate",
         "nat hook postrouting priority srcnat - 5",
@@ -149,7 +153,8 @@ fn only_into(tunnel: u32, mut rules: Vec<String>) -> Vec<String> {
     rules
 }
 
-/// Drops what the NAT has passed by, such as the late segments of a connection that it has forgotten.
+/// Rules that drop what the NAT has left untranslated, such as the late segments of a connection
+/// that it has forgotten.
 fn guard(nat: &Nat, probe: &str) -> Vec<String> {
     let mut rules = vec![
         format!("ip saddr != {} drop", nat.address),
@@ -163,8 +168,9 @@ fn guard(nat: &Nat, probe: &str) -> Vec<String> {
     rules
 }
 
-/// The kernel's NAT takes one range. So a hash of the inner source picks a run, in which the
-/// kernel picks a port at random, or the one that the source already has.
+/// Rules that translate into the port set. The kernel's NAT takes only one range, so a hash of the
+/// inner source picks a run of the set. In that run, the kernel picks a port at random, or the one
+/// that the source already has.
 fn translation(nat: &Nat, seed: u32) -> Vec<String> {
     let (address, mut rules) = (nat.address, Vec::new());
     let into = |runs: &[Run], key: &str| {
@@ -176,7 +182,8 @@ fn translation(nat: &Nat, seed: u32) -> Vec<String> {
         let (name, Some(runs)) = (keyword(protocol), ports.map(runs)) else {
             continue;
         };
-        // A flow comes here twice only if its run had no free port.
+        // A flow is in the set `tried` on its second try, which means that its run had no free
+        // port. It then gets a random run.
         let anywhere = snat(address, &runs, |count| format!("numgen random mod {count}"));
         rules.push(format!(
             "meta l4proto {name} {FLOW} @tried update @tried {{ {FLOW} }} {anywhere}"
@@ -186,7 +193,8 @@ fn translation(nat: &Nat, seed: u32) -> Vec<String> {
             "ip saddr {address} {name} sport {} snat to {address}",
             set(&runs)
         ));
-        // The kernel keeps a port that lies in the range, and a host's ports can be predictable.
+        // The kernel keeps a port that already lies in the range, and a host's ports can be
+        // predictable. So a port in one half of a run is moved to the other half.
         let middle = |run: &Run| run.first + run.width() / 2;
         let lower: Vec<_> = runs
             .iter()
@@ -251,4 +259,91 @@ fn set(runs: &[Run]) -> String {
         .map(|Run { first, last }| format!("{first}-{last}"))
         .collect();
     format!("{{ {} }}", members.join(", "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::plan;
+
+    fn rules(toml: &str, set: Option<&str>) -> Vec<String> {
+        tables(&plan(toml, set), 9, 7)
+            .lines()
+            .map(Into::into)
+            .collect()
+    }
+
+    fn assert_has(rules: &[String], wanted: &[&str]) {
+        for rule in wanted {
+            assert!(
+                rules.iter().any(|line| line == rule),
+                "no {rule} in\n{}",
+                rules.join("\n")
+            );
+        }
+    }
+
+    #[test]
+    fn regular_ds_lite_translates_no_source() {
+        let rules = rules("", None);
+        assert!(!rules.iter().any(|rule| rule.contains("snat")), "{rules:?}");
+        assert_has(
+            &rules,
+            &[
+                "iif 3 ip daddr 10.0.0.1 udp dport 5351 dnat to 192.0.0.1",
+                "oif 9 tcp flags & syn == syn tcp option maxseg size set 1420",
+                "ip6 saddr 2001:db8:ffff::1 meta l4proto 4 iif != 2 drop",
+            ],
+        );
+    }
+
+    #[test]
+    fn a_range_is_translated_into_and_guarded() {
+        assert_has(
+            &rules("", Some("1024-2047")),
+            &[
+                "meta l4proto tcp snat to 192.0.2.1:1024-2047",
+                "udp sport { 1024-1535 } snat to 192.0.2.1:1536-2047",
+                "icmp type echo-request snat to 192.0.2.1:1024-2047",
+                "ip saddr != 192.0.2.1 drop",
+                "udp sport != { 1024-2047 } drop",
+            ],
+        );
+    }
+
+    #[test]
+    fn a_hash_spreads_sources_over_the_runs_of_a_mask_without_port_0() {
+        assert_has(
+            &rules("", Some("mask=0x7c00/0")),
+            &[
+                "meta l4proto udp snat ip to jhash ip saddr . th sport mod 2 seed 7 \
+             map { 0 : 192.0.2.1 . 1-1023, 1 : 192.0.2.1 . 32768-33791 }",
+                "tcp sport != { 1-1023, 32768-33791 } drop",
+            ],
+        );
+    }
+
+    #[test]
+    fn a_whole_address_restricts_no_port() {
+        let rules = rules("", Some("all"));
+        assert_has(&rules, &["snat to 192.0.2.1"]);
+        assert!(
+            !rules.iter().any(|rule| rule.contains("sport !=")),
+            "{rules:?}"
+        );
+    }
+
+    #[test]
+    fn a_forward_is_translated_both_ways() {
+        assert_has(
+            &rules(
+                r#"forward = "udp 192.0.2.1 1053 to 10.0.0.2:53""#,
+                Some("1024-2047"),
+            ),
+            &[
+                "iif 9 ip daddr 192.0.2.1 udp dport 1053 dnat to 10.0.0.2:53",
+                "ip saddr 10.0.0.2 udp sport 53 snat to 192.0.2.1:1053",
+            ],
+        );
+    }
 }

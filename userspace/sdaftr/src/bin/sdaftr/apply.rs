@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use sdaftr::config::Config;
 use sdaftr::{Changes, Client};
 
-use crate::output::{warn, Outcome, Output};
+use crate::output::{Outcome, Output};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -37,7 +37,10 @@ pub fn run(
     out: &mut Output,
 ) -> Outcome {
     let config = Config::read(&file)?;
-    config.warnings.iter().for_each(|warning| warn(warning));
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| log::warn!("{warning}"));
     let mut client = Client::connect()?;
     let changes = Changes::plan(&mut client, &config, force)?;
     let shown: Vec<_> = changes
@@ -56,7 +59,7 @@ pub fn run(
             warnings.extend(advice.unwrap_or_default());
             warnings
                 .iter()
-                .for_each(|warning| warn(&format!("{device}: warning: {}", warning.message)));
+                .for_each(|warning| log::warn!("{device}: warning: {}", warning.message));
         }
     }
     out.print(&shown, |out, shown| {

@@ -5,21 +5,20 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use sdaftr::{Binding, Block, BlockStatus, Counter, Refused, RowCounters, RowStatus};
+use sdaftr::{Block, BlockStatus, Counter, Refused, Row, RowCounters, RowStatus};
 
 use crate::output::Text;
 
-pub fn print_row(out: &mut Text, binding: &Binding, status: &RowStatus) -> io::Result<()> {
+pub fn print_row(out: &mut Text, row: &Row, status: &RowStatus) -> io::Result<()> {
     let counters = &status.counters;
-    print_binding(out, binding)?;
+    print_row_line(out, row)?;
     writeln!(out)?;
     if status.blocked {
         writeln!(out, "    blocked")?;
     }
     match status.softwires.as_slice() {
         [] => writeln!(out, "    b4         none yet")?,
-        [only]
-            if binding.subscriber().address() == *only && binding.subscriber().length() == 128 => {}
+        [only] if row.subscriber().address() == *only && row.subscriber().length() == 128 => {}
         b4s => writeln!(out, "    b4         {}", joined(b4s))?,
     }
     match (status.stateful.as_slice(), status.mappings) {
@@ -71,21 +70,15 @@ pub fn print_trouble(out: &mut Text, counters: &RowCounters) -> io::Result<()> {
 }
 
 /// Prints a row in the words that `subscriber add` takes.
-pub fn print_binding(out: &mut Text, binding: &Binding) -> io::Result<()> {
-    write!(
-        out,
-        "{} {} {}",
-        binding.written_ipv6(),
-        binding.ipv4(),
-        binding.ports()
-    )?;
-    if let Some(mode) = binding.mode() {
+pub fn print_row_line(out: &mut Text, row: &Row) -> io::Result<()> {
+    write!(out, "{} {} {}", row.written_ipv6(), row.ipv4(), row.ports())?;
+    if let Some(mode) = row.mode() {
         write!(out, " mode {mode}")?;
     }
-    if let Some(aftr) = binding.aftr() {
+    if let Some(aftr) = row.aftr() {
         write!(out, " aftr {aftr}")?;
     }
-    match binding.id() {
+    match row.id() {
         Some(id)
             if id
                 .chars()

@@ -8,7 +8,7 @@ use sdaftr::{ListedPrefix, Prefix, PrefixList};
 
 use crate::format::print_block_status;
 use crate::open;
-use crate::output::{invalid, warn, Outcome, Output, Text};
+use crate::output::{invalid, Outcome, Output, Text};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -97,9 +97,7 @@ pub fn del(list: PrefixList, Member { dev, prefix }: &Member, force: bool) -> Ou
             .iter()
             .any(|p| p.prefix == prefix)
     {
-        warn(&format!(
-            "{prefix} is draining. Keep its route until `sdaftr pool show {dev}` no longer lists it"
-        ));
+        log::info!("{prefix} is draining. Keep its route until `sdaftr pool show {dev}` no longer lists it");
     }
     Ok(())
 }

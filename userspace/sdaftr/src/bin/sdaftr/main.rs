@@ -21,7 +21,7 @@ mod top;
 mod trace;
 mod who;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -93,6 +93,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    sdaftr_common::logging::init();
     let words = shorthand::expand(Arguments::command(), std::env::args_os().collect());
     let arguments = match words.and_then(Arguments::try_parse_from) {
         Ok(arguments) => arguments,
@@ -110,7 +111,7 @@ fn main() -> ExitCode {
         Err(Failure::Output(error)) => (format!("cannot write the output: {error}"), 1),
         Err(Failure::Command(error)) => (error.to_string(), error.exit_status()),
     };
-    let _ = writeln!(io::stderr(), "sdaftr: {message}");
+    log::error!("sdaftr: {message}");
     ExitCode::from(status)
 }
 

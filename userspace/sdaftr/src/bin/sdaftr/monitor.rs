@@ -7,9 +7,9 @@ use std::io::{self, Write};
 use sdaftr::history::format_time;
 use sdaftr::{Change, Monitor, Move};
 
-use crate::format::{print_binding, print_block};
+use crate::format::{print_block, print_row_line};
 use crate::open;
-use crate::output::{warn, Outcome, Output, Text};
+use crate::output::{Outcome, Output, Text};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -35,7 +35,7 @@ pub fn run(Arguments { dev, tables }: Arguments, out: &mut Output) -> Outcome {
         .transpose()?
         .map(|(_, device)| device.ifindex);
     let mut monitor = Monitor::connect()?;
-    warn("listening for events");
+    log::info!("listening for events");
     loop {
         let event = monitor.wait()?;
         let is_of_a_table = event.generation.is_some() || event.change == Change::DeviceLeft;
@@ -73,9 +73,9 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
         }
         Change::B4Changed(to) => print_move(out, "b4-changed", to),
         Change::B4Refused(to) => print_move(out, "b4-refused", to),
-        Change::RowAdded(row) => write!(out, "row-added ").and_then(|()| print_binding(out, row)),
+        Change::RowAdded(row) => write!(out, "row-added ").and_then(|()| print_row_line(out, row)),
         Change::RowRemoved(row) => {
-            write!(out, "row-removed ").and_then(|()| print_binding(out, row))
+            write!(out, "row-removed ").and_then(|()| print_row_line(out, row))
         }
         Change::TableChanged => write!(out, "table-changed"),
         Change::DeviceLeft => write!(out, "device-left"),

@@ -76,8 +76,3 @@ impl Output {
         self.text.flush()
     }
 }
-
-/// Prints to standard error, if there is one.
-pub fn warn(message: &str) {
-    let _ = writeln!(io::stderr(), "{message}");
-}

@@ -6,9 +6,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use sdaftr::table::{self, Plan, Sets, Subscribers, Table};
-use sdaftr::Binding;
+use sdaftr::Row;
 
-use crate::output::{invalid, warn, Outcome, Output, Text};
+use crate::output::{invalid, Outcome, Output, Text};
 use crate::table::print_warnings;
 
 const FIRST_USER_PORT: u16 = 1024;
@@ -97,7 +97,7 @@ pub fn run(arguments: Arguments, out: &mut Output) -> Outcome {
     let existing = arguments.existing.as_deref().map(Table::read).transpose()?;
     plan.existing = existing
         .as_ref()
-        .map(Table::bindings)
+        .map(Table::rows)
         .transpose()?
         .unwrap_or_default();
     (plan.system_ports, plan.prune) = (arguments.system_ports, arguments.prune);
@@ -109,11 +109,11 @@ pub fn run(arguments: Arguments, out: &mut Output) -> Outcome {
     out.print(rows, print)
 }
 
-fn has_system_ports(row: &Binding) -> bool {
+fn has_system_ports(row: &Row) -> bool {
     row.ports().first() < FIRST_USER_PORT
 }
 
-fn warn_of_system_ports(rows: &[Binding]) {
+fn warn_of_system_ports(rows: &[Row]) {
     let holders = || rows.iter().filter(|row| has_system_ports(row));
     let names: Vec<_> = holders()
         .take(MAX_NAMED)
@@ -124,13 +124,13 @@ fn warn_of_system_ports(rows: &[Binding]) {
         0 => String::new(),
         more => format!(", and {more} more whose rows have a comment"),
     };
-    warn(&format!(
+    log::warn!(
         "warning: ports below {FIRST_USER_PORT} go to {}{rest}",
         names.join(", ")
-    ));
+    );
 }
 
-fn print(out: &mut Text, rows: &[Binding]) -> io::Result<()> {
+fn print(out: &mut Text, rows: &[Row]) -> io::Result<()> {
     table::write(out, &[])?;
     let mut line = Vec::new();
     rows.iter().try_for_each(|row| {

@@ -4,7 +4,7 @@
 
 use std::io;
 
-use sdaftr::{Binding, BlockStatus, PrefixList, RowStatus, Selector};
+use sdaftr::{BlockStatus, PrefixList, Row, RowStatus, Selector};
 
 use crate::format::{print_block_status, print_recent_drops, print_row, print_trouble};
 use crate::lists::{self, Member, Selection};
@@ -50,7 +50,7 @@ pub enum Command {
 enum Shown {
     Row {
         #[serde(flatten)]
-        binding: Binding,
+        row: Row,
         #[serde(flatten)]
         status: RowStatus,
     },
@@ -66,9 +66,9 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
             ports,
             options,
         } => {
-            let binding = Binding::parse_words([&ipv6, &ipv4, &ports], &options)?;
+            let row = Row::parse_words([&ipv6, &ipv4, &ports], &options)?;
             let (mut client, device) = open(&dev)?;
-            Ok(client.add_row(&device, &binding)?)
+            Ok(client.add_row(&device, &row)?)
         }
         Command::Del {
             dev,
@@ -106,7 +106,7 @@ fn show(dev: &str, ipv6: Option<&str>, out: &mut Output) -> Outcome {
     let (mut client, device) = open(dev)?;
     let rows = client.rows(&device, selector.as_ref())?.into_iter();
     let mut shown: Vec<_> = rows
-        .map(|(binding, status)| Shown::Row { binding, status })
+        .map(|(row, status)| Shown::Row { row, status })
         .collect();
     if device.blocks != 0 {
         let blocks = client.blocks(&device, ipv6.map(str::parse).transpose()?)?;
@@ -124,7 +124,7 @@ fn show(dev: &str, ipv6: Option<&str>, out: &mut Output) -> Outcome {
 impl Shown {
     fn subscriber(&self) -> sdaftr::Prefix {
         match self {
-            Self::Row { binding, .. } => binding.subscriber(),
+            Self::Row { row, .. } => row.subscriber(),
             Self::Block(status) => status.block.subscriber,
         }
     }
@@ -132,7 +132,7 @@ impl Shown {
 
 fn print_subscriber(out: &mut Text, format: &[Shown]) -> io::Result<()> {
     format.iter().try_for_each(|holding| match holding {
-        Shown::Row { binding, status } => print_row(out, binding, status),
+        Shown::Row { row, status } => print_row(out, row, status),
         Shown::Block(status) => print_block_status(out, status),
     })?;
     match &format[0] {

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use sdaftr::table::{self, Difference, Findings, Rfc8676, Table};
-use sdaftr::Binding;
+use sdaftr::Row;
 
-use crate::output::{warn, Outcome, Output};
+use crate::output::{Outcome, Output};
 use crate::{open, plan};
 
 /// Smaller tables load before anyone could read a progress bar.
@@ -109,7 +109,7 @@ fn read_table(
     client: &mut sdaftr::Client,
     device: &sdaftr::Device,
     no_dynamic: bool,
-) -> sdaftr::Result<Vec<Binding>> {
+) -> sdaftr::Result<Vec<Row>> {
     let mut rows = client.table(device)?;
     rows.retain(|row| !(no_dynamic && row.is_dynamic()));
     Ok(rows)
@@ -126,7 +126,7 @@ fn show(dev: &str, rfc8676: bool, no_dynamic: bool, out: &mut Output) -> Outcome
         .iter()
         .any(|row| row.mode().is_some() || row.id().is_some())
     {
-        warn("warning: RFC 8676 has no mode and no id, so those are left out");
+        log::warn!("warning: RFC 8676 has no mode and no id, so those are left out");
     }
     out.print(&model, |out, model| {
         serde_json::to_writer_pretty(&mut *out, model)?;
@@ -139,7 +139,7 @@ fn diff(dev: &str, file: &Path, out: &mut Output) -> Outcome {
     let (new, old) = (table.bindings()?, read_table(&mut client, &device, true)?);
     print_warnings(&table);
     if table::looks_cut_off(old.len(), new.len()) {
-        warn("warning: the file looks like a cut-off export, so loading it needs --force");
+        log::warn!("warning: the file looks like a cut-off export, so loading it needs --force");
     }
     out.print(&Difference::between(&old, new), |out, difference| {
         let signed = [("-", &difference.removed), ("+", &difference.added)];
@@ -160,7 +160,7 @@ fn diff(dev: &str, file: &Path, out: &mut Output) -> Outcome {
     })
 }
 
-fn digest(rows: &[Binding], out: &mut Output) -> Outcome {
+fn digest(rows: &[Row], out: &mut Output) -> Outcome {
     let digest = table::digest(rows);
     out.print(
         &serde_json::json!({"digest": digest, "rows": rows.len()}),
@@ -172,18 +172,18 @@ fn load(dev: &str, file: &Path, force: bool) -> Outcome {
     // Reading can take long, so the device is looked up before it, and again for its size.
     let (mut client, _) = open(dev)?;
     let table = Table::read(file)?;
-    let bindings = table.bindings()?;
+    let rows = table.bindings()?;
     print_warnings(&table);
     let device = client.device(dev)?;
 
-    let bar = progress_bar(bindings.len());
+    let bar = progress_bar(rows.len());
     let progress = |sent: usize| {
         bar.set_position(sent as u64);
-        if sent == bindings.len() {
+        if sent == rows.len() {
             bar.set_message("indexing");
         }
     };
-    Ok(client.load(&device, bindings, force, progress)?)
+    Ok(client.load(&device, rows, force, progress)?)
 }
 
 /// The bar draws itself only on a terminal.
@@ -200,10 +200,10 @@ fn progress_bar(rows: usize) -> ProgressBar {
 
 fn check(file: &Path, out: &mut Output) -> Outcome {
     let table = Table::read(file)?;
-    let bindings = table.bindings();
+    let rows = table.bindings();
     let checked = Checked {
         file: table.name(),
-        rows: bindings.as_ref().ok().map(|bindings| bindings.len()),
+        rows: rows.as_ref().ok().map(|rows| rows.len()),
         faults: table.faults(),
         warnings: table.warnings(),
     };
@@ -220,12 +220,12 @@ fn check(file: &Path, out: &mut Output) -> Outcome {
             None => Ok(()),
         }
     });
-    bindings?;
+    rows?;
     printed
 }
 
 pub fn print_warnings(table: &Table) {
     if table.warnings().count() > 0 {
-        warn(&table.warnings().report(table.name(), "warning"));
+        log::warn!("{}", table.warnings().report(table.name(), "warning"));
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 
 use sdaftr::{Packet, Trace};
 
-use crate::format::print_binding;
+use crate::format::print_row_line;
 use crate::open;
 use crate::output::{Outcome, Output, Text};
 
@@ -62,7 +62,7 @@ fn print(out: &mut Text, trace: &Trace) -> io::Result<()> {
     match (&trace.row, trace.subscriber) {
         (Some(row), _) => {
             write!(out, "    row         ")?;
-            print_binding(out, row)?;
+            print_row_line(out, row)?;
             writeln!(out)?;
         }
         (None, Some(subscriber)) => writeln!(out, "    subscriber  {subscriber}, of the pool")?,

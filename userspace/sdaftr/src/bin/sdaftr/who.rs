@@ -10,8 +10,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
 use sdaftr::{Client, Selector};
 
-use crate::format::{print_binding, print_block};
-use crate::output::{invalid, warn, Outcome, Output, Text};
+use crate::format::{print_block, print_row_line};
+use crate::output::{invalid, Outcome, Output, Text};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -112,9 +112,9 @@ fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Res
     let answer = history.who(ipv4, port, time)?;
     if let Some((unit, end)) = rounded_span(time).filter(|&(_, end)| end < SystemTime::now()) {
         if history.who(ipv4, port, end)? != answer {
-            warn(&format!(
+            log::warn!(
                 "warning: the answer changes within that {unit}. Give a more exact time if you can"
-            ));
+            );
         }
     }
     Ok(match answer {
@@ -160,7 +160,7 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
         } => {
             match holding {
                 Holding::Row { binding, b4 } => {
-                    print_binding(out, binding)?;
+                    print_row_line(out, binding)?;
                     b4.filter(|&b4| b4 != binding.ipv6())
                         .map_or(Ok(()), |b4| write!(out, " b4 {b4}"))
                 }

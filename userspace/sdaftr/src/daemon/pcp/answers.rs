@@ -214,9 +214,7 @@ impl Asking<'_> {
         let lowest = asked.inside_port.max(1);
         let highest =
             lowest.saturating_add(asked.port_set.map_or(0, |set| set.size.saturating_sub(1)));
-        let runs = rows
-            .iter()
-            .flat_map(|binding| binding.row.ports.shape().runs());
+        let runs = rows.iter().flat_map(|row| row.fields.ports.shape().runs());
         let overlaps = runs
             .map(|run| (run.first.max(lowest), run.last.min(highest)))
             .filter(|(first, last)| first <= last);

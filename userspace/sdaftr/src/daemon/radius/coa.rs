@@ -2,6 +2,7 @@
 
 //! Disconnect and CoA requests (RFC 5176).
 
+use log::Level;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -14,7 +15,7 @@ use super::schedule::Schedule;
 use super::{rows, Radius, SERVICE};
 use crate::daemon::report::Reporter;
 use crate::daemon::worker::Kernel;
-use crate::model::{Binding, Prefix};
+use crate::model::{Prefix, Row};
 use sdaftr_common::error::Result;
 use sdaftr_common::sockets;
 
@@ -74,6 +75,7 @@ impl Radius {
                     Ok(order) => order,
                     Err(cause) => {
                         reporter.log_rarely(
+                            Level::Warn,
                             (SERVICE, "order-ignored"),
                             format!("ignored a request from {}: {cause}", sender.ip()),
                         );
@@ -176,13 +178,13 @@ impl Radius {
             (Some(_), _) => return Ok(Err(Nak::UnsupportedService)),
             (None, Some(new)) => new.and_then(|new| {
                 // Here User-Name says who is meant, so the row keeps its id.
-                let new = Binding {
+                let new = Row {
                     label: old.label,
                     ..new
                 };
                 let about = Some(about).filter(|&about| rows::answers(&new, about));
                 let about =
-                    about.unwrap_or(Miss::B4(new.row.configured_b4().unwrap_or(new.ipv6())));
+                    about.unwrap_or(Miss::B4(new.fields.configured_b4().unwrap_or(new.ipv6())));
                 let query = Query {
                     about,
                     refreshes: Some(subscriber),
@@ -192,6 +194,7 @@ impl Radius {
         };
         Ok(changed.map_err(|error| {
             reporter.log(
+                Level::Warn,
                 (SERVICE, "bad-answer"),
                 format!("refused the CoA-Request for {subscriber}: {error}"),
             );

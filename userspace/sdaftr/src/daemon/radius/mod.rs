@@ -7,6 +7,7 @@ mod queries;
 mod rows;
 mod schedule;
 
+use log::Level;
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -18,7 +19,7 @@ use crate::config::RadiusConfig;
 use crate::daemon::report::Reporter;
 use crate::daemon::shares::Shares;
 use crate::daemon::worker::Kernel;
-use crate::model::{Binding, Prefix};
+use crate::model::{Prefix, Row};
 use coa::Orders;
 use queries::{user_name, Queries, Query};
 use schedule::Schedule;
@@ -114,13 +115,12 @@ impl Radius {
         if kernel.device.dynamic_rows == 0 {
             return Ok(());
         }
-        for (binding, status) in kernel.client.rows(&kernel.device, None)? {
-            if binding.is_dynamic() && self.refreshes.get(&binding.subscriber()).is_none() {
+        for (row, status) in kernel.client.rows(&kernel.device, None)? {
+            if row.is_dynamic() && self.refreshes.get(&row.subscriber()).is_none() {
                 let due = Instant::now() + self.config.refresh.mul_f64(rand::random());
-                let question =
-                    Miss::B4(status.softwires.first().copied().unwrap_or(binding.ipv6()));
+                let question = Miss::B4(status.softwires.first().copied().unwrap_or(row.ipv6()));
                 self.refreshes
-                    .set(binding.subscriber(), (question, binding.label), due);
+                    .set(row.subscriber(), (question, row.label), due);
             }
         }
         Ok(())
@@ -171,9 +171,11 @@ impl Radius {
         for (query, answer) in self.queries.finished(&self.config, reporter) {
             match answer {
                 Some(answer) => self.take_answer(kernel, query, &answer, reporter)?,
-                None => {
-                    reporter.log_rarely((SERVICE, "timeout"), "no server answers; the rows stay")
-                }
+                None => reporter.log_rarely(
+                    Level::Warn,
+                    (SERVICE, "timeout"),
+                    "no server answers; the rows stay",
+                ),
             }
         }
         self.take_orders(kernel, reporter)?;
@@ -229,8 +231,8 @@ impl Radius {
                 format!("refused the answer for {name}: {error}"),
             );
             match query.about {
-                Miss::B4(_) => reporter.log(event, message),
-                Miss::Port(..) => reporter.log_rarely(event, message),
+                Miss::B4(_) => reporter.log(Level::Warn, event, message),
+                Miss::Port(..) => reporter.log_rarely(Level::Warn, event, message),
             }
         } else {
             return Ok(());
@@ -266,7 +268,7 @@ impl Radius {
     fn install(
         &mut self,
         kernel: &mut Kernel,
-        row: &Binding,
+        row: &Row,
         query: Query,
         packet: &Packet,
         reporter: &Reporter,
@@ -310,6 +312,7 @@ impl Radius {
         rows::remove(kernel, &rows)?;
         self.refreshes.remove(&subscriber);
         reporter.log(
+            Level::Info,
             (SERVICE, "row-removed"),
             format!("removed {subscriber}: {why}"),
         );

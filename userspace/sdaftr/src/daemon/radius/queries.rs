@@ -2,6 +2,7 @@
 
 //! Access-Requests on their way: identifiers, retries, and the change to another server.
 
+use log::Level;
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Instant;
@@ -164,6 +165,7 @@ impl Queries {
                 else {
                     let cause = "a wrong secret, or no Message-Authenticator";
                     reporter.log_rarely(
+                        Level::Warn,
                         (SERVICE, "unauthentic"),
                         format!("ignored an answer from {server}: {cause}"),
                     );

@@ -3,7 +3,7 @@
 //! Makes rows of a server's answers, and puts them in the table.
 
 use sdaftr_engine::ports::PortSet;
-use sdaftr_engine::table::row::Row;
+use sdaftr_engine::table::row::Row as RowFields;
 use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, Attributes};
@@ -11,7 +11,7 @@ use sdaftr_protocols::radius::{attribute, Attributes};
 use crate::config::RadiusConfig;
 use crate::daemon::worker::Kernel;
 use crate::model::ranges::Ranges;
-use crate::model::{Binding, Prefix, Selector};
+use crate::model::{Prefix, Row, Selector};
 use sdaftr_common::error::{Error, Result};
 
 /// The row that the attributes give, if they give one. It is checked against the configuration.
@@ -19,12 +19,12 @@ pub(super) fn read(
     attributes: &Attributes,
     config: &RadiusConfig,
     kernel: &mut Kernel,
-) -> Result<Option<Binding>> {
+) -> Result<Option<Row>> {
     let given = Configuration::read(attributes).map_err(|cause| Error::Invalid(cause.into()))?;
     let Some(Configuration { aftrs, softwire }) = given else {
         return Ok(None);
     };
-    let row = Row {
+    let fields = RowFields {
         b4: softwire.prefix.address(),
         prefix_len: softwire.prefix.length(),
         ipv4: softwire.ipv4,
@@ -35,61 +35,62 @@ pub(super) fn read(
     };
     let label = std::str::from_utf8(attributes.first(attribute::USER_NAME).unwrap_or_default());
     let label = label.map_err(|_| Error::Invalid("its User-Name is not UTF-8".into()))?;
-    row.check(label)
+    fields
+        .check(label)
         .map_err(|error| Error::Invalid(error.to_string()))?;
-    let binding = Binding {
-        row,
+    let row = Row {
+        fields,
         label: label.into(),
     };
     let cause = if !aftrs.is_empty() && !kernel.has_local_among(&aftrs)? {
         "no Softwire46-BR is the device's local".to_owned()
-    } else if !config.covers(&binding) {
+    } else if !config.covers(&row) {
         format!(
             "{} with {} lies outside the configured prefixes",
-            binding.subscriber(),
-            row.ipv4
+            row.subscriber(),
+            fields.ipv4
         )
     } else {
-        return Ok(Some(binding));
+        return Ok(Some(row));
     };
     Err(Error::Invalid(cause))
 }
 
 impl RadiusConfig {
     /// Whether the server may give this row.
-    pub(crate) fn covers(&self, binding: &Binding) -> bool {
-        let subscriber = binding.subscriber();
+    pub(crate) fn covers(&self, row: &Row) -> bool {
+        let subscriber = row.subscriber();
         let holds = |prefix: &Prefix| {
             prefix.length() <= subscriber.length() && prefix.bits.overlaps(subscriber.bits)
         };
         self.ipv6.iter().any(holds)
-            && Ranges::of_prefixes(&self.ipv4).covers(Prefix::new(binding.ipv4().into(), 32))
+            && Ranges::of_prefixes(&self.ipv4).covers(Prefix::new(row.ipv4().into(), 32))
     }
 }
 
-pub(super) fn answers(binding: &Binding, question: Miss) -> bool {
+pub(super) fn answers(row: &Row, question: Miss) -> bool {
     match question {
-        Miss::B4(b4) => binding.row.subscriber().contains(b4),
-        Miss::Port(ipv4, port) => binding.row.holds(ipv4, port),
+        Miss::B4(b4) => row.fields.subscriber().contains(b4),
+        Miss::Port(ipv4, port) => row.fields.holds(ipv4, port),
     }
 }
 
 /// The rows of the subscriber who has the prefix's first address.
-pub(super) fn present(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Binding>> {
+pub(super) fn present(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Row>> {
     let rows = kernel
         .client
         .rows(&kernel.device, Some(&Selector::of(prefix.bits.address())))?;
-    Ok(rows.into_iter().map(|(binding, _)| binding).collect())
+    Ok(rows.into_iter().map(|(row, _)| row).collect())
 }
 
 /// Those of them that came from RADIUS.
-pub(super) fn dynamic(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Binding>> {
+pub(super) fn dynamic(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Row>> {
     let mut rows = present(kernel, prefix)?;
     rows.retain(|row| row.is_dynamic() && row.subscriber() == prefix);
     Ok(rows)
 }
 
-pub(super) fn remove(kernel: &mut Kernel, rows: &[Binding]) -> Result<()> {
+pub(super) fn remove(kernel: &mut Kernel, rows: &[Row]) -> Result<()> {
     rows.iter()
         .try_for_each(|row| kernel.client.delete_rows(&kernel.device, &row.into()))
 }
@@ -98,11 +99,11 @@ pub(super) fn remove(kernel: &mut Kernel, rows: &[Binding]) -> Result<()> {
 /// their ends are looked at. The kernel has the last word.
 pub(super) fn rival(
     kernel: &mut Kernel,
-    new: &Binding,
+    new: &Row,
     replaced: Option<Prefix>,
-) -> Result<Option<Binding>> {
+) -> Result<Option<Row>> {
     for port in new
-        .row
+        .fields
         .ports
         .shape()
         .runs()
@@ -110,9 +111,8 @@ pub(super) fn rival(
         .flat_map(|run| [run.first, run.last])
     {
         let owner = kernel.client.owner(&kernel.device, new.ipv4(), port)?;
-        let is_rival = |owner: &Binding| {
-            ![Some(new.subscriber()), replaced].contains(&Some(owner.subscriber()))
-        };
+        let is_rival =
+            |owner: &Row| ![Some(new.subscriber()), replaced].contains(&Some(owner.subscriber()));
         if owner.as_ref().is_some_and(is_rival) {
             return Ok(owner);
         }
@@ -123,11 +123,7 @@ pub(super) fn rival(
 /// Puts a row in place of its subscriber's, and of those of `replaced`. A refusal leaves them.
 ///
 /// Returns whether anything changed.
-pub(super) fn install(
-    kernel: &mut Kernel,
-    new: &Binding,
-    replaced: Option<Prefix>,
-) -> Result<bool> {
+pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) -> Result<bool> {
     let mut old = present(kernel, new.subscriber())?;
     if let Some(other) = old.iter().find(|row| !row.is_dynamic()) {
         return Err(Error::Invalid(format!(

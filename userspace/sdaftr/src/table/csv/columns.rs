@@ -5,7 +5,7 @@
 use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
 use super::{damage, label};
-use crate::model::Binding;
+use crate::model::Row;
 use crate::table::subscribers::UNPLACED;
 use sdaftr_common::error::quoted;
 use sdaftr_common::words::trimmed;
@@ -131,7 +131,7 @@ impl Columns {
         matches!(self.by_field.first(), Some(None | Some(Id)))
     }
 
-    pub(super) fn binding(&self, record: &Record) -> Result<Binding, String> {
+    pub(super) fn row(&self, record: &Record) -> Result<Row, String> {
         let mut cells: Cells<'_> = Default::default();
         for (position, field) in record.fields().enumerate() {
             match self.by_field.get(position) {
@@ -159,7 +159,7 @@ impl Columns {
         let mut values = USUAL.map(|column| cells[column as usize]);
         values[Ports as usize] = joined.as_deref().unwrap_or(values[Ports as usize]);
         values[Id as usize] = label::unprotect(values[Id as usize]);
-        Binding::parse(&values).map_err(|error| {
+        Row::parse(&values).map_err(|error| {
             let mut named = NAMES.iter().zip(cells).filter(|(&name, _)| name != "id");
             let is_sound =
                 |name: &str, cell| name.ends_with(" port") && damage::whole_number(cell) != cell;

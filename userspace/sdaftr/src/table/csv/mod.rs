@@ -75,9 +75,7 @@ impl Reader<'_> {
                 continue;
             }
             earlier.push((number, line.to_owned()));
-            if self.try_separators(line, |reader| {
-                reader.columns.binding(&reader.record).is_ok()
-            }) {
+            if self.try_separators(line, |reader| reader.columns.row(&reader.record).is_ok()) {
                 return self.take_all(&earlier).map(|()| true);
             } else if earlier.len() == MAX_TITLE_LINES {
                 break;
@@ -147,7 +145,7 @@ impl Reader<'_> {
                 self.check_comment(number, line);
                 return Ok(());
             }
-            Ok(()) => self.columns.binding(&self.record),
+            Ok(()) => self.columns.row(&self.record),
         };
         // Joined exports repeat their header, and DOS ends a file with ^Z.
         let is_filler = || {
@@ -179,8 +177,7 @@ impl Reader<'_> {
         else {
             return;
         };
-        if self.record.split(rest, self.separator).is_ok()
-            && self.columns.binding(&self.record).is_ok()
+        if self.record.split(rest, self.separator).is_ok() && self.columns.row(&self.record).is_ok()
         {
             self.table.warnings.add(number, || {
                 "warning: this row is a comment. If its first cell starts with #, put that in quotes".into()

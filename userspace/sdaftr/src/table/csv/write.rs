@@ -5,30 +5,21 @@
 use std::io::{self, Write};
 
 use super::{header, label, record};
-use crate::model::Binding;
+use crate::model::Row;
 
 /// Writes a header and the rows as CSV. A row ends with its last value.
-pub fn write(out: &mut impl Write, bindings: &[Binding]) -> io::Result<()> {
+pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
     writeln!(out, "{}", header::NAMES[..6].join(","))?;
-    bindings
-        .iter()
-        .try_for_each(|binding| write_row(out, binding))
+    rows.iter().try_for_each(|row| write_row(out, row))
 }
 
 /// Writes one row as a line of CSV.
-pub fn write_row(out: &mut impl Write, binding: &Binding) -> io::Result<()> {
-    write!(
-        out,
-        "{},{},{}",
-        binding.written_ipv6(),
-        binding.ipv4(),
-        binding.ports()
-    )?;
+pub fn write_row(out: &mut impl Write, row: &Row) -> io::Result<()> {
+    write!(out, "{},{},{}", row.written_ipv6(), row.ipv4(), row.ports())?;
     let optional = [
-        binding.mode().map(|mode| mode.to_string()),
-        binding.aftr().map(|aftr| aftr.to_string()),
-        binding
-            .id()
+        row.mode().map(|mode| mode.to_string()),
+        row.aftr().map(|aftr| aftr.to_string()),
+        row.id()
             .map(|id| record::escape(&label::protect(id)).into_owned()),
     ];
     let used = optional
@@ -41,7 +32,7 @@ pub fn write_row(out: &mut impl Write, binding: &Binding) -> io::Result<()> {
     writeln!(
         out,
         "{}",
-        if binding.is_dynamic() {
+        if row.is_dynamic() {
             " # from RADIUS"
         } else {
             ""

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use sdaftr::history::{Recorder, Retention};
 
 use super::status::Shared;
-use crate::output::warn;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
@@ -82,7 +81,7 @@ fn keep(
         };
     }
     if let Err(error) = recorder.close() {
-        warn(&error.to_string());
+        log::error!("{error}");
     }
 }
 
@@ -94,8 +93,8 @@ fn report(stepped: sdaftr::Result<()>, trouble: &mut Option<String>, status: &Sh
     drop(status);
     match &new {
         _ if new == *trouble => {}
-        Some(cause) => warn(&format!("{cause}. The history has a gap from here on")),
-        None => warn("history: recording again"),
+        Some(cause) => log::error!("{cause}. The history has a gap from here on"),
+        None => log::info!("history: recording again"),
     }
     *trouble = new;
 }

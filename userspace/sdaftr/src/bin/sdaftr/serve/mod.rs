@@ -17,7 +17,7 @@ use sdaftr::{Changes, Client, Services, Watch};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::output::{invalid, warn, Outcome};
+use crate::output::{invalid, Outcome};
 use history_writer::HistoryWriter;
 use http::Endpoint;
 use status::Shared;
@@ -47,7 +47,7 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
         source,
     })?;
     let status = Shared::default();
-    let services = Services::new(status.lock().services.clone(), warn);
+    let services = Services::with_log_crate(status.lock().services.clone());
     let mut daemon = Daemon {
         services,
         status,
@@ -58,7 +58,7 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
     daemon.load(&file)?;
     check_health(&mut daemon.watch, &daemon.status);
     let _ = sd_notify::notify(&[NotifyState::Ready]);
-    warn("ready");
+    log::info!("ready");
     loop {
         match signals.recv_timeout(CHECK_INTERVAL) {
             Ok(SIGHUP) => daemon.reload(&file),
@@ -66,7 +66,7 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
             _ => check_health(&mut daemon.watch, &daemon.status),
         }
     }
-    warn("stopping; forwarding goes on");
+    log::info!("stopping; forwarding goes on");
     Ok(())
 }
 
@@ -82,7 +82,10 @@ impl Daemon {
     /// Takes on all of the configuration, or none.
     fn load(&mut self, file: &Path) -> sdaftr::Result<()> {
         let config = Config::read(file)?;
-        config.warnings.iter().for_each(|warning| warn(warning));
+        config
+            .warnings
+            .iter()
+            .for_each(|warning| log::warn!("{warning}"));
         let mut client = Client::connect()?;
         let changes = Changes::plan(&mut client, &config, false)?;
         let described: Vec<_> = changes
@@ -111,7 +114,7 @@ impl Daemon {
             Err(error) => return self.listen(old_address).and(Err(error)),
         }
 
-        described.iter().for_each(|change| warn(change));
+        described.iter().for_each(|change| log::info!("{change}"));
         if !is_recording {
             self.history_writer = history_writer;
         }
@@ -154,10 +157,8 @@ impl Daemon {
         self.status.lock().reload_failed = loaded.is_err();
         check_health(&mut self.watch, &self.status);
         match loaded {
-            Ok(()) => warn("reloaded"),
-            Err(error) => warn(&format!(
-                "reload failed, and the old configuration stays: {error}"
-            )),
+            Ok(()) => log::info!("reloaded"),
+            Err(error) => log::error!("reload failed, and the old configuration stays: {error}"),
         }
     }
 }
@@ -167,8 +168,8 @@ fn check_health(watch: &mut Watch, status: &Shared) {
     let old = std::mem::replace(&mut status.lock().health, health.clone());
     for (device, warnings) in health.iter().filter(|&device| !old.contains(device)) {
         match warnings.first() {
-            None => warn(&format!("{device}: healthy")),
-            Some(warning) => warn(&format!("{device}: unhealthy: {}", warning.message)),
+            None => log::info!("{device}: healthy"),
+            Some(warning) => log::warn!("{device}: unhealthy: {}", warning.message),
         }
     }
 }
