@@ -33,6 +33,15 @@ LAYERS = {
         pool
         session""",
     ),
+    "userspace/sdaftr/src": (
+        "crate",
+        """apply daemon
+        config
+        history
+        client
+        table
+        model""",
+    ),
 }
 
 ModulePath = tuple[str, ...]

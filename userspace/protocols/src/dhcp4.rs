@@ -28,7 +28,7 @@ pub const DEFAULT_MASK_OPTION: u8 = 224;
 const HEADER_LEN: usize = 240;
 const MAX_HARDWARE_LEN: u8 = 16;
 
-/// BOOTP's relays drop shorter messages.
+/// Messages are padded to this length, since BOOTP's relays drop shorter ones.
 const MIN_LEN: usize = 300;
 
 const PAD: u8 = 0;
@@ -36,7 +36,8 @@ const END: u8 = 255;
 const RELAY_OPTION: u8 = 82;
 const MASK_SUB_OPTION: u8 = 1;
 
-/// Those that dhcproto is given, with their lengths. It stops in silence at any that it cannot read.
+/// The options that dhcproto is given, with their valid lengths. dhcproto stops in silence at an
+/// option that it cannot read.
 const TYPED_OPTIONS: [(u8, RangeInclusive<u8>); 8] = [
     (50, 4..=4),
     (51, 4..=4),
@@ -53,10 +54,10 @@ pub fn is_spare(code: u8) -> bool {
     !matches!(code, PAD..=RELAY_OPTION | PSID_OPTION | END)
 }
 
-/// What a B4 and its server read of a message.
+/// The fields of a DHCPv4 message that a B4 and its server use.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
-    /// Its type.
+    /// The message type.
     pub kind: Kind,
     /// Ties a reply to its request.
     pub transaction: u32,
@@ -80,7 +81,7 @@ pub struct Message {
     pub times: [Option<u32>; 3],
     /// The ports. Only a PSID or a mask can be written.
     pub ports: Option<PortSet>,
-    /// Whether an IPv4 relay has had a hand in it.
+    /// Whether the message has passed an IPv4 relay.
     pub is_relayed: bool,
 }
 
@@ -250,7 +251,7 @@ impl Message {
     }
 }
 
-/// The options, if they come to their end.
+/// Splits the options. `None` if they are cut off before their end mark.
 fn split_options(mut bytes: &[u8]) -> Option<Vec<(u8, &[u8])>> {
     let mut options = Vec::new();
     loop {
@@ -265,14 +266,15 @@ fn split_options(mut bytes: &[u8]) -> Option<Vec<(u8, &[u8])>> {
     }
 }
 
-/// An option may come in parts (RFC 3396).
+/// The value of an option, whose parts are joined (RFC 3396).
 fn joined(options: &[(u8, &[u8])], wanted: u8) -> Option<Vec<u8>> {
     let parts = options.iter().filter(|(code, _)| *code == wanted);
     let parts: Vec<_> = parts.map(|(_, value)| *value).collect();
     (!parts.is_empty()).then(|| parts.concat())
 }
 
-/// A site may use the code for something else, so what does not fit is ignored.
+/// Reads the mask option. A site may use its code for something else, so a value that does not fit
+/// is ignored.
 fn read_mask(mut bytes: &[u8]) -> Option<(Ipv4Addr, PortSet)> {
     take(&mut bytes).filter(|header| *header == [MASK_SUB_OPTION, 8])?;
     let address = Ipv4Addr::from(take::<4>(&mut bytes)?);

@@ -14,7 +14,7 @@ pub const CLIENT_PORT: u16 = 546;
 /// The port of a server.
 pub const SERVER_PORT: u16 = 547;
 
-/// The servers and relays of a link.
+/// The multicast address of a link's servers and relays.
 pub const ALL_SERVERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 1, 2);
 
 const REPLY: u8 = 7;
@@ -49,7 +49,7 @@ pub struct Information {
     pub aftr: Option<Ipv6Addr>,
     /// The binding, from option 96.
     pub softwire: Option<Softwire>,
-    /// The servers of RFC 7341. An empty list stands for those of the link.
+    /// The DHCPv4-over-DHCPv6 servers (RFC 7341). An empty list stands for the link's servers.
     pub dhcp4_servers: Option<Vec<Ipv6Addr>>,
     /// The seconds until the client should ask again.
     pub refresh: Option<u32>,
@@ -77,7 +77,7 @@ pub fn information_request(transaction: [u8; 3], duid: &[u8], elapsed: u16) -> V
 }
 
 impl Information {
-    /// Reads the reply to that request.
+    /// Reads the reply to an Information-request.
     pub fn read(mut bytes: &[u8], transaction: [u8; 3], duid: &[u8]) -> Option<Self> {
         (take(&mut bytes)? == [REPLY] && take(&mut bytes)? == transaction).then_some(())?;
         let options = Options::split(bytes)?;
@@ -185,7 +185,7 @@ fn read_name(mut bytes: &[u8]) -> Option<String> {
     Some(labels.join(".")).filter(|name| (1..=253).contains(&name.len()))
 }
 
-/// RFC 7598, section 5.3
+/// Reads the lw4o6 container, option 96 (RFC 7598, section 5.3).
 fn read_lw4o6(bytes: &[u8]) -> Option<(Ipv6Addr, Option<Softwire>)> {
     let options = Options::split(bytes)?;
     let is_permitted = |&(code, _): &(u16, _)| matches!(code, BORDER_ROUTER | BINDING);

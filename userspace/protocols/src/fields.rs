@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What DHCP and RADIUS write alike.
+//! The fields that DHCP and RADIUS encode alike.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -10,7 +10,7 @@ use sdaftr_engine::prefix::{Prefix, HOST_LEN};
 /// A subscriber's lw4o6 binding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Softwire {
-    /// Where the B4's address lies.
+    /// The prefix in which the B4's address lies.
     pub prefix: Prefix,
     /// The public address.
     pub ipv4: Ipv4Addr,
@@ -18,14 +18,14 @@ pub struct Softwire {
     pub ports: Option<PortSet>,
 }
 
-/// Takes some bytes off the front.
+/// Takes `N` bytes off the front.
 pub(crate) fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     let (taken, rest) = bytes.split_first_chunk()?;
     *bytes = rest;
     Some(*taken)
 }
 
-/// The same, for a number that the message gives.
+/// Takes a number of bytes off the front that is known only at run time.
 pub(crate) fn take_slice<'a>(bytes: &mut &'a [u8], len: usize) -> Option<&'a [u8]> {
     let (taken, rest) = bytes.split_at_checked(len)?;
     *bytes = rest;
@@ -59,7 +59,7 @@ pub(crate) fn psid_set(offset: u8, length: u8, aligned: u16) -> Option<PortSet> 
     PortSet::new(form).ok()
 }
 
-/// The same, from the four bytes that both versions of DHCP use.
+/// The set of a PSID, from the four bytes that both versions of DHCP use.
 pub(crate) fn read_psid(value: &[u8]) -> Option<PortSet> {
     let [offset, length, high, low] = value.try_into().ok()?;
     psid_set(offset, length, u16::from_be_bytes([high, low]))

@@ -24,11 +24,11 @@ pub enum Code {
 /// A request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// For the public address.
+    /// A request for the public address.
     Address,
-    /// For a mapping.
+    /// A request for a mapping.
     Map(Map),
-    /// One with another opcode.
+    /// A request with another opcode.
     Unsupported,
 }
 
@@ -39,9 +39,9 @@ pub struct Map {
     pub protocol: Protocol,
     /// The host's port.
     pub inside_port: u16,
-    /// The public one.
+    /// The public port.
     pub public_port: u16,
-    /// Seconds.
+    /// The lifetime, in seconds.
     pub lifetime: u32,
 }
 
@@ -51,7 +51,7 @@ pub fn is_its_version(bytes: &[u8]) -> bool {
 }
 
 impl Request {
-    /// Reads a request. `None` gets no response.
+    /// Reads a request. `None` if the datagram gets no response.
     pub fn read(mut bytes: &[u8]) -> Option<Self> {
         let protocol = match take(&mut bytes)? {
             [VERSION, 0] => return Some(Self::Address),

@@ -43,20 +43,21 @@ pub fn probe(source: Ipv4Addr, protocol: Protocol, identifier: u16) -> Option<Ve
 /// A message about a TCP or UDP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Refusal {
-    /// The ports, if it is "port restricted". Otherwise it is "administratively prohibited".
+    /// The subscriber's ports, if the message is "port restricted". `None` for "administratively
+    /// prohibited".
     pub ports: Option<Run>,
-    /// The packet's protocol.
+    /// The refused packet's protocol.
     pub protocol: Protocol,
-    /// Its source.
+    /// The refused packet's source.
     pub source: SocketAddrV4,
-    /// Its destination.
+    /// The refused packet's destination.
     pub destination: SocketAddrV4,
-    /// Its IPv4 identifier.
+    /// The refused packet's IPv4 identifier.
     pub identifier: u16,
 }
 
 impl Refusal {
-    /// Reads an IPv4 packet, if it is such a message from the AFTR, and whole.
+    /// Reads an IPv4 packet, if it is a whole refusal from the AFTR.
     pub fn read(packet: &[u8], icmp_type: u8) -> Option<Self> {
         let outer = Ipv4HeaderSlice::from_slice(packet).ok()?;
         let mut message = packet.get(outer.slice().len()..)?;

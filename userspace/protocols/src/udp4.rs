@@ -7,7 +7,7 @@ use std::net::SocketAddrV4;
 use etherparse::{IpNumber, Ipv6Header, PacketBuilder};
 use sdaftr_engine::packet::ipv6::Tunnel;
 
-/// A packet. One for a group stays on its link.
+/// Builds a UDP packet. A multicast packet gets a TTL that keeps it on its link.
 pub fn write(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Option<Vec<u8>> {
     let (ttl, mut packet) = (if to.ip().is_multicast() { 1 } else { 64 }, Vec::new());
     let builder =
@@ -15,7 +15,7 @@ pub fn write(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Option<Vec
     builder.write(&mut packet, payload).ok().map(|()| packet)
 }
 
-/// A packet, as the AFTR sends it through a tunnel.
+/// Wraps an IPv4 packet as the AFTR sends it through a tunnel.
 pub fn encapsulate(tunnel: Tunnel, packet: &[u8]) -> Option<Vec<u8>> {
     let header = Ipv6Header {
         payload_length: packet.len().try_into().ok()?,

@@ -9,7 +9,7 @@ use etherparse::UdpHeader;
 
 const UDP: u16 = 17;
 
-/// A datagram.
+/// Builds a UDP datagram, with its checksum.
 pub fn write(from: SocketAddrV6, to: SocketAddrV6, payload: &[u8]) -> Option<Vec<u8>> {
     let mut header =
         UdpHeader::without_ipv4_checksum(from.port(), to.port(), payload.len()).ok()?;

@@ -37,7 +37,7 @@ pub use sdaftr_common::netns::enter_netns;
 /// Another name for a [`Row`], from RFC 7596.
 pub type Binding = Row;
 
-/// The subscriber's end of the tunnel, which is all of `sdb4`.
+/// The subscriber's end of the tunnel: the agent that `sdb4` runs.
 pub mod b4 {
     pub use sdb4::{run, Config, Status, DEFAULT_PATH};
 }

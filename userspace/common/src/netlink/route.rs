@@ -257,6 +257,7 @@ pub(super) fn link_message<const N: usize>(
         .map_err(Error::netlink)
 }
 
+/// An interface's name for messages. The kernel's names need not be UTF-8.
 pub fn text_of(name: &Name) -> String {
     String::from_utf8_lossy(name.as_bytes()).into()
 }

@@ -10,7 +10,7 @@ mod response;
 #[cfg(feature = "server")]
 pub use request::{Mapping, PortSetOption, Request};
 
-/// Where announcements go, on 224.0.0.1.
+/// The port to which announcements go, on 224.0.0.1.
 pub const CLIENT_PORT: u16 = 5350;
 
 const VERSION: u8 = 2;
@@ -56,7 +56,8 @@ impl Failure {
     /// The response, which echoes the request. Without a `lifetime`, it has the code's usual one.
     pub fn response(self, request: &[u8], lifetime: Option<u32>, epoch: u32) -> Vec<u8> {
         let opcode = request.get(1).copied().unwrap_or(0);
-        // What could not be parsed keeps its end of the client's address, for the client to match.
+        // The response to a malformed request keeps the end of the client's address, so that the
+        // client can match it.
         let is_parsed = !matches!(
             self,
             Self::UnsupportedVersion | Self::MalformedRequest | Self::UnsupportedOpcode

@@ -27,10 +27,10 @@ pub enum Request {
     Mapping(Box<Mapping>),
 }
 
-/// PORT_SET.
+/// The PORT_SET option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PortSetOption {
-    /// The most ports.
+    /// The most ports that the client wants.
     pub size: u16,
     /// Whether public ports must be odd where the host's are.
     pub keeps_parity: bool,
@@ -39,7 +39,7 @@ pub struct PortSetOption {
 /// The body and the options of MAP or PEER.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mapping {
-    /// Seconds.
+    /// The requested lifetime, in seconds.
     pub lifetime: u32,
     /// The client's secret.
     pub nonce: [u8; 12],
@@ -47,26 +47,27 @@ pub struct Mapping {
     pub protocol: u8,
     /// The host's port, or 0 for all.
     pub inside_port: u16,
-    /// The public end that it would like. An IPv6 one becomes an address that nobody has.
+    /// The public address and port that the client suggests. An IPv6 address becomes an IPv4
+    /// address that nobody has.
     pub suggested: SocketAddrV4,
-    /// The remote end, if it is PEER.
+    /// The remote address and port of a PEER request.
     pub peer: Option<SocketAddrV4>,
-    /// THIRD_PARTY.
+    /// The host that the THIRD_PARTY option names.
     pub third_party: Option<IpAddr>,
-    /// PREFER_FAILURE.
+    /// Whether the request has the PREFER_FAILURE option.
     pub insists: bool,
-    /// Whether a FILTER removes those before it.
+    /// Whether a FILTER option removes the earlier filters.
     pub clears_filters: bool,
-    /// The FILTERs after that.
+    /// The filters that the request adds, after any removal.
     pub filters: RemoteFilters,
-    /// PORT_SET.
+    /// The PORT_SET option.
     pub port_set: Option<PortSetOption>,
     /// The options that a response repeats.
     pub(super) echoed: Vec<u8>,
 }
 
 impl Request {
-    /// Reads a datagram from `source`. `None` gets no response.
+    /// Reads a datagram from `source`. `None` if the datagram gets no response.
     pub fn read(datagram: &[u8], source: IpAddr) -> Option<Result<Self, Failure>> {
         let mut rest = datagram;
         let [version, opcode] = take(&mut rest).filter(|[_, opcode]| opcode & RESPONSE == 0)?;

@@ -2,7 +2,8 @@
 
 //! RADIUS packets, each of which must have a Message-Authenticator (RFC 2865, 3579 and 5176).
 //!
-//! The crates for RADIUS have neither that nor the extended attributes of RFC 6929.
+//! The published RADIUS crates support neither the Message-Authenticator nor the extended
+//! attributes of RFC 6929.
 
 pub mod softwire;
 
@@ -102,7 +103,7 @@ impl Secret {
 pub struct Attributes(pub Vec<(u8, Vec<u8>)>);
 
 impl Attributes {
-    /// Reads them, if their lengths add up.
+    /// Reads attributes, if their lengths add up.
     pub fn split(mut bytes: &[u8]) -> Option<Self> {
         let mut attributes = Vec::new();
         while !bytes.is_empty() {
@@ -123,22 +124,22 @@ impl Attributes {
             .map(|(_, value)| value.as_slice())
     }
 
-    /// The first of them.
+    /// The first value of one type.
     pub fn first(&self, kind: u8) -> Option<&[u8]> {
         self.all(kind).next()
     }
 
-    /// That, as an integer.
+    /// The first value of one type, as an integer.
     pub fn integer(&self, kind: u8) -> Option<u32> {
         exactly::<_, 4>(self.first(kind)?).map(u32::from_be_bytes)
     }
 
-    /// That, as an address.
+    /// The first value of one type, as an IPv6 address.
     pub fn ipv6(&self, kind: u8) -> Option<Ipv6Addr> {
         exactly::<_, 16>(self.first(kind)?)
     }
 
-    /// That, as a prefix.
+    /// The first value of one type, as an IPv6 prefix.
     pub fn prefix(&self, kind: u8) -> Option<Prefix> {
         take_prefix(&mut self.first(kind)?.get(1..)?)
     }
@@ -147,13 +148,13 @@ impl Attributes {
 /// A packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
-    /// Its type.
+    /// The packet's type.
     pub code: u8,
-    /// Its identifier.
+    /// The packet's identifier.
     pub id: u8,
-    /// That of an Access-Request, or of the request that the packet answers.
+    /// The authenticator of an Access-Request, or of the request that the packet answers.
     pub authenticator: Authenticator,
-    /// Its attributes. Writing adds the Message-Authenticator.
+    /// The packet's attributes. Writing adds the Message-Authenticator.
     pub attributes: Attributes,
 }
 
@@ -161,7 +162,8 @@ impl Packet {
     /// The signed packet, unless something is too long.
     pub fn write(&self, secret: &Secret) -> Option<Vec<u8>> {
         let mut packet = self.clone();
-        // It goes first, so that no attribute before it can carry an MD5 collision (CVE-2024-3596).
+        // The Message-Authenticator goes first, so that no attribute before it can carry an MD5
+        // collision (CVE-2024-3596).
         packet
             .attributes
             .0

@@ -25,14 +25,15 @@ const MALFORMED: &str = "its Softwire46-Configuration is malformed";
 /// What a server gives a subscriber.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Configuration {
-    /// The AFTRs that are to serve it.
+    /// The AFTRs that are to serve the subscriber.
     pub aftrs: Vec<Ipv6Addr>,
-    /// Its binding.
+    /// The subscriber's binding.
     pub softwire: Softwire,
 }
 
 impl Configuration {
-    /// Finds it among a packet's attributes. An error says what is wrong with the packet.
+    /// Finds the configuration among a packet's attributes. An error says what is wrong with the
+    /// packet.
     pub fn read(attributes: &Attributes) -> Result<Option<Self>, &'static str> {
         let parts = attributes.all(attribute::EXTENDED);
         let mechanisms = join(parts.filter_map(|value| value.strip_prefix(&[CONFIGURATION])))?;

@@ -2,8 +2,9 @@
 
 //! The AFTR addresses on VRF devices and on loopback.
 //!
-//! Several devices share those interfaces, and a mark says only that `apply` added an address. So
-//! an address belongs to the device that uses it, and one that no device uses is left over.
+//! Several devices share those interfaces, and an address's mark says only that `apply` added it.
+//! So an address belongs to the device that uses it, and an address that no device uses is left
+//! over.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -15,7 +16,7 @@ use crate::client::underlay::Holder;
 use sdaftr_common::error::Result;
 use sdaftr_common::netlink::route::Rtnetlink;
 
-/// The removals that the configured devices need, each with the position of its service.
+/// The addresses to remove, each with the position of its device among the services.
 ///
 /// `owners` names the device that has or is to have each AFTR address.
 pub(super) fn unwanted(

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The steps from a device as it is to its configuration, in an order that loses no traffic.
+//! Plans the steps from a device's present state to its configuration, in an order that loses no
+//! traffic.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -97,7 +98,7 @@ pub(super) fn plan<'a>(
         steps.push(Step::Add(Item::Device(config.options.clone())));
         steps.extend(set_vrf.take());
     }
-    steps.extend(groundwork(config, &present).map(Step::Add));
+    steps.extend(up_and_forwarding(config, &present).map(Step::Add));
     steps.extend(
         new_addresses(client, &present, &service)?
             .into_iter()
@@ -151,7 +152,7 @@ pub(super) fn plan<'a>(
     Ok((steps, service))
 }
 
-/// Checks the options, and gives the step that changes those of a device that exists.
+/// Checks the options, and returns the step that changes them if the device exists.
 fn set_options(
     client: &mut Client,
     config: &DeviceConfig,
@@ -170,8 +171,8 @@ fn set_options(
     Ok((new != Options::default()).then_some(Step::Set { old, new }))
 }
 
-/// The places of the rows from RADIUS whose ports the table gives to others. One node's stale row
-/// must not keep it from starting.
+/// The places of the rows from RADIUS whose ports the new table gives to other subscribers. Those
+/// rows are dropped, so that a stale row cannot keep a node from starting.
 fn displaced_by(rows: &[Row], dynamic: &[Row]) -> BTreeSet<(u32, u16)> {
     let by_address = dynamic.chunk_by(|a, b| a.ipv4() == b.ipv4());
     let by_address: HashMap<_, _> = by_address.map(|rows| (rows[0].ipv4(), rows)).collect();
@@ -182,11 +183,11 @@ fn displaced_by(rows: &[Row], dynamic: &[Row]) -> BTreeSet<(u32, u16)> {
     conflicts.map(Row::place).collect()
 }
 
-/// The switches that must be on before the table is loaded.
-fn groundwork(config: &DeviceConfig, present: &Present) -> impl Iterator<Item = Item> {
+/// What must be on before the table is loaded: the device, and IPv4 forwarding.
+fn up_and_forwarding(config: &DeviceConfig, present: &Present) -> impl Iterator<Item = Item> {
     let mut items = Vec::new();
     items.extend((!present.device.as_ref().is_some_and(|device| device.up)).then_some(Item::Up));
-    // Turning the first on also turns on that of every device.
+    // Turning `ip_forward` on also turns on `forwarding` of every interface.
     let own = format!("conf/{}/forwarding", config.name);
     if is_off("ip_forward") {
         items.push(Item::Sysctl("ip_forward".into()));
@@ -290,7 +291,7 @@ fn service(
     })
 }
 
-/// What only `new` has, and what only `old` has.
+/// The items that only `new` has, and the items that only `old` has.
 fn differences<T: Copy + Ord>(old: &[T], new: &[T]) -> [Vec<T>; 2] {
     let [old, new] = [old, new].map(|items| items.iter().copied().collect::<BTreeSet<_>>());
     [&new - &old, &old - &new].map(Vec::from_iter)

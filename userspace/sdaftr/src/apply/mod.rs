@@ -1,6 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Brings a namespace in line with a configuration.
+//! Brings a network namespace in line with a configuration.
+//!
+//! [`Changes::plan`] reads each device's `present` state, compares it with the configuration
+//! (`device`, `pool`, `reservations`, `addresses`, `vrfs`) and lists a `step` for each difference.
+//! [`Changes::carry_out`] takes the steps, and takes them back if one fails. Afterwards a [`Watch`]
+//! checks the devices' health, and announces the routes of the healthy ones.
 
 mod addresses;
 mod device;
@@ -26,7 +31,7 @@ use watch::Service;
 
 pub use watch::Watch;
 
-/// What applying a configuration would change. All that can be checked beforehand has been.
+/// The changes that applying a configuration would make, checked as far as is possible beforehand.
 pub struct Changes<'a> {
     steps: Vec<(&'a str, Step<'a>)>,
     services: Vec<Service>,
@@ -57,14 +62,14 @@ impl<'a> Changes<'a> {
         Ok(Self { steps, services })
     }
 
-    /// For each change in order, its device and a description.
+    /// The device's name and a description, for each change in order.
     pub fn describe(&self) -> impl Iterator<Item = (&str, String)> {
         self.steps
             .iter()
             .map(|(name, step)| (*name, step.to_string()))
     }
 
-    /// Makes the changes. If the kernel refuses one, those before it are taken back.
+    /// Makes the changes. If the kernel refuses a change, the earlier changes are taken back.
     pub fn carry_out(self, client: &mut Client) -> Result<Watch> {
         for (done, (name, step)) in self.steps.iter().enumerate() {
             let Err(error) = step.take(client, name, true) else {
@@ -89,9 +94,9 @@ impl<'a> Changes<'a> {
     }
 }
 
-/// No two devices may have the same address, also not for a moment.
+/// Checks that no two devices have the same address, even for a moment.
 ///
-/// Gives the device that has, or is to have, each AFTR address.
+/// Returns the device that has, or is to have, each AFTR address.
 fn check_apart(client: &mut Client, services: &[Service]) -> Result<BTreeMap<Ipv6Addr, String>> {
     let mut owners = BTreeMap::new();
     for device in client.devices()? {

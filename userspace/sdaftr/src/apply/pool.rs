@@ -12,7 +12,7 @@ pub(super) struct PoolChange {
     pub(super) in_the_way: Vec<Prefix>,
     pub(super) added: Vec<Prefix>,
     pub(super) drained: Vec<Prefix>,
-    /// The addresses that can have blocks afterwards.
+    /// The addresses that can have blocks after the change.
     pub(super) in_use: Ranges,
 }
 
@@ -47,7 +47,7 @@ impl PoolChange {
             staying.extend((pool.covers(prefix) || blocks != 0).then_some(prefix));
         }
         let staying = Ranges::of_prefixes(&staying);
-        // One by one, since joined prefixes could be too wide for the pool.
+        // The prefixes are added one by one, since a joined prefix could be too wide for the pool.
         change.added.extend(
             wanted
                 .iter()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A device as it is, in all that a configuration can set.
+//! Reads a device's present state: everything that a configuration can set.
 
 use std::net::Ipv6Addr;
 
@@ -10,12 +10,12 @@ use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 use sdaftr_common::netlink::vrf::Vrf;
 
-/// The default is a device that does not exist.
+/// A device's present state. The default value stands for a device that does not exist.
 #[derive(Default)]
 pub(super) struct Present {
     pub(super) device: Option<Device>,
     pub(super) vrf: Option<Vrf>,
-    /// Those from files and commands.
+    /// The rows from files and commands, without the rows from RADIUS.
     pub(super) rows: Vec<Row>,
     pub(super) dynamic_rows: Vec<Row>,
     pub(super) dynamic_ipv6: Vec<Prefix>,
@@ -24,9 +24,9 @@ pub(super) struct Present {
     pub(super) allowed: Vec<Prefix>,
     pub(super) exempt: Vec<Prefix>,
     pub(super) reservations: Vec<Reservation>,
-    /// Each with whether a configuration added it.
+    /// The device's addresses, each with whether a configuration added it.
     pub(super) addresses: Vec<(Ipv6Addr, bool)>,
-    /// Those that a configuration added.
+    /// The routes that a configuration added.
     pub(super) routes: Vec<Route>,
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Brings in a configuration's reservations, and leaves those made by command.
+//! Applies a configuration's reservations. Reservations made by command stay.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -75,7 +75,7 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
     Ok([removed, added])
 }
 
-/// A table's rows by address, if there are reservations to look up.
+/// A table's rows, sorted by address. Empty if there are no reservations to look up.
 struct ByAddress<'a>(Vec<&'a Row>);
 
 impl<'a> ByAddress<'a> {

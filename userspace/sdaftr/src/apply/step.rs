@@ -14,12 +14,12 @@ use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 use sdaftr_common::netlink::vrf::Vrf;
 
-/// What is either there or not.
+/// Something that a step adds or removes.
 #[derive(Clone, Debug)]
 pub(super) enum Item {
     Device(Options),
     Up,
-    /// A switch under `/proc/sys/net/ipv4`.
+    /// A sysctl under `/proc/sys/net/ipv4`.
     Sysctl(String),
     /// An address on the device, or on another interface.
     Address(Ipv6Addr, Option<Holder>),
@@ -48,7 +48,7 @@ pub(super) enum Step<'a> {
     },
     Load {
         old: Vec<Row>,
-        /// Those of rows that change end with them.
+        /// The reservations that end because their rows change. Taking the step back restores them.
         reservations: Vec<Reservation>,
         new: &'a [Row],
         added: usize,

@@ -61,8 +61,8 @@ impl Placement {
     }
 }
 
-/// Whether an earlier `apply` put the device in its VRF. Routes in the VRF's table say so, unless
-/// they are announcements, which come with the same routes in the main table.
+/// Whether an earlier `apply` put the device in its VRF. Our routes in the VRF's table show that it
+/// did, unless the main table has the same routes: then they are only announcements.
 fn is_from_apply(vrf: &Vrf, present: &Present) -> bool {
     let is_used = |table| {
         let mut routes = present.routes.iter();

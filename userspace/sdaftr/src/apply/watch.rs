@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The health of configured devices, and the routes that tell a routing daemon of it.
+//! Checks the health of configured devices, and keeps the routes by which a routing daemon learns
+//! of it.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -13,7 +14,7 @@ use crate::model::{Device, Prefix, PrefixList};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 
-/// A check looks up an address of at most this many routes.
+/// A health check looks up one address each for at most this many routes.
 const MAX_SAMPLES: usize = 256;
 
 /// What a device is configured to serve.
@@ -23,14 +24,14 @@ pub(super) struct Service {
     pub(super) aftrs: BTreeSet<Ipv6Addr>,
     pub(super) address_place: AddressPlace,
     pub(super) routes: Vec<Prefix>,
-    /// The routing table that has those routes.
+    /// The routing table that has the routes of the public addresses.
     pub(super) table: u32,
     pub(super) samples: Vec<Ipv4Addr>,
     pub(super) serves_without_rows: bool,
     pub(super) announce_table: Option<u32>,
-    /// What that table has while the device is healthy.
+    /// The routes that `announce-table` has while the device is healthy.
     pub(super) announcements: Vec<Route>,
-    /// Unknown until the first check.
+    /// Whether the routes are announced now. `None` until the first check.
     pub(super) is_announced: Option<bool>,
 }
 
@@ -39,9 +40,9 @@ pub(super) struct Service {
 pub struct Watch(pub(super) Vec<Service>);
 
 impl Watch {
-    /// The name of each device, and what keeps it from serving.
+    /// The name of each device, and the faults that keep it from serving.
     ///
-    /// Only a device without any of that keeps its routes in its `announce-table`.
+    /// A device keeps its routes in its `announce-table` only while it has no fault.
     pub fn check(&mut self) -> Vec<(String, Vec<Warning>)> {
         let check = |service: &mut Service| {
             let warnings = service.check().unwrap_or_else(|error| {
@@ -91,11 +92,11 @@ impl Service {
         Ok(warnings)
     }
 
-    /// Another `apply` may have taken addresses out of use, and their routes with them.
+    /// Drops the routes whose addresses another `apply` has taken out of use.
     fn forget_unused(&mut self, client: &mut Client, device: &Device) -> Result<()> {
         let Addresses { ipv4, aftr } = client.addresses(device)?;
         let pool = client.prefixes(device, PrefixList::Pool)?;
-        // A table that was emptied may come back as it was.
+        // An emptied table may be loaded again as it was, so its routes are remembered.
         if ipv4.is_empty() && pool.is_empty() {
             return Ok(());
         }
@@ -112,7 +113,7 @@ impl Service {
         if self.is_announced == Some(is_healthy) {
             return Ok(());
         } else if self.is_announced == Some(true) && device.up && self.announce_table.is_some() {
-            // What is withdrawn is what will come back, whoever has changed it.
+            // The routes are read back first, so that exactly the withdrawn ones return later.
             self.announcements = client.rtnetlink.routes(device.ifindex)?;
             // The main table and the VRF's carry the traffic, unless the file announces in the VRF's.
             let vrf = client.rtnetlink.vrf_at(device.ifindex)?;
@@ -135,7 +136,7 @@ impl Service {
     }
 }
 
-/// An address in use for each route that has one.
+/// One address in use for each route that has any.
 pub(super) fn samples(routes: &[Prefix], in_use: &Ranges) -> Vec<Ipv4Addr> {
     routes
         .iter()

@@ -29,12 +29,12 @@ pub(crate) struct Family {
 /// The numbers that the kernel has given a family.
 pub(super) struct Identity {
     pub(super) id: u16,
-    /// Those of its multicast groups, by name.
+    /// The numbers of the family's multicast groups, by name.
     pub(super) groups: HashMap<String, u32>,
 }
 
 impl Identity {
-    /// Reads a message of the controller, from its generic header on.
+    /// Reads a message of generic netlink's controller, starting at the generic header.
     pub(super) fn read(message: &[u8]) -> Result<Self> {
         let message: Genlmsghdr<CtrlCmd, CtrlAttr> = parse(message)?;
         let attrs = message.attrs().get_attr_handle();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The commands for a server of PCP.
+//! The commands that a PCP server needs.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -15,14 +15,15 @@ use sdaftr_common::error::{Error, Result};
 
 /// What the module knows of a B4's subscriber.
 pub(crate) struct Served {
-    /// The seconds for which it has lost no lease.
+    /// PCP's epoch: the seconds since the subscriber last lost a lease.
     pub(crate) epoch: u32,
-    /// What its hosts are translated to, if that was asked for.
+    /// The public address of the subscriber's hosts, if the request asked for it.
     pub(crate) address: Option<Ipv4Addr>,
 }
 
 impl Client {
-    /// `None` if the B4 is unknown or blocked. For the address, the pool lends a block.
+    /// Looks up a B4's subscriber. `None` if the B4 is unknown or blocked. Asking for the address
+    /// makes the pool lend a block.
     pub(crate) fn served(
         &mut self,
         device: &Device,

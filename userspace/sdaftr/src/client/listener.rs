@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The family's notifications.
+//! Receives the module's notifications.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -24,17 +24,18 @@ const BUFFER_BYTES: usize = 16 << 20;
 /// The netlink header, and the generic one.
 const HEADERS_LEN: usize = 20;
 
-/// What a listener hears.
-pub(crate) enum Heard<'a> {
+/// The outcome of waiting for a notification.
+pub(crate) enum Received<'a> {
     /// A notification, with its command.
     Message(u8, Attrs<'a>),
-    /// Some were lost.
+    /// Notifications were lost, because the socket's buffer was full.
     Overrun,
-    /// None came in time.
+    /// No notification came in time.
     Nothing,
 }
 
-/// A socket in the family's groups. neli's own cannot be given a buffer beyond `rmem_max`.
+/// A socket in the family's multicast groups. neli's socket cannot be given a buffer beyond
+/// `rmem_max`.
 pub(crate) struct Listener {
     socket: netlink_sys::Socket,
     family: u16,
@@ -59,7 +60,7 @@ impl Listener {
             io::ErrorKind::PermissionDenied => Error::NotPermitted,
             _ => Error::netlink(error),
         })?;
-        // Root of a user namespace may not force it, and gets what the host allows.
+        // Root of a user namespace may not force the buffer's size, and gets what the host allows.
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
             .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))
             .map_err(Error::netlink)?;
@@ -70,16 +71,16 @@ impl Listener {
         })
     }
 
-    /// Waits for the next notification, or until `patience` has passed in silence.
+    /// Waits up to `timeout` for the next notification.
     ///
-    /// It fails when the module is unloaded.
-    pub(crate) fn hear(&mut self, timeout: PollTimeout) -> Result<Heard<'_>> {
+    /// Fails when the module is unloaded.
+    pub(crate) fn receive(&mut self, timeout: PollTimeout) -> Result<Received<'_>> {
         loop {
             match poll(
                 &mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
                 timeout,
             ) {
-                Ok(0) => return Ok(Heard::Nothing),
+                Ok(0) => return Ok(Received::Nothing),
                 Err(Errno::EINTR) => continue,
                 ready => ready.map_err(Error::netlink)?,
             };
@@ -89,7 +90,7 @@ impl Listener {
                 Ok(_) => {}
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => {
-                    return Ok(Heard::Overrun)
+                    return Ok(Received::Overrun)
                 }
                 Err(error) => return Err(Error::netlink(error)),
             }
@@ -98,7 +99,10 @@ impl Listener {
             };
             let (family, command) = (u16::from_ne_bytes([headers[4], headers[5]]), headers[16]);
             if family == self.family {
-                return Ok(Heard::Message(command, Attrs(&self.message[HEADERS_LEN..])));
+                return Ok(Received::Message(
+                    command,
+                    Attrs(&self.message[HEADERS_LEN..]),
+                ));
             } else if command == u8::from(CtrlCmd::Delfamily)
                 && Identity::read(&self.message[16..]).is_ok_and(|gone| gone.id == self.family)
             {

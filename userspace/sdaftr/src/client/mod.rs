@@ -1,6 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The module's commands.
+//! Talks to the module over netlink.
+//!
+//! A [`Client`] has a method for each command, spread by subject over `rows`, `nat`, `leases` and
+//! `trace`. Each method writes attributes, sends them through `family`, and reads the reply into a
+//! type of `model`. `monitor` and `listener` receive notifications. `health` combines the module's
+//! answers with rtnetlink's, to say what would stop traffic.
 
 pub(crate) mod family;
 pub(crate) mod health;
@@ -48,13 +53,13 @@ impl Client {
         })
     }
 
-    /// Makes a device with these options, or none at all if they are refused.
+    /// Makes a device with these options. If the options are refused, no device is left behind.
     pub fn add_device(&mut self, name: &str, options: &Options) -> Result<()> {
         self.check_interfaces(name, &Options::default(), options)?;
         self.rtnetlink.add_link(name, FAMILY_NAME)?;
         let device = self.device(name)?;
         self.write_options(&device, options).inspect_err(|_| {
-            // The refusal is the error to report.
+            // The refusal of the options is the error to report, even if the deletion fails too.
             let _ = self.delete_device(&device);
         })
     }
@@ -65,7 +70,7 @@ impl Client {
         self.write_options(device, options)
     }
 
-    /// Changes options, whatever has become of the interfaces that they name.
+    /// Changes options, without checking that the interfaces they name exist.
     pub(crate) fn write_options(&mut self, device: &Device, options: &Options) -> Result<()> {
         let options = options.supported_by(&device.options)?;
         self.command(Command::DeviceSet, device, |writer| {
@@ -117,7 +122,7 @@ impl Client {
         Ok(devices)
     }
 
-    /// What would keep traffic from passing the device, and then what keeps it off the fast path.
+    /// The faults that would stop the device's traffic, followed by the obstacles to the fast path.
     ///
     /// The thread must be in the connection's namespace, since this reads `/proc/sys/net`.
     pub fn warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
@@ -132,7 +137,8 @@ impl Client {
         Ok(warnings)
     }
 
-    /// What keeps traffic off the fast path. The general path still forwards that traffic.
+    /// The obstacles that keep traffic off the fast path. The general path still forwards that
+    /// traffic.
     pub fn fast_path_warnings(&mut self, device: &Device) -> Result<Vec<Warning>> {
         health::fast_path::check(&mut self.rtnetlink, device)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The changes that an operator may have to log.
+//! Receives the changes that an operator may have to log.
 
 use std::collections::HashMap;
 use std::net::Ipv6Addr;
@@ -12,7 +12,7 @@ use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{nat, row, Attr, Command, Group};
 use serde::Serialize;
 
-use super::listener::{Heard, Listener};
+use super::listener::{Listener, Received};
 use super::Client;
 use crate::model::{Block, Prefix, Row};
 use sdaftr_common::error::{Error, Result};
@@ -26,18 +26,18 @@ pub struct Move {
     pub subscriber: Prefix,
     /// The new address.
     pub b4: Ipv6Addr,
-    /// The address that it replaces, or would replace.
+    /// The address that the new one replaces, or would replace.
     pub old_b4: Option<Ipv6Addr>,
 }
 
-/// What has happened.
+/// A change in a device.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Change {
     /// A subscriber got a block of the pool.
     BlockAssigned(Block),
-    /// A block went back.
+    /// A subscriber's block went back to the pool.
     BlockReleased(Block),
     /// A subscriber's traffic goes to a new address.
     B4Changed(Move),
@@ -51,7 +51,8 @@ pub enum Change {
     TableChanged,
     /// A device was deleted, or left the namespace.
     DeviceLeft,
-    /// Events were lost. Those that were already waiting come next, and the gap lies after them.
+    /// Events were lost. The events that were already waiting come next, and the gap lies after
+    /// them.
     Missed,
 }
 
@@ -59,23 +60,23 @@ pub enum Change {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Event {
-    /// When it happened, or when the loss was noticed.
+    /// When the change happened, or when the loss of events was noticed.
     pub time: SystemTime,
-    /// The device's index. A loss can concern any device, and has none.
+    /// The device's index. `None` for a loss of events, which can concern any device.
     pub ifindex: Option<u32>,
-    /// The device's name, if that could be found.
+    /// The device's name, if the name could be found.
     pub device: Option<String>,
-    /// The table's generation afterwards, if it is a change of the table.
+    /// The table's generation after the change, if the table changed.
     pub generation: Option<u64>,
-    /// What it was.
+    /// The change.
     pub change: Change,
 }
 
-/// Hears the events of every device of a namespace.
+/// Receives the events of every device of a namespace.
 pub struct Monitor {
     listener: Listener,
     client: Client,
-    /// A device's last events come when it is already gone.
+    /// The devices' names are remembered, because a device's last events come after it is gone.
     names: HashMap<u32, String>,
 }
 
@@ -94,7 +95,7 @@ impl Monitor {
         })
     }
 
-    /// Waits for the next event. It fails when the module is unloaded.
+    /// Waits for the next event. Fails when the module is unloaded.
     pub fn wait(&mut self) -> Result<Event> {
         loop {
             if let Some(event) = self.wait_for(Duration::MAX)? {
@@ -103,16 +104,18 @@ impl Monitor {
         }
     }
 
-    /// The same, but it gives up after this much silence.
+    /// Waits for the next event, and gives up after `timeout` of silence.
     pub fn wait_for(&mut self, timeout: Duration) -> Result<Option<Event>> {
         let mut event = loop {
             let event = match self
                 .listener
-                .hear(timeout.try_into().unwrap_or(PollTimeout::NONE))?
+                .receive(timeout.try_into().unwrap_or(PollTimeout::NONE))?
             {
-                Heard::Message(command, attrs) => read(command, attrs).map_err(Error::netlink)?,
-                Heard::Nothing => return Ok(None),
-                Heard::Overrun => Some(Event {
+                Received::Message(command, attrs) => {
+                    read(command, attrs).map_err(Error::netlink)?
+                }
+                Received::Nothing => return Ok(None),
+                Received::Overrun => Some(Event {
                     time: SystemTime::now(),
                     ifindex: None,
                     device: None,
@@ -138,7 +141,7 @@ impl Monitor {
     }
 }
 
-/// A notification from a newer module is `None`.
+/// Reads a notification. `None` if only a newer version knows its kind.
 fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
     let Some(command) = Command::from_number(command) else {
         return Ok(None);

@@ -36,7 +36,7 @@ impl Client {
         })
     }
 
-    /// Removes a prefix from a list. One of the pool is drained first, unless `force` is set.
+    /// Removes a prefix from a list. A prefix of the pool is drained first, unless `force` is set.
     pub fn delete_prefix(
         &mut self,
         device: &Device,
@@ -51,7 +51,7 @@ impl Client {
         })
     }
 
-    /// The blocks of the subscribers in a prefix, or of all, by subscriber.
+    /// The blocks of the subscribers in a prefix, or of all subscribers, sorted by subscriber.
     pub fn blocks(&mut self, device: &Device, only: Option<Prefix>) -> Result<Vec<BlockStatus>> {
         let only = only
             .map(|prefix| prefix.of_family(false, "a subscriber"))
@@ -96,7 +96,8 @@ impl Client {
         }
     }
 
-    /// The mappings that the filter picks, by subscriber. Any that exists throughout is listed.
+    /// The mappings that the filter picks, sorted by subscriber. Every mapping that exists
+    /// throughout the call is listed.
     pub fn mappings(&mut self, device: &Device, filter: &MappingFilter) -> Result<Vec<Mapping>> {
         let read = |attrs: Attrs<'_>| nat::read_mapping(attrs).map(Mapping::of);
         let select = |writer: &mut Writer<'_>| write_filter(writer, filter);
@@ -144,7 +145,7 @@ impl Client {
         })
     }
 
-    /// Removes the reservation at a public end, wherever it forwards to.
+    /// Removes the reservation of a public address and port, whichever host it forwards to.
     pub fn delete_reservation(&mut self, device: &Device, reservation: &Reservation) -> Result<()> {
         self.command(Command::ReservationDel, device, |writer| {
             write_reservation(writer, reservation)
@@ -153,7 +154,8 @@ impl Client {
 
     /// Ends a subscriber's mappings, reservations and learned addresses, and retires its blocks.
     ///
-    /// It is named by its prefix or by any of its addresses. Returns whether it had any state.
+    /// The subscriber is named by its prefix or by any of its addresses. Returns whether the
+    /// subscriber had any state.
     pub fn forget_subscriber(&mut self, device: &Device, subscriber: Prefix) -> Result<bool> {
         let prefix = subscriber.of_family(false, "a subscriber")?;
         let select = |writer: &mut Writer<'_>| nat::put_subscriber(writer, Attr::Prefix, prefix);
@@ -164,7 +166,7 @@ impl Client {
     }
 }
 
-/// The kernel repeats an item that has moved during the dump.
+/// Sorts a dump and removes duplicates. The kernel repeats an item that has moved during the dump.
 fn in_order<T, K: Ord>(mut items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
     items.sort_unstable_by_key(&key);
     items.dedup_by_key(|item| key(item));

@@ -17,10 +17,10 @@ use sdaftr_common::netlink::socket::until_whole;
 impl Client {
     /// Replaces the table, all or nothing. `progress` learns how many rows have been sent.
     ///
-    /// Rows from RADIUS stay, unless `bindings` has rows of their subscribers.
+    /// Rows from RADIUS stay, unless the new table has rows of their subscribers.
     ///
-    /// Without `force`, it refuses what looks like a cut-off export: no rows at all, or fewer
-    /// than the device has by more than 20% and more than 1,000.
+    /// Without `force`, a table that looks like a cut-off export is refused: one with no rows, or
+    /// with fewer than the device has by more than 20% and more than 1,000.
     pub fn load(
         &mut self,
         device: &Device,
@@ -42,7 +42,7 @@ impl Client {
         self.send_rows(device, rows, LoadAction::Add, |_| {})
     }
 
-    /// Removes the rows that have the subscribers, addresses and ports of these, all or none.
+    /// Removes the rows that match the given rows in subscriber, address and ports, all or none.
     pub fn delete_bindings(&mut self, device: &Device, rows: &[Row]) -> Result<()> {
         self.send_rows(device, rows, LoadAction::Delete, |_| {})
     }
@@ -79,21 +79,21 @@ impl Client {
         self.command(Command::RowAdd, device, |writer| write_binding(writer, row))
     }
 
-    /// Removes the selected rows, of which there must be one at least.
+    /// Removes the selected rows. Fails if there are none.
     pub fn delete_rows(&mut self, device: &Device, selector: &Selector) -> Result<()> {
         self.command(Command::RowDel, device, |writer| {
             writer.nest(Attr::Row, |writer| row::write_selector(writer, &selector.0))
         })
     }
 
-    /// One version of the whole table, by IPv4 address and port.
+    /// The whole table as it was at one moment, sorted by IPv4 address and port.
     pub fn table(&mut self, device: &Device) -> Result<Vec<Row>> {
         let mut rows = self.dump_rows(device, |_| Ok(()), Row::read)?;
         rows.sort_unstable_by_key(Row::place);
         Ok(rows)
     }
 
-    /// The rows of one subscriber or of all, with their counters and state, by subscriber.
+    /// The rows of one subscriber or of all, with their counters and state, sorted by subscriber.
     pub fn rows(
         &mut self,
         device: &Device,
@@ -112,7 +112,7 @@ impl Client {
 
     /// Shows each row with its counters and state to `visit`, and keeps none.
     ///
-    /// It fails as interrupted if the table changes meanwhile.
+    /// Fails as interrupted if the table changes meanwhile.
     pub fn visit_rows(
         &mut self,
         device: &Device,

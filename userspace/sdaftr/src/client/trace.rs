@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a device would do with a packet.
+//! Asks a device what it would do with a packet.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
@@ -37,7 +37,7 @@ const FLAGS: [(&str, u8); 4] = [
 
 const GENERAL_PATH: &str = "general";
 
-/// A described packet.
+/// The description of a packet to trace.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet(Description);
 
@@ -49,23 +49,23 @@ pub struct Trace {
     pub direction: &'static str,
     /// `forward`, `translate`, `answer`, `drop`, or `ignore` if it is for no address of the device.
     pub verdict: &'static str,
-    /// The counter of a drop.
+    /// The reason for a drop, as its counter is named.
     pub reason: Option<&'static str>,
-    /// What that means.
+    /// What the reason means.
     pub meaning: Option<&'static str>,
-    /// Whose packet it is.
+    /// The subscriber who sends or gets the packet.
     pub subscriber: Option<Prefix>,
     /// The row that decides. A subscriber of the pool has none.
     pub row: Option<Row>,
-    /// The destination of the tunnel that it is sent into.
+    /// The destination of the tunnel that the packet is sent into.
     pub b4: Option<Ipv6Addr>,
-    /// The source of that tunnel.
+    /// The source of the tunnel that the packet is sent into.
     pub aftr: Option<Ipv6Addr>,
-    /// Its new source or destination, unless that is yet to be picked.
+    /// The translated source or destination address, unless the NAT has yet to pick it.
     pub translated_ipv4: Option<Ipv4Addr>,
-    /// The same for the port.
+    /// The translated port, unless the NAT has yet to pick it.
     pub translated_port: Option<u16>,
-    /// What its sender gets, unless a rate limit holds that back.
+    /// The ICMP message that the sender gets, unless a rate limit holds the message back.
     pub reply: Option<&'static str>,
     /// Whether the tunnel packet exceeds `path-mtu`.
     pub fragmented: bool,
@@ -74,8 +74,8 @@ pub struct Trace {
 }
 
 impl Packet {
-    /// Parses a protocol, two ends as `ADDR[:PORT]`, and pairs of `b4 ADDR`, `aftr ADDR`, `ttl N`,
-    /// `length N`, `df on|off`, `flags syn,ack,fin,rst` and `type N`.
+    /// Parses a protocol, a source and a destination as `ADDR[:PORT]`, and pairs of `b4 ADDR`,
+    /// `aftr ADDR`, `ttl N`, `length N`, `df on|off`, `flags syn,ack,fin,rst` and `type N`.
     pub fn parse(
         protocol: &str,
         source: &str,
@@ -179,7 +179,8 @@ impl Client {
             })?;
         trace.direction = packet.b4.map_or("downstream", |_| "upstream");
 
-        // The verdict leaves the device's state to the network stack, and in older modules the route too.
+        // The module's verdict ignores whether the device is up, and in older modules also the
+        // route.
         let obstacle = match trace
             .b4
             .filter(|_| !is_routed)
@@ -204,7 +205,8 @@ impl Client {
 }
 
 impl Trace {
-    /// Also gives whether the module has judged the route, as every module with a fast path does.
+    /// Reads a reply, and whether the module has judged the route. Every module with a fast path
+    /// judges it.
     fn read(attrs: Attrs<'_>) -> Result<(Self, bool), row::Error> {
         const UNKNOWN: &str = "unknown";
         let outcome: Attrs<'_> = attrs.require(Attr::Outcome)?;

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a device's `underlay` stands for at one moment.
+//! Resolves a device's `underlay` option to an interface and a VRF.
 
 use crate::model::Options;
 use sdaftr_common::error::Result;
 use sdaftr_common::netlink::route::{text_of, Link, Rtnetlink};
 use sdaftr_common::netlink::vrf::Vrf;
 
-/// The way by which tunnel packets come and go.
+/// The interface or VRF by which tunnel packets come and go.
 pub(crate) enum Underlay {
     /// The default VRF.
     None,
@@ -37,7 +37,8 @@ impl Underlay {
         }
     }
 
-    /// The interface for the AFTR addresses of a device in this VRF, unless the device itself serves.
+    /// The interface that must hold the AFTR addresses of a device in this VRF. `None` if the
+    /// device itself can hold them.
     pub(crate) fn address_holder(&self, device_vrf: Option<&Vrf>) -> Option<Holder> {
         (self.vrf() != device_vrf).then(|| Holder::of(self.vrf()))
     }

@@ -27,10 +27,10 @@ const KEYS: [&str; 8] = [
     "vrf",
 ];
 
-/// The kernel's own: `default`, `main` and `local`.
+/// The kernel's own routing tables: `unspec`, `default`, `main` and `local`.
 const RESERVED_TABLES: [u32; 4] = [0, 253, 254, 255];
 
-/// The link options that take an array too.
+/// The link options whose value can also be a TOML array.
 const LISTS: [SettingsAttr; 2] = [SettingsAttr::FastAccess, SettingsAttr::FastInternet];
 
 /// The value of `vrf`.
@@ -43,14 +43,14 @@ pub(crate) enum VrfChoice {
 #[derive(Debug)]
 pub(crate) struct DeviceConfig {
     pub(crate) name: String,
-    /// All of them.
+    /// Every link option, with defaults filled in.
     pub(crate) options: Options,
-    /// Without these, the table is left to commands.
+    /// The table's rows. `None` leaves the table to commands.
     pub(crate) rows: Option<Vec<Row>>,
-    /// Without these, they follow from the table and the pool.
+    /// The prefixes to route to the device. `None` derives them from the table and the pool.
     pub(crate) routes: Option<Vec<Prefix>>,
     pub(crate) announce_table: Option<u32>,
-    /// Without this, a device that the operator has put in a VRF stays there.
+    /// The device's VRF. With `None`, a device that the operator has put in a VRF stays there.
     pub(crate) vrf: Option<VrfChoice>,
     pub(crate) pool: Vec<Prefix>,
     pub(crate) allowed: Vec<Prefix>,

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The configuration file. `docs/configuration.md` describes it.
+//! Reads and checks the configuration file, which `docs/configuration.md` describes.
+//!
+//! A [`Config`] has a `device` section for each device, with its tables already read. `services`
+//! has the sections that only `sdaftr serve` acts on. Nothing here changes the kernel: `apply` does
+//! that.
 
 mod device;
 mod services;
@@ -30,13 +34,14 @@ pub struct Config {
     pub retention: Retention,
     /// Where metrics and the health check are served, if anywhere.
     pub listen: Option<SocketAddr>,
-    /// What is legal in the tables, but may not be meant.
+    /// Warnings about what is legal in the tables, but may not be meant.
     pub warnings: Vec<String>,
     pub(crate) devices: Vec<DeviceConfig>,
 }
 
 impl Config {
-    /// Reads a file, or standard input for `-`. Paths in it start from its folder.
+    /// Reads a file, or standard input for `-`. Relative paths in the file start from the file's
+    /// folder.
     pub fn read(path: &Path) -> Result<Self> {
         let mut file = Text::open(path, MAX_MIB)?;
         let text = file.whole()?;

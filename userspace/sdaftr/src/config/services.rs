@@ -21,7 +21,7 @@ pub(super) const KEYS: [&str; 3] = ["dhcp", "pcp", "radius"];
 const RADIUS_PORT: u16 = 1812;
 const COA_PORT: u16 = 3799;
 
-/// Thirty days.
+/// The longest time that an option can give: thirty days.
 const MAX_SECONDS: u32 = 30 * 86_400;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -125,7 +125,8 @@ fn read_pcp(node: Node<'_>, local: Ipv6Addr) -> Result<PcpConfig> {
     })
 }
 
-/// An answer must come from the address that was asked, so each gets a socket of its own.
+/// Reads the addresses to listen on. An answer must come from the address that was asked, so each
+/// address gets a socket of its own.
 fn read_listen(section: &Section<'_>, local: Ipv6Addr) -> Result<Vec<Ipv6Addr>> {
     let mut listen = section.list("listen", |text| match parse_ipv6("listen", text)? {
         address if address.is_unspecified() || address.is_multicast() => Err(Error::Invalid(
@@ -237,7 +238,8 @@ fn host_name() -> String {
     parse_identifier(name.trim()).unwrap_or_else(|_| "sdaftr".into())
 }
 
-/// The errors leave out the path, since a secret may have been written in its place.
+/// Reads a shared secret from a file. Errors leave out the path, since a secret may have been
+/// written in its place.
 fn read_secret(path: &Path) -> Result<Secret> {
     let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("secret-file: {cause}"));
     let file = std::fs::File::open(path).map_err(|error| fault(&error))?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The DHCPv4 server, over IPv6. It answers from the table, and keeps no leases.
+//! The server of DHCPv4 over IPv6. Answers come from the table, and no leases are kept.
 
 use std::net::{Ipv4Addr, UdpSocket};
 
@@ -22,9 +22,9 @@ const SERVICE: &str = "dhcp";
 
 #[derive(Clone, Copy)]
 enum Framing {
-    /// draft-ietf-dhc-dhcpv4-over-ipv6
+    /// DHCPv4 straight in UDP over IPv6 (draft-ietf-dhc-dhcpv4-over-ipv6).
     Bare,
-    /// RFC 7341
+    /// DHCPv4 inside a DHCPv6 message (RFC 7341).
     Wrapped,
 }
 
@@ -109,7 +109,7 @@ impl DhcpServer {
             .filter(|request| !request.is_reply() && !request.is_relayed)
     }
 
-    /// `rows` are the sender's, on its lowest address.
+    /// The reply to a request. `rows` are the sender's rows on its lowest public address.
     fn reply(&self, request: &Message, rows: &[Row]) -> Option<Message> {
         let (address, ports) = (rows.first().map(Row::ipv4), self.ports(request, rows));
         let claimed = request.requested_address.unwrap_or(request.client_address);
@@ -123,7 +123,7 @@ impl DhcpServer {
         };
         let mut reply = Message {
             flags: request.flags,
-            // The same on every node, so that any of them can renew.
+            // The server identifier is the same on every node, so that any node can renew a lease.
             server: Some(AFTR_IPV4),
             client_id: request.client_id.clone(),
             ..Message::new(kind, request.transaction, request.hardware.clone())
@@ -140,7 +140,8 @@ impl DhcpServer {
         Some(reply)
     }
 
-    /// The set to send. It must hold the run that "port restricted" names, or the B4 would start over.
+    /// The port set to send. The set must hold the run that "port restricted" names, or the B4
+    /// would start over.
     fn ports(&self, request: &Message, rows: &[Row]) -> Option<PortSet> {
         let shapes = || rows.iter().map(|row| row.fields.ports.shape());
         let told = widest_run(shapes(), |port| shapes().find(|shape| shape.contains(port)))?;
@@ -155,7 +156,7 @@ impl DhcpServer {
     }
 }
 
-/// The port to which a reply goes, and its bytes there.
+/// The UDP port to which a reply goes, and the reply in its framing.
 fn frame(framing: Framing, sender_port: u16, message: Vec<u8>) -> (u16, Vec<u8>) {
     match framing {
         Framing::Bare if sender_port == dhcp4::CLIENT_PORT => (sender_port, message),

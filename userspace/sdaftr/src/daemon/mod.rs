@@ -1,12 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! The servers and clients that run beside a device: DHCP, PCP and RADIUS.
+//!
+//! [`Services`] starts a `worker` thread for each device. The thread waits on the services' sockets
+//! and on the module's notifications, and passes each request to `dhcp`, `pcp` or `radius`. Those
+//! keep their state in the module, through a `Client`. `transport` keeps replies within the
+//! underlay, and `report` counts and logs.
 
 mod dhcp;
 mod pcp;
 mod radius;
 mod report;
-mod shares;
+mod sender_limits;
 mod transport;
 mod worker;
 
@@ -17,7 +22,7 @@ use worker::Worker;
 
 pub use report::{ServiceCount, ServiceCounters};
 
-/// A thread for each device that has services. Dropping this stops them.
+/// A thread for each device that has services. Dropping `Services` stops the threads.
 pub struct Services {
     workers: Vec<Worker>,
     counters: ServiceCounters,
@@ -25,14 +30,15 @@ pub struct Services {
 }
 
 impl Services {
-    /// No services yet. They will count in `counters`, and give their messages to `log`.
+    /// Starts with no services. Later ones count in `counters`, and give their messages to `log`.
     pub fn new(counters: ServiceCounters, log: fn(&str)) -> Self {
         let mut services = Self::with_log_crate(counters);
         services.log = Sink(Some(log));
         services
     }
 
-    /// No services yet. They will count in `counters`, and log through the `log` crate, with levels.
+    /// Starts with no services. Later ones count in `counters`, and log with levels through the
+    /// `log` crate.
     pub fn with_log_crate(counters: ServiceCounters) -> Self {
         Self {
             workers: Vec::new(),
@@ -41,8 +47,8 @@ impl Services {
         }
     }
 
-    /// Changes to the services of a configuration, and calls `then`. If either fails, the old ones
-    /// come back. Those of a device whose sections are unchanged run on throughout.
+    /// Changes to the services of a configuration, and calls `then`. If either fails, the old
+    /// services come back. The services of a device whose sections are unchanged run on throughout.
     pub fn reconfigure<T>(
         &mut self,
         config: &Config,

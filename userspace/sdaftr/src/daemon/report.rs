@@ -12,20 +12,20 @@ use log::Level;
 /// A fault that outsiders can repeat is logged once in this time.
 const QUIET: Duration = Duration::from_secs(60);
 
-/// A service, and something that happens in it.
+/// The name of a service, and the name of an event in that service.
 pub(super) type Event = (&'static str, &'static str);
 
-/// How often something has happened in a service.
+/// How often an event has happened in a service.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServiceCount {
-    /// The device.
+    /// The device's name.
     pub device: String,
-    /// The service.
+    /// The service's name.
     pub service: &'static str,
-    /// What happened.
+    /// The event's name.
     pub event: &'static str,
-    /// How often.
+    /// The number of times that the event has happened.
     pub count: u64,
 }
 
@@ -36,7 +36,7 @@ type Counts = BTreeMap<(Arc<str>, Event), u64>;
 pub struct ServiceCounters(Arc<Mutex<Counts>>);
 
 impl ServiceCounters {
-    /// Their values now.
+    /// The present value of every counter.
     pub fn read(&self) -> Vec<ServiceCount> {
         let counts = self.lock();
         let counts = counts
@@ -87,7 +87,8 @@ impl Reporter {
         }
     }
 
-    /// Makes counters appear before their first event, which a rate would otherwise miss.
+    /// Creates counters at zero. Prometheus' `rate` would miss the first event of a counter that
+    /// appears with it.
     pub(super) fn declare(&self, service: &'static str, events: &[&'static str]) {
         events
             .iter()

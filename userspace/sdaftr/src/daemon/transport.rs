@@ -2,8 +2,8 @@
 
 //! Keeps the requests and replies of DHCP and PCP within the device's underlay.
 //!
-//! Row a socket is not enough. With `udp_l3mdev_accept`, a socket of the default VRF hears every
-//! VRF. And where a VRF's table has no route, Linux sends by the main table's.
+//! Binding a socket is not enough. With `udp_l3mdev_accept`, a socket of the default VRF hears
+//! every VRF. And where a VRF's table has no route, Linux sends by the main table's route.
 
 use std::collections::HashMap;
 use std::io::{IoSlice, IoSliceMut};
@@ -25,7 +25,7 @@ use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::route::{Destination, Rtnetlink};
 use sdaftr_common::sockets::{self, BATCH, BUFFER_LEN};
 
-/// A datagram over IPv6.
+/// A request that came in a UDP datagram over IPv6.
 pub(super) struct Request {
     pub(super) bytes: Vec<u8>,
     pub(super) sender: SocketAddrV6,
@@ -34,12 +34,13 @@ pub(super) struct Request {
     ifindex: u32,
 }
 
-/// The underlay, as it was at the last look.
+/// The underlay, as `follow` last found it.
 pub(super) struct Transport {
     rtnetlink: Rtnetlink,
     name: Option<Name>,
     underlay: Underlay,
-    /// The VRF of each interface that has been met since then. Looking one up takes the RTNL lock.
+    /// The VRF of each interface seen since the last `follow`. Cached, because a lookup takes the
+    /// RTNL lock.
     vrfs: HashMap<u32, Option<u32>>,
 }
 
@@ -84,7 +85,7 @@ impl Transport {
         })
     }
 
-    /// The value of `underlay` at the last look.
+    /// The value of `underlay` at the last `follow`.
     pub(super) fn name(&self) -> Option<Name> {
         self.name
     }
@@ -163,7 +164,8 @@ impl Transport {
         let (destination, table) = (self.rtnetlink).look_up(Some(&vrf), Some(from), to.into())?;
         Ok(match destination {
             Destination::Nowhere => None,
-            // Naming the interface keeps the reply in the VRF even if the route goes meanwhile.
+            // Naming the interface keeps the reply in the VRF, even if the route is deleted
+            // meanwhile.
             Destination::Device(ifindex) if self.vrf_at(ifindex)? == Some(vrf.ifindex) => {
                 Some(ifindex)
             }

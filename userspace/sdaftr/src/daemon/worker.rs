@@ -20,14 +20,14 @@ use super::pcp::PcpServer;
 use super::radius::Radius;
 use super::report::Reporter;
 use super::transport::Transport;
-use crate::client::listener::{Heard, Listener};
+use crate::client::listener::{Listener, Received};
 use crate::client::Client;
 use crate::config::ServiceConfig;
 use crate::model::{Device, Row, Selector};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::sockets;
 
-/// How often the timers of the services are looked at.
+/// How often the services' timers are checked.
 const TICK: Duration = Duration::from_millis(100);
 
 /// How often the device is looked up, since it can be changed or made anew.
@@ -36,7 +36,7 @@ const DEVICE_CHECK: Duration = Duration::from_secs(1);
 /// The notifications that are handled before the sockets have their turn.
 const BATCH: usize = 256;
 
-/// The device, and the way to it.
+/// A device, and a connection to the module.
 pub(super) struct Kernel {
     pub(super) client: Client,
     pub(super) device: Device,
@@ -52,7 +52,8 @@ impl Kernel {
                 .is_some_and(|local| addresses.contains(&local))
         };
         if !has(&self.device) {
-            // It may have been set since the last look, and a refusal is remembered.
+            // The device is read again: `local` may have changed, and a refusal would be
+            // remembered.
             self.device = self.client.device(&self.device.name)?;
         }
         Ok(has(&self.device))
@@ -71,11 +72,11 @@ impl Kernel {
     }
 }
 
-/// Dropping it stops the thread, and closes the sockets.
+/// The handle of a device's thread. Dropping the handle stops the thread, and closes the sockets.
 pub(super) struct Worker {
     pub(super) assignment: (String, ServiceConfig),
     stop: UnixStream,
-    /// Whether the thread has looked at its device since it was last asked to.
+    /// Whether the thread has read its device since the last `look_again`.
     is_current: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
@@ -158,7 +159,7 @@ impl Work {
                 .attach()
                 .and_then(|attached| self.serve(attached, stopped))
             {
-                // The health check reports these.
+                // The health check reports a missing device or module, so the log does not.
                 Ok(()) | Err(Error::NoSuchDevice(_) | Error::ModuleNotLoaded) => {}
                 Err(error) => self
                     .reporter
@@ -188,7 +189,7 @@ impl Work {
         Ok((kernel, listener))
     }
 
-    /// Returns when the thread is to stop, or the device is another.
+    /// Serves requests until the thread is to stop, or the device has been made anew.
     fn serve(
         &mut self,
         (mut kernel, mut listener): (Kernel, Listener),
@@ -213,7 +214,7 @@ impl Work {
                 self.follow_underlay(&mut kernel)?;
                 self.is_current.fetch_or(is_asked, SeqCst);
             }
-            self.hear(&mut kernel, &mut listener)?;
+            self.receive(&mut kernel, &mut listener)?;
             if let Some(radius) = &mut self.radius {
                 radius.step(&mut kernel, &mut self.reporter)?;
             }
@@ -227,7 +228,8 @@ impl Work {
         Ok(())
     }
 
-    /// This is asked before every batch of requests, so that no reply leaves by the old underlay.
+    /// Whether `underlay` has changed. Asked before every batch of requests, so that no reply
+    /// leaves by the old underlay.
     fn has_new_underlay(&self, kernel: &mut Kernel) -> Result<bool> {
         if self.dhcp.is_none() && self.pcp.is_none() {
             return Ok(false);
@@ -244,13 +246,13 @@ impl Work {
         kernel.transport.follow(&kernel.device.options, sockets)
     }
 
-    fn hear(&mut self, kernel: &mut Kernel, listener: &mut Listener) -> Result<()> {
+    fn receive(&mut self, kernel: &mut Kernel, listener: &mut Listener) -> Result<()> {
         for _ in 0..BATCH {
-            let (command, attrs) = match listener.hear(PollTimeout::ZERO)? {
-                Heard::Message(command, attrs) => (Command::from_number(command), attrs),
-                // The senders try again.
-                Heard::Overrun => continue,
-                Heard::Nothing => break,
+            let (command, attrs) = match listener.receive(PollTimeout::ZERO)? {
+                Received::Message(command, attrs) => (Command::from_number(command), attrs),
+                // The senders of lost requests try again.
+                Received::Overrun => continue,
+                Received::Nothing => break,
             };
             match (command, &mut self.radius, &self.pcp) {
                 _ if attrs.get(Attr::Ifindex) != Ok(Some(kernel.device.ifindex)) => {}

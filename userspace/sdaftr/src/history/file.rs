@@ -13,21 +13,22 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use sdaftr_common::error::{Error, Result};
 
-/// The bytes of "sdaf".
+/// SQLite's `application_id` of a history: the bytes of "sdaf".
 const APPLICATION_ID: i32 = 0x7364_6166;
 
 const SCHEMA_VERSION: i32 = 1;
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The right to write a history.
+/// The lock that a history's one writer holds.
 pub(super) type Lock = Flock<File>;
 
 /// Makes the file if there is none, and keeps other writers from it.
 pub(super) fn lock(path: &Path) -> Result<Lock> {
     let folder = path.parent().unwrap_or(Path::new(""));
     fs::create_dir_all(folder).map_err(Error::io(folder.display()))?;
-    // It is personal data. SQLite gives its other files the same mode.
+    // The history is personal data, so only its owner may read it. SQLite gives its other files the
+    // same mode.
     let file = File::options()
         .create(true)
         .append(true)
@@ -47,7 +48,7 @@ pub(super) fn lock(path: &Path) -> Result<Lock> {
 
 pub(super) fn open_to_write(path: &Path) -> Result<Connection> {
     let (mut connection, is_new) = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    // The log's files stay, so that reading needs no room on the disk.
+    // The write-ahead log's files stay, so that a reader needs no room on the disk.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
@@ -64,7 +65,7 @@ pub(super) fn open_to_write(path: &Path) -> Result<Connection> {
 }
 
 pub(super) fn open_to_read(path: &Path) -> Result<Connection> {
-    // SQLite would not say why it cannot open the file.
+    // The file is opened here first, because SQLite's error would not name the cause.
     File::open(path).map_err(Error::io(format!(
         "the history {}, which `sdaftr serve` keeps",
         path.display()
@@ -78,7 +79,7 @@ pub(super) fn open_to_read(path: &Path) -> Result<Connection> {
     }
 }
 
-/// Also tells whether the file is still empty.
+/// Opens a history, and also returns whether the file is still empty.
 fn open(path: &Path, flags: OpenFlags) -> Result<(Connection, bool)> {
     let connection = Connection::open_with_flags(Path::new(".").join(path), flags)?;
     connection.busy_timeout(LOCK_TIMEOUT)?;

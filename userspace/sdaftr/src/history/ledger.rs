@@ -93,7 +93,8 @@ impl Record {
 }
 
 impl Ledger<'_> {
-    /// Notes that the ports are held so, instead of however they were.
+    /// Records that a row or block holds its ports from now on, and ends any other record of those
+    /// ports.
     pub(super) fn begin(&self, record: &Record) -> Result<()> {
         match self.open_at(record.place)? {
             Some((_, old)) if old == *record => return Ok(()),
@@ -110,7 +111,8 @@ impl Ledger<'_> {
         }
     }
 
-    /// Makes the open rows, or the open blocks, these. They come by address and port.
+    /// Replaces the open records of rows, or of blocks, with the given ones, which are sorted by
+    /// address and port.
     pub(super) fn replace<'r, T: 'r>(&self, is_block: bool, items: &'r [T]) -> Result<()>
     where
         Record: From<&'r T>,
@@ -129,14 +131,14 @@ impl Ledger<'_> {
                 None => gone.push((id, old.prefix)),
             }
         }
-        // First, so that a new owner does not inherit the old one's B4 address.
+        // Old records end first, so that a new owner does not inherit the old owner's B4 address.
         gone.into_iter()
             .try_for_each(|(id, prefix)| self.close(id, prefix.as_deref()))?;
         let mut new = items.iter().zip(is_kept).filter(|(_, is_kept)| !is_kept);
         new.try_for_each(|(item, _)| self.insert(&item.into()))
     }
 
-    /// Ends all that the device has.
+    /// Ends every open record of the device.
     pub(super) fn clear(&self) -> Result<()> {
         for table in ["holdings", "moves"] {
             let sql = format!(
@@ -160,7 +162,7 @@ impl Ledger<'_> {
             .map(drop)?)
     }
 
-    /// Makes these the only B4 addresses that have been learned.
+    /// Replaces the open records of learned B4 addresses.
     pub(super) fn replace_b4s(&self, learned: &BTreeMap<String, Ipv6Addr>) -> Result<()> {
         let mut open = self
             .connection
@@ -176,7 +178,7 @@ impl Ledger<'_> {
             .try_for_each(|(prefix, &b4)| self.note_b4(prefix, b4))
     }
 
-    /// Ends the subscriber's move, unless it was to `b4`.
+    /// Ends the record of the subscriber's learned B4 address, unless that address is `b4`.
     fn end_move(&self, prefix: &str, b4: &str) -> Result<()> {
         let mut end = self.connection.prepare_cached(
             "UPDATE moves SET ended_run = ?, ended = ? WHERE device = ? AND prefix = ? AND ended IS NULL AND b4 != ?",

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Who held which ports when. `docs/history.md` describes the file.
+//! Records who held which ports when, in an SQLite file that `docs/history.md` describes.
+//!
+//! A [`Recorder`] writes the file. It starts a `run` with a `snapshot` of every device, and then
+//! enters the module's events in the `ledger`. A lost event ends the run, and the time until the
+//! next run is a gap. `pruning` deletes old records. [`History`] answers a `query`.
 
 mod file;
 mod ledger;
@@ -43,14 +47,14 @@ macro_rules! causes {
         }
 
         impl Cause {
-            /// Its lasting name.
+            /// The cause's name, which stays the same across releases.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
                 }
             }
 
-            /// What happened.
+            /// What the cause means.
             pub fn meaning(self) -> &'static str {
                 match self {
                     $(Self::$variant => $meaning,)*

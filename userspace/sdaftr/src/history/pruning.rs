@@ -14,22 +14,23 @@ const DAY: Micros = 86_400_000_000;
 /// A gap of this length may be a clock that has gone wrong.
 const SUSPECT_GAP: Micros = DAY;
 
-/// So nothing ages by such a gap until the clock has been kept for this long.
+/// After a suspect gap, nothing more expires for this long, in case the clock is wrong.
 const PROBATION: Micros = 7 * DAY;
 
-/// Each deletion is written to the log first, which must fit on a disk that is nearly full.
+/// The records deleted in one transaction. Each deletion goes to the write-ahead log first, which
+/// must fit on a nearly full disk.
 const BATCH: usize = 256;
 
-/// Events wait meanwhile.
+/// The longest that one call prunes, since the module's events wait meanwhile.
 const SLICE: Duration = Duration::from_millis(100);
 
-/// Does some of the work, and tells whether that was all.
+/// Deletes some expired records, and returns whether none are left.
 pub(super) fn prune(connection: &mut Connection, retention: &Retention) -> Result<bool> {
     let now = trusted_time(connection, micros(SystemTime::now()))?;
     let Some(cutoff) = retention.cutoff(now) else {
         return Ok(true);
     };
-    // The runs go first, so that no answer rests on a part of the holdings.
+    // The runs are deleted first, so that no answer rests on a run whose holdings are partly gone.
     let transaction = connection.transaction()?;
     transaction.execute("DELETE FROM runs WHERE ended < ?", [cutoff])?;
     transaction.execute(
@@ -38,7 +39,7 @@ pub(super) fn prune(connection: &mut Connection, retention: &Retention) -> Resul
     )?;
     transaction.commit()?;
 
-    // A holding that is open in a run which stays must stay too, whatever the clock did.
+    // A holding must stay as long as any run in which it was open, whatever the clock did.
     let is_old = "ended < ?1 AND ended_run <= coalesce((SELECT min(id) FROM runs), ended_run)";
     let start = Instant::now();
     for table in ["holdings", "moves"] {

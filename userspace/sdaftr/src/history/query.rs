@@ -13,17 +13,18 @@ use super::{file, micros, time_of, Cause, Micros};
 use crate::model::{Block, Row};
 use sdaftr_common::error::{Error, Result};
 
-/// A recorder that has written this lately is running, and worth waiting for this long.
+/// A recorder that has written within this time counts as running, and a query waits this long for
+/// it.
 const RECENT: Duration = Duration::from_secs(5);
 
-/// What holds at the time `?2` of the run `?1`.
+/// The SQL condition for records that are open at the time `?2` of the run `?1`.
 const IS_CURRENT: &str =
     "(began_run, began) <= (?1, ?2) AND (ended IS NULL OR (ended_run, ended) > (?1, ?2))";
 
 /// What the history knows of a port at a time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// Who held it, on any device. There may be nobody.
+    /// The holders of the port, on any device. Empty if nobody held it.
     Held(Vec<Tenure>),
     /// The history cannot tell.
     Gap(Gap),
@@ -36,10 +37,10 @@ pub enum Answer {
 pub enum Holding {
     /// A row.
     Row {
-        /// Its columns.
+        /// The row's columns.
         #[serde(flatten)]
         binding: Row,
-        /// The B4's address, if it had one.
+        /// The B4's address, if one was known.
         b4: Option<Ipv6Addr>,
     },
     /// A block of the pool.
@@ -54,9 +55,9 @@ pub struct Tenure {
     pub device: String,
     /// The holding.
     pub holding: Holding,
-    /// Its start, or the end of the last gap.
+    /// The holding's start, or the end of the last gap.
     pub from: SystemTime,
-    /// Its end, or the start of the next gap.
+    /// The holding's end, or the start of the next gap.
     pub until: SystemTime,
 }
 
@@ -64,11 +65,11 @@ pub struct Tenure {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
-    /// Its start, unless the history has nothing earlier.
+    /// The gap's start, unless the history has nothing earlier.
     pub from: Option<SystemTime>,
-    /// Its end, unless the history has nothing later.
+    /// The gap's end, unless the history has nothing later.
     pub until: Option<SystemTime>,
-    /// Why.
+    /// The cause of the gap.
     pub cause: Cause,
 }
 
@@ -76,7 +77,7 @@ pub struct Gap {
 pub struct History(Connection);
 
 impl History {
-    /// Opens the file, also while it is being written.
+    /// Opens the file, even while a recorder writes it.
     pub fn open(path: &Path) -> Result<Self> {
         file::open_to_read(path).map(Self)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keeps the history, and takes it up again after any trouble.
+//! Keeps the history, and starts a new run after any failure.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -21,7 +21,8 @@ pub struct Recorder {
     retention: Retention,
     run: Option<Run>,
     connection: Option<Connection>,
-    // After the connection: closing any descriptor of a file drops SQLite's locks on it.
+    // Declared after the connection, so that it closes later: closing any descriptor of a file
+    // drops SQLite's locks on that file.
     lock: Option<file::Lock>,
     /// Why the last run ended.
     cause: Cause,
@@ -48,23 +49,23 @@ impl Recorder {
         Ok(recorder)
     }
 
-    /// Waits up to `patience` for changes in the thread's namespace, and records them.
+    /// Waits up to `timeout` for changes in the thread's namespace, and records them.
     ///
-    /// The history reaches to the last call, so call it about once a second. After an error it has
-    /// a gap, which the next successful call ends.
+    /// The history reaches only to the last call, so call `step` about once a second. After an
+    /// error the history has a gap, which the next successful call ends.
     pub fn step(&mut self, timeout: Duration) -> Result<()> {
         self.try_step(timeout).map_err(|Break(cause, error)| {
             // Later failures only lengthen the gap.
             if self.run.take().is_some() {
                 self.cause = cause;
             }
-            // What has expired may be what fills the disk.
+            // Pruning is due at once, since expired records may be what fills the disk.
             self.pruned = None;
             error.unwrap_or_else(|| Error::History(cause.meaning().into()))
         })
     }
 
-    /// Changes how long it remembers, from the next step on.
+    /// Changes the retention, from the next step on.
     pub fn set_retention(&mut self, retention: Retention) {
         (self.retention, self.pruned) = (retention, None);
     }
@@ -94,7 +95,8 @@ impl Recorder {
             .pruned
             .is_none_or(|pruned| pruned.elapsed() > PRUNE_INTERVAL)
         {
-            // Recording matters more. If the file is failing, the run says so.
+            // A failure to prune does not stop recording. If the file is failing, the run reports
+            // that.
             let is_done = prune(connection, &self.retention).unwrap_or(true);
             self.pruned = is_done.then(Instant::now);
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Follows the kernel's events for as long as none is missed.
+//! A run: a stretch of recording in which no event of the kernel is missed.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant, SystemTime};
@@ -13,10 +13,10 @@ use super::{micros, Cause, Micros};
 use crate::client::{Change, Client, Event, Monitor};
 use sdaftr_common::error::Error;
 
-/// The clock may differ this much from the time that has passed since the last step.
+/// The wall clock may drift this far from the monotonic clock in one step. More ends the run.
 const CLOCK_TOLERANCE: Micros = 1_000_000;
 
-/// One step takes in no more events.
+/// The most events that one step takes in.
 const MAX_EVENTS: usize = 100_000;
 
 /// Why a run ends.
@@ -47,9 +47,9 @@ pub(super) struct Run {
     /// The name and the recorded generation of each device, by its index.
     devices: HashMap<u32, (String, u64)>,
     pending: VecDeque<Event>,
-    /// The run's start. Events from while its snapshots were taken count as of then.
+    /// The run's start. Events that came while the snapshots were taken are recorded at this time.
     began: Micros,
-    /// The clock's last reading, and when that was.
+    /// The wall clock's last reading, and the monotonic time of that reading.
     clock: (Micros, Instant),
 }
 
@@ -61,7 +61,7 @@ impl Run {
             .devices()?
             .into_iter()
             .map(|device| Snapshot::take(&mut client, device));
-        let snapshots = snapshots.collect::<crate::Result<Vec<_>>>()?;
+        let snapshots = snapshots.collect::<Result<Vec<_>, Error>>()?;
         let clock = (micros(SystemTime::now()), Instant::now());
 
         let transaction = connection.transaction()?;
@@ -97,7 +97,7 @@ impl Run {
         Ok(run)
     }
 
-    /// Waits this long for an event, records all that have come, and extends the run.
+    /// Waits up to `timeout` for an event, records all events that have come, and extends the run.
     pub(super) fn step(&mut self, connection: &mut Connection, timeout: Duration) -> Result<()> {
         self.listen(timeout)?;
         let now = self.read_clock()?;
@@ -105,7 +105,7 @@ impl Run {
         let is_drained = self.listen(Duration::ZERO)?;
 
         let transaction = connection.transaction()?;
-        // Only those of now, since recording a load listens again.
+        // Only the events that are pending now are recorded, since recording a load takes in more.
         for _ in 0..self.pending.len() {
             if let Some(event) = self.pending.pop_front() {
                 self.record(&transaction, event)?;
@@ -141,7 +141,7 @@ impl Run {
         }
     }
 
-    /// Takes in the events that are waiting, and tells whether that was all.
+    /// Takes in the waiting events, and returns whether none are left.
     fn listen(&mut self, mut timeout: Duration) -> Result<bool> {
         for _ in 0..MAX_EVENTS {
             match self.monitor.wait_for(std::mem::take(&mut timeout))? {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a device holds now, and what its table was a moment ago.
+//! Reads what a device holds now, and derives its table at an earlier generation.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
@@ -17,7 +17,8 @@ pub(super) struct Rows {
     pub(super) rows: Vec<Row>,
 }
 
-/// Blocks and addresses may be of different moments. The events since then set that right.
+/// A device's rows, blocks and learned addresses. The parts may be of different moments, which the
+/// later events correct.
 pub(super) struct Snapshot {
     pub(super) device: Device,
     pub(super) rows: Rows,
@@ -43,7 +44,7 @@ impl Rows {
         })
     }
 
-    /// Takes back the edits since a generation. It cannot take back a load.
+    /// Takes back the edits since a generation. A load cannot be taken back.
     pub(super) fn rewind(
         mut self,
         to: u64,
@@ -81,7 +82,7 @@ impl Snapshot {
             .into_iter()
             .map(|lent| lent.block)
             .collect();
-        // A block can change hands while they are listed.
+        // A block can change hands during the dump, and then appears twice.
         blocks.sort_by_key(|block| (block.ipv4, block.ports.first()));
         blocks.dedup_by_key(|block| (block.ipv4, block.ports.first()));
         let mut learned: BTreeMap<_, _> = blocks

@@ -22,7 +22,7 @@ impl Default for Retention {
     }
 }
 
-/// Such as `18 months` or `400 days`, or `forever`.
+/// Parses a retention such as `18 months`, `400 days` or `forever`.
 impl FromStr for Retention {
     type Err = Error;
 
@@ -86,7 +86,7 @@ fn parse(text: &str) -> Result<Timestamp, String> {
     }
     .unwrap_or((text, ""));
     if zone.starts_with(['+', '-']) || zone == "Z" {
-        // As in mail, and in the logs of web servers.
+        // The formats of mail headers, and of web servers' logs.
         let known = ["%a, %d %b %Y %T %z", "%d/%b/%Y:%T %z"]
             .iter()
             .find_map(|form| Timestamp::strptime(form, text).ok());

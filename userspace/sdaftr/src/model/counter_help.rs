@@ -4,7 +4,7 @@
 
 use sdaftr_engine::counters::{Direction, Event, Reason};
 
-/// The one direction in which the reason occurs, if it is only one, and its meaning.
+/// The direction in which a drop reason occurs (`None` for both), and the reason's meaning.
 pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str) {
     const UP: Option<Direction> = Some(Direction::Upstream);
     const DOWN: Option<Direction> = Some(Direction::Downstream);

@@ -18,9 +18,9 @@ use super::counter_help::{explain_event, explain_reason};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// Packets.
+    /// The number of packets.
     pub packets: u64,
-    /// Bytes, with the IPv4 header and without the tunnel's.
+    /// The number of bytes, with the IPv4 header and without the tunnel's header.
     pub bytes: u64,
 }
 
@@ -31,20 +31,20 @@ fn read_traffic(attrs: Attrs<'_>) -> Result<Traffic, ReadError> {
     })
 }
 
-/// The counters of one row, and what is known of its subscriber's recent trouble.
+/// The counters of one row, and its subscriber's recent drops.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct RowCounters {
-    /// Forwarded from the subscriber.
+    /// The traffic forwarded from the subscriber.
     pub upstream: Traffic,
-    /// Forwarded to the subscriber.
+    /// The traffic forwarded to the subscriber.
     pub downstream: Traffic,
     /// Packets dropped in either direction.
     pub drops: u64,
-    /// The drops of all the subscriber's rows by reason, if it is among the recent offenders.
+    /// The drops of all the subscriber's rows by reason, while the module remembers them.
     #[serde(serialize_with = "by_name")]
     pub recent_drops: Vec<Counter>,
-    /// The last source that the subscriber was refused, on the same condition.
+    /// The last source that the subscriber was refused, while the module remembers it.
     pub last_refused: Option<Refused>,
 }
 
@@ -65,7 +65,7 @@ impl RowCounters {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Refused {
-    /// The address.
+    /// The source address.
     pub ipv4: Ipv4Addr,
     /// The port or ping identifier, if the packet had one.
     pub port: Option<u16>,
@@ -73,7 +73,7 @@ pub struct Refused {
     pub protocol: u8,
     /// The name of the reason.
     pub reason: String,
-    /// How long ago it was.
+    /// The time since the refusal.
     pub age_seconds: u64,
 }
 
@@ -93,9 +93,9 @@ impl Refused {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counter {
-    /// Its lasting name.
+    /// The counter's name, which stays the same across releases.
     pub name: String,
-    /// What it counts.
+    /// What the counter counts.
     pub meaning: &'static str,
     /// The count.
     pub value: u64,
@@ -105,7 +105,7 @@ pub struct Counter {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct DirectionCounters {
-    /// What was forwarded.
+    /// The traffic that was forwarded.
     #[serde(flatten)]
     pub forwarded: Traffic,
     /// How many of the forwarded packets took the fast path.
@@ -186,7 +186,7 @@ pub(crate) fn read_events(attrs: Attrs<'_>) -> Result<Vec<Counter>, ReadError> {
     )
 }
 
-/// The `listed` counters, and any other that the kernel reports.
+/// Reads the `listed` counters, and any other counter that the kernel reports.
 fn read_counters<'a, A: Attribute + 'a>(
     listed: impl Iterator<Item = u32>,
     nests: impl Iterator<Item = Result<Attrs<'a>, ReadError>>,

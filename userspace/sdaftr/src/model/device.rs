@@ -15,17 +15,17 @@ use super::Options;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Device {
-    /// Its name.
+    /// The device's name.
     pub name: String,
-    /// Its index.
+    /// The device's interface index.
     pub ifindex: u32,
-    /// Whether it is administratively up.
+    /// Whether the device is administratively up.
     pub up: bool,
-    /// Its options.
+    /// The device's link options.
     pub options: Options,
-    /// The number of rows in its table.
+    /// The number of rows in the table.
     pub rows: u32,
-    /// How many of them came from RADIUS.
+    /// The number of rows that came from RADIUS.
     pub dynamic_rows: u32,
     /// The number of changes that the table has had.
     pub generation: u64,
@@ -37,19 +37,19 @@ pub struct Device {
     pub upstream: DirectionCounters,
     /// The counters of packets for subscribers.
     pub downstream: DirectionCounters,
-    /// The other counters.
+    /// The counters of events other than drops.
     pub events: Vec<Counter>,
     /// The numbers of the obstacles that keep packets off the fast path.
     pub(crate) fast_path_obstacles: Vec<u32>,
 }
 
 impl Device {
-    /// Its `local`.
+    /// The AFTR's address: the option `local`.
     pub fn local(&self) -> Option<Ipv6Addr> {
         self.options.local()
     }
 
-    /// Reads a reply, which leaves the name and the state to rtnetlink.
+    /// Reads the module's reply. The device's name and state are left for rtnetlink to fill in.
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
         Ok(Self {
             name: String::new(),

@@ -30,7 +30,7 @@ pub enum PrefixList {
 }
 
 impl PrefixList {
-    /// Checks what can be checked of a member without a device.
+    /// Checks a member as far as is possible without a device.
     pub fn check(self, prefix: Prefix) -> Result<()> {
         let list = self.on_the_wire();
         let checked = list.check(prefix.of_family(list.is_ipv4(), "this list")?);
@@ -55,7 +55,7 @@ impl PrefixList {
 pub struct ListedPrefix {
     /// The prefix.
     pub prefix: Prefix,
-    /// Its use, if the list is the pool.
+    /// How much of the prefix is lent, if the list is the pool.
     #[serde(flatten)]
     pub usage: Option<PoolUsage>,
 }
@@ -64,13 +64,13 @@ pub struct ListedPrefix {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct PoolUsage {
-    /// Whether it stays only until its blocks are back.
+    /// Whether the prefix stays only until its blocks are back.
     pub draining: bool,
-    /// The blocks that are lent.
+    /// The number of blocks that are lent.
     pub blocks: u64,
-    /// Their ports.
+    /// The number of ports in the lent blocks.
     pub ports_lent: u64,
-    /// The ports that could be lent.
+    /// The number of ports that could be lent.
     pub ports: u64,
 }
 

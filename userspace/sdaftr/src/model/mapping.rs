@@ -61,9 +61,9 @@ impl fmt::Display for Protocol {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Mapping {
-    /// Whose it is.
+    /// The subscriber who has the mapping.
     pub subscriber: Prefix,
-    /// Where its packets go, unless no address has been learned.
+    /// The B4 address to which the mapping's packets go, if one has been learned.
     pub b4: Option<Ipv6Addr>,
     /// The protocol.
     pub protocol: Protocol,
@@ -75,15 +75,15 @@ pub struct Mapping {
     pub inside_ipv4: Ipv4Addr,
     /// The subscriber's own port.
     pub inside_port: u16,
-    /// How it came to be: `translated`, `claimed`, `reserved`, `requested` or `related`.
+    /// How the mapping was made: `translated`, `claimed`, `reserved`, `requested` or `related`.
     pub kind: &'static str,
     #[serde(skip)]
     pub(crate) origin: u8,
-    /// The time since the subscriber last sent through it.
+    /// The time since the subscriber last sent through the mapping.
     pub idle_seconds: u32,
-    /// Its TCP connections, and the addresses that filtering lets in.
+    /// The number of sessions: TCP connections, and remote addresses that filtering lets in.
     pub peers: u32,
-    /// The time that a request or an ALG still keeps it for.
+    /// The time for which a PCP request or an ALG still keeps the mapping.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lifetime_seconds: Option<u32>,
 }
@@ -106,7 +106,7 @@ impl Mapping {
         }
     }
 
-    /// What makes such a mapping as a reservation.
+    /// The reservation that would make this mapping.
     pub(crate) fn reservation(&self) -> Reservation {
         Reservation(reservation::Reservation {
             b4: self.b4.unwrap_or(self.subscriber.bits.address()),
@@ -122,13 +122,13 @@ impl Mapping {
         })
     }
 
-    /// Whether its packets are changed.
+    /// Whether the mapping changes its packets' address or port.
     pub fn translates(&self) -> bool {
         (self.ipv4, self.port) != (self.inside_ipv4, self.inside_port)
     }
 }
 
-/// Picks mappings. The default picks all.
+/// A filter that picks mappings. The default picks all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct MappingFilter(pub(crate) Filter);
 
@@ -170,8 +170,8 @@ fn parse_kind(text: &str) -> Result<Kind> {
 pub struct Reservation(pub(crate) reservation::Reservation);
 
 impl Reservation {
-    /// Parses the subscriber, the protocol and the public end, and `to ADDR[:PORT]` if the port
-    /// is to be forwarded.
+    /// Parses the subscriber, the protocol, the public address and port, and `to ADDR[:PORT]` if
+    /// the port is to be forwarded.
     pub fn parse(
         ipv6: &str,
         protocol: &str,

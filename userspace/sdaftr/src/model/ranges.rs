@@ -9,7 +9,7 @@ use ipnet::Ipv4Subnets;
 
 use super::{Prefix, Row};
 
-/// Ranges in order, of which none touch.
+/// A set of addresses, as sorted ranges of which no two touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ranges(Vec<(u32, u32)>);
 

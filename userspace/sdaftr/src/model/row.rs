@@ -17,14 +17,14 @@ use sdaftr_common::prefix::{parse_b4, Written};
 use sdaftr_common::values::{parse_ipv4, parse_ipv6};
 use sdaftr_common::words::named_values;
 
-/// What a row does with a source that is not among its ports.
+/// What a row does with a packet whose source is not among the row's ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Mode {
-    /// It refuses the packet.
+    /// The packet is refused.
     Strict,
-    /// It translates the packet into its ports.
+    /// The packet is translated to one of the row's ports.
     Compat,
 }
 
@@ -84,7 +84,7 @@ impl Row {
         })
     }
 
-    /// Orders rows by address and port. No two of a table have the same.
+    /// A key that orders rows by address and port. No two rows of a table have the same key.
     pub(crate) fn place(&self) -> (u32, u16) {
         (
             self.fields.ipv4.to_bits(),
@@ -110,7 +110,7 @@ impl Row {
         self.fields.b4
     }
 
-    /// The `ipv6` column: that address, and the length of its prefix if it has one.
+    /// The `ipv6` column: the B4's address, and the prefix length if the row has one.
     pub fn written_ipv6(&self) -> impl fmt::Display {
         Written(self.fields.b4, self.fields.prefix_len)
     }
@@ -120,7 +120,7 @@ impl Row {
         Prefix::of_ipv6(self.fields.subscriber())
     }
 
-    /// The mode, if it is not the device's.
+    /// The row's mode. `None` stands for the device's mode.
     pub fn mode(&self) -> Option<Mode> {
         self.fields.mode.map(|mode| match mode {
             settings::Mode::Strict => Mode::Strict,
@@ -133,17 +133,17 @@ impl Row {
         self.fields.ipv4
     }
 
-    /// The subscriber's ports of that address.
+    /// The subscriber's ports of the public address.
     pub fn ports(&self) -> Ports {
         Ports(self.fields.ports)
     }
 
-    /// The AFTR's end of the tunnel, if it is not the device's `local`.
+    /// The AFTR's end of the tunnel. `None` stands for the device's `local`.
     pub fn aftr(&self) -> Option<Ipv6Addr> {
         self.fields.aftr
     }
 
-    /// Whether it came from RADIUS, so that a load leaves it.
+    /// Whether the row came from RADIUS, so that a load keeps it.
     pub fn is_dynamic(&self) -> bool {
         self.fields.is_dynamic
     }
@@ -193,7 +193,7 @@ impl Selector {
 
     /// The rows of a subscriber, or only those on an address, or only those with certain ports.
     ///
-    /// `ipv6` is its prefix, or any of its addresses.
+    /// `ipv6` is the subscriber's prefix, or any of the subscriber's addresses.
     pub fn parse(ipv6: &str, ipv4: Option<&str>, ports: Option<&str>) -> Result<Self> {
         let (b4, prefix_len) = parse_b4(ipv6)?;
         Ok(Self(row::Selector {

@@ -23,7 +23,7 @@ pub struct RowStatus {
     pub softwires: Vec<Ipv6Addr>,
     /// The protocols for which the row is stateful now.
     pub stateful: Vec<Protocol>,
-    /// The number of mappings in its ports.
+    /// The number of mappings in the row's ports.
     pub mappings: u32,
     /// Whether the subscriber is shut out.
     pub blocked: bool,
@@ -50,7 +50,7 @@ pub struct Block {
     /// The subscriber.
     #[serde(rename = "ipv6")]
     pub subscriber: Prefix,
-    /// Its latest B4 address, unless it has been forgotten.
+    /// The subscriber's latest B4 address, unless the address has been forgotten.
     pub b4: Option<Ipv6Addr>,
     /// The public address.
     pub ipv4: Ipv4Addr,
@@ -76,11 +76,11 @@ pub struct BlockStatus {
     /// The block.
     #[serde(flatten)]
     pub block: Block,
-    /// The number of mappings in it.
+    /// The number of mappings in the block.
     pub mappings: u32,
     /// Whether the subscriber is shut out.
     pub blocked: bool,
-    /// The subscriber's drops by reason, if it is among the recent offenders.
+    /// The subscriber's drops by reason, while the module remembers them.
     #[serde(serialize_with = "by_name")]
     pub recent_drops: Vec<Counter>,
 }

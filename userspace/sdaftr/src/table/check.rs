@@ -12,7 +12,7 @@ use super::{Findings, Lines};
 use crate::model::Row;
 use sdaftr_common::error::{Error, Result};
 
-/// A CPE discards a "port restricted" message whose last port minus its first is less.
+/// A CPE discards a "port restricted" message whose last port minus its first is less than this.
 const MIN_WIDTH: u16 = 64;
 
 /// Finds the rows that share a port, with the code that the kernel uses.
@@ -35,7 +35,8 @@ pub(super) fn overlaps(rows: &[Row], lines: &Lines, faults: &mut Findings) -> Re
         {
             continue;
         }
-        // In the file's order, so that the later of two lines is the one at fault.
+        // The rows are checked in the file's order, so that the later of two lines is the one at
+        // fault.
         address.sort_unstable_by_key(|entry| entry.1);
         let address = &*address;
         let ControlFlow::Continue(()) =
@@ -98,7 +99,7 @@ pub(super) fn narrow_sets(rows: &[Row], lines: &Lines, warnings: &mut Findings) 
     }
 }
 
-/// The width of the widest run, once those that touch are joined.
+/// The width of the widest run, after runs that touch have been joined.
 fn widest(mut runs: Vec<Run>) -> u16 {
     runs.sort_unstable();
     let joined = runs.chunk_by(|a, b| a.last.checked_add(1) == Some(b.first));

@@ -14,9 +14,9 @@ use crate::model::Row;
 #[derive(Clone, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Difference<'a> {
-    /// The rows that go, by address and port.
+    /// The rows that a load removes, sorted by address and port.
     pub removed: Vec<&'a Row>,
-    /// The rows that come, by address and port.
+    /// The rows that a load adds, sorted by address and port.
     pub added: Vec<&'a Row>,
     /// The number of rows that stay.
     pub unchanged: usize,
@@ -85,7 +85,8 @@ pub fn digest(rows: &[Row]) -> String {
         let Row { fields: row, label } = joined[0];
         let last = joined[joined.len() - 1].fields.ports.shape().last();
         let ports = match row.ports.shape() {
-            // Unlike one set of all ports, these carry no protocol without ports.
+            // Ranges that add up to all ports hash differently from `all`, since only `all` carries
+            // protocols without ports.
             Shape::Range(Run { first: 0, .. }) if last == u16::MAX && joined.len() > 1 => [0, 1, 0],
             Shape::Range(Run { first, .. }) => [0, first, last],
             Shape::Masked { mask, floor, value } => [mask, floor, value],

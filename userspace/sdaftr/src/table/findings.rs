@@ -7,13 +7,13 @@ use std::fmt::Write;
 /// How many findings are kept in full.
 const KEPT: usize = 20;
 
-/// Something about one line.
+/// A fault or a warning about one line.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Finding {
     /// The line, counted from 1.
     pub line: usize,
-    /// What is the matter.
+    /// What is wrong with the line.
     pub message: String,
 }
 
@@ -25,17 +25,17 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// How many there are.
+    /// The number of findings, kept or not.
     pub fn count(&self) -> usize {
         self.count
     }
 
-    /// Those on the lowest lines, in order.
+    /// The findings on the lowest lines, in order.
     pub fn first(&self) -> &[Finding] {
         &self.first
     }
 
-    /// A heading that counts the findings, as so many of `noun`, and a line for each.
+    /// A report: a heading that counts the findings by `noun`, and a line for each kept finding.
     pub fn report(&self, file: &str, noun: &str) -> String {
         let plural = if self.count == 1 { "" } else { "s" };
         let mut report = format!("{file} has {} {noun}{plural}", self.count);
@@ -48,7 +48,7 @@ impl Findings {
         report
     }
 
-    /// Counts a finding, and words it only if it is among the first.
+    /// Counts a finding. `message` is called only if the finding is among those kept.
     pub(super) fn add(&mut self, line: usize, message: impl FnOnce() -> String) {
         self.count += 1;
         let position = self.first.partition_point(|finding| finding.line <= line);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Reads tables in JSON: that of RFC 8676, and that of `table show -j`.
+//! Reads tables in JSON, in the form of RFC 8676 or of `table show -j`.
 
 use std::borrow::Cow;
 
@@ -11,10 +11,10 @@ use super::{rfc8676, Table};
 use crate::model::Row;
 use sdaftr_common::error::Result;
 
-/// A JSON file, in which parts can be found again.
+/// A JSON file, which can tell the line of any slice of its text.
 pub(super) struct Document<'a> {
     text: &'a str,
-    /// An offset, and its line.
+    /// The last offset that was asked for, and its line.
     known: (usize, usize),
 }
 
@@ -99,7 +99,7 @@ impl<'a> Document<'a> {
         })
     }
 
-    /// The line on which a slice of the file starts. It is quick for slices that come in order.
+    /// The line on which a slice of the file starts. Quick for slices that come in order.
     pub(super) fn line_of(&mut self, part: &str) -> usize {
         let offset = part.as_ptr().addr() - self.text.as_ptr().addr();
         let (start, line) = Some(self.known)

@@ -2,7 +2,8 @@
 
 //! The line of each row, in little memory where rows follow each other.
 
-/// Each entry is a row, and its line, from which on each row has the next line.
+/// Each entry is a row's index and its line. The rows up to the next entry are on consecutive
+/// lines.
 #[derive(Debug, Default)]
 pub(super) struct Lines {
     starts: Vec<(usize, usize)>,

@@ -47,7 +47,7 @@ pub(super) fn kept_rows(existing: &[Row], list: &[Row], prune: bool) -> Vec<Row>
     kept.collect()
 }
 
-/// What the list leaves out stays as it was.
+/// A row with the owner's new details. Columns that the list leaves out stay as they were.
 fn updated(old: &Row, who: &Row) -> Row {
     let keeps_b4 = who.subscriber() == old.subscriber() && who.fields.configured_b4().is_none();
     Row {

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Tables as files. `docs/tables.md` describes the format.
+//! Tables as files, in the formats that `docs/tables.md` describes.
+//!
+//! [`Table::read`] picks a reader by the content (`csv`, `json`, `rfc8676` or `snabb`), collects
+//! `findings` by line, and then runs the checks across rows (`check`, `nesting`). `compare` has
+//! differences and digests. `plan` makes a new table from addresses and `subscribers`.
 
 mod check;
 mod compare;
@@ -32,7 +36,7 @@ pub use plan::{Plan, Sets};
 pub use rfc8676::Rfc8676;
 pub use subscribers::Subscribers;
 
-/// Enough for the most rows that a table can hold, at 512 bytes each.
+/// The largest table file: enough for the most rows that a table can hold, at 512 bytes each.
 const MAX_MIB: u64 = 16 << 10;
 
 /// A table file that has been read and checked.
@@ -68,8 +72,9 @@ impl Table {
         }
     }
 
-    /// The lines are those that [`write`] would give the rows.
-    fn from_bindings(name: &str, rows: Vec<Row>) -> Result<Self> {
+    /// Checks rows that come from no file. Findings name the lines that [`write`] would give the
+    /// rows.
+    fn from_rows(name: &str, rows: Vec<Row>) -> Result<Self> {
         let mut table = Self::new(name);
         (2..)
             .zip(rows)
@@ -105,12 +110,12 @@ impl Table {
         &self.name
     }
 
-    /// What keeps the table from being loaded.
+    /// The faults that keep the table from being loaded.
     pub fn faults(&self) -> &Findings {
         &self.faults
     }
 
-    /// What is legal, but may not be meant.
+    /// Warnings about what is legal, but may not be meant.
     pub fn warnings(&self) -> &Findings {
         &self.warnings
     }
@@ -128,7 +133,7 @@ impl Table {
         Ok(self.rows)
     }
 
-    /// Takes in a row, or the fault that it has.
+    /// Takes in the row of a line, or the line's fault.
     fn push(&mut self, line: usize, row: Result<Row, String>) -> Result<()> {
         match row {
             Ok(_) if self.rows.len() == MAX_ROWS => {

@@ -15,7 +15,7 @@ pub(super) fn check(rows: &[Row], lines: &Lines, faults: &mut Findings) {
     let mut sorted: Vec<_> = prefixes.zip(0..rows.len()).collect();
     sorted.sort_unstable();
 
-    // A prefix sorts just before all that it holds.
+    // A prefix sorts just before all the prefixes and addresses inside it.
     let mut outer: Option<usize> = None;
     for (prefix, index) in sorted {
         let Some(wider) = outer.filter(|&wider| rows[wider].fields.subscriber().overlaps(prefix))

@@ -25,7 +25,8 @@ pub enum Sets {
     Ranges,
     /// PSIDs with this offset.
     Psids(u8),
-    /// Masks, with bits that are picked at random for each address. These cannot leave out the ports below 1024.
+    /// Masks, with bits that are picked at random for each address. Masks cannot leave out the
+    /// ports below 1024.
     Masks,
 }
 
@@ -33,17 +34,17 @@ pub enum Sets {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Plan<'a> {
-    /// The addresses.
+    /// The public addresses.
     pub pool: Vec<Prefix>,
-    /// The number of sets into which each is cut.
+    /// The number of port sets into which each address is cut.
     pub ratio: u32,
-    /// The kind of those.
+    /// The kind of port sets.
     pub sets: Sets,
     /// Whether ranges and PSIDs may have ports below 1024.
     pub system_ports: bool,
     /// Rows that keep their ports.
     pub existing: &'a [Row],
-    /// Whether to drop those of subscribers who are not listed.
+    /// Whether to drop the existing rows of subscribers who are not listed.
     pub prune: bool,
 }
 
@@ -98,7 +99,7 @@ impl<'a> Plan<'a> {
             )));
         }
         rows.extend(new);
-        Table::from_bindings("the plan", rows)
+        Table::from_rows("the plan", rows)
     }
 
     fn check(&self) -> Result<()> {

@@ -12,7 +12,7 @@ use super::json::{Document, Fault};
 use crate::model::{Device, OptionValue, Row};
 use sdaftr_common::error::{Error, Result};
 
-/// The way from a datastore to the entries. A RESTCONF reply can start at any step.
+/// The path from a datastore to the entries. A RESTCONF reply can start at any step.
 const PATH: [&str; 7] = [
     "data",
     "config",
@@ -179,7 +179,7 @@ impl Serialize for Rfc8676 {
     }
 }
 
-/// The PSID with the same ports, however they are written.
+/// The PSID that has the same ports as a set, however the set is written.
 fn as_psid(ports: PortSet) -> Option<Psid> {
     let shape = ports.shape();
     let (length, offset) = match (ports.form(), shape) {

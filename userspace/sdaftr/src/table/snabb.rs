@@ -121,7 +121,7 @@ impl<'a> Parser<'a> {
         Ok(leaves)
     }
 
-    /// `None` at the end of a block.
+    /// Reads the start of the next statement. `None` at the end of a block.
     fn statement(&mut self) -> Result<Option<Statement<'a>>, String> {
         let name = match self.token()? {
             Token::Word(name) => name,
@@ -171,7 +171,7 @@ impl<'a> Parser<'a> {
         Ok(token)
     }
 
-    /// Skips space and comments too.
+    /// Skips space and comments, and returns whether the text has ended.
     fn is_at_end(&mut self) -> bool {
         loop {
             self.skip(self.rest.len() - self.rest.trim_start().len());

@@ -15,7 +15,7 @@ use crate::model::Row;
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::text::Text;
 
-/// The address and the ports of a row whose own are not known yet.
+/// Stand-ins for the address and the ports of a subscriber who has none yet.
 pub(super) const UNPLACED: [&str; 2] = ["192.0.2.1", "all"];
 
 /// A list of different subscribers.
@@ -28,7 +28,7 @@ impl Subscribers {
         Self::from_text(Text::open(path, MAX_MIB)?)
     }
 
-    /// Parses the content of such a file, which messages call `name`.
+    /// Parses the content of a list of subscribers, which messages call `name`.
     pub fn parse(name: &str, content: impl AsRef<[u8]>) -> Result<Self> {
         Self::from_text(Text::new(name, content.as_ref(), MAX_MIB)?)
     }
@@ -49,7 +49,8 @@ impl Subscribers {
         list.into_rows().map(Self)
     }
 
-    /// Counts up from `first`, in steps of a prefix of length `step`, by default its own.
+    /// Makes `count` subscribers from `first` on. Each is in the next prefix of length `step`, by
+    /// default the length of `first`.
     pub fn range(first: &str, count: usize, step: Option<u8>) -> Result<Self> {
         let first = Row::parse(&[first, UNPLACED[0], UNPLACED[1]])?;
         let (own, invalid) = (first.fields.prefix_len, |cause| Err(Error::Invalid(cause)));

@@ -104,7 +104,7 @@ fn main() -> ExitCode {
     };
     let (message, status) = match run(arguments) {
         Ok(()) => return ExitCode::SUCCESS,
-        // The reader has what it wanted.
+        // A closed pipe is no failure: the reader, such as `head`, has what it wanted.
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             return ExitCode::SUCCESS
         }

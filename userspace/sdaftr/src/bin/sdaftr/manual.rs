@@ -31,7 +31,7 @@ pub enum Command {
 pub fn run(command: Command) -> Outcome {
     match command {
         Command::Completions { shell } => {
-            // The generator panics if it cannot write.
+            // The script goes to a buffer first, because the generator panics if it cannot write.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "sdaftr", &mut script);
             Ok(io::stdout().write_all(&script)?)
@@ -81,7 +81,7 @@ fn page(command: &clap::Command, name: &str, above: &[&str]) -> io::Result<Vec<u
     Ok(page)
 }
 
-/// What `--help` ends with. clap_mangen would run its indented lists together.
+/// The notes that `--help` ends with. clap_mangen would run their indented lists together.
 fn notes(command: &clap::Command) -> Roff {
     let mut roff = Roff::new();
     let Some(text) = command.get_after_long_help().or(command.get_after_help()) else {

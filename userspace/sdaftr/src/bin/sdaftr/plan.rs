@@ -13,7 +13,7 @@ use crate::table::print_warnings;
 
 const FIRST_USER_PORT: u16 = 1024;
 
-/// The warning names this many subscribers.
+/// A warning names at most this many subscribers.
 const MAX_NAMED: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

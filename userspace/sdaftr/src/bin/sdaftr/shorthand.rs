@@ -56,8 +56,8 @@ fn takes_next_word(command: &Command, option: &str) -> bool {
     }
 }
 
-/// The first object that fits wins, as in `ip`. A verb must be the only one that fits, since a
-/// wrong guess could delete something.
+/// The object or verb that a word abbreviates. The first object that fits wins, as in `ip`. A verb
+/// must be the only one that fits, since a wrong guess could delete something.
 fn subcommand<'a>(
     parent: &'a Command,
     word: &str,

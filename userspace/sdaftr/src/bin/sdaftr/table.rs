@@ -66,7 +66,7 @@ pub enum Command {
 #[derive(serde::Serialize)]
 struct Checked<'a> {
     file: &'a str,
-    /// `None` if the table has faults.
+    /// The number of rows. `None` if the table has faults.
     rows: Option<usize>,
     faults: &'a Findings,
     warnings: &'a Findings,
@@ -186,7 +186,7 @@ fn load(dev: &str, file: &Path, force: bool) -> Outcome {
     Ok(client.load(&device, rows, force, progress)?)
 }
 
-/// The bar draws itself only on a terminal.
+/// A progress bar, which draws itself only on a terminal.
 fn progress_bar(rows: usize) -> ProgressBar {
     if rows < ROWS_WORTH_PROGRESS {
         return ProgressBar::hidden();

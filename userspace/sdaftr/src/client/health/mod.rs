@@ -21,9 +21,9 @@ const MAX_ADDRESSES: usize = 1 << 18;
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Warning {
-    /// A lasting name for the kind of problem.
+    /// A name for the kind of problem, which stays the same across releases.
     pub kind: &'static str,
-    /// The problem, and what mends it.
+    /// The problem, and how to mend it.
     pub message: String,
 }
 
@@ -162,7 +162,8 @@ pub(crate) fn is_off(setting: &str) -> bool {
         .is_ok_and(|value| value.trim() == "0")
 }
 
-/// The lowest address whose route leads elsewhere, and words for any others.
+/// The lowest address whose route leads elsewhere, and a phrase that counts the other such
+/// addresses.
 fn astray<A: Copy + Ord + Into<IpAddr>>(
     mut addresses: Vec<A>,
     mut is_right: impl FnMut(IpAddr) -> Result<bool>,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Turns requests into leases of the module, and its outcomes into responses.
+//! Turns PCP and NAT-PMP requests into leases in the module, and the module's answers into
+//! responses.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
@@ -15,19 +16,19 @@ use crate::config::{PcpConfig, ThirdParty};
 use crate::daemon::worker::Kernel;
 use sdaftr_common::error::Result;
 
-/// One request.
-pub(super) struct Asking<'a> {
+/// A request, with what is known of its sender.
+pub(super) struct Exchange<'a> {
     pub(super) kernel: &'a mut Kernel,
     pub(super) config: &'a PcpConfig,
     pub(super) b4: Ipv6Addr,
-    /// Its IPv4 source, unless it came over IPv6.
+    /// The request's IPv4 source. `None` if the request came over IPv6.
     pub(super) host: Option<Ipv4Addr>,
-    /// The seconds for which the module would deny it again, if it has said.
+    /// The seconds for which the module would deny the request again, if the module has said.
     pub(super) denied_for: Option<u32>,
 }
 
-impl Asking<'_> {
-    /// The response, if it gets one. Only a subscriber does.
+impl Exchange<'_> {
+    /// The response to a datagram. Only a subscriber gets one.
     pub(super) fn answer(&mut self, datagram: &[u8]) -> Result<Option<Vec<u8>>> {
         let old = self
             .host

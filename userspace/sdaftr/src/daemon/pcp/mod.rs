@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The server of PCP and NAT-PMP. The module keeps the mappings, and this has no state.
+//! The server of PCP and NAT-PMP. The module keeps the mappings, so the server has no state.
 
 mod answers;
 
@@ -15,21 +15,22 @@ use socket2::{Domain, Socket, Type};
 
 use crate::config::PcpConfig;
 use crate::daemon::report::Reporter;
-use crate::daemon::shares::Shares;
+use crate::daemon::sender_limits::SenderLimits;
 use crate::daemon::transport;
 use crate::daemon::worker::Kernel;
 use crate::model::OptionValue;
-use answers::Asking;
+use answers::Exchange;
 use sdaftr_common::error::{Error, Result};
 
 const SERVICE: &str = "pcp";
 
 pub(super) struct PcpServer {
     config: PcpConfig,
-    /// For requests over IPv6.
+    /// The sockets for requests over IPv6.
     sockets: Vec<UdpSocket>,
-    shares: Shares,
-    /// For answers through a tunnel, which routing could not tell from another subscriber's.
+    sender_limits: SenderLimits,
+    /// The socket for answers through a tunnel. Routing by IPv4 address could not tell the
+    /// subscribers apart.
     raw: Socket,
 }
 
@@ -50,7 +51,7 @@ impl PcpServer {
             .map(|&address| transport::listen(address, PCP_PORT, "PCP"));
         Ok(Self {
             sockets: sockets.collect::<Result<_>>()?,
-            shares: Shares::new(),
+            sender_limits: SenderLimits::new(),
             raw,
             config,
         })
@@ -75,18 +76,18 @@ impl PcpServer {
                 if !kernel.transport.admits(&request)? {
                     reporter.count((SERVICE, "ignored"));
                     continue;
-                } else if !self.shares.allow((*b4.ip()).into(), rate) {
+                } else if !self.sender_limits.allow((*b4.ip()).into(), rate) {
                     reporter.count((SERVICE, "rate-limited"));
                     continue;
                 }
-                let mut asking = Asking {
+                let mut exchange = Exchange {
                     kernel,
                     config: &self.config,
                     b4: *b4.ip(),
                     denied_for: None,
                     host: None,
                 };
-                if let Some(response) = count(asking.answer(&request.bytes)?, reporter) {
+                if let Some(response) = count(exchange.answer(&request.bytes)?, reporter) {
                     kernel
                         .transport
                         .send(socket, (request.local, b4), &response)?;
@@ -103,14 +104,14 @@ impl PcpServer {
         (tunnel, host, request): (Tunnel, SocketAddrV4, &[u8]),
         reporter: &Reporter,
     ) -> Result<()> {
-        let mut asking = Asking {
+        let mut exchange = Exchange {
             kernel,
             config: &self.config,
             b4: tunnel.b4,
             denied_for: None,
             host: Some(*host.ip()),
         };
-        let packet = count(asking.answer(request)?, reporter)
+        let packet = count(exchange.answer(request)?, reporter)
             .and_then(|response| {
                 udp4::write(SocketAddrV4::new(AFTR_IPV4, PCP_PORT), host, &response)
             })
@@ -122,7 +123,8 @@ impl PcpServer {
     }
 }
 
-/// Both protocols have the low byte of their result in the same place.
+/// Counts a response by its result. PCP and NAT-PMP both have the result's low byte at the same
+/// offset.
 fn count(response: Option<Vec<u8>>, reporter: &Reporter) -> Option<Vec<u8>> {
     let event = match response.as_deref() {
         Some([_, _, _, 0, ..]) => "success",

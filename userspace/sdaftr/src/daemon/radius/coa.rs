@@ -19,7 +19,7 @@ use crate::model::{Prefix, Row};
 use sdaftr_common::error::Result;
 use sdaftr_common::sockets;
 
-/// An Event-Timestamp may be off by this much.
+/// An Event-Timestamp may differ from our clock by this much.
 const WINDOW: Duration = Duration::from_secs(300);
 
 /// A request that repeats within this time gets the same reply, and is not carried out again.
@@ -40,12 +40,12 @@ enum Nak {
     SeveralFound = 508,
 }
 
-pub(super) struct Orders {
+pub(super) struct CoaListener {
     socket: UdpSocket,
     replies: Schedule<(SocketAddr, Authenticator), Vec<u8>>,
 }
 
-impl Orders {
+impl CoaListener {
     pub(super) fn open(address: SocketAddr) -> Result<Self> {
         Ok(Self {
             socket: sockets::bind(address, "RADIUS")?,
@@ -59,20 +59,20 @@ impl Orders {
 }
 
 impl Radius {
-    pub(super) fn take_orders(
+    pub(super) fn answer_coa_requests(
         &mut self,
         kernel: &mut Kernel,
         reporter: &mut Reporter,
     ) -> Result<()> {
-        let Some(mut orders) = self.orders.take() else {
+        let Some(mut coa_listener) = self.coa_listener.take() else {
             return Ok(());
         };
-        orders.replies.expire(MAX_REMEMBERED);
-        let taken = sockets::waiting(&orders.socket)
+        coa_listener.replies.expire(MAX_REMEMBERED);
+        let taken = sockets::waiting(&coa_listener.socket)
             .into_iter()
             .try_for_each(|(bytes, sender)| {
-                let order = match self.check(&bytes, sender) {
-                    Ok(order) => order,
+                let request = match self.check(&bytes, sender) {
+                    Ok(request) => request,
                     Err(cause) => {
                         reporter.log_rarely(
                             Level::Warn,
@@ -82,22 +82,24 @@ impl Radius {
                         return Ok(());
                     }
                 };
-                let key = (sender, order.authenticator);
-                if orders.replies.get(&key).is_none() {
-                    let outcome = self.carry_out(kernel, &order, reporter)?;
+                let key = (sender, request.authenticator);
+                if coa_listener.replies.get(&key).is_none() {
+                    let outcome = self.carry_out(kernel, &request, reporter)?;
                     reporter.count((SERVICE, outcome.map_or("order-nak", |()| "order-ack")));
-                    if let Some(reply) = reply(&order, outcome).write(&self.config.secret) {
-                        orders.replies.set(key, reply, Instant::now() + REMEMBERED);
+                    if let Some(reply) = reply(&request, outcome).write(&self.config.secret) {
+                        coa_listener
+                            .replies
+                            .set(key, reply, Instant::now() + REMEMBERED);
                     }
                 }
-                // The sender tries again.
-                let _ = orders
+                // If the reply is lost, the sender repeats its request.
+                let _ = coa_listener
                     .replies
                     .get(&key)
-                    .map(|reply| orders.socket.send_to(reply, sender));
+                    .map(|reply| coa_listener.socket.send_to(reply, sender));
                 Ok(())
             });
-        self.orders = Some(orders);
+        self.coa_listener = Some(coa_listener);
         taken
     }
 
@@ -109,20 +111,20 @@ impl Radius {
         {
             return Err("it is in neither servers nor coa-clients");
         }
-        let order = Packet::read(bytes, &self.config.secret, [0; 16])
+        let request = Packet::read(bytes, &self.config.secret, [0; 16])
             .ok_or("a wrong secret, or no Message-Authenticator")?;
         let now = SystemTime::UNIX_EPOCH
             .elapsed()
             .unwrap_or_default()
             .as_secs();
         match (
-            order.code,
-            order.attributes.integer(attribute::EVENT_TIMESTAMP),
+            request.code,
+            request.attributes.integer(attribute::EVENT_TIMESTAMP),
         ) {
             (_, Some(time)) if now.abs_diff(time.into()) > WINDOW.as_secs() => {
                 Err("its Event-Timestamp is off by over 5 minutes")
             }
-            (code::DISCONNECT_REQUEST | code::COA_REQUEST, _) => Ok(order),
+            (code::DISCONNECT_REQUEST | code::COA_REQUEST, _) => Ok(request),
             _ => Err("it is neither Disconnect nor CoA"),
         }
     }
@@ -130,10 +132,10 @@ impl Radius {
     fn carry_out(
         &mut self,
         kernel: &mut Kernel,
-        order: &Packet,
+        request: &Packet,
         reporter: &Reporter,
     ) -> Result<Result<(), Nak>> {
-        let attributes = &order.attributes;
+        let attributes = &request.attributes;
         if attributes
             .first(attribute::NAS_IDENTIFIER)
             .is_some_and(|nas| nas != self.config.nas_identifier.as_bytes())
@@ -161,7 +163,7 @@ impl Radius {
             return Ok(Err(Nak::NotFound));
         };
         self.queries.cancel(subscriber);
-        if order.code == code::DISCONNECT_REQUEST {
+        if request.code == code::DISCONNECT_REQUEST {
             return self
                 .remove(kernel, subscriber, "a Disconnect-Request", reporter)
                 .map(Ok);
@@ -177,7 +179,7 @@ impl Radius {
             }
             (Some(_), _) => return Ok(Err(Nak::UnsupportedService)),
             (None, Some(new)) => new.and_then(|new| {
-                // Here User-Name says who is meant, so the row keeps its id.
+                // In a CoA request User-Name only selects the subscriber, so the row keeps its id.
                 let new = Row {
                     label: old.label,
                     ..new
@@ -189,7 +191,7 @@ impl Radius {
                     about,
                     refreshes: Some(subscriber),
                 };
-                self.install(kernel, &new, query, order, reporter)
+                self.install(kernel, &new, query, request, reporter)
             }),
         };
         Ok(changed.map_err(|error| {
@@ -203,7 +205,7 @@ impl Radius {
     }
 }
 
-/// The subscriber that an order is about.
+/// The subscriber that a Disconnect or CoA request is about.
 fn named_prefix(attributes: &Attributes) -> Option<Prefix> {
     let user_name = || {
         let text = std::str::from_utf8(attributes.first(attribute::USER_NAME)?).ok()?;
@@ -222,7 +224,7 @@ fn named_prefix(attributes: &Attributes) -> Option<Prefix> {
         })
 }
 
-fn reply(order: &Packet, outcome: Result<(), Nak>) -> Packet {
+fn reply(request: &Packet, outcome: Result<(), Nak>) -> Packet {
     let is_echoed = |(kind, _): &&(u8, _)| {
         [
             attribute::PROXY_STATE,
@@ -234,15 +236,15 @@ fn reply(order: &Packet, outcome: Result<(), Nak>) -> Packet {
     let cause = outcome
         .err()
         .map(|nak| (attribute::ERROR_CAUSE, (nak as u32).to_be_bytes().into()));
-    let echoed = order.attributes.0.iter().filter(is_echoed).cloned();
+    let echoed = request.attributes.0.iter().filter(is_echoed).cloned();
     Packet {
-        code: match (order.code, outcome.is_ok()) {
+        code: match (request.code, outcome.is_ok()) {
             (code::COA_REQUEST, true) => code::COA_ACK,
             (code::COA_REQUEST, false) => code::COA_NAK,
             (_, true) => code::DISCONNECT_ACK,
             (_, false) => code::DISCONNECT_NAK,
         },
         attributes: Attributes(cause.into_iter().chain(echoed).collect()),
-        ..*order
+        ..*request
     }
 }

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Fills the table from RADIUS (draft-penno-softwire-sdnat, section 3.3).
+//!
+//! The module reports a packet that has no row. The client asks a server (`queries`), makes a row
+//! of the answer (`rows`), and later refreshes the row (`schedule`). Servers can also end or change
+//! a row by a Disconnect or CoA request (`coa`).
 
 mod coa;
 mod queries;
@@ -17,10 +21,10 @@ use sdaftr_protocols::radius::{attribute, code, Packet};
 
 use crate::config::RadiusConfig;
 use crate::daemon::report::Reporter;
-use crate::daemon::shares::Shares;
+use crate::daemon::sender_limits::SenderLimits;
 use crate::daemon::worker::Kernel;
 use crate::model::{Prefix, Row};
-use coa::Orders;
+use coa::CoaListener;
 use queries::{user_name, Queries, Query};
 use schedule::Schedule;
 use sdaftr_common::error::{Error, Result};
@@ -43,14 +47,15 @@ const EVENTS: [&str; 13] = [
     "order-ignored",
 ];
 
-/// For each kind of question.
+/// The most refusals that are remembered, for each kind of query.
 const MAX_REFUSALS: usize = 100_000;
 
-/// A refresh without an answer is tried again after this time, if its own is longer.
+/// An unanswered refresh is tried again after this time, unless the row's refresh interval is
+/// shorter.
 const RETRY: Duration = Duration::from_secs(60);
 
-/// What leads to a request. Each has a rate of its own, so that a scan from the Internet keeps
-/// no subscriber waiting.
+/// The cause of an Access-Request. Each cause has its own rate limit, so that a scan from the
+/// Internet keeps no subscriber waiting.
 #[derive(Clone, Copy)]
 enum Cause {
     Upstream,
@@ -59,7 +64,7 @@ enum Cause {
 }
 
 impl Cause {
-    /// The requests, of the 256 that can be on their way, above which it makes no more.
+    /// The most pending requests, of the 256 identifiers, at which this cause may still send one.
     fn ceiling(self) -> usize {
         match self {
             Self::Upstream => 256,
@@ -72,13 +77,14 @@ impl Cause {
 pub(super) struct Radius {
     config: RadiusConfig,
     queries: Queries,
-    orders: Option<Orders>,
-    /// Each subscriber that has a row from us, with the question that led to it, and its id.
+    coa_listener: Option<CoaListener>,
+    /// When to refresh each subscriber's row, with the query that led to the row, and the row's id.
     refreshes: Schedule<Prefix, (Miss, Box<str>)>,
-    /// User names, for questions about B4s and for those about ports.
+    /// The user names that a server has refused: one schedule for queries about B4s, one for
+    /// queries about ports.
     refusals: [Schedule<String, ()>; 2],
     limiters: [Limiter; 3],
-    shares: Shares,
+    sender_limits: SenderLimits,
     started: Instant,
 }
 
@@ -94,11 +100,11 @@ impl Radius {
         reporter.declare(SERVICE, &EVENTS);
         Ok(Self {
             queries: Queries::open(&config)?,
-            orders: config.coa_listen.map(Orders::open).transpose()?,
+            coa_listener: config.coa_listen.map(CoaListener::open).transpose()?,
             refreshes: Schedule::new(),
             refusals: [Schedule::new(), Schedule::new()],
             limiters: Default::default(),
-            shares: Shares::new(),
+            sender_limits: SenderLimits::new(),
             started: Instant::now(),
             config,
         })
@@ -107,10 +113,10 @@ impl Radius {
     pub(super) fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
         self.queries
             .sockets()
-            .chain(self.orders.iter().map(Orders::socket))
+            .chain(self.coa_listener.iter().map(CoaListener::socket))
     }
 
-    /// Takes over the rows of an earlier run, and spreads their refreshes.
+    /// Takes over the rows that an earlier run of the daemon fetched, and spreads their refreshes.
     pub(super) fn adopt(&mut self, kernel: &mut Kernel) -> Result<()> {
         if kernel.device.dynamic_rows == 0 {
             return Ok(());
@@ -126,7 +132,7 @@ impl Radius {
         Ok(())
     }
 
-    /// Asks for a missing row. Returns whether it may still come.
+    /// Asks for a missing row. Returns whether the row may still come.
     pub(super) fn ask(&mut self, about: Miss, reporter: &Reporter) -> bool {
         if matches!(about, Miss::B4(b4) if !self.config.ipv6.iter().any(|prefix| prefix.bits.contains(b4)))
         {
@@ -156,7 +162,7 @@ impl Radius {
         let is_sent = self.queries.count() < cause.ceiling()
             && (query.refreshes.is_some()
                 || self
-                    .shares
+                    .sender_limits
                     .allow(origin, self.config.query_rate.div_ceil(10)))
             && self.limiters[cause as usize].allow(now, self.config.query_rate)
             && self.queries.send(query, &self.config).is_some();
@@ -166,7 +172,7 @@ impl Radius {
         is_sent
     }
 
-    /// Handles the answers and orders that wait, and what has fallen due.
+    /// Handles the waiting answers and CoA requests, and the refreshes that have fallen due.
     pub(super) fn step(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) -> Result<()> {
         for (query, answer) in self.queries.finished(&self.config, reporter) {
             match answer {
@@ -178,7 +184,7 @@ impl Radius {
                 ),
             }
         }
-        self.take_orders(kernel, reporter)?;
+        self.answer_coa_requests(kernel, reporter)?;
         self.refusals
             .iter_mut()
             .for_each(|refusals| refusals.expire(MAX_REFUSALS));
@@ -293,7 +299,7 @@ impl Radius {
         let lifetime = timeout.map_or(self.config.refresh, |seconds| {
             Duration::from_secs(seconds.into())
         });
-        // Rows that came together must not fall due together for ever.
+        // The jitter keeps rows that came together from falling due together for ever.
         let due = Instant::now() + lifetime.mul_f64(rand::random_range(0.9..1.0));
         query.refreshes.and_then(|old| self.refreshes.remove(&old));
         self.refreshes

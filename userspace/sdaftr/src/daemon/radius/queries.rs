@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Access-Requests on their way: identifiers, retries, and the change to another server.
+//! Pending Access-Requests: identifiers, retries, and the change to another server.
 
 use log::Level;
 use std::collections::HashMap;
@@ -18,17 +18,17 @@ use crate::model::Prefix;
 use sdaftr_common::error::Result;
 use sdaftr_common::sockets;
 
-/// Each server gets a request this often.
+/// Each server gets a request this many times.
 const TRIES: usize = 2;
 
 /// The Service-Type of a request that names a caller, and authenticates nobody.
 const CALL_CHECK: u32 = 10;
 
-/// One request.
+/// An Access-Request to send.
 #[derive(Clone, Copy)]
 pub(super) struct Query {
     pub(super) about: Miss,
-    /// The subscriber whose row it checks, if it is a refresh.
+    /// The subscriber whose row is checked, if the query is a refresh.
     pub(super) refreshes: Option<Prefix>,
 }
 
@@ -43,16 +43,16 @@ struct Pending {
 }
 
 pub(super) struct Queries {
-    /// One for each server.
+    /// A socket for each server.
     sockets: Vec<UdpSocket>,
-    /// By identifier.
+    /// The unanswered requests, by RADIUS identifier.
     pending: HashMap<u8, Pending>,
     last_id: u8,
     /// The server that answered last.
     preferred: usize,
 }
 
-/// What a question is called in the request, in the log, and among the refusals.
+/// The User-Name of a query. The log and the remembered refusals use the same name.
 pub(super) fn user_name(about: Miss, config: &RadiusConfig) -> String {
     match about {
         Miss::B4(b4) => Prefix::of_ipv6(prefix::Prefix::new(b4, config.user_name_mask)).to_string(),
@@ -95,7 +95,8 @@ impl Queries {
             .any(|pending| pending.user_name == user_name)
     }
 
-    /// Forgets the requests for a subscriber, whose answers may be older than an order about it.
+    /// Forgets the pending requests for a subscriber, since their answers may be older than a CoA
+    /// request about that subscriber.
     pub(super) fn cancel(&mut self, subscriber: Prefix) {
         self.pending
             .retain(|_, pending| pending.query.refreshes != Some(subscriber));
@@ -197,7 +198,7 @@ impl Queries {
 impl Pending {
     fn transmit(&mut self, sockets: &[UdpSocket], config: &RadiusConfig) {
         let server = (self.first_server + self.tries) % sockets.len();
-        // A server without a route is one that does not answer.
+        // A server that has no route is treated as a server that does not answer.
         let _ = sockets[server].send_to(&self.bytes, config.servers[server]);
         self.tries += 1;
         self.deadline = Instant::now() + config.timeout;

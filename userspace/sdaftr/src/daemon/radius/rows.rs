@@ -14,7 +14,7 @@ use crate::model::ranges::Ranges;
 use crate::model::{Prefix, Row, Selector};
 use sdaftr_common::error::{Error, Result};
 
-/// The row that the attributes give, if they give one. It is checked against the configuration.
+/// The row that the attributes give, if any, checked against the configuration.
 pub(super) fn read(
     attributes: &Attributes,
     config: &RadiusConfig,
@@ -83,7 +83,7 @@ pub(super) fn present(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Row>> {
     Ok(rows.into_iter().map(|(row, _)| row).collect())
 }
 
-/// Those of them that came from RADIUS.
+/// The rows from RADIUS of the subscriber who has the prefix's first address.
 pub(super) fn dynamic(kernel: &mut Kernel, prefix: Prefix) -> Result<Vec<Row>> {
     let mut rows = present(kernel, prefix)?;
     rows.retain(|row| row.is_dynamic() && row.subscriber() == prefix);
@@ -95,8 +95,8 @@ pub(super) fn remove(kernel: &mut Kernel, rows: &[Row]) -> Result<()> {
         .try_for_each(|row| kernel.client.delete_rows(&kernel.device, &row.into()))
 }
 
-/// A row of somebody else that holds a port of this one. Runs of PSIDs do not hide it, so only
-/// their ends are looked at. The kernel has the last word.
+/// Another subscriber's row that holds a port of this row. Only the ends of each run are looked up,
+/// and the kernel refuses any overlap that this misses.
 pub(super) fn rival(
     kernel: &mut Kernel,
     new: &Row,
@@ -120,7 +120,8 @@ pub(super) fn rival(
     Ok(None)
 }
 
-/// Puts a row in place of its subscriber's, and of those of `replaced`. A refusal leaves them.
+/// Replaces the rows of the new row's subscriber, and the rows of `replaced`. If the kernel refuses
+/// the new row, the old rows stay.
 ///
 /// Returns whether anything changed.
 pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) -> Result<bool> {
@@ -136,7 +137,7 @@ pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) 
     {
         old.extend(dynamic(kernel, replaced)?);
     }
-    // A wider prefix that is not being replaced is somebody else's.
+    // A row with a wider prefix is another subscriber's, unless it is being replaced.
     old.retain(|row| row.subscriber() == new.subscriber() || Some(row.subscriber()) == replaced);
     if old == std::slice::from_ref(new) {
         return Ok(false);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keys that each fall due at a time.
+//! A timer queue: keys, each with the time at which it falls due.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -52,7 +52,7 @@ impl<K: Clone + Ord, V> Schedule<K, V> {
         self.order.first().cloned()
     }
 
-    /// Removes what is due, and the earliest beyond `most`.
+    /// Removes the keys that are due, and then the earliest keys until at most `most` are left.
     pub(super) fn expire(&mut self, most: usize) {
         while let Some((_, key)) = self
             .first()

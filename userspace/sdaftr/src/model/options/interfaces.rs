@@ -22,7 +22,7 @@ pub(crate) const INTERFACE_OPTIONS: [SettingsAttr; 3] = [
 /// The keyword for no interface.
 pub(crate) const NONE: &str = "none";
 
-/// The names of one or more network interfaces. They are shown as they are typed: `eth0,eth1`.
+/// The names of one or more network interfaces, shown as they are typed: `eth0,eth1`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct InterfaceNames(pub(super) Names);
 
@@ -51,7 +51,6 @@ impl serde::Serialize for InterfaceNames {
     }
 }
 
-/// A name for messages. The kernel's names need not be UTF-8.
 /// Parses the name of one interface, as the value of an option or key.
 pub(crate) fn parse_name(key: &str, text: &str) -> Result<Name> {
     // No interface has a % in its name: the kernel replaces it with a number.

@@ -83,7 +83,7 @@ impl Options {
         self.0.iter().map(|&(option, value)| (option.name(), value))
     }
 
-    /// A line for each option there is, with its default.
+    /// The help text: a line for each option, with its default.
     pub fn help() -> String {
         let defaults = Self::defaults();
         let lines = SettingsAttr::ALL.iter().map(|&option| {
@@ -119,7 +119,7 @@ impl Options {
             .copied()
     }
 
-    /// Leaves out the options that the module of a device with the `present` ones is too old for.
+    /// Leaves out the options that an older module lacks, as the device's `present` options show.
     /// Such a module acts as if they were `none`, so any other value is an error.
     pub(crate) fn supported_by(&self, present: &Self) -> Result<Self> {
         let mut supported = self.clone();
@@ -145,7 +145,7 @@ impl Options {
         Self::read(Attrs(&defaults)).unwrap_or_default()
     }
 
-    /// These options, and those of `others` that are not among them.
+    /// Adds each option of `others` that is not set here.
     pub(crate) fn or(mut self, others: &Self) -> Self {
         let missing: Vec<_> = others
             .0
@@ -156,7 +156,7 @@ impl Options {
         self
     }
 
-    /// Those that `others` does not have with the same value.
+    /// The options that `others` lacks, or has with another value.
     pub(crate) fn unlike(&self, others: &Self) -> Self {
         Self(
             self.0

@@ -12,7 +12,7 @@ use super::NONE;
 pub(super) struct Syntax {
     /// Keywords, and the numbers that stand for them on the wire.
     pub(super) words: &'static [(&'static str, u32)],
-    /// What else it takes.
+    /// What the option takes besides its keywords, such as a number.
     pub(super) other: Option<&'static str>,
     pub(super) help: &'static str,
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Which field of a record holds what.
+//! Finds out which field of a CSV record holds which column.
 
 use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
@@ -23,7 +23,7 @@ type Cells<'a> = [&'a str; NAMES.len()];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::table) enum Content {
     Rows,
-    /// Any address and ports that they have are ignored.
+    /// Subscribers who are yet to get ports. Any IPv4 address and ports in the file are ignored.
     Subscribers,
 }
 
@@ -32,7 +32,7 @@ pub(super) struct Columns {
     by_field: Vec<Option<Column>>,
     /// The header's names that stand for no column of ours.
     pub(super) ignored: Vec<String>,
-    /// One of [`PORT_FORMS`].
+    /// The columns that give the ports: one of [`PORT_FORMS`].
     ports: &'static [Column],
 }
 
@@ -66,7 +66,7 @@ impl Columns {
             }
     }
 
-    /// The columns that a header gives the same content.
+    /// The columns that a header names, for the same kind of content.
     pub(super) fn renamed_by(&self, header: &Record) -> Result<Self, String> {
         let names: Vec<_> = header.fields().collect();
         let mut by_field = choose(&names)?;
@@ -176,7 +176,7 @@ impl Columns {
         Some(match self.ports[0] {
             Ports => return None,
             _ if self.ports.iter().all(|&column| number(column).is_empty()) => return None,
-            // A set that is no range can stand in the first column.
+            // A PSID or a mask can stand in the first port's column.
             FirstPort
                 if number(LastPort).is_empty()
                     && number(FirstPort).starts_with(char::is_alphabetic) =>

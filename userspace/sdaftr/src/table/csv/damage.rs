@@ -22,7 +22,7 @@ pub(super) fn is_error(cell: &str) -> bool {
     cell.starts_with('#') && (ERRORS.contains(&cell) || cell.starts_with("####"))
 }
 
-/// As `1.92E+11`.
+/// Whether a cell is a rounded number, such as `1.92E+11`.
 fn is_rounded(cell: &str) -> bool {
     matches!(cell.as_bytes(), [b'1'..=b'9', b'.' | b',' | b'E', ..])
         && cell
@@ -30,7 +30,7 @@ fn is_rounded(cell: &str) -> bool {
             .is_some_and(|(_, exponent)| is_digits(exponent))
 }
 
-/// As `Jan-99`, `1-Feb`, `01/02/2024` or `2024-01-02 00:00:00`.
+/// Whether a cell is a date, such as `Jan-99`, `1-Feb`, `01/02/2024` or `2024-01-02 00:00:00`.
 pub(super) fn is_date(cell: &str) -> bool {
     let day = cell.split_once(" 00:00").map_or(cell, |(day, _)| day);
     let parts = || {
@@ -52,7 +52,7 @@ pub(super) fn whole_number(cell: &str) -> Cow<'_, str> {
     match tail {
         _ if !is_digits(head) || !is_digits(tail) => cell.into(),
         "0" | "00" if has_point => head.into(),
-        // It may be one, or a thousand.
+        // `1.000` may mean one or a thousand, so it is left to fail.
         "000" if has_point => cell.into(),
         _ if tail.len() == 3 && head.len() <= 2 => format!("{head}{tail}").into(),
         _ => cell.into(),
@@ -87,7 +87,7 @@ pub(super) fn of_value(column: &str, cell: &str) -> Option<String> {
     Some(blame(column, cell, what))
 }
 
-/// The same, for what no cell can have been meant to hold.
+/// What has happened to a cell of any column, if only a spreadsheet could have written its text.
 pub(super) fn of_any(column: &str, cell: &str) -> Option<String> {
     match cell {
         _ if is_error(cell) => Some(blame(column, cell, "an error")),

@@ -33,12 +33,12 @@ pub(super) const NAMES: [&str; 11] = [
     "psid offset",
 ];
 
-/// How sure a name is to mean its column. Less is surer.
+/// How sure a name is to mean its column. The surest comes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Certainty {
     Exact,
     Usual,
-    /// It could as well be a date.
+    /// The name could as well head a column of dates.
     Vague,
 }
 

@@ -9,7 +9,7 @@ use super::damage;
 /// A spreadsheet shows and saves a longer number with an exponent.
 const MAX_DIGITS: usize = 11;
 
-/// Whether a spreadsheet would evaluate or convert the text, or it looks like protected text.
+/// Whether a spreadsheet would evaluate or convert the text, or the text looks protected already.
 fn needs_protection(text: &str) -> bool {
     let text = text.trim_start_matches('\'').trim();
     let is_plain_number = text.len() <= MAX_DIGITS

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Tables as CSV, the way that people and spreadsheets save it.
+//!
+//! Each line is split into a `record`. The `header`, or else the first row, says which field is
+//! which of the `columns`. `damage` and `label` undo and prevent what spreadsheets do to values,
+//! and `write` goes the other way.
 
 mod columns;
 mod damage;
@@ -81,7 +85,7 @@ impl Reader<'_> {
                 break;
             }
         }
-        // No row is good. The commonest separator gives the most useful faults.
+        // No row is good, so the commonest separator is taken: it gives the most useful faults.
         let uses = |&separator: &u8| {
             earlier
                 .iter()
@@ -97,7 +101,7 @@ impl Reader<'_> {
         self.take_all(&earlier).map(|()| false)
     }
 
-    /// Leaves `separator` at the first one with which the line fits.
+    /// Tries each separator on a line, and leaves `separator` at the first that fits.
     fn try_separators(&mut self, line: &str, fits: impl Fn(&Self) -> bool) -> bool {
         SEPARATORS.into_iter().any(|separator| {
             self.separator = separator;
@@ -109,7 +113,7 @@ impl Reader<'_> {
         match self.columns.renamed_by(&self.record) {
             Ok(columns) => (self.columns, self.header) = (columns, self.record.clone()),
             Err(cause) => {
-                // Without its header, every row would be one more fault.
+                // Reading stops at a bad header, or every row would be one more fault.
                 self.table.faults.add(number, || cause);
                 return false;
             }

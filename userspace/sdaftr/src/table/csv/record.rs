@@ -66,7 +66,7 @@ impl Record {
         }
     }
 
-    /// The quick way, for a line without quotes or a comment.
+    /// Splits a line that has no quotes and no comment, which is quicker.
     fn split_bare(&mut self, line: &str, separator: u8) {
         let mut start = 0;
         for end in memchr_iter(separator, line.as_bytes()).chain([line.len()]) {
@@ -104,9 +104,9 @@ fn split_plain(line: &str, separator: u8) -> (&str, &str) {
     (trimmed(field), rest)
 }
 
-/// Quotes a field if reading it back needs that.
+/// Quotes a field that would not read back the same without quotes.
 pub(super) fn escape(field: &str) -> Cow<'_, str> {
-    // Some spreadsheets split at semicolons, which would make the rest a cell of its own.
+    // Semicolons are quoted too, since some spreadsheets split at them.
     match field.contains([',', '"', '#', ';']) || trimmed(field) != field {
         true => format!("\"{}\"", field.replace('"', "\"\"")).into(),
         false => field.into(),

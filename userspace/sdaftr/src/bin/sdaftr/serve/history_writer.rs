@@ -17,63 +17,65 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Events that come within this time share one write to the disk.
 const BATCH: Duration = Duration::from_millis(10);
 
-/// Dropping it records the last changes, and closes the file.
+/// The handle of the thread. Dropping the handle records the last changes, and closes the file.
 pub struct HistoryWriter {
     path: PathBuf,
-    /// `None` stops the thread.
-    orders: Sender<Option<Retention>>,
+    /// Carries a new retention to the thread. `None` stops the thread.
+    retentions: Sender<Option<Retention>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl HistoryWriter {
-    /// Returns once the history has what the devices hold now, or has failed to get it.
+    /// Starts the thread, and returns once the history has recorded what the devices hold now, or
+    /// has failed to.
     pub fn start(path: &Path, retention: Retention, status: &Shared) -> sdaftr::Result<Self> {
         let (mut recorder, status) = (Recorder::open(path, retention)?, status.clone());
         let mut trouble = None;
         report(recorder.step(Duration::ZERO), &mut trouble, &status);
-        let (orders, receiver) = mpsc::channel();
+        let (retentions, receiver) = mpsc::channel();
         let thread = std::thread::spawn(move || keep(recorder, &receiver, trouble, &status));
         Ok(Self {
             path: path.into(),
-            orders,
+            retentions,
             thread: Some(thread),
         })
     }
 
-    /// Whether the path leads to its file. Opening that a second time would drop SQLite's locks.
+    /// Whether the path leads to the open history. Opening that file a second time would drop
+    /// SQLite's locks.
     pub fn keeps(&self, path: &Path) -> bool {
         let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
         path == self.path || identity(path).is_some_and(|file| Some(file) == identity(&self.path))
     }
 
     pub fn set_retention(&self, retention: Retention) {
-        let _ = self.orders.send(Some(retention));
+        let _ = self.retentions.send(Some(retention));
     }
 }
 
 impl Drop for HistoryWriter {
     fn drop(&mut self) {
-        let _ = self.orders.send(None);
+        let _ = self.retentions.send(None);
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
 fn keep(
     mut recorder: Recorder,
-    orders: &Receiver<Option<Retention>>,
+    retentions: &Receiver<Option<Retention>>,
     mut trouble: Option<String>,
     status: &Shared,
 ) {
     let mut pause = BATCH;
     loop {
-        match orders.recv_timeout(pause) {
+        match retentions.recv_timeout(pause) {
             Ok(Some(retention)) => recorder.set_retention(retention),
             Err(RecvTimeoutError::Timeout) => {}
             _ => break,
         }
         let (start, was_failing) = (Instant::now(), trouble.is_some());
         report(recorder.step(HEARTBEAT), &mut trouble, status);
-        // Each new attempt reads every table, which must not keep a CPU busy.
+        // The pause grows, because each new attempt reads every table and must not keep a CPU busy.
         pause = if was_failing && trouble.is_some() {
             HEARTBEAT.max(4 * start.elapsed())
         } else {

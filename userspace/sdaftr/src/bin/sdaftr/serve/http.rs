@@ -18,13 +18,13 @@ const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 
-/// For a whole request, and for each part of the answer.
+/// The time limit for a whole request, and for each part of the answer.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// After `accept` has failed, as it does without free descriptors.
+/// The pause after `accept` has failed, as it does without free descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// It serves until it is dropped.
+/// An HTTP server, which serves until it is dropped.
 pub struct Endpoint {
     address: SocketAddr,
     listener: Arc<TcpListener>,
@@ -57,7 +57,7 @@ impl Drop for Endpoint {
     }
 }
 
-/// Returns when the listener has been shut down.
+/// Accepts connections until the listener is shut down.
 fn accept(listener: &TcpListener, status: &Shared) {
     let mut clients: Vec<JoinHandle<_>> = Vec::new();
     for stream in listener.incoming() {

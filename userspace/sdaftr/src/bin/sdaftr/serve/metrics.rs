@@ -36,7 +36,7 @@ pub fn render(status: &Status) -> Result<String> {
 }
 
 impl Page {
-    /// A name that ends in `_total` is that of a counter.
+    /// Adds a metric. A name that ends in `_total` makes a counter, and any other a gauge.
     fn put(
         &mut self,
         name: &'static str,

@@ -70,7 +70,8 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
     Ok(())
 }
 
-/// SIGXFSZ is caught so that a limit on file sizes acts as a full disk does.
+/// Catches the daemon's signals. SIGXFSZ is among them, so that a limit on file sizes acts as a
+/// full disk does.
 fn signals() -> std::io::Result<Receiver<i32>> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGXFSZ])?;
     let (sender, receiver) = mpsc::channel();
@@ -79,7 +80,7 @@ fn signals() -> std::io::Result<Receiver<i32>> {
 }
 
 impl Daemon {
-    /// Takes on all of the configuration, or none.
+    /// Applies all of the configuration, or none of it.
     fn load(&mut self, file: &Path) -> sdaftr::Result<()> {
         let config = Config::read(file)?;
         config
@@ -129,7 +130,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// The old address goes first, since the new one may overlap it.
+    /// Moves the HTTP endpoint. The old address closes first, since the new one may overlap it.
     fn listen(&mut self, address: Option<std::net::SocketAddr>) -> sdaftr::Result<()> {
         self.endpoint = None;
         self.endpoint = address
@@ -140,7 +141,7 @@ impl Daemon {
 
     fn reload(&mut self, file: &Path) {
         let (mut old, status) = (std::mem::take(&mut self.watch), self.status.clone());
-        // A large table takes minutes, and a fault must not wait for it.
+        // Health checks go on during the load, since a large table takes minutes.
         let loaded = std::thread::scope(|scope| {
             let (_loading, ended) = mpsc::channel::<()>();
             let old = &mut old;

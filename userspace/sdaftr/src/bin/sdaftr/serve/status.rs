@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What the daemon's threads know of each other.
+//! The status that the daemon's threads share.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
@@ -13,7 +13,7 @@ pub struct Status {
     pub health: Vec<(String, Vec<Warning>)>,
     pub loaded_at: Option<SystemTime>,
     pub reload_failed: bool,
-    /// `None` if no history is kept.
+    /// Whether the history is being recorded. `None` if no history is kept.
     pub is_recording: Option<bool>,
     pub gaps: u64,
     pub services: ServiceCounters,

@@ -13,13 +13,13 @@ use sdaftr::{Client, Error, Prefix, Result};
 use super::frame::per_second;
 use crate::devices;
 
-/// More than any terminal has lines.
+/// The number of subscribers that are kept: more than any terminal has lines.
 const KEPT: usize = 200;
 
 /// Reading the rows takes at most one part in this many of the time.
 const DUTY: u32 = 4;
 
-/// The rates of all of a subscriber's rows, for each second.
+/// The rates per second of all of a subscriber's rows.
 #[derive(Clone, serde::Serialize)]
 pub struct Busy {
     pub device: String,

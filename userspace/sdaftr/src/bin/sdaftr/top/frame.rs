@@ -16,7 +16,7 @@ const MAX_REASONS: usize = 4;
 #[derive(serde::Serialize)]
 pub struct Frame {
     devices: Vec<DeviceRates>,
-    /// `None` until the rows have been read twice.
+    /// The busiest subscribers. `None` until the rows have been read twice.
     subscribers: Option<Vec<Busy>>,
 }
 
@@ -31,7 +31,7 @@ struct DeviceRates {
     downstream: Rates,
 }
 
-/// For each second.
+/// Rates per second.
 #[derive(serde::Serialize)]
 struct Rates {
     packets: u64,
@@ -39,7 +39,8 @@ struct Rates {
     drops: BTreeMap<String, u64>,
 }
 
-/// It rounds up, so that nothing that happened shows as 0. A counter that fell has started anew.
+/// A rate, rounded up so that nothing that happened shows as 0. A counter that fell has started
+/// anew.
 pub fn per_second(old: u64, new: u64, elapsed: Duration) -> u64 {
     (new.checked_sub(old).unwrap_or(new) as f64 / elapsed.as_secs_f64().max(1e-6)).ceil() as u64
 }
@@ -105,7 +106,7 @@ impl Frame {
         }
     }
 
-    /// Headings are in capitals.
+    /// The lines of the view. Headings are in capitals.
     pub fn lines(&self) -> Vec<String> {
         let mut lines = vec!["DEVICE       PACKETS/S   BIT/S DROPS/S  REASONS".to_owned()];
         for DeviceRates {

@@ -10,15 +10,17 @@ use std::time::{Duration, Instant};
 use crossterm::cursor::{Hide, MoveTo, Show};
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{Print, Stylize};
-use crossterm::terminal::{self, Clear, ClearType, DisableLineWrap, EnableLineWrap};
-use crossterm::terminal::{EnterAlternateScreen, LeaveAlternateScreen};
+use crossterm::terminal::{
+    self, Clear, ClearType, DisableLineWrap, EnableLineWrap, EnterAlternateScreen,
+    LeaveAlternateScreen,
+};
 use crossterm::{execute, queue};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// A signal is noticed within this time.
 const SIGNAL_DELAY: Duration = Duration::from_millis(200);
 
-/// Dropping it leaves the terminal as it was.
+/// The terminal in full-screen mode. Dropping the screen restores the terminal.
 pub struct Screen {
     must_end: Arc<AtomicBool>,
 }
@@ -36,7 +38,7 @@ impl Screen {
         Ok(screen)
     }
 
-    /// Shows the lines for a while, and tells whether the user wants more.
+    /// Shows the lines until the timeout, and returns whether the user wants more.
     pub fn show(&mut self, lines: &[String], time: Duration) -> io::Result<bool> {
         let end = Instant::now() + time;
         draw(lines)?;

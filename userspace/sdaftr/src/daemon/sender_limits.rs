@@ -10,17 +10,17 @@ use sdaftr_engine::collections::rate_limit::Limiter;
 
 const LIMITERS: usize = 4096;
 
-/// The prefix that one subscriber usually has.
+/// The length of the prefix that one subscriber usually has.
 const SITE_LEN: u32 = 56;
 
-/// One for each IPv4 address or IPv6 site. Some share by a hash.
-pub(super) struct Shares {
+/// A rate limit for each IPv4 address or IPv6 site. Senders with the same hash share a limit.
+pub(super) struct SenderLimits {
     limiters: Vec<Limiter>,
     hasher: RandomState,
     started: Instant,
 }
 
-impl Shares {
+impl SenderLimits {
     pub(super) fn new() -> Self {
         let limiters = std::iter::repeat_with(Limiter::default)
             .take(LIMITERS)
