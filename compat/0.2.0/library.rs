@@ -12,7 +12,7 @@ const _: fn(InterfaceNames) -> OptionValue = OptionValue::Interfaces;
 const _: fn(InterfaceNames) -> Vec<String> = |names| names.iter().collect();
 const _: fn(DirectionCounters) -> u64 = |counters| counters.fast_packets;
 const _: fn(Row) -> Binding = |row| row;
-const _: fn(daemon::ServiceCounters) -> daemon::Services = daemon::Services::with_log_crate;
+const _: fn(ServiceCounters) -> Services = Services::with_log_crate;
 const _: fn(Trace) -> &'static str = |trace| trace.path;
 
 const fn is_plain_value<T: Copy + Debug + Display + Eq + Send + Serialize + Sync>() {}

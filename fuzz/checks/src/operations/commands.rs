@@ -138,7 +138,7 @@ impl Node {
 
     fn lease(&mut self, request: &LeaseRequest) -> Option<()> {
         let rig = &self.device.rig;
-        let grant = rig.with_context(|cx| pcp::handle(cx, &request)).ok()?;
+        let grant = rig.with_context(|cx| pcp::handle(cx, request)).ok()?;
         (request.lifetime != 0).then_some(())?;
         let step = request.inside.port() - grant.inside_port;
         assert!(step < grant.count);

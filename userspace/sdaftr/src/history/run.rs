@@ -11,7 +11,7 @@ use super::ledger::{movable, Ledger};
 use super::snapshot::{Rows, Snapshot};
 use super::{micros, Cause, Micros};
 use crate::client::{Change, Client, Event, Monitor};
-use sdaftr_common::error::Error;
+use sdaftr_common::error::{self, Error};
 
 /// The wall clock may drift this far from the monotonic clock in one step. More ends the run.
 const CLOCK_TOLERANCE: Micros = 1_000_000;
@@ -61,7 +61,7 @@ impl Run {
             .devices()?
             .into_iter()
             .map(|device| Snapshot::take(&mut client, device));
-        let snapshots = snapshots.collect::<Result<Vec<_>, Error>>()?;
+        let snapshots = snapshots.collect::<error::Result<Vec<_>>>()?;
         let clock = (micros(SystemTime::now()), Instant::now());
 
         let transaction = connection.transaction()?;

@@ -97,7 +97,7 @@ pub fn run(arguments: Arguments, out: &mut Output) -> Outcome {
     let existing = arguments.existing.as_deref().map(Table::read).transpose()?;
     plan.existing = existing
         .as_ref()
-        .map(Table::rows)
+        .map(Table::bindings)
         .transpose()?
         .unwrap_or_default();
     (plan.system_ports, plan.prune) = (arguments.system_ports, arguments.prune);
