@@ -34,7 +34,8 @@ install_debian_router() {
 	[[ $SDAFTR_KERNEL == "$DEFAULT_KERNEL" ]] || suites=("$NEWEST_KERNEL_SUITE")
 	make_chroot "$ROUTER" "$DEBIAN" "${suites[@]}"
 	long_step "Installing Linux $STOCK_RELEASE there" \
-		in_chroot "$ROUTER" -- apt-get install --yes --no-install-recommends tiny-initramfs "linux-image-$STOCK_RELEASE"
+		in_chroot "$ROUTER" -- apt-get install --yes --no-install-recommends "${suites[@]/#/--target-release=}" \
+		tiny-initramfs "linux-image-$STOCK_RELEASE"
 }
 
 on_router() {
