@@ -121,10 +121,11 @@ def test_fragments_of_a_datagram(wire):
 
 def test_datagrams_of_a_sender(wire):
     wire.aftr.set("reassembly-timeout 60")
-    firsts = [tunnel(ALICE, ipv4_fragments(udp((SHARED, 1500), SERVER, ident=n), 8)[0]) for n in range(129)]
+    # A sender has 512 KiB, and each of these small datagrams counts as 2 KiB.
+    firsts = [tunnel(ALICE, ipv4_fragments(udp((SHARED, 1500), SERVER, ident=n), 8)[0]) for n in range(257)]
     with wire.aftr.counting({}):
-        wire.expect(*firsts[:128])
-    wire.drops("up.fragment-evicted", firsts[128])
+        wire.expect(*firsts[:256])
+    wire.drops("up.fragment-evicted", firsts[256])
 
 
 def test_extension_headers(wire):
