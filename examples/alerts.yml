@@ -49,6 +49,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} is near device-max-mappings"
+      - alert: SdaftrSubscribersNearLimit
+        # On a large node a few subscribers are always near their limit, so raise the 0 to suit.
+        expr: sdaftr_subscribers_near_limit > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Subscribers of {{ $labels.device }} on {{ $labels.instance }} are near their limit. `sdaftr nat usage {{ $labels.device }} --near` lists them"
       - alert: SdaftrLosingPackets
         expr: |
           rate(sdaftr_drops_total{reason=~"no-memory|no-route|loop|output-failed|device-full|no-free-block"}[5m]) > 1

@@ -25,19 +25,25 @@ pub use crate::sys::once::OnceBox;
 pub use crate::sys::percpu::{cpus, this_cpu, Counters};
 pub use crate::sys::random::{random, random_u32, HashKey};
 pub use crate::sys::rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
+pub use crate::sys::rcu_array::RcuArray;
 pub use crate::sys::sched::{cond_resched as relax, wall_clock};
 
 /// The flags for allocations that may sleep. The calling task is charged, and a failure is reported
-/// to it and not logged.
+/// to it and not logged. On behalf of another task's cgroup, they fail at its limit, since waiting
+/// there would call its OOM killer.
 fn flags() -> Flags {
-    GFP_KERNEL_ACCOUNT | __GFP_NOWARN
+    let charged = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
+    match is_charging() {
+        true => GFP_NOWAIT | (charged & !GFP_KERNEL),
+        false => charged,
+    }
 }
 
 /// The flags for the packet path. `GFP_ATOMIC` may exceed a cgroup's limit, so it is not used while
 /// one is charged.
 fn atomic_flags() -> Flags {
     match is_charging() {
-        true => GFP_NOWAIT | (flags() & !GFP_KERNEL),
+        true => flags(),
         false => GFP_ATOMIC | __GFP_NOWARN,
     }
 }
@@ -55,6 +61,13 @@ pub fn new_arc<T>(value: T) -> Result<Arc<T>, NoMemory> {
 /// Gives an empty cell this value. This never sleeps, and may fail.
 pub fn fill_once<T: Send + Sync>(cell: &OnceBox<T>, value: T) -> Result<(), NoMemory> {
     KBox::new(value, atomic_flags()).map(|value| cell.offer(value))
+}
+
+impl<T: Send + Sync + 'static, const N: usize> RcuArray<T, N> {
+    /// Fills the cell if it is empty, and tells whether it was. This never sleeps, and may fail.
+    pub fn fill(&self, make: impl FnMut() -> T) -> Result<bool, NoMemory> {
+        self.fill_with_flags(atomic_flags(), make)
+    }
 }
 
 /// A vector. Growing it may sleep or fail.

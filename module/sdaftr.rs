@@ -43,10 +43,15 @@ module! {
 
 struct Module {
     _family: sys::genl::Family<control::Control>,
+    /// Fields are dropped in order, so this waits for what the last devices have left to RCU.
+    _callbacks: sys::rcu_array::CallbackBarrier,
 }
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
-        control::register(module).map(|family| Self { _family: family })
+        control::register(module).map(|family| Self {
+            _family: family,
+            _callbacks: sys::rcu_array::CallbackBarrier,
+        })
     }
 }

@@ -123,7 +123,7 @@ definitions:
     type: enum
     value-start: 1
     entries: [port-restricted, prohibited, host-unreachable, port-unreachable, time-exceeded,
-              fragmentation-needed, icmpv6-policy, echo-reply]
+              fragmentation-needed, icmpv6-policy, echo-reply, tcp-reset]
   -
     name: obstacle
     doc: |
@@ -275,6 +275,15 @@ attribute-sets:
         type: u32
         enum: obstacle
         multi-attr: true
+      -
+        name: near-limit-count
+        doc: The subscribers who use 80% of the limit in usage, or more, for any protocol.
+        type: u32
+      -
+        name: usage
+        type: nest
+        nested-attributes: usage
+        multi-attr: true
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -358,9 +367,11 @@ attribute-sets:
         type: u32
       -
         name: max-mappings
+        doc: For each subscriber and protocol.
         type: u32
       -
         name: mapping-rate
+        doc: For each subscriber and protocol.
         type: u32
       -
         name: device-max-mappings
@@ -407,6 +418,24 @@ attribute-sets:
         type: string
         checks:
           max-len: 15
+      -
+        name: dns-timeout
+        doc: In seconds. For a UDP mapping that has sent only to port 53, if udp-timeout is longer.
+        type: u32
+      -
+        name: inside-ranges
+        doc: Up to 16 IPv4 prefixes from which the NAT translates, besides 192.0.0.0/29.
+        type: nest
+        nested-attributes: prefix-list
+  -
+    name: prefix-list
+    doc: Prefixes, and none if the nest is empty.
+    attributes:
+      -
+        name: prefix
+        type: nest
+        nested-attributes: prefix
+        multi-attr: true
   -
     name: interface-list
     doc: |
@@ -584,6 +613,34 @@ attribute-sets:
         type: nest
         nested-attributes: drop
         multi-attr: true
+      -
+        name: upstream
+        doc: A block that goes back leaves its counts to another block of the subscriber.
+        type: nest
+        nested-attributes: traffic
+      -
+        name: downstream
+        type: nest
+        nested-attributes: traffic
+  -
+    name: usage
+    doc: A subscriber's use of TCP, UDP or ICMP.
+    attributes:
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: protocol
+        type: u8
+      -
+        name: mappings
+        doc: Without reservations, and without closed TCP.
+        type: u32
+      -
+        name: limit
+        doc: The lower of max-mappings and the number of ports that the subscriber can get.
+        type: u32
   -
     name: mapping
     doc: |
@@ -602,7 +659,7 @@ attribute-sets:
           exact-len: 16
       -
         name: protocol
-        doc: 1, 6, 17, 47 or 50.
+        doc: 1, 6, 17, 47 or 50. With 255, both ports hold the number of another IP protocol.
         type: u8
       -
         name: ipv4
@@ -980,7 +1037,8 @@ operations:
           attributes: [ifindex]
         reply: &device
           attributes: [ifindex, settings, row-count, generation, mapping-count, block-count,
-                       upstream, downstream, event, dynamic-row-count, fast-path-obstacle]
+                       upstream, downstream, event, dynamic-row-count, fast-path-obstacle,
+                       near-limit-count]
       dump:
         reply: *device
     -
@@ -1051,11 +1109,18 @@ operations:
       doc: |
         Replaces the table with the load, if that has the announced number of rows and no overlap.
         Unchanged rows keep their counters. Another action acts as one large row-add or row-del.
+        As a dump, the commit runs while the sender reads the reply, and so outside the lock that
+        generic netlink holds during a request. That is the better way for a large table.
       attribute-set: sdaftr
       flags: [uns-admin-perm]
       do:
         request:
           attributes: [ifindex, action]
+      dump:
+        request:
+          attributes: [ifindex, action]
+        reply:
+          attributes: [ifindex]
     -
       name: load-abort
       doc: Discards the socket's load.
@@ -1271,6 +1336,18 @@ operations:
       event:
         attributes: [ifindex, datagram]
       mcgrp: requests
+    -
+      name: usage-get
+      doc: |
+        Dumps the use of each protocol that has mappings, for the subscribers that overlap a prefix.
+        A dump has each subscriber that exists throughout, and may repeat some.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex, prefix]
+        reply:
+          attributes: [ifindex, usage]
 
 mcast-groups:
   list:

@@ -14,6 +14,7 @@ tests:
       - {series: 'sdaftr_pool_ports_lent{job="sdaftr", instance="bad", device="sd0"}', values: '90+0x30'}
       - {series: 'sdaftr_mappings_limit{job="sdaftr", instance="bad", device="sd0"}', values: '100+0x30'}
       - {series: 'sdaftr_mappings{job="sdaftr", instance="bad", device="sd0"}', values: '90+0x30'}
+      - {series: 'sdaftr_subscribers_near_limit{job="sdaftr", instance="bad", device="sd0"}', values: '3+0x30'}
       - {series: 'sdaftr_packets_total{job="sdaftr", instance="bad", device="sd0", direction="upstream"}', values: '0+60000x30'}
       - {series: 'sdaftr_drops_total{job="sdaftr", instance="bad", device="sd0", direction="upstream", reason="unknown-b4"}', values: '0+6000x30'}
       - {series: 'sdaftr_drops_total{job="sdaftr", instance="bad", device="sd0", direction="downstream", reason="no-route"}', values: '0+600x30'}
@@ -27,6 +28,7 @@ tests:
       - {series: 'sdaftr_pool_ports_lent{job="sdaftr", instance="good", device="sd0"}', values: '0+0x30'}
       - {series: 'sdaftr_mappings_limit{job="sdaftr", instance="good", device="sd0"}', values: '100+0x30'}
       - {series: 'sdaftr_mappings{job="sdaftr", instance="good", device="sd0"}', values: '80+0x30'}
+      - {series: 'sdaftr_subscribers_near_limit{job="sdaftr", instance="good", device="sd0"}', values: '0+0x19 1+0x10'}
       - {series: 'sdaftr_packets_total{job="sdaftr", instance="good", device="sd0", direction="upstream"}', values: '0+60000x30'}
       - {series: 'sdaftr_drops_total{job="sdaftr", instance="good", device="sd0", direction="upstream", reason="unknown-b4"}', values: '0+600x30'}
       - {series: 'sdaftr_drops_total{job="sdaftr", instance="good", device="sd0", direction="downstream", reason="no-route"}', values: '0+6x30'}
@@ -34,5 +36,5 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 25m
         exp_samples:
-          - {labels: '{instance="bad"}', value: 9}
+          - {labels: '{instance="bad"}', value: 10}
           - {labels: '{}', value: 1}

@@ -4,13 +4,14 @@
 
 import re
 import struct
+from functools import partial
 
 from lib import ktap, packets
 from lib.aftr import AFTR
 from lib.ktap import equal, wait_for
 from lib.nat import HOST, POOLED, NatWire, syn
-from lib.packets import ACK, SYN, Tunnelled, forwarded, tcp, udp
-from lib.wire import ALICE, BOB, CAROL, SERVER, SHARED, WHOLE, error, tunnel
+from lib.packets import ACK, IPIP, SYN, Tunnelled, forwarded, icmp, icmpv6, ipv6, tcp, udp
+from lib.wire import ALICE, BOB, CAROL, PEER_V6, ROUTER_V4, SERVER, SHARED, WHOLE, error, tunnel
 
 REMOTE, OTHER = SERVER[0], "203.0.113.77"
 GRE, ESP = 47, 50
@@ -216,6 +217,47 @@ def test_pptp_for_two_subscribers_with_the_same_call(wire):
     )
     wire.drops("down.no-port", gre(OTHER, SHARED, calls[0][2]), gre(REMOTE, SHARED, 1))
     wire.passes_down(gre(REMOTE, WHOLE, 1), CAROL)
+
+
+def translates_errors(wire, b4, outbound, inbound):
+    """Each builder takes the subscriber's address. Errors about both packets must pass, rightly quoted."""
+
+    def inward(address):
+        return icmp(OTHER, address, 3, 4, b"\0\0\5\0" + outbound(address)[:28])
+
+    def outward(source, address):
+        return icmp(source, REMOTE, 3, 1, bytes(4) + inbound(address)[:28])
+
+    wire.expect(inward(SHARED), access=[Tunnelled(AFTR, b4, forwarded(inward(HOST[0])))])
+    wire.expect(tunnel(b4, outward("10.0.0.1", HOST[0])), inet=[forwarded(outward(SHARED, SHARED))])
+    too_big = icmpv6(PEER_V6, AFTR, 2, 0, (1400).to_bytes(4) + ipv6(AFTR, b4, IPIP, inbound(HOST[0])))
+    wire.expect(too_big, inet=[error(inbound(SHARED), 3, 4, (1360).to_bytes(4), source=ROUTER_V4)])
+
+
+def test_errors_about_gre_reach_their_own_host(wire):
+    wire.aftr.set("alg-pptp on")
+    for b4, servers in ((ALICE, 70), (BOB, 71)):
+        control = Control(wire, 1723, b4)
+        calls = {HOST[0]: 5, SHARED: int.from_bytes(control.up(pptp(7, 5))[0][12:14])}
+        control.down(pptp(8, servers, calls[SHARED]))
+        wire.exchange(tunnel(b4, gre(HOST[0], REMOTE, servers)))
+        outbound = partial(gre, destination=REMOTE, call=servers)
+        translates_errors(wire, b4, outbound, lambda to, calls=calls: gre(REMOTE, to, calls[to]))
+    wire.drops("down.no-port", icmp(OTHER, SHARED, 3, 1, bytes(4) + gre(SHARED, REMOTE, 72)))
+    wire.drops("up.no-mapping", tunnel(ALICE, icmp(HOST[0], OTHER, 3, 1, bytes(4) + gre(OTHER, HOST[0], 5))))
+
+
+def test_errors_about_esp_reach_their_own_host(wire):
+    wire.aftr.set("alg-esp on")
+    for b4, spi in ((ALICE, 0x100), (BOB, 0x101)):
+        wire.exchange(tunnel(b4, esp(HOST[0], REMOTE, spi)), esp(REMOTE, SHARED, spi << 4))
+        translates_errors(
+            wire, b4, partial(esp, destination=REMOTE, spi=spi), partial(esp, REMOTE, spi=spi << 4)
+        )
+    wire.drops("down.no-port", icmp(OTHER, SHARED, 3, 1, bytes(4) + esp(SHARED, REMOTE, 0x102)))
+    wire.drops(
+        "up.no-mapping", tunnel(CAROL, icmp(HOST[0], REMOTE, 3, 1, bytes(4) + esp(REMOTE, HOST[0], 0x1000)))
+    )
 
 
 def test_esp_takes_turns(wire):

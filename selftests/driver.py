@@ -185,6 +185,18 @@ def test_sums_follow_translation(cards: Cards) -> None:
             cards.expect(answer, layout=layout, access=to_b4([translated]))
 
 
+def test_established_flows_of_the_nat_in_every_buffer(cards: Cards) -> None:
+    cards.aftr.make_device(f"{ALICE},{SHARED},{OWN[1]}-{OWN[1]},compat")
+    cards.exchange(*from_alice([udp(HOST, SERVER), tcp(HOST, SERVER, tcp_flags=SYN)]))
+    cards.exchange(tcp(SERVER, OWN, tcp_flags=SYN | ACK))
+    with checking_sums(cards), on_the_chosen_path(cards):
+        for layout in LAYOUTS:
+            for build in (ordinary, train):
+                inet, access = map(forwarded, build(OWN, SERVER)), to_b4(build(SERVER, HOST))
+                cards.expect(*from_alice(build(HOST, SERVER)), layout=layout, inet=inet)
+                cards.expect(*build(SERVER, OWN), layout=layout, access=access)
+
+
 def test_sums_follow_reassembly(cards: Cards) -> None:
     up, down = udp(OWN, SERVER, DATA[:1401]), udp(SERVER, OWN, DATA[:1401], flags=0)
     with checking_sums(cards):

@@ -17,7 +17,7 @@ def flows(b4, count, first=2000):
 
 
 def test_the_quota_refuses_new_flows_and_evicts_none(wire):
-    wire.aftr.set("max-mappings 3")
+    wire.aftr.set("max-mappings 1")
     live = {build: wire.sends(ALICE, HOST, build) for build in (udp, syn, ping)}
     wire.is_out_of("up.mapping-quota", ALICE, udp((HOST[0], 9), SERVER))
     equal({build: wire.sends(ALICE, HOST, build) for build in live}, live)
@@ -118,7 +118,7 @@ def test_show_and_flush_take_filters(wire):
     )
     equal(wire.mappings("subscriber 2001:db8:3::/48"), [other])
     equal(wire.mappings("inside 10.0.0.3:6000"), [other, other])
-    wire.refuses("nat flush sd0 protocol sctp", 1, "not tcp, udp, icmp, gre or esp")
+    wire.refuses("nat flush sd0 protocol sctp", 1, "not tcp, udp, icmp, gre, esp")
     wire.refuses("nat flush sd0 subscriber", 1, "needs a value")
     equal(wire.aftr.json("nat flush sd0 inside 10.0.0.3"), {"flushed": 2})
     wire.receives(ALICE, outside)

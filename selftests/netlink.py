@@ -43,6 +43,20 @@ def test_the_spec_is_enough_to_add_and_dump_rows(wire):
     equal((device["settings"]["local"], device["row_count"], device["generation"]), (AFTR, 7, 2))
 
 
+def test_a_commit_as_a_dump_runs_after_its_request(wire):
+    """Generic netlink holds a global lock during a request."""
+    client, observer = Client(wire.cleanup, wire.aftr), Client(wire.cleanup, wire.aftr)
+    client.call("load-begin", row_count=1)
+    client.call("load-append", row=ROW)
+    reply = client.start("load-commit", DUMP)
+    equal(observer.call("device-get")[0]["row_count"], 3)
+    list(reply)
+    equal(observer.call("device-get")[0]["row_count"], 1)
+    client.call("load-begin", row_count=2)
+    client.call("load-append", row=[ROW, ROW])
+    equal(client.refusal("load-commit", DUMP).errno, errno.EEXIST)
+
+
 def test_every_refusal_says_why(wire):
     client = Client(wire.cleanup, wire.aftr)
     bare = {"ipv6": STRANGER, "ipv4": "192.0.2.9"}

@@ -67,10 +67,13 @@ class OffloadWire(Wire):
             pseudo_header = packet[start - 8 : start] + struct.pack("!HI", protocol, len(packet) - start)
             packet = packet[:field] + (0xFFFF - checksum(pseudo_header)).to_bytes(2) + packet[field + 2 :]
         kind = segment_size and (GSO_TCPV4 if protocol == TCP else GSO_UDP_L4)
-        offloads = struct.pack(
-            "=BBHHHH", NEEDS_CHECKSUM * unfinished, kind, 14 + head, segment_size, 14 + start, field - start
+        return self.inject_with(
+            packet, NEEDS_CHECKSUM * unfinished, kind, 14 + head, segment_size, 14 + start, field - start
         )
-        device, ethertype, *_, mac = (self.access if outer else self.inet).peer
+
+    def inject_with(self, packet, *virtio_header):
+        offloads = struct.pack("=BBHHHH", *virtio_header)
+        device, ethertype, *_, mac = (self.access if packet[0] >> 4 == 6 else self.inet).peer
         self.raw.sendto(offloads + mac + bytes(6) + ethertype.to_bytes(2) + packet, (device, ethertype))
         return self.exchange()
 
@@ -261,6 +264,14 @@ def test_translation_in_every_checksum_state(wire):
     )
 
 
+def test_an_unfinished_checksum_in_the_outer_header_is_refused(wire):
+    wire.aftr.set("mode compat")
+    for source in (OWN, HOST):
+        packet = tunnel(ALICE, udp(source, SERVER, DATA[:100]))
+        with wire.aftr.counting({"up.malformed": 1}):
+            equal(wire.inject_with(packet, NEEDS_CHECKSUM, 0, 0, 0, 14 + 32, 6).inet, [])
+
+
 def test_translation_of_aggregates(wire):
     wire.aftr.set("mode compat")
     outside = source_of(wire.exchange(tunnel(ALICE, tcp(HOST, SERVER, b"", SYN))).inet[0])
@@ -268,7 +279,7 @@ def test_translation_of_aggregates(wire):
         seen = wire.inject(tcp(SERVER, outside, DATA, ACK | PSH), 40, True, size)
         equal(joined_ipv6(seen.access), to_alice(segments(SERVER, HOST, size)))
     wire.gro()
-    tap = wire.capture("sd0")
+    tap = wire.capture("v6")
     sent = (tunnel(ALICE, packet) for packet in segments(HOST, SERVER, 1400))
     wire.expect(*sent, inet=segments(outside, SERVER, 1400, ttl=63))
     assert len(tap.recv(65535)) > 2000, "GRO merged nothing"

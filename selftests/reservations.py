@@ -5,7 +5,7 @@
 from lib import ktap
 from lib.ktap import equal, wait_for
 from lib.nat import HOST, NatWire, syn
-from lib.packets import tcp
+from lib.packets import RST, tcp
 from lib.wire import ALICE, BOB, CAROL, SERVER, SHARED, STRANGER, TABLE, WHOLE, tunnel
 
 PUBLIC, WEB = (SHARED, 1080), ("192.168.1.5", 80)
@@ -19,7 +19,7 @@ def test_a_forwarded_port(wire):
     equal(wire.sends(ALICE, WEB, tcp), PUBLIC)
     equal(wire.aftr.sdaftr("reserve show sd0").stdout, f"{RESERVED} to 192.168.1.5:80\n")
     wire.aftr.sdaftr(f"reserve del sd0 {RESERVED}")
-    wire.drops("up.no-mapping", tunnel(ALICE, tcp(WEB, SERVER)))
+    wire.drops("up.no-mapping", tunnel(ALICE, tcp(WEB, SERVER, tcp_flags=RST)))
     equal(wire.aftr.json("reserve show sd0"), [])
 
 
@@ -66,7 +66,7 @@ def test_refusals(wire):
     wire.aftr.sdaftr(f"reserve add sd0 {RESERVED} to 10.0.0.2")
     wire.aftr.sdaftr(f"subscriber add sd0 {STRANGER} 192.0.2.9 all mode strict")
     for words, status, cause in [
-        (f"add sd0 {ALICE} tcp {SHARED} 1081 to 203.0.113.1", 1, "not a host of RFC 1918"),
+        (f"add sd0 {ALICE} tcp {SHARED} 1081 to 203.0.113.1", 1, "not a host of inside-ranges"),
         (f"add sd0 {ALICE} icmp {SHARED} 1081", 1, "needs TCP or UDP"),
         (f"add sd0 {CAROL} tcp {WHOLE} 0", 1, "other than 0"),
         (f"add sd0 {ALICE} tcp {SHARED} 2000", 2, "not a port of that subscriber"),

@@ -74,12 +74,12 @@ def test_private_and_misshaped_sources_are_translated_into_the_set(wire):
 
 def test_other_sources_are_refused(wire):
     with wire.aftr.counting({"up.wrong-source": 4, "error-sent": 4}):
-        for source in ("100.64.0.1", "172.32.0.1", WHOLE, INSIDE):
+        for source in ("100.128.0.1", "172.32.0.1", WHOLE, INSIDE):
             packet = udp((source, 1500), SERVER)
             wire.answers(ALICE, packet, error(packet, 3, 13))
     with wire.aftr.counting({"up.untranslatable": 2, "error-sent": 2}):
         for packet in (with_ports(SCTP)(HOST, SERVER), ipv4(HOST[0], SERVER[0], GRE, bytes(8))):
-            wire.answers(CAROL, packet, error(packet, 3, 13))
+            wire.answers(ALICE, packet, error(packet, 3, 13))
 
 
 def test_the_mode_of_a_row_overrides_that_of_the_device(wire):

@@ -14,6 +14,21 @@ const _: fn(DirectionCounters) -> u64 = |counters| counters.fast_packets;
 const _: fn(Row) -> Binding = |row| row;
 const _: fn(ServiceCounters) -> Services = Services::with_log_crate;
 const _: fn(Trace) -> &'static str = |trace| trace.path;
+const _: fn(Ipv4Prefixes) -> OptionValue = OptionValue::Prefixes;
+const _: fn(Ipv4Prefixes) -> Vec<Prefix> = |prefixes| prefixes.iter().collect();
+const _: Protocol = Protocol::Other;
+const _: fn(BlockStatus) -> [Option<Traffic>; 2] = |status| [status.upstream, status.downstream];
+const _: fn(Device) -> Option<u32> = |device| device.subscribers_near_limit;
+const _: fn(&mut Client, &Device, Option<Prefix>) -> Result<Vec<MappingUsage>> =
+    Client::mapping_usage;
+const _: fn(MappingUsage) -> (Prefix, Protocol) = |usage| (usage.subscriber, usage.protocol);
+const _: fn(MappingUsage) -> [u32; 2] = |usage| [usage.mappings, usage.limit];
+const _: fn(MappingUsage) -> bool = |usage| usage.near_limit;
+const _: fn(&MappingUsage) -> f64 = MappingUsage::percent;
 
 const fn is_plain_value<T: Copy + Debug + Display + Eq + Send + Serialize + Sync>() {}
 const _: () = is_plain_value::<InterfaceNames>();
+const _: () = is_plain_value::<Ipv4Prefixes>();
+
+const fn is_value<T: Clone + Debug + Eq + Send + Serialize + Sync>() {}
+const _: () = is_value::<MappingUsage>();

@@ -39,4 +39,5 @@ cursors! {
     Address(addresses::Cursor) => in_addresses;
     Prefix(Prefix) => in_prefixes;
     State(Walk) => in_state;
+    Commit(bool) => in_commit;
 }

@@ -14,6 +14,7 @@ use crate::platform::new_arc;
 use crate::sys::genl::{Page, Progress};
 use crate::sys::ingress::{self, Wiring};
 
+#[inline(never)]
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let (ifindex, aftr) = (call.ifindex()?, call.device()?);
     call.reply(|writer| describe(call, writer, ifindex, &aftr))
@@ -34,6 +35,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut u32) -> Outc
     Ok(Progress::Done)
 }
 
+#[inline(never)]
 pub(super) fn set(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let _writer = aftr.settings_writer.lock();
@@ -111,6 +113,7 @@ fn describe(
     writer.put(Attr::DynamicRowCount, aftr.table.dynamic_rows() as u32)?;
     writer.put(Attr::Generation, aftr.table.generation())?;
     writer.put(Attr::MappingCount, aftr.nat.mappings())?;
+    writer.put(Attr::NearLimitCount, aftr.nat.subscribers_near_limit())?;
     writer.put(Attr::BlockCount, aftr.nat.pool.blocks())?;
     writer.nest(Attr::Upstream, |writer| {
         describe_direction(writer, aftr, Direction::Upstream)

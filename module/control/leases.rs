@@ -9,6 +9,7 @@ use crate::engine::netlink::{lease, nat, Attr};
 use crate::engine::prefix::Prefix;
 use crate::sys::sched::seconds;
 
+#[inline(never)]
 pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
     let (aftr, b4) = (call.device()?, call.attrs.require(Attr::Ipv6)?);
     let handle = call.handle(&aftr)?;
@@ -29,6 +30,7 @@ pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
     })
 }
 
+#[inline(never)]
 pub(super) fn set(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let request = lease::read_request(call.attrs.require(Attr::Lease)?)?;

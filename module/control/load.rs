@@ -16,7 +16,7 @@ use crate::engine::netlink::{Attr, Command, LoadAction};
 use crate::engine::table::row::Selector;
 use crate::engine::table::{RowBatch, MAX_ROWS};
 use crate::platform::Vec;
-use crate::sys::genl::SocketId;
+use crate::sys::genl::{Page, Progress, SocketId};
 use crate::sys::memory;
 
 /// Roughly the memory that one row takes at the height of a load.
@@ -65,6 +65,7 @@ impl Load {
     }
 }
 
+#[inline(never)]
 pub(super) fn begin(call: &Call<'_>) -> Outcome {
     let socket = call.request.socket();
     call.control.loads.take(socket);
@@ -87,6 +88,7 @@ pub(super) fn begin(call: &Call<'_>) -> Outcome {
     call.control.loads.put(socket, load)
 }
 
+#[inline(never)]
 pub(super) fn append(call: &Call<'_>) -> Outcome {
     let mut load = Load::resume(call)?;
     rows::append(call, &mut load.batch)?;
@@ -96,6 +98,7 @@ pub(super) fn append(call: &Call<'_>) -> Outcome {
     call.control.loads.put(call.request.socket(), load)
 }
 
+#[inline(never)]
 pub(super) fn commit(call: &Call<'_>) -> Outcome {
     let load = Load::resume(call)?;
     let (aftr, batch) = (call.device()?, &load.batch);
@@ -113,6 +116,23 @@ pub(super) fn commit(call: &Call<'_>) -> Outcome {
     }
 }
 
+/// Commits on the second page of a dump, which is made while the sender reads the first.
+///
+/// A request, and the first page of a dump, run under generic netlink's `cb_lock`. A commit of seconds
+/// would keep every module that registers a family waiting, and behind that one all users of any family.
+pub(super) fn commit_as_dump(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    has_begun: &mut bool,
+) -> Outcome<Progress> {
+    match core::mem::replace(has_begun, true) {
+        false => call
+            .fill_page(page, |_| Ok(Progress::Done))
+            .map(|_| Progress::More),
+        true => commit(call).map(|()| Progress::Done),
+    }
+}
+
 fn replace(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome {
     let handle = call.handle(aftr)?;
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
@@ -127,6 +147,7 @@ fn replace(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome {
     Ok(())
 }
 
+#[inline(never)]
 pub(super) fn abort(call: &Call<'_>) -> Outcome {
     Load::resume(call).map(drop)
 }

@@ -7,6 +7,8 @@
 //! `rows`, `load`, `prefixes`, `state`, `leases` or `trace`. A command that fails returns a
 //! `Refusal`, which becomes an error number and a text. A dump fills one page at a time, and keeps
 //! its place in a `Cursor`.
+//!
+//! Commands with large stack frames are not inlined, since the others would carry those frames too.
 
 mod addresses;
 mod cursor;
@@ -67,6 +69,7 @@ impl Handler for Control {
     type Cursor = Cursor;
     type Refusal = Refusal;
 
+    /// The commands are `inline(never)`, so that none of them runs on top of the stack that another needs.
     fn act(&self, request: &Request<'_>) -> Outcome {
         let command = Command::from_number(request.command()).ok_or(Refusal::UnknownCommand)?;
         let call = Call::new(self, request);
@@ -104,9 +107,13 @@ impl Handler for Control {
         match Command::from_number(request.command()) {
             Some(Command::DeviceGet) => cursor.in_devices(|at| device::dump(&call, page, at)),
             Some(Command::RowGet) => cursor.in_rows(|at| rows::dump(&call, page, at)),
+            Some(Command::LoadCommit) => {
+                cursor.in_commit(|at| load::commit_as_dump(&call, page, at))
+            }
             Some(Command::AddressGet) => cursor.in_addresses(|at| addresses::dump(&call, page, at)),
             Some(Command::PrefixGet) => cursor.in_prefixes(|at| prefixes::dump(&call, page, at)),
             Some(Command::BlockGet) => cursor.in_state(|at| state::dump_blocks(&call, page, at)),
+            Some(Command::UsageGet) => cursor.in_state(|at| state::dump_usage(&call, page, at)),
             Some(Command::MappingGet) => {
                 cursor.in_state(|at| state::dump_mappings(&call, page, at))
             }

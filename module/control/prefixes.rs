@@ -31,6 +31,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Prefix) -> O
     })
 }
 
+#[inline(never)]
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
     let _editor = aftr.editor.lock();
@@ -46,6 +47,7 @@ pub(super) fn add(call: &Call<'_>) -> Outcome {
     }
 }
 
+#[inline(never)]
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
     let handle = call.handle(&aftr)?;

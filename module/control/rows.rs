@@ -6,7 +6,7 @@ use core::net::Ipv6Addr;
 
 use super::{Call, Outcome, Refusal};
 use crate::device::Aftr;
-use crate::engine::nat::{listing, lists, Context};
+use crate::engine::nat::{listing, lists, Context, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
 use crate::engine::table::row::Selector;
@@ -19,6 +19,7 @@ use crate::sys::sched::coarse_now;
 /// The most rows of an edit that get a notice each. More would overrun the listeners.
 const MAX_ROWS_ANNOUNCED: usize = 4096;
 
+#[inline(never)]
 pub(super) fn get(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let handle = call.handle(&aftr)?;
@@ -77,6 +78,7 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
     })
 }
 
+#[inline(never)]
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let mut batch = RowBatch::default();
@@ -95,17 +97,22 @@ pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome
     if !by_row {
         handle.announce_change(Command::TableChangedNtf, None);
     }
+    let mut needs_walk = false;
     for (row, label) in batch.with_labels() {
         if by_row {
             handle.announce_change(Command::RowAddedNtf, Some((row, label)));
         }
-        handle.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
+        needs_walk |= handle.with_context(|cx| aftr.nat.refresh(cx, row.subscriber()));
         relax();
+    }
+    if needs_walk {
+        handle.walk(Walk::reconcile);
     }
     call.catch_up_with(aftr);
     Ok(())
 }
 
+#[inline(never)]
 pub(super) fn del(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     call.attrs.require::<Attrs<'_>>(Attr::Row)?;

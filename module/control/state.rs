@@ -14,6 +14,7 @@ use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::relax;
 use crate::sys::genl::{Page, Progress};
 
+#[inline(never)]
 pub(super) fn get_block(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let handle = call.handle(&aftr)?;
@@ -55,6 +56,20 @@ pub(super) fn dump_mappings(
     })
 }
 
+pub(super) fn dump_usage(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    walk: &mut Walk,
+) -> Outcome<Progress> {
+    let only = call.attrs.get(Attr::Prefix)?;
+    dump(call, page, walk, |writer, _, cx, walk| {
+        walk.list_usage(cx, only, |usage| {
+            writer.nest(Attr::Usage, |writer| nat::write_usage(writer, usage))
+        })
+    })
+}
+
+#[inline(never)]
 pub(super) fn flush(call: &Call<'_>) -> Outcome {
     let (aftr, filter) = (call.device()?, filter(call)?);
     let handle = call.handle(&aftr)?;
@@ -66,6 +81,7 @@ pub(super) fn flush(call: &Call<'_>) -> Outcome {
     })
 }
 
+#[inline(never)]
 pub(super) fn change_reservation(
     call: &Call<'_>,
     change: impl Fn(&Context<'_>, &Reservation) -> Result<(), ReservationError>,
@@ -78,6 +94,7 @@ pub(super) fn change_reservation(
     (handle.with_context(|cx| change(cx, &reservation))).map_err(Refusal::Reservation)
 }
 
+#[inline(never)]
 pub(super) fn forget(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let named: Prefix = call.attrs.require(Attr::Prefix)?;
@@ -132,6 +149,10 @@ fn describe_block(
     writer.nest(Attr::Block, |writer| {
         nat::write_block(writer, &report.block)?;
         writer.put(BlockAttr::Mappings, report.mappings)?;
+        let directions = [BlockAttr::Upstream, BlockAttr::Downstream];
+        for (direction, traffic) in directions.into_iter().zip(report.traffic) {
+            writer.nest(direction, |writer| counters::write_traffic(writer, traffic))?;
+        }
         writer.put_some(BlockAttr::Blocked, is_blocked.then_some(()))?;
         record.drops().try_for_each(|(reason, count)| {
             writer.nest(BlockAttr::RecentDrop, |writer| {

@@ -8,6 +8,7 @@ use crate::engine::nat::Holder;
 use crate::engine::netlink::attr::Writer;
 use crate::engine::netlink::{row, trace, Attr};
 
+#[inline(never)]
 pub(super) fn run(call: &Call<'_>) -> Outcome {
     let aftr = call.device()?;
     let handle = call.handle(&aftr)?;

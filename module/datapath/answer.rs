@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The ICMP messages that the AFTR sends.
+//! The ICMP messages and the TCP resets that the AFTR sends.
 //!
 //! The module builds these itself. The kernel could not route them to the right B4, and would make
 //! all the subscribers of an address share one rate limit.
@@ -15,7 +15,8 @@ use crate::engine::counters::{Event, Reason};
 use crate::engine::nat::Holder;
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::rewrite::{translate_quote, End};
-use crate::engine::packet::{icmp, icmpv6, ipv4, Packet};
+use crate::engine::packet::transport::Payload;
+use crate::engine::packet::{icmp, icmpv6, ipv4, tcp, Packet};
 use crate::engine::verdict::answer::Answer;
 use crate::engine::verdict::downstream::route_error;
 use crate::engine::verdict::subscriber_limits::Class;
@@ -95,6 +96,7 @@ pub(super) fn to_subscriber(
                 about.icmp_error(error, AFTR_IPV4)?,
             ),
             None if answer == Answer::Policy => send_policy_error(path, holder, outer, &about),
+            None if answer == Answer::Reset => send_reset(path, holder, outer.tunnel(), packet),
             None => None,
         }
     })
@@ -187,6 +189,21 @@ fn limited(
 fn send_error(path: &Path<'_>, holder: Holder<'_>, ends: Tunnel, message: SkBuff) -> Option<()> {
     let outer = ipv6::Header::toward(ends, icmp::INTERNETWORK_CONTROL);
     send(path, holder, &outer, message, ipv4::HEADER_LEN)
+}
+
+fn send_reset(path: &Path<'_>, holder: Holder<'_>, ends: Tunnel, about: &Packet) -> Option<()> {
+    let Payload::Transport { ports, tcp, .. } = about.payload else {
+        return None;
+    };
+    let mut reset = SkBuff::zeroed(tcp::RESET_LEN as u16).ok()?;
+    tcp::write_reset(&about.ip, ports, tcp, reset.writable(tcp::RESET_LEN).ok()?)?;
+    send(
+        path,
+        holder,
+        &ipv6::Header::toward(ends, 0),
+        reset,
+        ipv4::HEADER_LEN,
+    )
 }
 
 /// Sends ICMPv6 "source address failed policy". It quotes the tunnel packet, without any extension

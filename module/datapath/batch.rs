@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Gathers the packets of a driver's poll, so that their rows can be fetched together.
+//! Gathers the packets of a driver's poll, so that their rows and mappings can be fetched together.
 //!
 //! A batch is handled when it is full, or else after the poll. A packet that comes outside
 //! a poll has no others to wait for, and is handled at once.
 
-use core::net::SocketAddrV4;
+use core::net::{Ipv6Addr, SocketAddrV4};
 
 use super::Path;
-use crate::engine::counters::Reason;
+use crate::engine::counters::{Direction, Reason};
+use crate::engine::nat::{prefetch_mappings, MappingPrefetch};
+use crate::engine::packet::{peek_at_protocol, peek_at_subscriber, Protocol};
 use crate::engine::table::Lookup;
 use crate::platform::{relax, this_cpu, NoMemory, Vec};
 use crate::sys::napi;
@@ -39,11 +41,46 @@ pub(super) trait Queued: Sized + 'static {
     );
 }
 
+/// What the unchecked headers of a packet say of its subscriber.
+#[derive(Clone, Copy)]
+pub(super) struct Peek {
+    /// The subscriber's address and port, if the packet looks like plain TCP or UDP.
+    end: Option<SocketAddrV4>,
+    protocol: Protocol,
+    /// The tunnel's source, for an upstream packet.
+    b4: Option<Ipv6Addr>,
+}
+
+impl Peek {
+    /// Looks at the IPv4 packet that starts with `head`, and that has come from `b4`.
+    #[inline(always)]
+    pub(super) fn upstream(head: &[u8], b4: Ipv6Addr) -> Self {
+        Self {
+            end: peek_at_subscriber(head, Direction::Upstream),
+            protocol: peek_at_protocol(head),
+            b4: Some(b4),
+        }
+    }
+
+    /// Looks at the IPv4 packet that starts with `head`.
+    #[inline(always)]
+    pub(super) fn downstream(head: &[u8]) -> Self {
+        Self {
+            end: peek_at_subscriber(head, Direction::Downstream),
+            protocol: peek_at_protocol(head),
+            b4: None,
+        }
+    }
+}
+
 /// Packets in their order of arrival.
 pub(super) struct Batch<W: Queued> {
     pub(super) cache: W::Cache,
     packets: Vec<Option<(Held, W)>>,
     lookups: Vec<Lookup>,
+    /// Used only while the NAT is, and reset with each flush.
+    mappings: Vec<MappingPrefetch>,
+    may_have_mappings: bool,
     len: usize,
 }
 
@@ -52,6 +89,8 @@ impl<W: Queued> Batch<W> {
         Ok(Self {
             packets: Vec::from_fn(MAX_PACKETS, || None)?,
             lookups: Vec::from_fn(MAX_PACKETS, Lookup::default)?,
+            mappings: Vec::from_fn(MAX_PACKETS, MappingPrefetch::default)?,
+            may_have_mappings: false,
             len: 0,
             cache: W::Cache::default(),
         })
@@ -63,22 +102,23 @@ impl<W: Queued> Batch<W> {
         self.len == 0
     }
 
-    /// Adds a packet whose subscriber may have the address and port `end`.
+    /// Adds a packet.
     #[inline(always)]
-    pub(super) fn add(
-        &mut self,
-        path: &Path<'_>,
-        cpu: usize,
-        skb: SkBuff,
-        queued: W,
-        end: Option<SocketAddrV4>,
-    ) {
+    pub(super) fn add(&mut self, path: &Path<'_>, cpu: usize, skb: SkBuff, queued: W, peek: Peek) {
+        if self.is_empty() {
+            self.may_have_mappings = path.aftr.nat.is_in_use();
+        }
+        if self.may_have_mappings {
+            if let Some((mapping, end)) = self.mappings.get_mut(self.len).zip(peek.end) {
+                *mapping = MappingPrefetch::new(&path.aftr.nat, peek.b4, peek.protocol, end);
+            }
+        }
         // A batch is never left full, so there is a place.
         if let (Some(packet), Some(lookup)) = (
             self.packets.get_mut(self.len),
             self.lookups.get_mut(self.len),
         ) {
-            (*packet, *lookup) = (Some((skb.hold(), queued)), Lookup::new(end));
+            (*packet, *lookup) = (Some((skb.hold(), queued)), Lookup::new(peek.end));
             self.len = self.len.wrapping_add(1);
         }
         match self.len {
@@ -101,7 +141,14 @@ impl<W: Queued> Batch<W> {
                 .map(|(_, queued)| queued),
         );
         let lookups = self.lookups.get_mut(..len).unwrap_or_default();
-        path.table.look_up(lookups);
+        match self
+            .mappings
+            .get_mut(..len)
+            .filter(|_| self.may_have_mappings)
+        {
+            Some(mappings) => prefetch_mappings(&path.context(), path.direction, mappings, lookups),
+            None => path.table.look_up(lookups),
+        }
         let packets = self
             .packets
             .iter_mut()

@@ -57,6 +57,7 @@ pub(super) fn verify_transport(skb: &SkBuff, packet: &Packet) -> Result<(), Reas
 
 /// Gives one end of the packet another address and port. `packet.ip` gets the new address too, but
 /// `packet.payload` keeps the old port.
+#[inline(always)]
 pub(super) fn translate(
     skb: &mut SkBuff,
     packet: &mut Packet,

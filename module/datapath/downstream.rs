@@ -43,15 +43,11 @@ fn handle_packet(path: &Path<'_>, mut skb: SkBuff, lookup: Lookup) -> Option<SkB
         }
     };
     let cx = &path.context();
-    let owner = match packet.destination() {
-        Some(end) => path.table.owner_from(lookup, end),
-        None => owner(cx, packet),
-    };
     if is_nested_too_deep(path) {
-        path.discard(skb, Reason::Loop, owner.map(Holder::Row));
+        path.discard(skb, Reason::Loop, owner(cx, packet).map(Holder::Row));
         return None;
     }
-    match &path.charged(|| judge(cx, packet, owner)) {
+    match &path.charged(|| judge(cx, packet, lookup)) {
         Verdict::Forward(delivery) => match Alg::of(packet, Direction::Downstream) {
             Some(alg) if delivery.inside.is_some() => {
                 forward_control(path, skb, packet, delivery, alg)

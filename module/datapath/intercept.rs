@@ -4,13 +4,12 @@
 
 use core::iter::once;
 
-use super::batch::{CpuBatches, Queued};
+use super::batch::{CpuBatches, Peek, Queued};
 use super::buffer::parse;
 use super::{fragments, tunnel_error, upstream, vrf, Path};
-use crate::engine::address;
-use crate::engine::counters::{Direction, Reason};
+use crate::engine::counters::Reason;
 use crate::engine::packet::ipv6::{self, Content};
-use crate::engine::packet::{ipv4, peek_at_subscriber, View};
+use crate::engine::packet::{ipv4, View};
 use crate::engine::table::Lookup;
 use crate::sys::netfilter::Incoming;
 use crate::sys::skb::{Readable, SkBuff};
@@ -135,18 +134,20 @@ fn check_ipsec(incoming: &mut Incoming<'_>) -> Result<(), Reason> {
 
 /// Takes the IPv4 packet at `offset` out of the tunnel, and adds it to the batch.
 fn decapsulate(path: &Path<'_>, mut skb: SkBuff, outer: ipv6::Header, offset: usize) {
-    if skb.decapsulate(offset).is_err() {
-        return path.discard_from(outer.source, skb, Reason::NoMemory);
+    let decapsulated = match skb.has_unfinished_checksum_within(offset) {
+        true => Err(Reason::Malformed),
+        false => skb.decapsulate(offset).map_err(Reason::from),
+    };
+    if let Err(reason) = decapsulated {
+        return path.discard_from(outer.source, skb, reason);
     }
-    // A packet from a private source goes to the NAT, and has no row to fetch.
-    let end = peek_at_subscriber(skb.head(), Direction::Upstream)
-        .filter(|end| !address::is_private(*end.ip()));
+    let peek = Peek::upstream(skb.head(), outer.source);
     match CpuBatches::enter(&path.aftr.per_cpu.upstream, path) {
         Some(mut locked) => {
             locked
                 .batches
                 .general
-                .add(path, locked.cpu, skb, Tunnelled { outer }, end)
+                .add(path, locked.cpu, skb, Tunnelled { outer }, peek)
         }
         None => handle_alone(path, skb, outer),
     }

@@ -13,7 +13,7 @@ use crate::engine::nat::{Context, Environment, Holder, Notice};
 use crate::engine::packet::{tcp, Packet};
 use crate::engine::reassembly::Loss;
 use crate::engine::settings::Settings;
-use crate::engine::table::{Reader, RowRef};
+use crate::engine::table::Reader;
 use crate::engine::verdict::misses::Miss;
 use crate::environment::DeviceHandle;
 use crate::sys::interface::Interface;
@@ -88,9 +88,7 @@ impl<'a> Path<'a> {
         traffic: Traffic,
     ) {
         self.aftr.stats.count(direction, traffic);
-        if let Holder::Row(row) = holder {
-            row.count(direction, traffic);
-        }
+        holder.count(direction, traffic);
     }
 
     pub(super) fn count_drops(&self, reason: Reason, holder: Option<Holder<'_>>, packets: u64) {
@@ -181,7 +179,7 @@ impl Environment for Path<'_> {
     }
 }
 
-/// What a batch has forwarded for stateless rows, to be added to the device's counters at once.
+/// What a batch has forwarded, to be added to the device's counters at once.
 #[derive(Default)]
 pub(super) struct Tally(pub(super) Traffic);
 
@@ -192,14 +190,14 @@ impl Tally {
         &mut self,
         path: &Path<'_>,
         direction: Direction,
-        row: RowRef<'_>,
+        holder: Holder<'_>,
         traffic: Traffic,
         sent: Result<(), Reason>,
     ) {
         if let Err(reason) = sent {
-            return path.count_drops(reason, Some(Holder::Row(row)), traffic.packets);
+            return path.count_drops(reason, Some(holder), traffic.packets);
         }
-        row.count(direction, traffic);
+        holder.count(direction, traffic);
         self.0.packets = self.0.packets.wrapping_add(traffic.packets);
         self.0.bytes = self.0.bytes.wrapping_add(traffic.bytes);
     }

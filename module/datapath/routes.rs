@@ -16,7 +16,8 @@ const RECENT_HOPS: usize = 8;
 
 /// The running CPU's routes, as of the moment at which this value was made.
 pub(super) struct Routes<'a> {
-    /// A number that changes whenever a look-up may have another result.
+    /// The underlay's interface index (or 0) in the high half, and the kernel's routing generation
+    /// in the low half. A change of either makes the cache stale.
     generation: u64,
     cpu: usize,
     /// `None` for a packet that comes back to the device while the cache is in use.

@@ -8,13 +8,14 @@ use super::tunnel::{self, TunnelRoute};
 use super::{fast, routes, vrf, Path};
 use crate::device::Aftr;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::Context;
+use crate::engine::nat::{Context, Holder, Translation};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ipv4, set_field, Packet};
-use crate::engine::table::RowRef;
+use crate::engine::table::Lookup;
 use crate::engine::verdict::downstream::Delivery;
-use crate::engine::verdict::fast::Candidate;
+use crate::engine::verdict::fast::{self as judge, Candidate};
 use crate::engine::verdict::trace::Network;
+use crate::engine::verdict::upstream::try_to_translate;
 use crate::interfaces::Indexes;
 use crate::sys::interface::Interface;
 use crate::sys::net::Device;
@@ -39,11 +40,14 @@ impl KernelNetwork<'_> {
         }
     }
 
+    /// `translation` is what the NAT would make of the packet under its subscriber's lock. The caller finds
+    /// that, so that the NAT's deep calls do not run on top of this function's large frame.
+    #[inline(never)]
     fn is_fast_upstream(
         &self,
         tunnel: Tunnel,
         candidate: &Candidate,
-        row: RowRef<'_>,
+        translation: Option<Translation<'_>>,
     ) -> Option<()> {
         let path = self.path(Direction::Upstream);
         let to_b4 = ipv6::Header::toward(tunnel, 0);
@@ -55,20 +59,25 @@ impl KernelNetwork<'_> {
             destination: tunnel.aftr,
             ..to_b4
         };
+        let (cx, packet) = (&path.context(), &candidate.packet);
+        let row = path.table.owner_from(Lookup::default(), packet.source()?);
+        let leaves_with = match row.filter(|row| !row.has_state()) {
+            Some(row) => (None, judge::upstream(cx, &outer, candidate, row)?.tos),
+            None => {
+                let (rewrite, to) =
+                    judge::upstream_translated(cx, &outer, candidate, Lookup::default(), || {
+                        translation
+                    })?;
+                (Some(to.source), rewrite.tos)
+            }
+        };
         let mut cache = fast::upstream::Cache::default();
         let mut planner = fast::upstream::Planner::new(&path, &mut cache);
-        planner
-            .plan(
-                &outer,
-                candidate,
-                row,
-                &mut headers_of(&candidate.packet)?,
-                0,
-            )
-            .map(drop)
+        (planner.plan(candidate, leaves_with, &mut headers_of(packet)?, 0)).map(drop)
     }
 
-    fn is_fast_downstream(&self, candidate: &Candidate, row: RowRef<'_>) -> Option<()> {
+    #[inline(never)]
+    fn is_fast_downstream(&self, candidate: &Candidate) -> Option<()> {
         let (path, ip, own) = (
             self.path(Direction::Downstream),
             &candidate.packet.ip,
@@ -80,8 +89,18 @@ impl KernelNetwork<'_> {
             .find(|&arrival| is_hooked(&self.aftr.interfaces.fast_internet, arrival))?;
         let route = route4::look_up(self.device, Some(arrival), ip.source, ip.destination)?;
         route.interfaces().find(|&interface| interface == own)?;
+        let cx = &path.context();
+        let row = (path.table).owner_from(Lookup::default(), candidate.packet.destination()?);
+        let delivery = match row.filter(|row| !row.has_state()) {
+            Some(row) => Delivery {
+                holder: Holder::Row(row),
+                tunnel: judge::downstream(cx, candidate, row)?,
+                inside: None,
+            },
+            None => judge::downstream_translated(cx, candidate, Lookup::default())?,
+        };
         let mut planner = fast::downstream::Planner::new(&path);
-        planner.plan(candidate, row, 0).map(drop)
+        planner.plan(candidate, &delivery, 0).map(drop)
     }
 }
 
@@ -124,13 +143,7 @@ impl Network for KernelNetwork<'_> {
         }
     }
 
-    fn is_fast(
-        &self,
-        _: &Context<'_>,
-        tunnel: Option<Tunnel>,
-        packet: &Packet,
-        row: RowRef<'_>,
-    ) -> bool {
+    fn is_fast(&self, cx: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet) -> bool {
         let candidate = Candidate {
             packet: *packet,
             segment_size: 0,
@@ -139,11 +152,11 @@ impl Network for KernelNetwork<'_> {
         match tunnel {
             Some(tunnel) => {
                 is_open(Direction::Upstream)
-                    && self.is_fast_upstream(tunnel, &candidate, row).is_some()
+                    && self
+                        .is_fast_upstream(tunnel, &candidate, try_to_translate(cx, tunnel, packet))
+                        .is_some()
             }
-            None => {
-                is_open(Direction::Downstream) && self.is_fast_downstream(&candidate, row).is_some()
-            }
+            None => is_open(Direction::Downstream) && self.is_fast_downstream(&candidate).is_some(),
         }
     }
 }

@@ -31,7 +31,9 @@ pub(super) fn is_of_underlay(
     else {
         return true;
     };
-    // A route does not tell its table, since those of several tables can share a next-hop object.
+    // The route leaves the underlay, which is allowed only if it was leaked into the VRF's table.
+    // A route does not tell its table, since routes of several tables can share a next-hop object.
+    // So the B4 is looked up again, in the VRF's table alone.
     let table = path
         .interface(underlay)
         .filter(|vrf| vrf.vrf() == Some(underlay))
@@ -40,8 +42,8 @@ pub(super) fn is_of_underlay(
     leaked.is_some_and(|leaked| leaked.interface() == route.interface())
 }
 
-/// Whether the interface belongs to the underlay. Without that option, the underlay is the default
-/// VRF.
+/// Whether the interface belongs to the underlay: the interface or VRF that the option `underlay`
+/// names, or the default VRF if that option is not set.
 pub(super) fn is_in_underlay(path: &Path<'_>, interface: Interface<'_>) -> bool {
     match path.aftr.interfaces.underlay() {
         Some(underlay) => is_in(interface, underlay),

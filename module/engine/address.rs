@@ -15,10 +15,14 @@ pub fn is_tunnel_only(address: Ipv4Addr) -> bool {
     matches!(address.octets(), [192, 0, 0, 0..=7])
 }
 
-/// Whether the address may be translated: RFC 1918, or a B4's own (RFC 6333, section 11).
-#[inline(always)]
+/// Whether a B4 may have the address inside its tunnel (RFC 6333, section 11).
+pub fn is_b4_only(address: Ipv4Addr) -> bool {
+    is_tunnel_only(address) && address != AFTR_IPV4
+}
+
+/// Whether the address is one of RFC 1918, or a B4's own.
 pub fn is_private(address: Ipv4Addr) -> bool {
-    address.is_private() || (is_tunnel_only(address) && address != AFTR_IPV4)
+    address.is_private() || is_b4_only(address)
 }
 
 /// Whether the address can name one host of another network.

@@ -90,6 +90,8 @@ HELPER(void, init_delayed_work, struct delayed_work *work, work_func_t run) { IN
 HELPER(void, queue_unbound_work, struct delayed_work *work, unsigned long delay) { queue_delayed_work(system_dfl_wq, work, delay); }
 HELPER(void, rcu_read_lock, void) { rcu_read_lock(); }
 HELPER(void, rcu_read_unlock, void) { rcu_read_unlock(); }
+HELPER(void, call_rcu, struct rcu_head *head, rcu_callback_t run) { call_rcu(head, run); }
+HELPER(void, rcu_barrier, void) { rcu_barrier(); }
 HELPER(unsigned long, start_poll_synchronize_rcu, void) { return start_poll_synchronize_rcu(); }
 HELPER(bool, poll_state_synchronize_rcu, unsigned long cookie) { return poll_state_synchronize_rcu(cookie); }
 HELPER(void, cond_synchronize_rcu, unsigned long cookie) { cond_synchronize_rcu(cookie); }

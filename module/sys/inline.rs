@@ -3,11 +3,13 @@
 //! The kernel's smallest inline functions, for the fields that each packet touches.
 //!
 //! A call into `helpers.c` cannot be inlined, and some thirty of them for each packet took a tenth
-//! of the fast path's time. Each function here does what its C namesake does.
+//! of the fast path's time. Each function's comment names the C function or field that it stands
+//! for.
 //!
 //! # Safety
 //!
-//! Each function needs what its namesake needs: a valid pointer, and for a write the right to it.
+//! Each function needs what the same C code needs: a valid pointer, and for a write the right to
+//! change the object.
 
 #![allow(clippy::missing_safety_doc)]
 
@@ -26,7 +28,8 @@ impl<T, const FIELD: usize> Place<T, FIELD> {
     };
 }
 
-/// A field for which bindgen has no lasting name, by its constant from `helpers.c`.
+/// A pointer to a field whose name in bindgen's output varies between kernels. `FIELD` comes from
+/// `helpers.c`, and is the field's offset times 256, plus its size, which must be that of `T`.
 #[inline(always)]
 fn field<T, const FIELD: usize>(parent: *mut impl Sized) -> *mut T {
     parent.wrapping_byte_add(Place::<T, FIELD>::OFFSET).cast()

@@ -20,6 +20,7 @@ pub mod once;
 pub mod percpu;
 pub mod random;
 pub mod rcu;
+pub mod rcu_array;
 mod receive;
 pub mod route4;
 pub mod route6;

@@ -59,7 +59,7 @@ impl Pollers {
         Ok(Self(pollers))
     }
 
-    /// Has [`Link::poll`] called for a CPU.
+    /// Schedules a call of [`Link::poll`] for a CPU.
     #[inline(always)]
     pub(super) fn schedule(&self, cpu: usize) {
         if let Some(poller) = self.0.get(cpu) {
@@ -90,8 +90,8 @@ impl Pollers {
 /// Only the core may call this, for an instance of the [`Pollers`] of a device of kind `T`.
 unsafe extern "C" fn poll<T: Link>(napi: *mut c::napi_struct, budget: c_int) -> c_int {
     let guard = ReadGuard::new();
-    // SAFETY: By the function's contract. `ndo_uninit` waits for this call, and a device leaves its
-    // namespace a grace period before that ends.
+    // SAFETY: By the function's contract. `ndo_uninit` waits for this call, and a namespace is
+    // freed no sooner than a grace period after the device has left it.
     let ((state, mut device), cpu) = unsafe {
         let poller = napi.byte_sub(offset_of!(Poller, napi)).cast::<Poller>();
         (enter::<T>((*napi).dev, &guard), (*poller).cpu)

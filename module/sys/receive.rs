@@ -40,8 +40,8 @@ impl Device<'_> {
         }
     }
 
-    /// Runs `f`, and then gives the stack all that `f` has received. By then, the frames of `f` have
-    /// left the kernel's stack.
+    /// Runs `f`, and then gives the network stack all packets that `f` has passed to
+    /// [`Device::receive`]. `f` has returned by then, so its calls take no room on the call stack.
     #[inline(always)]
     pub fn receive_together(&self, f: impl FnOnce(&Device<'_>)) {
         let list = List(Opaque::uninit());
@@ -53,8 +53,8 @@ impl Device<'_> {
         let _softirqs_off = SoftirqsOff::new();
         // SAFETY: By the invariant. The calls take over the buffers.
         unsafe {
-            // Connection tracking would give each packet of a new connection an entry of its own, and
-            // then drop all of a list's but one.
+            // With connection tracking, the packets go one by one. In a list, each packet of a new
+            // connection would get its own conntrack entry, and all but one would be dropped.
             if self.net().may_track_ipv4() {
                 while let Some(skb) = NonNull::new(c::skb_list_first(list.0.get())) {
                     c::skb_list_del_init(skb.as_ptr());

@@ -23,8 +23,9 @@ pub trait Tick: Send + Sync + 'static {
     /// What one call leaves for the next.
     type Memory: Default + Send;
 
-    /// Does the work. It may sleep, but must not take RTNL, under which it can be stopped.
-    fn tick(&self, origin: Origin<'_>, memory: &mut Self::Memory);
+    /// Does some of the work, and tells whether the next call is to come without a pause. It may sleep,
+    /// but must be short and must not take RTNL, since stopping the ticker waits for it under RTNL.
+    fn tick(&self, origin: Origin<'_>, memory: &mut Self::Memory) -> bool;
 }
 
 struct Inner<T: Tick> {
@@ -82,7 +83,10 @@ unsafe extern "C" fn run<T: Tick>(work: *mut c::work_struct) {
     let inner = unsafe { &*work.byte_sub(offset).cast::<Inner<T>>() };
     // SAFETY: By the invariant of `Ticker`, and one work never runs twice at once.
     let memory = unsafe { &mut *inner.memory.get() };
-    inner.subject.tick(inner.origin, memory);
+    let pause = match inner.subject.tick(inner.origin, memory) {
+        true => 0,
+        false => msecs_to_jiffies(T::PAUSE),
+    };
     // SAFETY: By the invariant of `Ticker`.
-    unsafe { c::queue_unbound_work(inner.work.get(), msecs_to_jiffies(T::PAUSE)) };
+    unsafe { c::queue_unbound_work(inner.work.get(), pause) };
 }

@@ -66,6 +66,12 @@ class Module:
             for offset, symbol in re.findall(r"(\w+) R_X86_64_64 +(.*)", text)
             if (target := self.resolve(symbol, 0)) in self.functions
         }
+        names = sorted({section for section, _ in self.slots})
+        contents = dump("--full-contents", *(f"--section={name}" for name in names))
+        self.data = {
+            section: bytes.fromhex("".join(re.findall(r"(?m)^ [0-9a-f]+ (.{35})", text)))
+            for section, text in pairs(re.split(r"Contents of section (\S+):", contents))
+        }
         for key, body in bodies.items():
             self.read(key, body)
 
@@ -73,6 +79,10 @@ class Module:
         """Those of the vtable at this place, which come after a destructor, a size and an alignment."""
         section, _, offset = symbol.partition("+")
         start = int(offset, 16) if offset.startswith("0x") else 0
+        # Another constant may happen to lie just before a table of callbacks.
+        alignment = int.from_bytes(self.data.get(section, b"")[start + 16 : start + 24], "little")
+        if alignment.bit_count() != 1:
+            return frozenset()
         slots = (self.slots.get((section, at)) for at in itertools.count(start + 24, 8))
         return frozenset(filter(None, itertools.takewhile(bool, slots)))
 

@@ -10,11 +10,11 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from .namespace import Namespace
-from .packets import packed
+from .packets import ACK, packed
 
 CONTROL = "/dev/testnic"
 NONE, UNNECESSARY, COMPLETE = range(3)
-UPSTREAM, TUNNELLED, ONE_B4, OTHER_HOST = 1, 2, 4, 8
+UPSTREAM, TUNNELLED, ONE_B4, OTHER_HOST, NAT, LEARN = 1, 2, 4, 8, 16, 32
 WHOLE_FRAME, FLOW_SIZE, MAX_LENGTHS = 0xFFFF, 16, 16
 
 FRAME = struct.Struct("=HHHHBB2x")
@@ -49,7 +49,7 @@ class Traffic(NamedTuple):
     flags: int
     lengths: tuple[int, ...]
     train: int = 0
-    inside_offset: int = 0
+    tcp_flags: int = ACK
 
 
 class Outcome(NamedTuple):
@@ -60,9 +60,9 @@ class Outcome(NamedTuple):
     wrong: int
 
 
-def flow(b4: int, address: int, server: int, port: int) -> bytes:
+def flow(b4: int, address: int, server: int, port: int, inside_port: int = 0) -> bytes:
     """One flow for `Nic.generate`, from numbers. `b4` is the second 32 bits of the B4's address."""
-    return struct.pack("!IIIH2x", b4, address, server, port)
+    return struct.pack("!IIIHH", b4, address, server, port, inside_port)
 
 
 def is_loaded() -> bool:
@@ -70,6 +70,8 @@ def is_loaded() -> bool:
 
 
 def address_of(data: Any) -> int | None:
+    if isinstance(data, bytearray):
+        return ctypes.addressof(ctypes.c_char.from_buffer(data))
     return ctypes.cast(data, ctypes.c_void_p).value
 
 
@@ -110,10 +112,13 @@ class Nic:
                 return sent
             sent.append(Sent(ctypes.string_at(self.buffer, length), segments))
 
-    def generate(self, traffic: Traffic, flows: bytes) -> Outcome:
-        """Receives a datagram or a train of each of the joined flows. Counts what the same device sends."""
+    def generate(self, traffic: Traffic, flows: bytes | bytearray) -> Outcome:
+        """Receives a datagram or a train of each of the joined flows. Counts what the same device sends.
+
+        With LEARN, `flows` must be a bytearray, and gets the public end of each flow.
+        """
         members = [packed(traffic.aftr), packed(traffic.b4), address_of(flows), len(flows) // FLOW_SIZE]
-        members += [traffic.flags, traffic.inside_offset, traffic.train, len(traffic.lengths)]
+        members += [traffic.flags, traffic.tcp_flags, traffic.train, len(traffic.lengths)]
         members += [*traffic.lengths, *[0] * (MAX_LENGTHS - len(traffic.lengths))]
         results = len(Outcome._fields)
         return Outcome(*self.call(GENERATE, *members, *[0] * results)[-results:])

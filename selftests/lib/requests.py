@@ -86,6 +86,7 @@ SAMPLES = [
     one("prefix-del", list=POOL, prefix=PREFIXES[2][1], force=True),
     one("block-get", ipv4=POOLED, port=4000),
     one("block-get", DUMP),
+    one("usage-get", DUMP, prefix=SUBSCRIBER),
     one("mapping-get", DUMP, mapping={"subscriber": SUBSCRIBER, "protocol": TCP}),
     one("mapping-flush", mapping={"subscriber": SUBSCRIBER}),
     one("reservation-add", mapping={**RESERVATION, "b4": CAROL, "ipv4": WHOLE}),

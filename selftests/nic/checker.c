@@ -29,12 +29,10 @@ static bool are_ends_right(const struct testnic_generate *request, const struct 
 	const struct udphdr *ports = &headers->udp;
 	const struct iphdr *ip = &headers->ip;
 
-	if ((is_up ? ip->daddr : ip->saddr) != flow->server ||
-	    (is_up ? ports->dest : ports->source) != htons(TRAFFIC_SERVER_PORT) ||
-	    (is_up ? ip->saddr : ip->daddr) != traffic_subscriber(request, flow, !is_up))
-		return false;
-	/* A NAT picks ports of its own. */
-	return request->inside_offset || (is_up ? ports->source : ports->dest) == flow->port;
+	return (is_up ? ip->daddr : ip->saddr) == flow->server &&
+	       (is_up ? ports->dest : ports->source) == htons(TRAFFIC_SERVER_PORT) &&
+	       (is_up ? ip->saddr : ip->daddr) == traffic_subscriber(request, flow, !is_up) &&
+	       (is_up ? ports->source : ports->dest) == traffic_port(request, flow, !is_up);
 }
 
 /* @start is the offset of the transport header in @skb. */
@@ -55,6 +53,29 @@ static bool is_checksum_right(const struct sk_buff *skb, const struct traffic_he
 	return !csum_tcpudp_magic(ip->saddr, ip->daddr, length, ip->protocol, sum);
 }
 
+static unsigned int flow_index(const struct testnic_generate *request,
+			       const struct traffic_headers *headers)
+{
+	return ntohl(request->train ? headers->tcp.ack_seq : headers->udp_index);
+}
+
+/* Notes the source that a NAT has given an upstream packet. */
+static void learn(struct traffic *traffic, const struct sk_buff *skb)
+{
+	const struct traffic_headers *headers;
+	struct traffic_headers buffer;
+	unsigned int index;
+
+	headers = skb_header_pointer(skb, ETH_HLEN, sizeof(buffer), &buffer);
+	if (!headers)
+		return;
+	index = flow_index(traffic->request, headers);
+	if (index < traffic->request->flow_count) {
+		traffic->flows[index].address = headers->ip.saddr;
+		traffic->flows[index].port = headers->udp.source;
+	}
+}
+
 static bool is_right(const struct traffic *traffic, const struct sk_buff *skb,
 		     unsigned int segments)
 {
@@ -70,7 +91,7 @@ static bool is_right(const struct traffic *traffic, const struct sk_buff *skb,
 	if (skb_eth_hdr(skb)->h_proto != htons(is_tunnelled ? ETH_P_IPV6 : ETH_P_IP) ||
 	    skb_copy_bits(skb, start, &headers, sizeof(headers)))
 		return false;
-	index = ntohl(request->train ? headers.tcp.ack_seq : headers.udp_index);
+	index = flow_index(request, &headers);
 	if (index >= request->flow_count)
 		return false;
 	flow = &traffic->flows[index];
@@ -99,6 +120,8 @@ void testnic_check(struct testnic_job *job, const struct sk_buff *skb)
 
 	WRITE_ONCE(request->packets, request->packets + segments);
 	request->buffers++;
+	if (unlikely(request->flags & TESTNIC_LEARN))
+		learn(traffic, skb);
 	if (likely(traffic->until_sample--))
 		return;
 	traffic->until_sample = SAMPLE_INTERVAL - 1;

@@ -8,7 +8,9 @@
 #include <linux/hash.h>
 #include <linux/ipv6.h>
 #include <linux/string.h>
+#include <linux/uaccess.h>
 #include <net/ip.h>
+#include <net/tcp.h>
 
 #include "traffic.h"
 
@@ -71,7 +73,7 @@ static unsigned int write_tcp(struct traffic_headers *headers, const struct traf
 	tcp->seq = htonl(traffic->next_segment * (length - sizeof(*headers)));
 	tcp->ack_seq = htonl(traffic->next_flow);
 	tcp->doff = sizeof(*tcp) / 4;
-	tcp->ack = 1;
+	tcp_flag_byte(tcp) = traffic->request->tcp_flags;
 	tcp->window = htons(U16_MAX);
 	tcp->check = csum_tcpudp_magic(headers->ip.saddr, headers->ip.daddr,
 				       length - sizeof(headers->ip), IPPROTO_TCP,
@@ -86,6 +88,7 @@ static void put_packet(struct sk_buff *skb, const struct traffic *traffic,
 	const struct testnic_generate *request = traffic->request;
 	bool is_up = request->flags & TESTNIC_UPSTREAM;
 	__be32 subscriber = traffic_subscriber(request, flow, is_up);
+	__be16 port = traffic_port(request, flow, is_up);
 	struct iphdr *ip = &headers->ip;
 	unsigned int linear;
 
@@ -98,8 +101,8 @@ static void put_packet(struct sk_buff *skb, const struct traffic *traffic,
 	ip->saddr = is_up ? subscriber : flow->server;
 	ip->daddr = is_up ? flow->server : subscriber;
 	/* TCP has its ports in the same place. */
-	headers->udp.source = is_up ? flow->port : htons(TRAFFIC_SERVER_PORT);
-	headers->udp.dest = is_up ? htons(TRAFFIC_SERVER_PORT) : flow->port;
+	headers->udp.source = is_up ? port : htons(TRAFFIC_SERVER_PORT);
+	headers->udp.dest = is_up ? htons(TRAFFIC_SERVER_PORT) : port;
 	linear = request->train ? write_tcp(headers, traffic, length) :
 				  write_udp(headers, traffic, length);
 	ip->check = ip_fast_csum(ip, sizeof(*ip) / 4);
@@ -132,7 +135,7 @@ static void receive_packet(const struct traffic *traffic, struct napi_struct *na
 	put_packet(skb, traffic, flow, length);
 
 	skb->ip_summed = CHECKSUM_UNNECESSARY;
-	skb_set_hash(skb, __hash_32(ntohl(flow->address ^ flow->server) + ntohs(flow->port)),
+	skb_set_hash(skb, __hash_32(ntohl(flow->b4 ^ flow->server) + ntohs(flow->port ^ flow->inside_port)),
 		     PKT_HASH_TYPE_L4);
 	skb->protocol = eth_type_trans(skb, napi->dev);
 	napi_gro_receive(napi, skb);
@@ -218,6 +221,10 @@ int testnic_generate(struct testnic *nic, struct testnic_generate *request)
 		err = run(nic, &traffic);
 		put_page(traffic.zeros);
 	}
+	if (!err && request->flags & TESTNIC_LEARN &&
+	    copy_to_user(u64_to_user_ptr(request->flows), traffic.flows,
+			 array_size(request->flow_count, sizeof(*traffic.flows))))
+		err = -EFAULT;
 	kvfree(traffic.flows);
 	return err;
 }

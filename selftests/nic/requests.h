@@ -76,15 +76,15 @@ struct testnic_collect {
  * @b4: the second 32 bits of the B4's address
  * @address: the subscriber's public address
  * @server: the address on the Internet, whose port is 443
- * @port: the subscriber's port
- * @reserved: padding
+ * @port: the subscriber's public port
+ * @inside_port: the port of the subscriber's host, behind a NAT
  */
 struct testnic_flow {
 	__be32 b4;
 	__be32 address;
 	__be32 server;
 	__be16 port;
-	__u16 reserved;
+	__be16 inside_port;
 };
 
 /* The packets come from subscribers. */
@@ -95,6 +95,10 @@ struct testnic_flow {
 #define TESTNIC_ONE_B4		0x4
 /* The frames are for another host, so IP drops them at once and nothing is sent. */
 #define TESTNIC_OTHER_HOST	0x8
+/* On the subscribers' side, each B4 has a host in 10.64.0.0/10, with the flow's inside port. */
+#define TESTNIC_NAT		0x10
+/* The public address and port with which each packet leaves are written into its flow. */
+#define TESTNIC_LEARN		0x20
 
 /**
  * struct testnic_generate - traffic that the device receives, and expects to be given to send
@@ -104,7 +108,7 @@ struct testnic_flow {
  * @flows: the address of an array of &struct testnic_flow
  * @flow_count: the length of that array
  * @flags: TESTNIC_UPSTREAM and the like
- * @inside_offset: with a NAT, a subscriber's own address less its public one. Otherwise 0
+ * @tcp_flags: the flags of the TCP segments
  * @train: the TCP segments that each flow sends in a row. With 0, each sends one UDP datagram
  * @length_count: how many of @lengths are used
  * @lengths: the lengths of the IPv4 packets, which the flows take in turn
@@ -121,7 +125,7 @@ struct testnic_generate {
 	__u64 flows;
 	__u32 flow_count;
 	__u32 flags;
-	__u32 inside_offset;
+	__u32 tcp_flags;
 	__u16 train;
 	__u16 length_count;
 	__u16 lengths[TESTNIC_MAX_LENGTHS];

@@ -11,6 +11,8 @@
 
 #define TRAFFIC_SERVER_PORT	443
 #define TRAFFIC_TTL		64
+#define TRAFFIC_INSIDE_NETWORK	0x0a400000
+#define TRAFFIC_INSIDE_HOSTS	0x003fffff
 
 /*
  * The start of an IPv4 packet, whose other bytes are zeros. Each packet carries the index of its
@@ -30,7 +32,7 @@ struct traffic_headers {
 struct traffic {
 	struct testnic_job job;
 	struct testnic_generate *request;
-	const struct testnic_flow *flows;
+	struct testnic_flow *flows;
 	/* The payload of all long packets: a card's DMA costs the CPU nothing either. */
 	struct page *zeros;
 	unsigned int next_flow, next_segment, next_length;
@@ -51,7 +53,16 @@ static inline struct in6_addr traffic_b4(const struct testnic_generate *request,
 static inline __be32 traffic_subscriber(const struct testnic_generate *request,
 					const struct testnic_flow *flow, bool is_access)
 {
-	return is_access ? htonl(ntohl(flow->address) + request->inside_offset) : flow->address;
+	if (is_access && request->flags & TESTNIC_NAT)
+		return htonl(TRAFFIC_INSIDE_NETWORK) | (flow->b4 & htonl(TRAFFIC_INSIDE_HOSTS));
+	return flow->address;
+}
+
+/* The subscriber's port on the access side, or on the side of the Internet. */
+static inline __be16 traffic_port(const struct testnic_generate *request,
+				  const struct testnic_flow *flow, bool is_access)
+{
+	return is_access && request->flags & TESTNIC_NAT ? flow->inside_port : flow->port;
 }
 
 void testnic_check(struct testnic_job *job, const struct sk_buff *skb);

@@ -5,14 +5,16 @@
 use core::net::Ipv4Addr;
 
 use super::{candidate, give_back, is_open, Ipv4Routing, Lifetime, Transmitter};
-use crate::datapath::batch::{CpuBatches, Queued};
+use crate::datapath::batch::{CpuBatches, Peek, Queued};
 use crate::datapath::routes::{Recent, Routes};
-use crate::datapath::{tunnel, Path};
+use crate::datapath::{buffer, tunnel, Path};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::Holder;
-use crate::engine::packet::{ipv4, ipv6, peek_at_subscriber, View};
+use crate::engine::packet::rewrite::End;
+use crate::engine::packet::{ipv4, ipv6, View};
 use crate::engine::routes::accepted::AcceptedAddresses;
-use crate::engine::table::{Lookup, RowRef};
+use crate::engine::table::Lookup;
+use crate::engine::verdict::downstream::Delivery;
 use crate::engine::verdict::fast::{self, Candidate};
 use crate::sys::interface::Interface;
 use crate::sys::netfilter::Incoming;
@@ -96,8 +98,8 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
         ifindex: incoming.interface().ifindex(),
         mtu,
     };
-    let end = peek_at_subscriber(incoming.head(), Direction::Downstream);
-    batch.add(path, locked.cpu, incoming.steal(), queued, end);
+    let peek = Peek::downstream(incoming.head());
+    batch.add(path, locked.cpu, incoming.steal(), queued, peek);
     Some(())
 }
 
@@ -166,31 +168,27 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// The outer header and the next hop of a packet for `row`, if the fast path may forward it.
+    /// The outer header and the next hop of a packet that may pass, if the fast path may forward it.
     #[inline(always)]
     pub(in crate::datapath) fn plan(
         &mut self,
         candidate: &Candidate,
-        row: RowRef<'_>,
+        delivery: &Delivery<'_>,
         mark: u32,
     ) -> Option<(ipv6::Header, NextHop<'a>)> {
         let path = self.path;
-        let outer = tunnel::header(
-            path,
-            fast::downstream(&path.context(), candidate, row)?,
-            &candidate.packet,
-        );
+        let outer = tunnel::header(path, delivery.tunnel, &candidate.packet);
         let hop = self.routes.cached(&outer);
         let egress = match hop.and_then(|hop| self.recent.get(hop)) {
             Some(&egress) => egress,
-            None => self.find_egress(&{ outer }, hop, mark)?,
+            None => self.find_egress(&outer, hop, mark)?,
         };
         let fits = |mtu| candidate.fits(ipv6::inner_mtu(mtu).into());
         (fits(ipv6::MIN_MTU)
             || fits(tunnel::mtu(
                 path,
                 egress.mtu,
-                Holder::Row(row),
+                delivery.holder,
                 outer.destination,
             )))
         .then_some((outer, egress.next_hop))
@@ -237,14 +235,50 @@ fn forward(
     else {
         return Some(skb);
     };
-    let packet = &candidate.packet;
-    let Some(row) = packet
-        .destination()
-        .and_then(|end| planner.path.table.owner_from(lookup, end))
+    let (cx, packet) = (&planner.path.context(), &candidate.packet);
+    let Some(row) = (packet.destination()).and_then(|end| cx.table.stateless_owner(lookup, end))
     else {
+        return forward_translated(planner, transmitter, skb, &candidate, lookup);
+    };
+    let Some(tunnel) = fast::downstream(cx, &candidate, row) else {
         return Some(skb);
     };
-    let Some((outer, next_hop)) = planner.plan(&candidate, row, skb.mark()) else {
+    let delivery = Delivery {
+        holder: Holder::Row(row),
+        tunnel,
+        inside: None,
+    };
+    deliver(planner, transmitter, skb, &candidate, &delivery)
+}
+
+/// Forwards a packet of the NAT's established flows, or returns it for the general path.
+///
+/// Not inlined, so that the loop stays small for stateless rows.
+#[inline(never)]
+fn forward_translated(
+    planner: &mut Planner<'_>,
+    transmitter: &mut Transmitter<'_>,
+    skb: SkBuff,
+    candidate: &Candidate,
+    lookup: Lookup,
+) -> Option<SkBuff> {
+    match fast::downstream_translated(&planner.path.context(), candidate, lookup) {
+        Some(delivery) => deliver(planner, transmitter, skb, candidate, &delivery),
+        None => Some(skb),
+    }
+}
+
+/// Sends a packet that may pass to its B4, or returns it for the general path.
+#[inline(always)]
+fn deliver(
+    planner: &mut Planner<'_>,
+    transmitter: &mut Transmitter<'_>,
+    mut skb: SkBuff,
+    candidate: &Candidate,
+    delivery: &Delivery<'_>,
+) -> Option<SkBuff> {
+    let mut packet = candidate.packet;
+    let Some((outer, next_hop)) = planner.plan(candidate, delivery, skb.mark()) else {
         return Some(skb);
     };
     if packet.ip.total_len < skb.size()
@@ -254,18 +288,23 @@ fn forward(
     }
 
     let traffic = packet.traffic(skb.segments());
-    let sent = transmitter
-        .pass_through_router(&mut skb, packet, packet.ip.tos)
-        .and_then(
-            #[inline(always)]
-            |()| {
-                next_hop
-                    .send(&outer.to_bytes(packet.ip.total_len), skb, ipv4::HEADER_LEN)
-                    .map_err(Reason::from)
-            },
-        );
-    transmitter
-        .tally
-        .count(transmitter.path, Direction::Downstream, row, traffic, sent);
+    let mut edited = transmitter.pass_through_router(&mut skb, &packet, packet.ip.tos);
+    if let (Ok(()), Some(inside)) = (edited, delivery.inside) {
+        edited = buffer::translate(&mut skb, &mut packet, End::Destination, inside);
+    }
+    let sent = match edited {
+        Ok(()) => {
+            let header = outer.to_bytes(packet.ip.total_len);
+            (next_hop.send(&header, skb, ipv4::HEADER_LEN)).map_err(Reason::from)
+        }
+        failure => failure,
+    };
+    (transmitter.tally).count(
+        transmitter.path,
+        Direction::Downstream,
+        delivery.holder,
+        traffic,
+        sent,
+    );
     None
 }

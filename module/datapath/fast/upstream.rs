@@ -2,19 +2,22 @@
 
 //! From the ingress of `fast-access` to a neighbour on `fast-internet`.
 
-use core::net::Ipv4Addr;
+use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::{candidate, give_back, is_open, Ipv4Routing, Lifetime, Transmitter};
-use crate::datapath::batch::{CpuBatches, Queued};
+use crate::datapath::batch::{CpuBatches, Peek, Queued};
 use crate::datapath::intercept::inspect;
 use crate::datapath::upstream::edit_header;
-use crate::datapath::{vrf, Path};
+use crate::datapath::{buffer, vrf, Path};
 use crate::engine::counters::{Direction, Reason};
+use crate::engine::nat::Holder;
 use crate::engine::packet::ipv6::{self, Content};
-use crate::engine::packet::{ipv4, peek_at_subscriber, Packet, View};
+use crate::engine::packet::rewrite::{swap_source, End, PORTS_END};
+use crate::engine::packet::{ipv4, Packet, View};
 use crate::engine::routes::accepted::AcceptedAddresses;
-use crate::engine::table::{Lookup, RowRef};
+use crate::engine::table::Lookup;
 use crate::engine::verdict::fast::{self, Candidate, Rewrite};
+use crate::engine::verdict::upstream::try_to_translate;
 use crate::sys::netfilter::Incoming;
 use crate::sys::route4::{self, Key, NextHop};
 use crate::sys::skb::{Readable, SkBuff};
@@ -68,14 +71,14 @@ pub(in crate::datapath) fn arrive(path: &Path<'_>, mut incoming: Incoming<'_>) -
         }
     }
     let inner = offset.and_then(|offset| incoming.head().get(offset.into()..));
-    let end = inner.and_then(|inner| peek_at_subscriber(inner, Direction::Upstream));
+    let peek = Peek::upstream(inner.unwrap_or_default(), outer.source);
     let destination = inner.and_then(ipv4::peek_at_destination);
     let queued = FromAccess {
         ifindex: interface.ifindex(),
         offset,
         destination,
     };
-    batch.add(path, locked.cpu, incoming.steal(), queued, end);
+    batch.add(path, locked.cpu, incoming.steal(), queued, peek);
     Some(())
 }
 
@@ -167,33 +170,27 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// The changes and the next hop of a packet from `row`, if the fast path may forward it. The
-    /// buffer has the packet's IPv4 header at `offset`.
+    /// The next hop of a packet that may pass and that leaves with this DS field, if the fast path may
+    /// forward it. `public` is the source that the NAT will give it. The buffer has the packet's IPv4 header at `offset`.
     #[inline(always)]
     pub(in crate::datapath) fn plan(
         &mut self,
-        outer: &ipv6::Header,
         candidate: &Candidate,
-        row: RowRef<'_>,
+        (public, tos): (Option<SocketAddrV4>, u8),
         skb: &mut SkBuff,
         offset: u16,
-    ) -> Option<(Rewrite, NextHop<'a>)> {
-        let (rewrite, ip) = (
-            fast::upstream(&self.path.context(), outer, candidate, row)?,
-            &candidate.packet.ip,
-        );
+    ) -> Option<NextHop<'a>> {
         let key = Key {
-            source: ip.source,
-            destination: ip.destination,
-            tos: rewrite.tos,
+            source: public.map_or(candidate.packet.ip.source, |public| *public.ip()),
+            destination: candidate.packet.ip.destination,
+            tos,
         };
-        let egress = match self.hinted_egress(key) {
-            Some(egress) => egress,
-            None => self.find_egress(skb, offset, key)?,
+        let egress = match (self.hinted_egress(key), public) {
+            (Some(egress), _) => egress,
+            (None, None) => self.find_egress(skb, offset, key)?,
+            (None, Some(public)) => self.find_egress_from(public, skb, offset, key)?,
         };
-        candidate
-            .fits(egress.mtu)
-            .then_some((rewrite, egress.next_hop))
+        candidate.fits(egress.mtu).then_some(egress.next_hop)
     }
 
     #[inline(always)]
@@ -210,6 +207,27 @@ impl<'a> Planner<'a> {
             Lifetime::Second,
         )?;
         self.cache.sources.get(under, key.source).map(|_| egress)
+    }
+
+    /// Finds the next hop of a packet as if it came from `public`, and leaves the packet as it was. ECMP and
+    /// rules read the buffer, and must see what they would on the general path.
+    #[inline(never)]
+    fn find_egress_from(
+        &mut self,
+        public: SocketAddrV4,
+        skb: &mut SkBuff,
+        offset: u16,
+        key: Key,
+    ) -> Option<Egress<'a>> {
+        let swap = |skb: &mut SkBuff, source| {
+            let headers = skb
+                .writable(usize::from(offset).wrapping_add(PORTS_END))
+                .ok()?;
+            Some(swap_source(headers.last_chunk_mut()?, source))
+        };
+        let own = swap(skb, public)?;
+        let egress = self.find_egress(skb, offset, key);
+        swap(skb, own).and(egress)
     }
 
     #[inline(never)]
@@ -255,41 +273,103 @@ fn forward(
     let Some(candidate) = candidate(&mut skb, offset.into()) else {
         return Some(skb);
     };
+    if skb.has_unfinished_checksum_within(offset.into()) {
+        return Some(skb);
+    }
     let packet = &candidate.packet;
     let is_unpadded = ipv6::plain_len(skb.head()) == Some(skb.size())
         && packet.ip.total_len.wrapping_add(offset.into()) == skb.size();
-    let row = packet
-        .source()
-        .and_then(|end| planner.path.table.owner_from(lookup, end));
-    let (true, Some(row), Ok(outer)) = (
+    let (true, Ok(outer)) = (
         is_unpadded,
-        row,
         ipv6::Header::parse(View::new(skb.head(), skb.size())),
     ) else {
         return Some(skb);
     };
-    let Some((rewrite, next_hop)) = planner.plan(&outer, &candidate, row, &mut skb, offset) else {
+    let cx = &planner.path.context();
+    let Some(row) = (packet.source()).and_then(|end| cx.table.stateless_owner(lookup, end)) else {
+        return forward_translated(
+            planner,
+            transmitter,
+            skb,
+            offset,
+            (&outer, &candidate),
+            lookup,
+        );
+    };
+    let Some(rewrite) = fast::upstream(cx, &outer, &candidate, row) else {
+        return Some(skb);
+    };
+    let Some(next_hop) = planner.plan(&candidate, (None, rewrite.tos), &mut skb, offset) else {
         return Some(skb);
     };
 
     let traffic = packet.traffic(skb.segments());
-    let sent = send(transmitter, skb, offset, packet, rewrite, next_hop);
-    transmitter
-        .tally
-        .count(transmitter.path, Direction::Upstream, row, traffic, sent);
+    let sent = match skb.decapsulate_at_ingress(offset) {
+        Ok(()) => send(transmitter, skb, packet, rewrite, next_hop),
+        Err(error) => Err(error.into()),
+    };
+    (transmitter.tally).count(
+        transmitter.path,
+        Direction::Upstream,
+        Holder::Row(row),
+        traffic,
+        sent,
+    );
     None
 }
 
+/// Forwards a packet of the NAT, or returns it for the general path.
+///
+/// Not inlined, so that the loop stays small for stateless rows.
+#[inline(never)]
+fn forward_translated(
+    planner: &mut Planner<'_>,
+    transmitter: &mut Transmitter<'_>,
+    mut skb: SkBuff,
+    offset: u16,
+    (outer, candidate): (&ipv6::Header, &Candidate),
+    lookup: Lookup,
+) -> Option<SkBuff> {
+    let cx = &planner.path.context();
+    let path = planner.path;
+    let under_the_lock =
+        || path.charged(|| try_to_translate(cx, outer.tunnel(), &candidate.packet));
+    let Some((rewrite, to)) =
+        fast::upstream_translated(cx, outer, candidate, lookup, under_the_lock)
+    else {
+        return Some(skb);
+    };
+    let Some(next_hop) = planner.plan(candidate, (Some(to.source), rewrite.tos), &mut skb, offset)
+    else {
+        return Some(skb);
+    };
+
+    let (mut packet, traffic) = (candidate.packet, candidate.packet.traffic(skb.segments()));
+    let translated = (skb.decapsulate_at_ingress(offset).map_err(Reason::from))
+        .and_then(|()| buffer::translate(&mut skb, &mut packet, End::Source, to.source));
+    let sent = match translated {
+        Ok(()) => send(transmitter, skb, &packet, rewrite, next_hop),
+        failure => failure,
+    };
+    (transmitter.tally).count(
+        transmitter.path,
+        Direction::Upstream,
+        to.holder,
+        traffic,
+        sent,
+    );
+    None
+}
+
+/// Finishes the header of a decapsulated packet, and sends it.
 #[inline(always)]
 fn send(
     transmitter: &Transmitter<'_>,
     mut skb: SkBuff,
-    offset: u16,
     packet: &Packet,
     rewrite: Rewrite,
     next_hop: NextHop<'_>,
 ) -> Result<(), Reason> {
-    skb.decapsulate_at_ingress(offset)?;
     edit_header(
         transmitter.path,
         &mut skb,

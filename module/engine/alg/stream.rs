@@ -76,7 +76,8 @@ impl Stream {
         self.edits.get(..self.count.into()).unwrap_or_default()
     }
 
-    /// Whether the stream has ever been edited.
+    /// Whether segments need rewriting: an edit is still kept, or forgotten edits have shifted the
+    /// sequence numbers.
     pub(super) fn is_edited(&self) -> bool {
         self.count != 0 || self.base != 0
     }
@@ -125,7 +126,8 @@ impl Stream {
         while self.retire(FAR_BEHIND).is_some() {}
     }
 
-    /// Notes a segment, and returns the data in it that is new, unless earlier data is missing.
+    /// Notes a segment, and returns the part of its data that is new. After a gap in the sequence
+    /// numbers, neither this segment nor the missing data is ever returned, so both stay unedited.
     pub(super) fn advance<'a>(&'a mut self, segment: Segment, data: &'a [u8]) -> Option<Fresh<'a>> {
         let first = segment.sequence.wrapping_add(segment.has(SYN).into());
         if segment.has(SYN) && self.next.is_none() {

@@ -9,12 +9,13 @@
 
 use core::mem::{self, size_of};
 
+use super::slices::split_mut;
 use crate::engine::prefix::Prefix;
 use crate::platform::{random, AtomicVec, NoMemory};
 
 const PAGE_BYTES: usize = 1024;
 
-/// The slots of a table's first allocation.
+/// The slots of a table's first allocation. The first page then grows fourfold at a time.
 const FEW: usize = 4;
 
 /// A position that holds no entry.
@@ -47,11 +48,16 @@ impl Key for Prefix {
 
 /// A hash that only those who know the secret can make collide.
 pub fn hash(key: &impl Key, secret: u64) -> u32 {
-    let mix = |state: u64, word: u64| {
+    (mix(key.words(), secret) >> 32) as u32
+}
+
+/// All 64 bits of the hash of some words.
+pub fn mix(words: impl IntoIterator<Item = u64>, secret: u64) -> u64 {
+    let round = |state: u64, word: u64| {
         let product = (state ^ word).wrapping_mul(secret | 1);
         product ^ (product >> 32)
     };
-    (mix(key.words().into_iter().fold(secret, mix), 0) >> 32) as u32
+    round(words.into_iter().fold(secret, round), 0)
 }
 
 /// The entry at a position, and the head of the bucket that has the same number.
@@ -93,6 +99,7 @@ impl<K: Key, V: Default> HashTable<K, V> {
 
     /// Where the entry with this key is, and its value.
     pub fn find(&self, key: &K) -> Option<(u32, &V)> {
+        (self.len != 0).then_some(())?;
         let mut at = self.slot(self.bucket_of(key)?)?.first_in_bucket;
         loop {
             let slot = self.slot(at)?;
@@ -140,6 +147,7 @@ impl<K: Key, V: Default> HashTable<K, V> {
     }
 
     #[cold]
+    #[inline(never)]
     fn grow(&mut self) -> Result<(), NoMemory> {
         if self.len == 0 {
             self.secret = random();
@@ -149,28 +157,30 @@ impl<K: Key, V: Default> HashTable<K, V> {
             self.pages.push(AtomicVec::default())?;
         }
         let page = self.pages.get_mut(number).ok_or(NoMemory)?;
-        let slots = match self.len {
-            0 => Self::PAGE_SLOTS.min(FEW),
-            _ => Self::PAGE_SLOTS,
-        };
+        let slots = (self.len as usize).saturating_mul(4);
+        let slots = slots.max(FEW).min(Self::PAGE_SLOTS);
         let mut grown = AtomicVec::with_capacity(slots)?;
-        for slot in 0..slots {
-            grown.push(page.get_mut(slot).map(mem::take).unwrap_or_default())?;
+        for _ in 0..slots {
+            grown.push(Slot::default())?;
         }
+        (grown.iter_mut().zip(page.iter_mut())).for_each(|(new, old)| mem::swap(new, old));
         *page = grown;
         Ok(())
     }
 
     /// Adds an entry whose key the table does not have, and returns its position.
     pub fn insert(&mut self, key: K, value: V) -> Result<u32, NoMemory> {
+        self.insert_with(key, |place| *place = value)
+    }
+
+    /// Does what [`Self::insert`] does, for a value that is too large for the stack. If the value's type
+    /// owns anything, `fill` finds its default.
+    pub fn insert_with(&mut self, key: K, fill: impl FnOnce(&mut V)) -> Result<u32, NoMemory> {
         self.reserve()?;
         let position = self.len;
-        *self.slot_mut(position).ok_or(NoMemory)? = Slot {
-            key,
-            value,
-            next: NONE,
-            first_in_bucket: NONE,
-        };
+        let slot = self.slot_mut(position).ok_or(NoMemory)?;
+        (slot.key, slot.next, slot.first_in_bucket) = (key, NONE, NONE);
+        fill(&mut slot.value);
         // The new bucket takes its entries from the bucket that has held them so far.
         let parent = self.bucket_for_hash(position);
         self.len = position.saturating_add(1);
@@ -207,12 +217,15 @@ impl<K: Key, V: Default> HashTable<K, V> {
         if position != last {
             self.unlink(last);
         }
-        let from = self.slot_mut(last)?;
-        let (key, value) = (from.key, mem::take(&mut from.value));
         if position != last {
-            let to = self.slot_mut(position)?;
-            (to.key, to.value) = (key, value);
+            let [to, from] = self.two_slots(position, last)?;
+            to.key = from.key;
+            mem::swap(&mut to.value, &mut from.value);
             self.link(position);
+        }
+        // A value can be too large for the stack, so it is replaced only if it owns something.
+        if mem::needs_drop::<V>() {
+            self.slot_mut(last)?.value = V::default();
         }
         self.len = last;
         self.redistribute(last);
@@ -244,6 +257,15 @@ impl<K: Key, V: Default> HashTable<K, V> {
     fn slot_mut(&mut self, position: u32) -> Option<&mut Slot<K, V>> {
         let (page, slot) = Self::locate(position);
         self.pages.get_mut(page)?.get_mut(slot)
+    }
+
+    /// The slots at two positions, of which the first is the lower.
+    fn two_slots(&mut self, low: u32, high: u32) -> Option<[&mut Slot<K, V>; 2]> {
+        let ((low_page, low), (high_page, high)) = (Self::locate(low), Self::locate(high));
+        let (before, rest) = split_mut(&mut self.pages, high_page);
+        let (start, end) = split_mut(rest.first_mut()?, high);
+        let low_page = before.get_mut(low_page).map_or(start, |page| page);
+        Some([low_page.get_mut(low)?, end.first_mut()?])
     }
 
     fn bucket_for_hash(&self, hash: u32) -> Option<u32> {

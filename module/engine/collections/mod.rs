@@ -5,14 +5,18 @@
 //! The kernel's Rust has few collections, and those of `core` can panic or take kilobytes of stack. So
 //! the engine has its own. None of them panics, and each reports a failed allocation.
 //!
-//! - `hash_table` holds the NAT's state, and can grow on the packet path.
+//! - `hash_table` and `position_index` hold the NAT's state under a lock, and can grow on the packet path.
+//! - `radix` and `hint_table` lead a packet to that state without a lock.
 //! - [`prefix_set`] holds the operator's lists, which packets read without a lock.
 //! - [`rate_limit`] limits events a second, in one word.
 //! - [`sort`] and `slices` serve the table's editor.
 
 pub(super) mod hash_table;
-mod platform_ext;
+pub(super) mod hint_table;
+pub(super) mod platform_ext;
+pub(super) mod position_index;
 pub mod prefix_set;
+pub(super) mod radix;
 pub mod rate_limit;
 pub(super) mod slices;
 pub mod sort;

@@ -2,7 +2,7 @@
 
 //! Conveniences on top of the platform's types.
 
-use crate::platform::{Arc, NoMemory, RcuArc, RcuSlice, ReadGuard, Vec};
+use crate::platform::{prefetch, Arc, NoMemory, RcuArc, RcuArray, RcuSlice, ReadGuard, Vec};
 
 impl<T> Vec<T> {
     /// A vector of `len` items.
@@ -59,5 +59,37 @@ impl<T: Send + Sync> RcuArc<T> {
         let value = make()?;
         self.replace(Some(value.clone()));
         Ok(value)
+    }
+}
+
+/// A cell for one value, which the packet path fills and clears, and which readers reach without a lock.
+pub struct RcuBox<T>(RcuArray<Option<T>, 1>);
+
+impl<T> Default for RcuBox<T> {
+    fn default() -> Self {
+        Self(RcuArray::default())
+    }
+}
+
+impl<T: Send + Sync + 'static> RcuBox<T> {
+    /// The value.
+    pub fn value<'a>(&'a self, guard: &'a ReadGuard) -> Option<&'a T> {
+        self.0.get(guard)?[0].as_ref()
+    }
+
+    /// Starts to bring the value into the CPU's cache.
+    pub fn prefetch(&self, guard: &ReadGuard) {
+        self.0.get(guard).map(prefetch);
+    }
+
+    /// Gives an empty cell this value. This never sleeps.
+    pub fn put(&self, value: T) -> Result<(), NoMemory> {
+        let mut value = Some(value);
+        self.0.fill(|| value.take()).map(drop)
+    }
+
+    /// Empties the cell, without waiting for its readers.
+    pub fn clear(&self) {
+        self.0.clear();
     }
 }

@@ -17,6 +17,12 @@ const BURST: u64 = 5 * SECOND;
 #[derive(Default)]
 pub struct Limiter(AtomicU64);
 
+impl Clone for Limiter {
+    fn clone(&self) -> Self {
+        Self(self.0.load(Relaxed).into())
+    }
+}
+
 impl Limiter {
     /// Whether one more event fits in `per_second`. If so, the event is counted.
     pub fn allow(&self, now: Instant, per_second: u32) -> bool {
@@ -32,6 +38,6 @@ impl Limiter {
 
     /// Tells what [`Self::allow`] would, and counts nothing.
     pub fn would_allow(&self, now: Instant, per_second: u32) -> bool {
-        Self(self.0.load(Relaxed).into()).allow(now, per_second)
+        self.clone().allow(now, per_second)
     }
 }

@@ -20,11 +20,11 @@
 //! | `allocate` | The quotas, and the choice of a free port |
 //! | `state` | [`Nat`], which holds and locks each subscriber's state, and [`Context`] |
 //! | `pool` | The blocks of ports for subscribers without a row |
-//! | `session` | One subscriber's mappings, sessions and B4 addresses, as plain data |
+//! | `session` | One subscriber's mappings, sessions and B4 addresses, and the store in which all mappings lie |
 //!
-//! A packet from a subscriber enters at [`Outbound::translate`], and a packet for one at
-//! [`inbound::translate`]. Each takes the subscriber's lock in `state`, and finds its mapping in
-//! `session`. Only the first packet of a flow goes on to `allocate`, and perhaps to `pool`.
+//! A packet of an [`established`] flow finds its mapping in the store, without a lock. Any other enters
+//! at [`Outbound::translate`] or [`inbound::translate`], takes its subscriber's lock in `state`, and finds
+//! its mapping in `session`. Only the first packet of a flow goes on to `allocate`, and perhaps to `pool`.
 
 mod admin;
 mod allocate;
@@ -39,8 +39,12 @@ pub use admin::filter::Filter;
 pub use admin::listing::{self, BlockReport, MappingReport, RowReport};
 pub use admin::lists::{self, List, ListError};
 pub use admin::reservations;
+pub use admin::usage::UsageReport;
 pub use admin::walk::Walk;
 pub use pinhole::{ControlConnection, GreEspPacket};
+pub use session::store::Resize;
 pub use session::{Flow, Kind, RemoteFilter, RemoteFilters};
 pub use state::{Context, Environment, Holder, Move, Nat, Notice, PortBlock, MAX_ROWS_FOR_NAT};
-pub use translate::{inbound, Outbound, Translation};
+pub use translate::{
+    established, inbound, prefetch_mappings, MappingPrefetch, Outbound, Translation,
+};

@@ -27,7 +27,7 @@ by_number!(settings::Mode: u8, nat::pcp::Denial: u32, nat::Kind: u32, nat::List:
 
 impl Decode<'_> for Protocol {
     fn decode(payload: &[u8]) -> Option<Self> {
-        Self::WITH_ALGS
+        Self::MAPPED
             .into_iter()
             .find(|known| payload == [known.number()])
     }

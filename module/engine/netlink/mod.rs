@@ -84,6 +84,7 @@ numbered! {
         SubscriberGet = 30, "subscriber-get";
         LeaseSet = 31, "lease-set";
         RequestNtf = 32, "request-ntf";
+        UsageGet = 33, "usage-get";
     }
 }
 
@@ -131,6 +132,8 @@ attributes! {
         Epoch = 30, "epoch", U32;
         WithAddress = 31, "with-address", Flag;
         FastPathObstacle = 32, "fast-path-obstacle", U32;
+        NearLimitCount = 33, "near-limit-count", U32;
+        Usage = 34, "usage", Nest(UsageAttr::SPECS);
     }
 }
 
@@ -172,6 +175,25 @@ attributes! {
         FastAccess = 33, "fast-access", Nest(InterfaceListAttr::SPECS);
         FastInternet = 34, "fast-internet", Nest(InterfaceListAttr::SPECS);
         Underlay = 35, "underlay", Text(MAX_NAME_LEN);
+        DnsTimeout = 36, "dns-timeout", U32;
+        InsideRanges = 37, "inside-ranges", Nest(PrefixListAttr::SPECS);
+    }
+}
+
+attributes! {
+    /// A list of prefixes.
+    pub enum PrefixListAttr {
+        Prefix = 1, "prefix", Nest(PrefixAttr::SPECS);
+    }
+}
+
+attributes! {
+    /// A subscriber's use of one protocol.
+    pub enum UsageAttr {
+        Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
+        Protocol = 2, "protocol", U8;
+        Mappings = 3, "mappings", U32;
+        Limit = 4, "limit", U32;
     }
 }
 
@@ -238,6 +260,8 @@ attributes! {
         Mappings = 6, "mappings", U32;
         Blocked = 7, "blocked", Flag;
         RecentDrop = 8, "recent-drop", Nest(DropAttr::SPECS);
+        Upstream = 9, "upstream", Nest(TrafficAttr::SPECS);
+        Downstream = 10, "downstream", Nest(TrafficAttr::SPECS);
     }
 }
 
@@ -419,9 +443,10 @@ impl Command {
         match self {
             Self::DeviceGet => Some(&[]),
             Self::RowGet => Some(&[Ifindex, Ipv6, WithCounters]),
+            Self::LoadCommit => Some(&[Ifindex, Action]),
             Self::AddressGet => Some(&[Ifindex]),
             Self::PrefixGet => Some(&[Ifindex, List]),
-            Self::BlockGet => Some(&[Ifindex, Prefix]),
+            Self::BlockGet | Self::UsageGet => Some(&[Ifindex, Prefix]),
             Self::MappingGet => Some(&[Ifindex, Mapping]),
             _ => None,
         }

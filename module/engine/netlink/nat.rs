@@ -5,8 +5,8 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::attr::{Attribute, Attrs, Decode, Full, ReadError, Writer};
-use super::{Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr};
-use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, RowReport};
+use super::{Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr, UsageAttr};
+use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, RowReport, UsageReport};
 use crate::engine::ports::Run;
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::settings::reservation::Reservation;
@@ -68,6 +68,24 @@ pub fn read_block(attrs: Attrs<'_>) -> Result<PortBlock, ReadError> {
             first: attrs.require(BlockAttr::PortMin)?,
             last: attrs.require(BlockAttr::PortMax)?,
         },
+    })
+}
+
+/// Writes a subscriber's use of one protocol.
+pub fn write_usage(writer: &mut Writer<'_>, usage: &UsageReport) -> Result<(), Full> {
+    put_subscriber(writer, UsageAttr::Subscriber, usage.subscriber)?;
+    writer.put(UsageAttr::Protocol, usage.protocol)?;
+    writer.put(UsageAttr::Mappings, usage.mappings)?;
+    writer.put(UsageAttr::Limit, usage.limit)
+}
+
+/// Reads a subscriber's use of one protocol.
+pub fn read_usage(attrs: Attrs<'_>) -> Result<UsageReport, ReadError> {
+    Ok(UsageReport {
+        subscriber: attrs.require(UsageAttr::Subscriber)?,
+        protocol: attrs.require(UsageAttr::Protocol)?,
+        mappings: attrs.require(UsageAttr::Mappings)?,
+        limit: attrs.require(UsageAttr::Limit)?,
     })
 }
 

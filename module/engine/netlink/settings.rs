@@ -3,7 +3,11 @@
 //! A device's options on the wire.
 
 use super::attr::{Attrs, Full, ReadError, Writer};
+use super::nat::write_prefix;
+use super::PrefixListAttr;
 use super::SettingsAttr::{self, *};
+use crate::engine::prefix::Prefix;
+use crate::engine::settings::inside_ranges;
 use crate::engine::settings::Settings;
 
 /// The `icmp-type` that stands for none. Type 0 is the echo reply, so it can have no other use.
@@ -42,7 +46,38 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(AlgFtp, u8::from(settings.alg_ftp))?;
     writer.put(AlgRtsp, u8::from(settings.alg_rtsp))?;
     writer.put(AlgPptp, u8::from(settings.alg_pptp))?;
-    writer.put(AlgEsp, u8::from(settings.alg_esp))
+    writer.put(AlgEsp, u8::from(settings.alg_esp))?;
+    writer.put(DnsTimeout, settings.dns_timeout)?;
+    write_inside_ranges(writer, &settings.inside_ranges)
+}
+
+/// Writes the option `inside-ranges`.
+pub fn write_inside_ranges(
+    writer: &mut Writer<'_>,
+    ranges: &inside_ranges::InsideRanges,
+) -> Result<(), Full> {
+    writer.nest(InsideRanges, |writer| {
+        ranges.iter().try_for_each(|(address, len)| {
+            writer.nest(PrefixListAttr::Prefix, |writer| {
+                write_prefix(writer, Prefix::of_ipv4(address, len), true)
+            })
+        })
+    })
+}
+
+/// Reads the option `inside-ranges`, if `attrs` has it.
+pub fn read_inside_ranges(
+    attrs: Attrs<'_>,
+) -> Result<Option<inside_ranges::InsideRanges>, ReadError> {
+    let Some(list) = attrs.get::<Attrs<'_>>(InsideRanges)? else {
+        return Ok(None);
+    };
+    let mut ranges = inside_ranges::InsideRanges::NONE;
+    for prefix in list.all::<Prefix>(PrefixListAttr::Prefix) {
+        let added = (prefix?.to_ipv4()).and_then(|(address, len)| ranges.add(address, len));
+        added.ok_or(ReadError::Invalid(InsideRanges.name()))?;
+    }
+    Ok(Some(ranges))
 }
 
 /// The `old` options, with those in `attrs` changed. The result is not checked yet.
@@ -71,6 +106,8 @@ pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
         max_softwires: number(MaxSoftwires, old.max_softwires)?,
         migrate_interval: number(MigrateInterval, old.migrate_interval)?,
         udp_timeout: number(UdpTimeout, old.udp_timeout)?,
+        dns_timeout: number(DnsTimeout, old.dns_timeout)?,
+        inside_ranges: read_inside_ranges(attrs)?.unwrap_or(old.inside_ranges),
         icmp_timeout: number(IcmpTimeout, old.icmp_timeout)?,
         tcp_timeout: number(TcpTimeout, old.tcp_timeout)?,
         tcp_opening_timeout: number(TcpOpeningTimeout, old.tcp_opening_timeout)?,

@@ -134,6 +134,14 @@ pub fn peek_at_subscriber(head: &[u8], direction: Direction) -> Option<SocketAdd
     is_plain.then(|| SocketAddrV4::new(address.into(), port))
 }
 
+/// The protocol of a packet for which [`peek_at_subscriber`] has found an end.
+pub fn peek_at_protocol(head: &[u8]) -> Protocol {
+    match head.get(9) {
+        Some(&ipv4::TCP) => Protocol::Tcp,
+        _ => Protocol::Udp,
+    }
+}
+
 /// An IPv4 packet, as far as the AFTR looks into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet {

@@ -18,21 +18,30 @@ pub enum Protocol {
     Gre,
     /// ESP. Its "port" is in no packet, and only names the mapping.
     Esp,
+    /// Any other IP protocol, on a whole address. Its number serves as its port.
+    Other,
 }
 
 impl Protocol {
     /// The protocols whose packets show their ports, in order.
     pub const ALL: [Self; 3] = [Self::Tcp, Self::Udp, Self::Icmp];
 
-    /// The protocols of [`Self::ALL`], and the two that only an ALG maps.
-    pub const WITH_ALGS: [Self; 5] = [Self::Tcp, Self::Udp, Self::Icmp, Self::Gre, Self::Esp];
+    /// Every protocol that a mapping can have, in order.
+    pub const MAPPED: [Self; 6] = [
+        Self::Tcp,
+        Self::Udp,
+        Self::Icmp,
+        Self::Gre,
+        Self::Esp,
+        Self::Other,
+    ];
 
     /// The protocol of [`Self::ALL`] that has this number in an IPv4 header.
     pub fn from_number(number: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|known| known.number() == number)
     }
 
-    /// The protocol's number in an IPv4 header.
+    /// The protocol's number in an IPv4 header. `Other` has the reserved 255.
     pub fn number(self) -> u8 {
         match self {
             Self::Tcp => ipv4::TCP,
@@ -40,6 +49,7 @@ impl Protocol {
             Self::Icmp => ipv4::ICMP,
             Self::Gre => ipv4::GRE,
             Self::Esp => ipv4::ESP,
+            Self::Other => u8::MAX,
         }
     }
 }

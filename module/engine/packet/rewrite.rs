@@ -5,13 +5,16 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::checksum::{adjust, Sum};
-use super::transport::Payload;
-use super::{icmp, ipv4, Packet};
+use super::transport::{is_pptp, Payload};
+use super::{field, icmp, ipv4, set_field, word, Packet};
 use crate::engine::collections::slices::split_mut;
 use crate::engine::counters::Reason;
 
 /// The longest IPv4 header, and a TCP header up to its checksum.
 const MAX_REWRITTEN_QUOTE: usize = 60 + 18;
+
+/// Where the ports of TCP or UDP end, in a packet without IP options.
+pub const PORTS_END: usize = ipv4::HEADER_LEN + 4;
 
 /// An end of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +37,8 @@ pub fn reach(packet: &Packet) -> usize {
     headers.min(packet.ip.total_len)
 }
 
-/// Changes an end of TCP, UDP, GRE, ESP, an echo or an error, in `bytes` and in `packet.ip`.
+/// Changes an end of a packet, in `bytes` and in `packet.ip`. Only TCP, UDP, an echo and the receiver's
+/// end of PPTP's GRE take the new port, and errors about those.
 ///
 /// If the checksum is not `finished`, its field holds only the sum of the pseudo-header.
 #[inline(always)]
@@ -54,13 +58,20 @@ pub fn translate(
     let message = bytes.get_mut(ip.header_len..).ok_or(Reason::Malformed)?;
     match payload {
         Payload::Error(_) => translate_quote(message, quoted_end, to, finished)?,
-        Payload::Session { .. } if (ip.protocol, end) == (ipv4::GRE, End::Destination) => {
-            *bytes_at(message, 6)? = to.port().to_be_bytes()
-        }
-        Payload::Session { .. } => {}
-        _ => translate_transport(message, ip.protocol, end, old, to, finished)?,
+        Payload::Other => {}
+        _ => translate_payload(message, ip.protocol, end, old, to, finished)?,
     }
     replace_address(bytes, end, *to.ip()).map(drop)
+}
+
+/// Gives TCP or UDP another source, and returns the old one. The checksums stay, so the caller must swap
+/// the old source back.
+pub fn swap_source(headers: &mut [u8; PORTS_END], source: SocketAddrV4) -> SocketAddrV4 {
+    let address = field::<12, 4, PORTS_END>(headers);
+    let old = SocketAddrV4::new(address.into(), word::<20, PORTS_END>(headers));
+    set_field::<12, 4, PORTS_END>(headers, source.ip().octets());
+    set_field::<20, 2, PORTS_END>(headers, source.port().to_be_bytes());
+    old
 }
 
 /// Changes an end of the packet that an ICMP error quotes.
@@ -82,7 +93,10 @@ pub fn translate_quote(
     }
     let [protocol] = *bytes_at(ip, 9)?;
     let old = replace_address(ip, end, *to.ip())?;
-    translate_transport(transport, protocol, end, old, to, true)?;
+    let is_later_fragment = u16::from_be_bytes(*bytes_at(ip, 6)?) & 0x1fff != 0;
+    if !is_later_fragment {
+        translate_payload(transport, protocol, end, old, to, true)?;
+    }
 
     if finished {
         update(bytes_at(header, 2)?, |sum| {
@@ -104,7 +118,7 @@ fn replace_address(header: &mut [u8], end: End, to: Ipv4Addr) -> Result<Ipv4Addr
 }
 
 #[inline(always)]
-fn translate_transport(
+fn translate_payload(
     header: &mut [u8],
     protocol: u8,
     end: End,
@@ -115,12 +129,22 @@ fn translate_transport(
     let port_at = if end == End::Source { 0 } else { 2 };
     let addresses = [old_address, *to.ip()].map(|address| Sum::of(&address.octets()));
     let (port_at, checksum_at, [old, new]) = match protocol {
-        ipv4::TCP => (port_at, 16, addresses),
-        ipv4::UDP => (port_at, 6, addresses),
+        ipv4::TCP => (Some(port_at), 16, addresses),
+        ipv4::UDP => (Some(port_at), 6, addresses),
         // ICMP has no pseudo-header.
-        _ => (4, 2, [Sum::default(); 2]),
+        ipv4::ICMP => (Some(4), 2, [Sum::default(); 2]),
+        ipv4::UDP_LITE | ipv4::DCCP => (None, 6, addresses),
+        ipv4::GRE if end == End::Destination && is_pptp(header) => {
+            *bytes_at(header, 6)? = to.port().to_be_bytes();
+            return Ok(());
+        }
+        _ => return Ok(()),
     };
-    let old_port = core::mem::replace(bytes_at(header, port_at)?, to.port().to_be_bytes());
+    let new_port = to.port().to_be_bytes();
+    let old_port = match port_at {
+        Some(at) => core::mem::replace(bytes_at(header, at)?, new_port),
+        None => new_port,
+    };
 
     // A quote may end before the checksum.
     let Ok(checksum) = bytes_at(header, checksum_at) else {
@@ -134,7 +158,7 @@ fn translate_transport(
         _ => match adjust(sum, old.and(&old_port), new.and_word(to.port())) {
             // A checksum of 0 would mean "none" for UDP, and would be wrong for an echo reply of
             // zeros.
-            0 if protocol == ipv4::UDP || to.port() == 0 => 0xffff,
+            0 if matches!(protocol, ipv4::UDP | ipv4::UDP_LITE) || to.port() == 0 => 0xffff,
             sum => sum,
         },
     };

@@ -3,7 +3,8 @@
 //! The TCP header (RFC 9293).
 
 use super::checksum::{self, Sum};
-use super::{field, set_field, word, Fault};
+use super::transport::Ports;
+use super::{field, ipv4, set_field, word, Fault};
 use crate::engine::collections::slices::split_mut;
 
 /// The length of a header without options.
@@ -102,6 +103,31 @@ pub fn renumber(header: &mut [u8], sequence: u32, moved: impl Fn(u32) -> u32) ->
         }
     }
     set_checksum(fixed, 0)
+}
+
+/// The length of the IPv4 packet that [`write_reset`] writes.
+pub const RESET_LEN: usize = ipv4::HEADER_LEN + HEADER_LEN;
+
+/// Writes the reset with which the receiver of a segment with ACK would deny its connection (RFC 9293,
+/// section 3.10.7.1). `packet` must hold zeros.
+pub fn write_reset(
+    about: &ipv4::Header,
+    ports: Ports,
+    segment: Segment,
+    packet: &mut [u8],
+) -> Option<()> {
+    let ip = ipv4::Header {
+        dont_fragment: true,
+        ..ipv4::Header::new(about.destination, about.source, ipv4::TCP, RESET_LEN)
+    };
+    ip.write(packet)?;
+    let header = packet.get_mut(ipv4::HEADER_LEN..)?.first_chunk_mut()?;
+    set_field::<0, 2, HEADER_LEN>(header, ports.destination.to_be_bytes());
+    set_field::<2, 2, HEADER_LEN>(header, ports.source.to_be_bytes());
+    set_field::<4, 4, HEADER_LEN>(header, segment.acknowledged.to_be_bytes());
+    set_field::<12, 2, HEADER_LEN>(header, [(HEADER_LEN << 2) as u8, RST]);
+    let checksum = ip.pseudo_header().and(header).finish();
+    set_checksum(header, checksum)
 }
 
 /// Sets the checksum of a header.

@@ -31,7 +31,8 @@ impl Ports {
         }
     }
 
-    fn both(id: u16) -> Self {
+    /// One number as both ports.
+    pub fn both(id: u16) -> Self {
         Self {
             source: id,
             destination: id,
@@ -120,9 +121,7 @@ impl Payload {
             (ipv4::ESP, [a, b, c, d, ..]) => Self::Session {
                 id: u32::from_be_bytes([a, b, c, d]),
             },
-            // PPTP's GRE has a key, perhaps sequence numbers, version 1 and PPP inside (RFC 2637,
-            // section 4.1).
-            (_, [0x20 | 0x30, 0x01 | 0x81, 0x88, 0x0b, ..]) => Self::Session {
+            (ipv4::GRE, _) if is_pptp(header) => Self::Session {
                 id: word::<6, 8>(header).into(),
             },
             _ => Self::Other,
@@ -170,6 +169,15 @@ impl Payload {
         self.ports().map(|ports| ports.destination)
     }
 
+    /// The SPI or the call identifier of ESP or PPTP's GRE, or of an error about those.
+    pub fn session_id(&self) -> Option<u32> {
+        match *self {
+            Self::Session { id } => Some(id),
+            Self::Error(quote) => quote.session_id,
+            _ => None,
+        }
+    }
+
     /// The length of the transport header, if there are ports in it.
     pub fn header_len(&self) -> usize {
         match *self {
@@ -177,6 +185,15 @@ impl Payload {
             _ => 0,
         }
     }
+}
+
+/// Whether a GRE header is PPTP's, with a key, perhaps sequence numbers, version 1 and PPP inside
+/// (RFC 2637, section 4.1).
+pub(super) fn is_pptp(header: &[u8]) -> bool {
+    matches!(
+        header,
+        [0x20 | 0x30, 0x01 | 0x81, 0x88, 0x0b, _, _, _, _, ..]
+    )
 }
 
 /// The start of a packet, as an error quotes it.
@@ -190,6 +207,8 @@ pub struct Quote {
     pub protocol: u8,
     /// The quoted packet's ports, if it has any and the quote is long enough.
     pub ports: Option<Ports>,
+    /// The quoted packet's SPI or call identifier, if it is ESP or the GRE of PPTP.
+    pub session_id: Option<u32>,
 }
 
 impl Quote {
@@ -211,11 +230,17 @@ impl Quote {
             }
             _ => None,
         };
+        let is_gre_or_esp = matches!(ip.protocol, ipv4::GRE | ipv4::ESP) && ip.fragment_offset == 0;
+        let session_id = match is_gre_or_esp && rest.size() >= 8 {
+            true => Payload::parse_session(ip.protocol, rest.array()?).session_id(),
+            false => None,
+        };
         let quote = Self {
             source: ip.source,
             destination: ip.destination,
             protocol: ip.protocol,
             ports,
+            session_id,
         };
         Ok((ip, quote))
     }

@@ -95,7 +95,7 @@ impl<H: PartialEq> RouteCache<H> {
         hop.filter(|_| generation == self.generation)
     }
 
-    /// Empties the cache unless it is of this generation, and tells whether it has.
+    /// Moves the cache to `generation`. If that is a new one, empties the cache and returns true.
     pub fn renew(&mut self, generation: u64) -> bool {
         let is_new = core::mem::replace(&mut self.generation, generation) != generation;
         if is_new {
@@ -149,7 +149,8 @@ impl<H: PartialEq> RouteCache<H> {
     ) -> Option<()> {
         let place = match self.search(b4) {
             Ok(place) => place,
-            // A full cache is no failure, since its prefixes may still lack groups.
+            // A full cache does not count toward `MAX_FAILURES`, since the prefixes that it has
+            // must still be able to learn the next hops of further flow groups.
             Err(_) if self.len == MAX_PREFIXES => return Some(()),
             Err(place) => {
                 let mut moved = Entry::new(Prefix::new(b4, extent()?));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The path MTUs that have been learned from "packet too big", by B4.
+//! The path MTU toward each B4, as learned from ICMPv6 "packet too big".
 //!
 //! The kernel would keep each MTU with one next hop only, and just some thousands of them. This
 //! table has room for 262,144 and takes no lock. A flag in the row spares all other subscribers the
@@ -128,7 +128,7 @@ impl PathMtus {
         word.inspect(|word| word.store(entry.to_word(), Relaxed));
 
         match holder {
-            Holder::Pool(_) => drop(self.pool_end.fetch_max(end, Relaxed)),
+            Holder::Pool(_) | Holder::Block(_) => drop(self.pool_end.fetch_max(end, Relaxed)),
             Holder::Row(row) => {
                 let others = cx
                     .table

@@ -7,6 +7,7 @@
 //! [`reservation`] is the other plain value that the operator sets.
 //! `docs/options.md` describes each option for operators.
 
+pub mod inside_ranges;
 pub mod interfaces;
 pub mod reservation;
 
@@ -18,6 +19,7 @@ use crate::engine::packet::transport::Payload;
 use crate::engine::packet::{icmp, ipv4, ipv6, tcp};
 use crate::engine::ports::USER_PORTS;
 use crate::engine::prefix::HOST_LEN;
+use inside_ranges::InsideRanges;
 
 /// The highest value of `max-softwires`.
 pub const MAX_SOFTWIRES: u32 = 16;
@@ -73,6 +75,8 @@ pub struct Settings {
     pub mode: Mode,
     /// Whether a mapping lets in only the addresses that it has sent to.
     pub filter_by_address: bool,
+    /// The prefixes from which the NAT translates.
+    pub inside_ranges: InsideRanges,
     /// The prefix length that identifies a subscriber without a row.
     pub subscriber_mask: u8,
     /// The most B4 addresses that one subscriber may use at a time.
@@ -81,6 +85,8 @@ pub struct Settings {
     pub migrate_interval: u32,
     /// Seconds that a UDP mapping outlives its last outbound packet.
     pub udp_timeout: u32,
+    /// Seconds that a UDP mapping outlives its last packet, if it has sent only to port 53.
+    pub dns_timeout: u32,
     /// Seconds that an ICMP echo mapping outlives its last outbound packet.
     pub icmp_timeout: u32,
     /// Seconds that an established TCP connection may be idle.
@@ -89,9 +95,9 @@ pub struct Settings {
     pub tcp_opening_timeout: u32,
     /// Seconds that a TCP connection is kept after a FIN from each side, or a reset.
     pub tcp_closing_timeout: u32,
-    /// The most mappings of one subscriber.
+    /// The most mappings of one subscriber for each protocol.
     pub max_mappings: u32,
-    /// New mappings a second for one subscriber.
+    /// New mappings a second of one subscriber for each protocol.
     pub mapping_rate: u32,
     /// The most mappings of the device.
     pub device_max_mappings: u32,
@@ -136,10 +142,12 @@ impl Settings {
         reassembly_timeout: 5,
         mode: Mode::Strict,
         filter_by_address: false,
+        inside_ranges: InsideRanges::DEFAULT,
         subscriber_mask: 56,
         max_softwires: 1,
         migrate_interval: 1800,
         udp_timeout: 300,
+        dns_timeout: 15,
         icmp_timeout: 60,
         tcp_timeout: 7440,
         tcp_opening_timeout: 240,
@@ -221,6 +229,7 @@ impl Settings {
             ("max-softwires", self.max_softwires, 1, MAX_SOFTWIRES),
             ("migrate-interval", self.migrate_interval, 0, MAX_SECONDS),
             ("udp-timeout", self.udp_timeout, 1, MAX_SECONDS),
+            ("dns-timeout", self.dns_timeout, 1, MAX_SECONDS),
             ("icmp-timeout", self.icmp_timeout, 1, MAX_SECONDS),
             ("tcp-timeout", self.tcp_timeout, 1, MAX_SECONDS),
             (

@@ -5,6 +5,7 @@
 use core::fmt;
 use core::net::{Ipv6Addr, SocketAddrV4};
 
+use super::inside_ranges::InsideRanges;
 use crate::engine::address;
 use crate::engine::packet::Protocol;
 use crate::platform::NoMemory;
@@ -31,7 +32,7 @@ pub struct Reservation {
 pub enum ReservationError {
     /// The protocol is neither TCP nor UDP, or a port is 0.
     NoPort,
-    /// The inside address is not a private one.
+    /// The inside address lies outside `inside-ranges`.
     GlobalInside(SocketAddrV4),
     /// The subscriber does not hold this port.
     ForeignPort(SocketAddrV4),
@@ -56,7 +57,7 @@ impl fmt::Display for ReservationError {
         match self {
             Self::NoPort => f.write_str("a reservation needs TCP or UDP, and ports other than 0"),
             Self::GlobalInside(end) => {
-                write!(f, "{} is not a host of RFC 1918 or 192.0.0.0/29", end.ip())
+                write!(f, "{} is not a host of inside-ranges (RFC 1918 and 6598 by default) or 192.0.0.0/29", end.ip())
             }
             Self::ForeignPort(end) => write!(f, "{end} is not a port of that subscriber"),
             Self::StrictRow => {
@@ -70,15 +71,20 @@ impl fmt::Display for ReservationError {
 }
 
 impl Reservation {
-    /// Checks what can be checked without a device.
+    /// Checks the protocol and the ports.
     pub fn check(&self) -> Result<(), ReservationError> {
         let has_port_zero =
             self.outside.port() == 0 || self.inside.is_some_and(|end| end.port() == 0);
+        match matches!(self.protocol, Protocol::Tcp | Protocol::Udp) && !has_port_zero {
+            true => Ok(()),
+            false => Err(ReservationError::NoPort),
+        }
+    }
+
+    /// Checks the inside address, for a device with these `inside-ranges`.
+    pub fn check_inside(&self, ranges: &InsideRanges) -> Result<(), ReservationError> {
         match self.inside {
-            _ if !matches!(self.protocol, Protocol::Tcp | Protocol::Udp) || has_port_zero => {
-                Err(ReservationError::NoPort)
-            }
-            Some(end) if !address::is_private(*end.ip()) => {
+            Some(end) if !ranges.contains(*end.ip()) && !address::is_b4_only(*end.ip()) => {
                 Err(ReservationError::GlobalInside(end))
             }
             _ => Ok(()),

@@ -129,7 +129,8 @@ impl B4Index {
         self.fences.len() / 2 > rows / LEAF_ROWS
     }
 
-    /// Prepares an edit that adds the rows that are not in the index, and removes those that are.
+    /// Prepares an edit. `changes` lists added and removed rows alike: a listed row that is in the
+    /// index is removed, and any other listed row is added.
     pub(super) fn prepare(
         &self,
         changes: &mut [(Key, RowId)],

@@ -90,8 +90,9 @@ impl BusyRows {
             .add(counter_of(slot_of(id), field as usize), value);
     }
 
-    /// Lets a row claim its slot now and then. `before` is its own count, to which `packets` were
-    /// just added.
+    /// Lets a row claim its slot, if free, when the row's count passes a multiple of
+    /// [`PACKETS_PER_CLAIM`]. That is a power of two, so the XOR of the old and new count tells.
+    /// `before` is the count in the row itself, before `packets` were added.
     #[inline(always)]
     pub(super) fn note_growth(&self, id: RowId, before: u64, packets: u64) {
         let is_due = before ^ before.wrapping_add(packets) >= PACKETS_PER_CLAIM;

@@ -5,7 +5,7 @@
 //! Each change first does all that can fail, where no reader sees it, and then publishes the
 //! result.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::aftr_set::Tally;
 use super::b4_index::B4Index;
@@ -186,11 +186,13 @@ impl Editor {
         };
         mark(old, false);
         // `by_port` alone decides where a packet goes, so this is the moment of change.
+        table.load_version.fetch_add(1, AcqRel);
         let retired = table.change(ids.len(), || {
             table.dynamic_rows.store(dynamic_rows, Relaxed);
             let old_by_port = table.by_port.replace(Some(by_port));
             (table.by_b4.replace(Some(by_b4)), old_by_port)
         });
+        table.load_version.fetch_add(1, AcqRel);
         mark(ids, true);
         drop(retired);
         self.slots.release_retired();

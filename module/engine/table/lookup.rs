@@ -30,6 +30,11 @@ impl Lookup {
     pub fn has_row(self) -> bool {
         self.row.is_some()
     }
+
+    /// The address and port, if the search has run and found no row for them.
+    pub fn end_without_row(self) -> Option<SocketAddrV4> {
+        self.end.filter(|_| self.row.is_none())
+    }
 }
 
 impl<'a> Reader<'a> {
@@ -68,7 +73,7 @@ impl<'a> Reader<'a> {
         let Some(index) = self.table.by_port.get(self.guard) else {
             return;
         };
-        let open_end = |lookup: &Lookup| lookup.end.filter(|_| lookup.row.is_none());
+        let open_end = |lookup: &Lookup| lookup.end_without_row();
         for end in lookups.iter().filter_map(open_end) {
             index.prefetch_block(*end.ip(), self.guard);
         }
@@ -86,14 +91,32 @@ impl<'a> Reader<'a> {
             .for_each(RowRef::prefetch);
     }
 
+    /// The row that a search has found in this same read-side section.
+    pub fn row_found(self, lookup: Lookup) -> Option<RowRef<'a>> {
+        self.row(lookup.row?)
+    }
+
     /// Does what [`Reader::owner`] does, at once if `lookup` was for this port. The lookup must have
     /// run in this same read-side section.
     #[inline(always)]
     pub fn owner_from(self, lookup: Lookup, end: SocketAddrV4) -> Option<RowRef<'a>> {
         match lookup.end == Some(end) {
-            true => self.row(lookup.row?),
+            true => self.row_found(lookup),
             false => self.owner_without_lookup(end),
         }
+    }
+
+    /// The row that holds this port, if its subscriber has no state. A `lookup` for another port is that
+    /// of a translated packet, and gives `None`.
+    #[inline(always)]
+    pub fn stateless_owner(self, lookup: Lookup, end: SocketAddrV4) -> Option<RowRef<'a>> {
+        let row = match lookup.end {
+            Some(searched) if searched == end => self.row_found(lookup),
+            Some(_) => None,
+            // The packet's ports were not in its buffer's linear part when it joined its batch.
+            None => self.owner_without_lookup(end),
+        };
+        row.filter(|row| !row.has_state())
     }
 
     #[inline(never)]

@@ -84,8 +84,10 @@ pub struct Table {
     aftrs: AftrSet,
     rows: AtomicUsize,
     dynamic_rows: AtomicUsize,
-    /// Twice the number of changes so far, plus one during a change.
-    version: AtomicU64,
+    /// The number of changes so far.
+    generation: AtomicU64,
+    /// Twice the number of loads so far, plus one during a load.
+    load_version: AtomicU64,
     changed_at: AtomicU64,
 }
 
@@ -99,7 +101,8 @@ impl Table {
             aftrs: AftrSet::new(),
             rows: AtomicUsize::new(0),
             dynamic_rows: AtomicUsize::new(0),
-            version: AtomicU64::new(0),
+            generation: AtomicU64::new(0),
+            load_version: AtomicU64::new(0),
             changed_at: AtomicU64::new(0),
         })
     }
@@ -116,7 +119,7 @@ impl Table {
 
     /// The number of changes so far.
     pub fn generation(&self) -> u64 {
-        self.version.load(Relaxed) / 2
+        self.generation.load(Relaxed)
     }
 
     /// When the last change took effect, in nanoseconds since 1970.
@@ -131,11 +134,10 @@ impl Table {
 
     /// Runs `publish`, which leaves the table with this many rows.
     fn change<R>(&self, rows: usize, publish: impl FnOnce() -> R) -> R {
-        self.version.fetch_add(1, AcqRel);
         self.changed_at.store(wall_clock(), Relaxed);
         let result = publish();
         self.rows.store(rows, Relaxed);
-        self.version.fetch_add(1, AcqRel);
+        self.generation.fetch_add(1, AcqRel);
         result
     }
 
@@ -158,9 +160,9 @@ impl<'a> Reader<'a> {
         self.guard
     }
 
-    /// A number that grows with each change, or `None` during one.
-    pub fn version(self) -> Option<u64> {
-        Some(self.table.version.load(Acquire)).filter(|version| version % 2 == 0)
+    /// A number that grows with each load, or `None` during one. An edit of some rows leaves it alone.
+    pub fn load_version(self) -> Option<u64> {
+        Some(self.table.load_version.load(Acquire)).filter(|version| version % 2 == 0)
     }
 
     /// The row that holds this port of this address.
@@ -182,7 +184,7 @@ impl<'a> Reader<'a> {
             .filter(|row_ref| port.is_some() || row_ref.ports().is_whole_address())
     }
 
-    /// The row with this number, which must have been found in the same [`Reader::version`].
+    /// The slot with this number. It may hold anything, unless the number was found in this section.
     #[inline(always)]
     pub fn row(self, id: RowId) -> Option<RowRef<'a>> {
         self.table.store.get(id, self.guard)

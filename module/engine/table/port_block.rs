@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A bucket of the port index: a block of words, two for each group and then one for each entry.
+//! The layout of one bucket of the port index. "Block" here means an array of 64-bit words, and not
+//! a block of ports from the pool.
+//!
+//! A block starts with two header words for each group. The entries follow, one word for each
+//! [`Member`]: its row's id, and the first and last value of `port & mask` that it holds.
 //!
 //! A group holds the rows of one address that can be told apart by `port & mask`, sorted by that
 //! value. All the ranges of an address form one group, and so do all its sets of one mask, so an

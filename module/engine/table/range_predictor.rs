@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Predicts which of an address's unequal ranges holds a port, from one word.
+//! Predicts which of an address's unequal port ranges holds a port. A prediction reads only one of
+//! the predictor's eight words.
 //!
 //! The ports are cut into 448 steps, and a bit marks each step at which the next range begins. The
 //! number of marks up to a port is then the number of its range. A port that shares its step with a

@@ -2,8 +2,10 @@
 
 //! Predicts a port's row without reading the index.
 //!
-//! Each miss of the CPU's cache costs as much as a quarter of a packet. A load stores the rows of
-//! an address side by side, in the order of their ports. If their sets are of one size, the row's
+//! Each miss of the CPU's cache costs as much as a quarter of a packet's time. Loading a table
+//! stores the rows of an address side by side, in the order of their ports.
+//!
+//! If the port sets of those rows are all of one size, then the row's
 //! number is thus a linear function of the port, and a [`Line`] of twelve bytes leads to the row at
 //! once. Unequal ranges take a [`RangePredictor`]. The caller checks the prediction against the row
 //! itself.
@@ -100,8 +102,8 @@ impl Line {
     }
 }
 
-/// A line for each address, found by the address's low bits. The addresses of one prefix never
-/// collide.
+/// The lines, indexed by an address's low bits. Addresses with the same low bits share a line, and
+/// so do the groups of one address. The last one drawn wins, and the others need the index.
 pub(super) struct RowPredictor {
     lines: Vec<Line>,
     range_predictors: Vec<RangePredictor>,

@@ -77,7 +77,7 @@ struct StoredRow {
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
-    /// A 45-bit count of drops, then the flags.
+    /// A 44-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
     upstream: TrafficCounter,
     downstream: TrafficCounter,
@@ -110,7 +110,7 @@ impl StoredRow {
     }
 }
 
-const FLAG_BITS: u32 = 19;
+const FLAG_BITS: u32 = 20;
 const FORM_FLAGS: u64 = 0b11;
 const HAS_AFTR: u64 = 1 << 2;
 const STRICT: u64 = 1 << 3;
@@ -127,8 +127,10 @@ const PUBLISHED: u64 = 1 << 9;
 const DYNAMIC: u64 = 1 << 10;
 /// A path MTU has been learned for a B4 of the subscriber.
 const LEARNED_MTU: u64 = 1 << 11;
+/// The subscriber has state, and no other row.
+const ONLY_ROW: u64 = 1 << 12;
 /// The last seven flags hold the number of host bits.
-const HOST_BITS_SHIFT: u32 = 12;
+const HOST_BITS_SHIFT: u32 = 13;
 
 fn flags_of(row: &Row) -> u64 {
     let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
@@ -333,6 +335,19 @@ impl<'a> RowRef<'a> {
             self.stored.drops_and_flags.fetch_xor(HAS_STATE, Relaxed);
         }
         had_state
+    }
+
+    /// Whether the slot holds a row of the table whose subscriber has state, and no other row.
+    pub fn is_only_row(self) -> bool {
+        const ALL: u64 = PUBLISHED | HAS_STATE | ONLY_ROW;
+        self.stored.drops_and_flags.load(Acquire) & ALL == ALL
+    }
+
+    /// Says whether the subscriber has no other row. The caller must hold its lock in the NAT.
+    pub fn set_only_row(self, is_only_row: bool) {
+        if (self.flags() & ONLY_ROW != 0) != is_only_row {
+            self.stored.drops_and_flags.fetch_xor(ONLY_ROW, Relaxed);
+        }
     }
 
     /// Whether the CPE has ever sent from the public address.

@@ -3,6 +3,9 @@
 //! Which error a refused packet gets.
 
 use crate::engine::counters::Reason;
+use crate::engine::nat::Holder;
+use crate::engine::packet::tcp::{ACK, FIN, RST, SYN};
+use crate::engine::packet::transport::Payload;
 use crate::engine::packet::{icmp, Packet};
 use crate::engine::settings::Settings;
 use crate::engine::table::{Reader, RowRef};
@@ -17,6 +20,8 @@ pub enum Answer {
     Ports(u8),
     /// ICMPv6 "source address failed policy", as lw4o6 has it (RFC 7596, section 6.2).
     Policy,
+    /// A TCP reset. A host takes an ICMP error in an established connection for a passing one.
+    Reset,
 }
 
 impl Answer {
@@ -26,7 +31,12 @@ impl Answer {
     }
 
     /// The answer to a refused packet, if it gets one.
-    pub fn to_refused(packet: &Packet, reason: Reason, settings: &Settings) -> Option<Self> {
+    pub fn to_refused(
+        packet: &Packet,
+        reason: Reason,
+        holder: Holder<'_>,
+        settings: &Settings,
+    ) -> Option<Self> {
         let answer = match reason {
             // The draft defines its message for TCP and UDP alone (section 5.1).
             Reason::PortRestricted if packet.is_tcp_or_udp() || settings.icmp_type.is_none() => {
@@ -43,6 +53,7 @@ impl Answer {
             | Reason::DeviceFull
             | Reason::NoFreePort
             | Reason::NoFreeBlock => Self::Icmp(icmp::Error::HostUnreachable),
+            Reason::NoMapping if awaits_reset(packet, holder) => Self::Reset,
             Reason::TtlExpired => Self::Icmp(icmp::Error::TimeExceeded),
             Reason::NoService => Self::Icmp(icmp::Error::PortUnreachable),
             _ => return None,
@@ -50,7 +61,7 @@ impl Answer {
         packet.may_be_answered().then_some(answer)
     }
 
-    /// The ICMP error for a subscriber, unless the answer is ICMPv6.
+    /// The ICMP error for a subscriber, if the answer is one.
     pub fn icmp_error(self, table: Reader<'_>, row: Option<RowRef<'_>>) -> Option<icmp::Error> {
         match self {
             Self::Icmp(error) => Some(error),
@@ -58,7 +69,16 @@ impl Answer {
                 let ports = table.widest_run(row?.subscriber(), row?.ipv4())?;
                 Some(icmp::Error::PortRestricted { kind, ports })
             }
-            Self::Policy => None,
+            Self::Policy | Self::Reset => None,
         }
     }
+}
+
+/// Whether a segment without a mapping comes from a host that believes its connection to be open.
+fn awaits_reset(Packet { ip, payload }: &Packet, holder: Holder<'_>) -> bool {
+    // A CPE with a NAT of its own leaks segments of live connections, which a reset would end.
+    let may_have_leaked =
+        (holder.row()).is_some_and(|row| row.has_public_source() && row.ipv4() != ip.source);
+    matches!(payload, Payload::Transport { tcp, .. } if tcp.has(ACK) && !tcp.has(SYN | FIN | RST))
+        && !may_have_leaked
 }

@@ -7,13 +7,13 @@ use core::net::{Ipv6Addr, SocketAddrV4};
 
 use crate::engine::address;
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::{inbound, Context, Flow, GreEspPacket, Holder};
+use crate::engine::nat::{established, inbound, Context, Flow, GreEspPacket, Holder};
 use crate::engine::packet::icmpv6::{Problem, TunnelError};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::transport::{Payload, Quote};
-use crate::engine::packet::{icmp, ipv4, Packet};
+use crate::engine::packet::{icmp, ipv4, Packet, Protocol};
 use crate::engine::settings::Settings;
-use crate::engine::table::RowRef;
+use crate::engine::table::{Lookup, RowRef};
 
 /// Where a packet for a subscriber goes.
 #[derive(Clone, Copy)]
@@ -57,11 +57,37 @@ pub fn stateless_tunnel(cx: &Context<'_>, packet: &Packet, owner: RowRef<'_>) ->
     (is_ordinary && drop_reason(cx, tunnel.b4).is_none()).then_some(tunnel)
 }
 
-/// Judges a packet. `owner` is the result of [`owner`], which a batch may have found early.
+/// The delivery that [`judge`] would give a packet of an established flow. This takes no lock, and may
+/// give `None` where [`judge`] would still translate. `lookup` may have found the packet's row.
 #[inline(always)]
-pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, owner: Option<RowRef<'a>>) -> Verdict<'a> {
+pub fn deliver_established<'a>(
+    cx: &Context<'a>,
+    packet: &Packet,
+    lookup: Lookup,
+) -> Option<Delivery<'a>> {
+    let is_ordinary = packet.is_tcp_or_udp() && address::is_routable(packet.ip.source);
+    (cx.nat.is_in_use() && is_ordinary).then_some(())?;
+    let flow = Flow::of(packet, Direction::Downstream)?;
+    let found = established::inbound(cx, &flow, lookup)?;
+    let inside = Some(found.translated).filter(|&end| end != flow.subscriber_end);
+    delivery(cx, found.holder, found.b4, inside).ok()
+}
+
+/// Judges a packet. `lookup` may have found its row.
+pub fn judge<'a>(cx: &Context<'a>, packet: &Packet, lookup: Lookup) -> Verdict<'a> {
+    match deliver_established(cx, packet, lookup) {
+        Some(delivery) => Verdict::Forward(delivery),
+        None => judge_in_full(cx, packet),
+    }
+}
+
+/// Does what [`judge`] does, without its short cut for established flows.
+#[inline(never)]
+pub fn judge_in_full<'a>(cx: &Context<'a>, packet: &Packet) -> Verdict<'a> {
     let (ip, payload) = (&packet.ip, &packet.payload);
-    let holder = owner.map(Holder::Row).or_else(|| borrower(cx, packet));
+    let holder = owner(cx, packet)
+        .map(Holder::Row)
+        .or_else(|| borrower(cx, packet));
     let refuse = |reason| Verdict::Refuse(reason, holder);
 
     if !address::is_routable(ip.source) {
@@ -110,9 +136,7 @@ pub fn route_error<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Delivery<'a>
 #[inline(always)]
 fn borrower<'a>(cx: &Context<'a>, packet: &Packet) -> Option<Holder<'a>> {
     let end = SocketAddrV4::new(packet.ip.destination, packet.payload.destination_port()?);
-    cx.is_pooled(*end.ip())
-        .then(|| cx.nat.pool.holder(end))?
-        .map(Holder::Pool)
+    cx.is_pooled(*end.ip()).then(|| cx.borrower_of(end))?
 }
 
 /// Why nothing may be sent to a B4.
@@ -135,14 +159,31 @@ fn deliver<'a>(
 ) -> Result<Delivery<'a>, Reason> {
     let (b4, inside) = match holder.row().and_then(RowRef::stateless_b4) {
         Some(b4) => (b4, None),
-        None => inbound::translate(
-            cx,
-            holder,
-            packet.ip.protocol,
-            Flow::of(packet, Direction::Downstream),
-        )?,
+        None => {
+            let flow = Flow::of(packet, Direction::Downstream);
+            let (b4, inside) = inbound::translate(cx, holder, packet.ip.protocol, flow)?;
+            (
+                b4,
+                inside.map(|end| keeping_call_id(end, flow, &packet.payload)),
+            )
+        }
     };
     delivery(cx, holder, b4, inside)
+}
+
+/// The end to write into a packet, given its mapping's. A mapping of [`Protocol::Other`] has no port, so
+/// PPTP's GRE keeps the call identifier that it has.
+pub(super) fn keeping_call_id(
+    end: SocketAddrV4,
+    flow: Option<Flow>,
+    payload: &Payload,
+) -> SocketAddrV4 {
+    match flow.map(|flow| flow.protocol) {
+        Some(Protocol::Other) => {
+            SocketAddrV4::new(*end.ip(), payload.session_id().unwrap_or(0) as u16)
+        }
+        _ => end,
+    }
 }
 
 #[inline(always)]
@@ -179,7 +220,17 @@ pub fn holder_behind<'a>(
     error: &TunnelError,
     quote: &Quote,
 ) -> Option<(Holder<'a>, Option<SocketAddrV4>)> {
-    inbound::trace_back(cx, error.tunnel.b4, quote)
+    let (b4, flow) = (error.tunnel.b4, Flow::quoted(quote, Direction::Upstream));
+    let by_alg = GreEspPacket::quoted(cx, quote).and_then(|quoted| quoted.trace_back(cx, b4));
+    by_alg
+        .map(|(holder, public)| (holder, Some(public)))
+        .or_else(|| {
+            let (holder, public) = inbound::trace_back(cx, b4, quote)?;
+            Some((
+                holder,
+                public.map(|end| keeping_call_id(end, flow, &Payload::Error(*quote))),
+            ))
+        })
         .filter(|(holder, _)| holder.aftr(cx.settings) == Some(error.tunnel.aftr))
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Judges packets for the fast path, which forwards ordinary TCP and UDP of stateless rows.
+//! Judges packets for the fast path, which forwards ordinary TCP and UDP: that of stateless rows, and
+//! that of the NAT.
 //!
 //! The fast path refuses nothing and answers nothing. Where these functions give `None`, the
 //! general path gets the packet as it came. Otherwise the general path would have forwarded the
@@ -8,13 +9,16 @@
 
 use core::net::Ipv4Addr;
 
+use super::downstream::{self, Delivery};
 use super::identifiers::{may_collide, SAFE_SIZE};
-use super::{downstream, upstream};
-use crate::engine::nat::Context;
+use super::upstream;
+use crate::engine::alg::Alg;
+use crate::engine::counters::Direction;
+use crate::engine::nat::{Context, Translation};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ecn, Packet};
 use crate::engine::ports::PortSet;
-use crate::engine::table::RowRef;
+use crate::engine::table::{Lookup, RowRef};
 
 /// A packet that [`Packet::parse_padded`] has accepted, or an aggregate of such packets.
 #[derive(Clone, Copy)]
@@ -86,4 +90,40 @@ pub fn upstream(
 #[inline(always)]
 pub fn downstream(cx: &Context<'_>, candidate: &Candidate, row: RowRef<'_>) -> Option<Tunnel> {
     downstream::stateless_tunnel(cx, &candidate.packet, row).filter(|_| candidate.packet.ip.ttl > 1)
+}
+
+/// Judges a packet of the NAT that came under `outer`. `lookup` may have found its mapping's row.
+///
+/// Unless the flow is established, `under_the_lock` is asked, and must call [`upstream::try_to_translate`].
+#[inline(always)]
+pub fn upstream_translated<'a>(
+    cx: &Context<'a>,
+    outer: &ipv6::Header,
+    candidate: &Candidate,
+    lookup: Lookup,
+    under_the_lock: impl FnOnce() -> Option<Translation<'a>>,
+) -> Option<(Rewrite, Translation<'a>)> {
+    let (packet, ip) = (&candidate.packet, &candidate.packet.ip);
+    let tos = ecn::decapsulated(outer.traffic_class, ip.tos)?;
+    let is_ordinary = !is_internal(ip.destination)
+        && (ip.dont_fragment || candidate.segment_size == 0)
+        && !outer.source.is_loopback()
+        && Alg::of(packet, Direction::Upstream).is_none();
+    is_ordinary.then_some(())?;
+    let to = upstream::translate_established(cx, outer.tunnel(), packet, lookup)
+        .or_else(under_the_lock)?;
+    let identifiers = to.identifiers(ip);
+    Some((Rewrite { tos, identifiers }, to))
+}
+
+/// Judges a packet from the Internet for the NAT. `lookup` may have found its row.
+#[inline(always)]
+pub fn downstream_translated<'a>(
+    cx: &Context<'a>,
+    candidate: &Candidate,
+    lookup: Lookup,
+) -> Option<Delivery<'a>> {
+    let packet = &candidate.packet;
+    (packet.ip.ttl > 1 && Alg::of(packet, Direction::Downstream).is_none()).then_some(())?;
+    downstream::deliver_established(cx, packet, lookup)
 }

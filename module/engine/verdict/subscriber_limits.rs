@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Each subscriber's rate limits for answers, and its recent drops.
+//! Each subscriber's recent drops, and its rate limits for answers: ICMP errors, TCP resets, answers to
+//! probes, and PCP requests that go to the daemon.
 //!
 //! These would be too large to keep for every row. So they lie in a cache of fixed size, in which
 //! the entry that was used longest ago makes room for a new one.
@@ -185,7 +186,8 @@ impl SubscriberLimits {
         })
     }
 
-    /// Whether there may be one more answer to, or about, this subscriber now.
+    /// Whether the subscriber's and the device's limits allow one more answer of this class now. An
+    /// allowed answer is counted against both.
     pub fn allow(
         &self,
         subscriber: Prefix,

@@ -11,7 +11,7 @@ use crate::engine::counters::Reason;
 use crate::engine::nat::{Context, Holder};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{icmp, ipv4, set_field, tcp, Packet, View};
-use crate::engine::table::RowRef;
+use crate::engine::table::Lookup;
 
 /// A packet, as the operator describes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +58,7 @@ numbered! {
         FragmentationNeeded = 6, "fragmentation-needed";
         Policy = 7, "icmpv6-policy";
         Echo = 8, "echo-reply";
+        Reset = 9, "tcp-reset";
     }
 }
 
@@ -131,14 +132,8 @@ pub trait Network {
     /// Why an upstream packet that has passed its checks cannot leave from this source.
     fn check_exit(&self, packet: &Packet, source: Ipv4Addr) -> Result<(), Reason>;
 
-    /// Whether the fast path would forward a packet of this row. Upstream, it came through `tunnel`.
-    fn is_fast(
-        &self,
-        cx: &Context<'_>,
-        tunnel: Option<Tunnel>,
-        packet: &Packet,
-        row: RowRef<'_>,
-    ) -> bool;
+    /// Whether the fast path would forward a packet. Upstream, it came through `tunnel`.
+    fn is_fast(&self, cx: &Context<'_>, tunnel: Option<Tunnel>, packet: &Packet) -> bool;
 }
 
 /// A network in which every address can be reached, and that has no fast path.
@@ -155,7 +150,7 @@ impl Network for OpenNetwork {
         Ok(())
     }
 
-    fn is_fast(&self, _: &Context<'_>, _: Option<Tunnel>, _: &Packet, _: RowRef<'_>) -> bool {
+    fn is_fast(&self, _: &Context<'_>, _: Option<Tunnel>, _: &Packet) -> bool {
         false
     }
 }
@@ -181,11 +176,10 @@ impl Description {
                     Some(tunnel) => trace_upstream(cx, network, tunnel, &packet),
                     None => trace_downstream(cx, network, &packet),
                 };
-                let row = outcome.holder.and_then(Holder::row);
-                let is_candidate = outcome.fate == Fate::Forward && packet.is_tcp_or_udp();
+                let is_candidate = matches!(outcome.fate, Fate::Forward | Fate::Translate)
+                    && packet.is_tcp_or_udp();
                 Outcome {
-                    is_fast: is_candidate
-                        && row.is_some_and(|row| network.is_fast(cx, tunnel, &packet, row)),
+                    is_fast: is_candidate && network.is_fast(cx, tunnel, &packet),
                     ..outcome
                 }
             }
@@ -233,7 +227,7 @@ fn trace_upstream<'a>(
     packet: &Packet,
 ) -> Outcome<'a> {
     use upstream::Verdict;
-    match upstream::judge(cx, tunnel, packet) {
+    match upstream::judge(cx, tunnel, packet, Lookup::default()) {
         Verdict::Forward(row) => Outcome::of(Fate::Forward, Some(Holder::Row(row)))
             .stopped_by(network.check_exit(packet, packet.ip.source).err()),
         Verdict::Translate(to) => Outcome {
@@ -248,7 +242,7 @@ fn trace_upstream<'a>(
         }
         Verdict::Request(holder) => Outcome::of(Fate::Answer, Some(holder)),
         Verdict::Refuse(reason, holder) => Outcome::dropped(reason, Some(holder))
-            .with_reply(Answer::to_refused(packet, reason, cx.settings).map(Reply::from)),
+            .with_reply(Answer::to_refused(packet, reason, holder, cx.settings).map(Reply::from)),
         Verdict::UnknownB4 => Outcome::dropped(Reason::UnknownB4, None),
         // A described packet is never a fragment, so this does not happen.
         Verdict::Reassemble(holder) => Outcome::dropped(Reason::Malformed, Some(holder)),
@@ -257,7 +251,7 @@ fn trace_upstream<'a>(
 
 fn trace_downstream<'a>(cx: &Context<'a>, network: &impl Network, packet: &Packet) -> Outcome<'a> {
     use downstream::Verdict;
-    let delivery = match downstream::judge(cx, packet, downstream::owner(cx, packet)) {
+    let delivery = match downstream::judge(cx, packet, Lookup::default()) {
         Verdict::Forward(delivery) => delivery,
         Verdict::Refuse(reason, holder) => return Outcome::dropped(reason, holder),
         Verdict::Reassemble => return Outcome::dropped(Reason::Malformed, None),
@@ -289,6 +283,7 @@ impl From<Answer> for Reply {
         use icmp::Error;
         match answer {
             Answer::Policy => Self::Policy,
+            Answer::Reset => Self::Reset,
             Answer::Ports(_) | Answer::Icmp(Error::PortRestricted { .. }) => Self::PortRestricted,
             Answer::Icmp(Error::Prohibited) => Self::Prohibited,
             Answer::Icmp(Error::HostUnreachable) => Self::HostUnreachable,

@@ -4,13 +4,14 @@
 
 use core::net::Ipv6Addr;
 
+use super::downstream::keeping_call_id;
 use crate::engine::address::{self, AFTR_IPV4};
 use crate::engine::counters::{Direction, Reason};
-use crate::engine::nat::{Context, Flow, GreEspPacket, Holder, Outbound, Translation};
+use crate::engine::nat::{established, Context, Flow, GreEspPacket, Holder, Outbound, Translation};
 use crate::engine::packet::ipv6::Tunnel;
 use crate::engine::packet::transport::{Payload, Ports, PCP_PORT};
-use crate::engine::packet::{ipv4, Packet};
-use crate::engine::table::RowRef;
+use crate::engine::packet::{ipv4, Packet, Protocol};
+use crate::engine::table::{Lookup, RowRef};
 
 /// What to do with a packet from a B4.
 #[derive(Clone, Copy)]
@@ -51,8 +52,69 @@ pub fn is_stateless(cx: &Context<'_>, tunnel: Tunnel, packet: &Packet, owner: Ro
     is_forwarded
 }
 
-/// Judges a packet that came through `tunnel`.
-pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
+/// The translation that [`judge`] would give a packet of an established flow. This takes no lock, and
+/// may give `None` where [`judge`] would still translate. `lookup` may have found the mapping's row.
+#[inline(always)]
+pub fn translate_established<'a>(
+    cx: &Context<'a>,
+    tunnel: Tunnel,
+    packet: &Packet,
+    lookup: Lookup,
+) -> Option<Translation<'a>> {
+    (cx.nat.is_in_use() && packet.is_tcp_or_udp()).then_some(())?;
+    let flow = Flow::of(packet, Direction::Upstream)?;
+    let may_pass = |holder| drop_reason(cx, holder, tunnel, packet).is_none();
+    let found = established::outbound(cx, tunnel.b4, &flow, lookup, may_pass)?;
+    Some(Translation {
+        holder: found.holder,
+        source: found.translated,
+        ports: found.holder.ports()?,
+    })
+}
+
+/// Judges a packet that came through `tunnel`. `lookup` may have found the row of its public end.
+pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet, lookup: Lookup) -> Verdict<'a> {
+    judge_established(cx, tunnel, packet, lookup)
+        .unwrap_or_else(|| judge_in_full(cx, tunnel, packet))
+}
+
+/// Not inlined, so that its stack frame is gone before a packet takes the lock.
+#[inline(never)]
+fn judge_established<'a>(
+    cx: &Context<'a>,
+    tunnel: Tunnel,
+    packet: &Packet,
+    lookup: Lookup,
+) -> Option<Verdict<'a>> {
+    translate_established(cx, tunnel, packet, lookup).map(Verdict::Translate)
+}
+
+/// Does what [`judge`] does, without its short cut for established flows.
+pub fn judge_in_full<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'a> {
+    judge_attempt(cx, tunnel, packet, false)
+}
+
+/// The translation that [`judge`] would give a packet from an inside host, with a new mapping if need be.
+/// After `None`, the packet may be judged again as if this had not been tried.
+pub fn try_to_translate<'a>(
+    cx: &Context<'a>,
+    tunnel: Tunnel,
+    packet: &Packet,
+) -> Option<Translation<'a>> {
+    cx.is_inside(packet.ip.source).then_some(())?;
+    match judge_attempt(cx, tunnel, packet, true) {
+        Verdict::Translate(translation) => Some(translation),
+        _ => None,
+    }
+}
+
+#[inline(never)]
+fn judge_attempt<'a>(
+    cx: &Context<'a>,
+    tunnel: Tunnel,
+    packet: &Packet,
+    is_tentative: bool,
+) -> Verdict<'a> {
     let Some(class) = SourceClass::of(cx, tunnel.b4, packet) else {
         return Verdict::UnknownB4;
     };
@@ -66,7 +128,7 @@ pub fn judge<'a>(cx: &Context<'a>, tunnel: Tunnel, packet: &Packet) -> Verdict<'
     } else if ip.destination == AFTR_IPV4 && may_address_aftr {
         judge_for_aftr(cx, tunnel, packet, &class)
     } else {
-        judge_for_internet(cx, tunnel, packet, &class)
+        judge_for_internet(cx, tunnel, packet, &class, is_tentative)
             .unwrap_or_else(|reason| Verdict::Refuse(reason, class.holder))
     }
 }
@@ -79,6 +141,8 @@ struct SourceClass<'a> {
     owned: Option<RowRef<'a>>,
     /// Whether any row of the subscriber is on the address.
     is_public: bool,
+    /// Whether a host of the subscriber's own network may have the address.
+    is_inside: bool,
     /// Where a translation would take its port from. `None` if the source may not be translated.
     translator: Option<Holder<'a>>,
 }
@@ -87,9 +151,9 @@ impl<'a> SourceClass<'a> {
     /// `None` says that the B4 is no subscriber's.
     fn of(cx: &Context<'a>, b4: Ipv6Addr, packet: &Packet) -> Option<Self> {
         let source = packet.ip.source;
-        let is_private = address::is_private(source);
-        // A private source is seldom an address of the table, and this check is cheaper than a look-up.
-        let may_be_in_table = !is_private || cx.table.has_address(source);
+        let is_inside = cx.is_inside(source);
+        // An inside source is seldom an address of the table, and this check is cheaper than a look-up.
+        let may_be_in_table = !is_inside || cx.table.has_address(source);
         let owner =
             may_be_in_table.then(|| cx.table.owner_of(source, packet.payload.source_port()));
         let owned = owner.flatten().filter(|row| row.subscriber().contains(b4));
@@ -101,8 +165,8 @@ impl<'a> SourceClass<'a> {
         });
         let holder = on_source.map_or(sender, Holder::Row);
         let translator = match holder {
-            Holder::Pool(_) => Some(holder).filter(|_| is_private || cx.is_pooled(source)),
-            _ if on_source.is_none() && !is_private => None,
+            Holder::Pool(_) => Some(holder).filter(|_| is_inside || cx.is_pooled(source)),
+            _ if on_source.is_none() && !is_inside => None,
             _ if holder.translates(cx.settings) => Some(holder),
             _ if owned.is_some() => None,
             _ => cx.translating_row(sender.subscriber(), on_source.map(RowRef::ipv4)),
@@ -111,6 +175,7 @@ impl<'a> SourceClass<'a> {
             holder,
             owned,
             is_public: on_source.is_some(),
+            is_inside,
             translator,
         })
     }
@@ -150,10 +215,20 @@ fn judge_for_internet<'a>(
     tunnel: Tunnel,
     packet: &Packet,
     class: &SourceClass<'a>,
+    is_tentative: bool,
 ) -> Result<Verdict<'a>, Reason> {
     let Packet { ip, payload } = packet;
     let translator = class.translator.filter(|_| !cx.is_exempt(ip.destination));
-    let flow = translator.and_then(|_| Flow::of(packet, Direction::Upstream));
+    let has_whole_address = |translator: Holder<'_>| {
+        class.is_inside
+            && translator
+                .ports()
+                .is_some_and(|ports| ports.is_whole_address())
+    };
+    let flow = translator.and_then(|translator| {
+        Flow::of(packet, Direction::Upstream)
+            .filter(|flow| flow.protocol != Protocol::Other || has_whole_address(translator))
+    });
     let gre_esp = GreEspPacket::of(cx, packet);
     // An error's ports are those of its quote, and prove nothing if that was sent to another host.
     let quotes_another = matches!(payload, Payload::Error(quote) if quote.destination != ip.source);
@@ -179,9 +254,10 @@ fn judge_for_internet<'a>(
     let outbound = Outbound {
         holder,
         is_owned: owned.is_some(),
-        may_start: owned.is_some() || class.is_public || address::is_private(ip.source),
+        may_start: owned.is_some() || class.is_public || class.is_inside,
         b4: tunnel.b4,
         flow,
+        is_tentative,
     };
     if let (None, Some(gre_esp)) = (owned, gre_esp) {
         return gre_esp
@@ -189,7 +265,10 @@ fn judge_for_internet<'a>(
             .map(Verdict::Translate);
     }
     match outbound.translate(cx)? {
-        Some(translation) => Ok(Verdict::Translate(translation)),
+        Some(translation) => Ok(Verdict::Translate(Translation {
+            source: keeping_call_id(translation.source, flow, payload),
+            ..translation
+        })),
         None => owned.map(|row| forward(cx, row)).ok_or(Reason::NoMapping),
     }
 }

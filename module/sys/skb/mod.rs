@@ -178,6 +178,15 @@ impl SkBuff {
         !self.has_finished_checksum() && end() > self.head().len()
     }
 
+    /// Whether a later device is to finish a checksum that starts in the first `len` bytes. Without
+    /// those bytes, the checksum would be stray.
+    #[inline(always)]
+    pub fn has_unfinished_checksum_within(&self, len: usize) -> bool {
+        // SAFETY: By the invariant.
+        let start = || unsafe { c::skb_checksum_start_offset(self.as_raw()) };
+        !self.has_finished_checksum() && usize::try_from(start()).unwrap_or(0) < len
+    }
+
     /// Drops the sum that a NIC has made of the packet, for a caller that changes the packet.
     pub fn forget_sum(&mut self) {
         // SAFETY: By the invariant.

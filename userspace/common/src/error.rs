@@ -106,6 +106,13 @@ impl Error {
     }
 
     #[doc(hidden)]
+    pub fn module_too_old(feature: &str) -> Self {
+        Self::Invalid(format!(
+            "the loaded module is too old for {feature}. Load the one of this release"
+        ))
+    }
+
+    #[doc(hidden)]
     pub fn is_errno(&self, wanted: nix::errno::Errno) -> bool {
         matches!(self, Self::Refused { errno, .. } if *errno == wanted as i32)
     }

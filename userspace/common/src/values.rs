@@ -51,23 +51,22 @@ pub fn protocol_name(protocol: Protocol) -> &'static str {
         Protocol::Icmp => "icmp",
         Protocol::Gre => "gre",
         Protocol::Esp => "esp",
+        Protocol::Other => "other",
     }
 }
 
 pub fn parse_protocol(text: &str) -> Result<Protocol> {
     let is_named = |&known: &Protocol| protocol_name(known).eq_ignore_ascii_case(text);
-    Protocol::WITH_ALGS
-        .into_iter()
-        .find(is_named)
-        .ok_or_else(|| {
-            Error::Invalid(format!(
-                "protocol {} is not tcp, udp, icmp, gre or esp",
-                quoted(text)
-            ))
-        })
+    Protocol::MAPPED.into_iter().find(is_named).ok_or_else(|| {
+        Error::Invalid(format!(
+            "protocol {} is not tcp, udp, icmp, gre, esp or other",
+            quoted(text)
+        ))
+    })
 }
 
 /// Parses the subscriber, the protocol and the public end, and `to ADDR[:PORT]` among the options.
+/// The caller checks that address, since the hosts that are allowed depend on the device.
 pub fn parse_reservation(
     [ipv6, protocol, ipv4, port]: [&str; 4],
     options: &[impl AsRef<str>],

@@ -20,7 +20,7 @@ use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::table::row::Row;
 
 const SUBSCRIBERS: u16 = 7;
-const QUOTA: usize = 45;
+const QUOTA: usize = 15;
 const TIMEOUT: u32 = 100;
 const POOL: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 0);
 
@@ -175,17 +175,12 @@ impl Trial {
                     .map_or_else(|reason| reason.name(), |_| "sent"),
             )
             .or_default() += 1;
-        let own = self.mappings.iter().filter(|(key, _)| key.0 == subscriber);
-        let (used, in_protocol) = (
-            own.clone().count(),
-            own.filter(|(key, _)| key.1 == protocol).count(),
-        );
+        let is_alike = |key: &&Inside| (key.0, key.1) == (subscriber, protocol);
+        let used = self.mappings.keys().filter(is_alike).count();
         let bytes = match sent {
             Ok(bytes) => bytes,
             Err(Reason::MappingQuota) => return assert_eq!(used, QUOTA),
-            Err(Reason::NoFreePort) => {
-                return assert_eq!(in_protocol, self.ports_of(subscriber).len())
-            }
+            Err(Reason::NoFreePort) => return assert_eq!(used, self.ports_of(subscriber).len()),
             Err(reason) => panic!("{reason:?}"),
         };
         let outside = source_of(&bytes);

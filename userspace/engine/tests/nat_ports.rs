@@ -109,6 +109,7 @@ fn a_row_that_was_just_replaced_makes_no_state() {
             holder,
             is_owned: true,
             may_start: true,
+            is_tentative: false,
             b4: b4(1, 2),
             flow: None,
         };

@@ -56,7 +56,7 @@ fn a_trace_agrees_with_the_packet() {
         rig.settings.block_size,
         rig.settings.max_mappings,
         rig.settings.mapping_rate,
-    ) = (30_000, 14, 2);
+    ) = (30_000, 7, 2);
     rig.settings.migrate_interval = 20;
     let (mut rng, mut seen) = (fastrand::Rng::with_seed(1), BTreeSet::new());
     for _ in 0..3000 {

@@ -27,9 +27,10 @@ pub use apply::{Changes, Watch};
 pub use client::{Change, Client, Event, Monitor, Move, Packet, Trace, Warning};
 pub use daemon::{ServiceCount, ServiceCounters, Services};
 pub use model::{
-    Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, ListedPrefix, Mapping,
-    MappingFilter, Mode, OptionValue, Options, PoolUsage, Ports, Prefix, PrefixList, Protocol,
-    Refused, Reservation, Row, RowCounters, RowStatus, Selector, Traffic,
+    Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, Ipv4Prefixes,
+    ListedPrefix, Mapping, MappingFilter, MappingUsage, Mode, OptionValue, Options, PoolUsage,
+    Ports, Prefix, PrefixList, Protocol, Refused, Reservation, Row, RowCounters, RowStatus,
+    Selector, Traffic,
 };
 pub use sdaftr_common::error::{Error, Result};
 pub use sdaftr_common::netns::enter_netns;

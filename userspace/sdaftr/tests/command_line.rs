@@ -41,6 +41,8 @@ fn help_and_version_succeed() {
     for line in [
         "fast-access none|DEV[,DEV]... [default: none]",
         "underlay none|DEV [default: none]",
+        "dns-timeout SECONDS [default: 15]",
+        "inside-ranges none|PREFIX[,PREFIX]...",
     ] {
         assert!(help.contains(line), "{help}");
     }
@@ -59,7 +61,8 @@ fn the_page_of_options_has_each_with_its_default() {
         let row = rows
             .iter()
             .find(|row| row[0].starts_with(&format!("| {name} ")));
-        assert_eq!(row.map(|row| row[1]), default, "{name}");
+        let default = default.map(|text| text.replace(',', ""));
+        assert_eq!(row.map(|row| row[1]), default.as_deref(), "{name}");
     }
 }
 
@@ -106,6 +109,12 @@ fn bad_usage_gives_status_1_and_the_cause() {
         ),
         ("link set sd0 fast-access a,a", "fast-access names a twice"),
         ("link set sd0 underlay", "underlay needs a value: none|DEV"),
+        ("link set sd0 dns-timeout 0", "dns-timeout must be from 1"),
+        ("link set sd0 inside-ranges ::/0", "needs an IPv4 prefix"),
+        ("nat show sd0 protocol sctp", "gre, esp or other"),
+        ("nat usage sd0 nobody", "not an address or a prefix"),
+        ("n u --limit 3 nobody dev sd0", "not an address or a prefix"),
+        ("nat usage sd0 --limit all", "invalid value 'all'"),
         ("who 192.0.2.1", "give the port too"),
         ("who 192.0.2.1:1 2", "the port is given twice"),
         ("who 192.0.2.1:65536", "from 0 to 65535"),

@@ -48,6 +48,40 @@ fn interfaces_are_a_string_or_an_array() {
 }
 
 #[test]
+fn inside_ranges_are_a_string_or_an_array() {
+    let with = |value| {
+        let config = read(format!("{DEVICE}inside-ranges = {value}"));
+        format!("{:?}", config.unwrap())
+    };
+    assert!(with("'25.0.0.0/8'").contains(r#"["25.0.0.0/8"]"#));
+    assert_eq!(
+        with("['25.0.0.0/8', '10.0.0.0/8']"),
+        with("'10.0.0.0/8, 25.0.0.0/8'")
+    );
+    assert_eq!(with("[]"), with("'none'"));
+}
+
+#[test]
+fn a_reservation_leads_into_its_devices_inside_ranges() {
+    for (option, host, is_inside) in [
+        ("", "100.64.0.2", true),
+        ("", "25.0.0.2", false),
+        ("inside-ranges = '25.0.0.0/8'", "25.0.0.2", true),
+        ("inside-ranges = '25.0.0.0/8'", "10.0.0.2", false),
+        ("inside-ranges = []", "192.0.0.2", true),
+    ] {
+        let reserve = format!("reserve = ['::1 tcp 192.0.2.1 80 to {host}']");
+        match read(format!("{DEVICE}{reserve}\n{option}")) {
+            Ok(_) => assert!(is_inside, "{option}: {host}"),
+            Err(message) => {
+                let cause = format!(":3: {host} is not a host of inside-ranges");
+                assert!(!is_inside && message.contains(&cause), "{message}");
+            }
+        }
+    }
+}
+
+#[test]
 fn each_fault_names_its_line_and_cause() {
     for (rest, cause) in [
         (
@@ -88,6 +122,10 @@ fn each_fault_names_its_line_and_cause() {
         ("fast-internet = ['none', 'a']", "either none or names"),
         ("fast-access = [['a']]", "of type array"),
         ("fast_access = 'a'", "Did you mean fast-access?"),
+        (
+            "inside-ranges = ['::/0']",
+            ":3: inside-ranges needs an IPv4",
+        ),
         ("underlay = ['a', 'b']", "of type array"),
         ("vrf = ''", ":3: vrf: \"\" cannot name an interface"),
         ("vrf = 'red,blue'", "cannot name an interface"),
@@ -163,6 +201,7 @@ fn faults_of_a_b4_name_their_line_and_cause() {
             "twice",
         ),
         ("forward = \"tcp 192.0.2.1 80 to 198.51.100.1\"", "RFC 1918"),
+        ("forward = \"tcp 192.0.2.1 80 to 100.64.0.2\"", "RFC 1918"),
         ("dhcp4_servers = []", "Did you mean dhcp4-servers?"),
     ] {
         let message = read(text, Some("eth0")).unwrap_err();

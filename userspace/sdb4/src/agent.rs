@@ -244,8 +244,9 @@ impl Agent {
         served
     }
 
-    /// Applies a plan, unless the kernel has just refused the same. A failed attempt changes the
-    /// kernel too, which would lead to another round at once.
+    /// Applies a plan, and returns the tunnel's index. A plan that the kernel has refused is not
+    /// tried again for [`RETRY`]: even a failed attempt causes kernel events, and each would start
+    /// another round and another attempt.
     fn apply(&mut self, plan: &Plan) -> Result<u32> {
         if let Some((_, _, cause)) = self
             .refused

@@ -275,7 +275,13 @@ fn parse_duid(text: &str) -> Result<Vec<u8>> {
 fn parse_forward(text: &str) -> Result<Reservation> {
     match text.split_whitespace().collect::<Vec<_>>()[..] {
         [protocol, ipv4, port, ref options @ ..] => {
-            parse_reservation(["::1", protocol, ipv4, port], options)
+            let forward = parse_reservation(["::1", protocol, ipv4, port], options)?;
+            match forward.inside.map(|end| *end.ip()) {
+                Some(host) if !address::is_private(host) => Err(Error::Invalid(format!(
+                    "{host} is not a host of RFC 1918 or 192.0.0.0/29"
+                ))),
+                _ => Ok(forward),
+            }
         }
         _ => Err(Error::Invalid(
             "write a forward as \"tcp|udp IPV4 PORT [to ADDR[:PORT]]\"".into(),

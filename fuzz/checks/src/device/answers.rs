@@ -9,7 +9,7 @@ use sdaftr_engine::nat::{Context, Holder};
 use sdaftr_engine::packet::ipv6::{self, Tunnel};
 use sdaftr_engine::packet::rewrite::{translate_quote, End};
 use sdaftr_engine::packet::transport::Payload;
-use sdaftr_engine::packet::{icmp, icmpv6, ipv4, Packet};
+use sdaftr_engine::packet::{icmp, icmpv6, ipv4, tcp, Packet};
 use sdaftr_engine::verdict::answer::Answer;
 use sdaftr_engine::verdict::upstream::Verdict;
 use sdaftr_protocols::restricted::Refusal;
@@ -30,7 +30,7 @@ impl Device {
         let (answer, holder) = match verdict {
             Verdict::Probe(row) => (Some(Answer::to_probe(cx.settings)), Holder::Row(row)),
             Verdict::Refuse(reason, holder) => {
-                let answer = Answer::to_refused(packet, reason, cx.settings);
+                let answer = Answer::to_refused(packet, reason, holder, cx.settings);
                 let is_error = matches!(packet.payload, Payload::Error(_));
                 assert!(answer.is_none() || (!is_error && is_unicast(packet.ip.source)));
                 (answer, holder)
@@ -41,6 +41,9 @@ impl Device {
         assert!(holder.subscriber().contains(tunnel.b4));
         if answer == Some(Answer::Policy) {
             return check_policy_error(tunnel, bytes);
+        }
+        if answer == Some(Answer::Reset) {
+            return check_reset(packet);
         }
         let Some(error) = answer.and_then(|answer| answer.icmp_error(cx.table, holder.row()))
         else {
@@ -88,6 +91,27 @@ pub fn write_error(
     assert_eq!(checksum(&[&message[..ipv4::HEADER_LEN]]), 0);
     assert_eq!(checksum(&[&message[ipv4::HEADER_LEN..]]), 0);
     Some(message)
+}
+
+fn check_reset(about: &Packet) {
+    let Payload::Transport {
+        ports,
+        tcp: segment,
+        ..
+    } = about.payload
+    else {
+        panic!("only TCP is reset");
+    };
+    let mut bytes = vec![0; tcp::RESET_LEN];
+    tcp::write_reset(&about.ip, ports, segment, &mut bytes).unwrap();
+    assert_eq!(residue(&bytes), Some(0));
+    let reset = parse_ipv4(&mut bytes).unwrap();
+    assert_eq!(
+        (reset.source(), reset.destination()),
+        (about.destination(), about.source())
+    );
+    assert!(matches!(reset.payload, Payload::Transport { tcp: sent, .. }
+        if (sent.flags, sent.sequence) == (tcp::RST, segment.acknowledged)));
 }
 
 fn check_echo(request: &[u8], packet: &Packet) {

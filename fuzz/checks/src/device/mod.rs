@@ -11,7 +11,7 @@ mod verdicts;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::nat::{lists, List};
+use sdaftr_engine::nat::{lists, Holder, List};
 use sdaftr_engine::ports::{Form, PortSet, Run};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::{Mode, Settings};
@@ -105,8 +105,14 @@ impl Device {
             let rows = cx.table.rows_from(Key::default());
             rows.map(|entry| entry.row()).find(holds)
         });
-        let borrower = || self.rig.nat.pool.holder(SocketAddrV4::new(address, port?));
+        let borrower = || self.borrower(SocketAddrV4::new(address, port?));
         row.map(|row| row.subscriber()).or_else(borrower)
+    }
+
+    /// The subscriber whose block of the pool has a port.
+    pub fn borrower(&self, end: SocketAddrV4) -> Option<Prefix> {
+        self.rig
+            .with_context(|cx| cx.borrower_of(end).map(Holder::subscriber))
     }
 
     pub fn assert_owns(&self, b4: Ipv6Addr, address: Ipv4Addr, port: Option<u16>) {

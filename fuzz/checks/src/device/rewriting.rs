@@ -9,7 +9,7 @@ use sdaftr_engine::counters::Reason;
 use sdaftr_engine::nat::{Context, ControlConnection};
 use sdaftr_engine::packet::rewrite::{self, End};
 use sdaftr_engine::packet::transport::Payload;
-use sdaftr_engine::packet::{ipv4, tcp, Packet};
+use sdaftr_engine::packet::{ipv4, tcp, Packet, Protocol};
 
 use super::{parse_ipv4, Device};
 use crate::wire::{checksum, checksum_at, header_len, pseudo_header, residue, set_word, word};
@@ -53,8 +53,13 @@ pub fn translate(old: &[u8], packet: Packet, end: End, to: SocketAddrV4) -> Opti
     };
     assert_eq!(end_of(&translated, other).ip(), end_of(&packet, other).ip());
     assert_eq!(end_of(&translated, end).ip(), to.ip());
-    if packet.payload.ports().is_some() {
-        assert_eq!(end_of(&translated, end), to);
+    let protocol = match packet.payload {
+        Payload::Error(quote) => quote.protocol,
+        _ => packet.ip.protocol,
+    };
+    match Protocol::from_number(protocol).and(packet.payload.ports()) {
+        Some(_) => assert_eq!(end_of(&translated, end), to),
+        None => assert_eq!(translated.payload.ports(), packet.payload.ports()),
     }
     assert_eq!(residue(&new), residue(old));
 

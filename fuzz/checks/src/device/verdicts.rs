@@ -13,6 +13,7 @@ use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::End;
 use sdaftr_engine::packet::transport::{Payload, Ports};
 use sdaftr_engine::packet::{ipv4, Packet};
+use sdaftr_engine::table::Lookup;
 use sdaftr_engine::verdict::{downstream, upstream};
 
 use super::rewriting::{end_of, translate};
@@ -34,7 +35,7 @@ impl Device {
         assert!(is_routable(packet.ip.destination) && packet.ip.ttl > 1);
         assert!(!packet.ip.source_routed && !packet.ip.is_fragment());
         assert!(!self.rig.with_context(|cx| cx.is_blocked(tunnel.b4)));
-        if !matches!(packet.payload, Payload::Session { .. }) {
+        if packet.payload.session_id().is_none() {
             self.assert_owns(tunnel.b4, packet.ip.source, packet.payload.source_port());
         }
         self.clamp_mss(&mut sent, &packet);
@@ -50,10 +51,10 @@ impl Device {
     ) -> Option<Vec<u8>> {
         use upstream::Verdict::*;
         let before = self.totals();
-        let predicted = upstream::judge(&trial(cx), tunnel, &packet);
+        let predicted = upstream::judge_in_full(&trial(cx), tunnel, &packet);
         self.assert_no_growth(before);
 
-        let verdict = upstream::judge(cx, tunnel, &packet);
+        let verdict = upstream::judge(cx, tunnel, &packet, Lookup::default());
         let may_pass = matches!(predicted, Translate(_) | Refuse(Reason::NoMemory, _));
         assert!(may_pass || !matches!(verdict, Translate(_)));
         match verdict {
@@ -109,7 +110,7 @@ impl Device {
         use downstream::Verdict::*;
         let owner = downstream::owner(cx, &packet);
         let stateless_tunnel = owner.and_then(|row| downstream::stateless_tunnel(cx, &packet, row));
-        let verdict = downstream::judge(cx, &packet, owner);
+        let verdict = downstream::judge(cx, &packet, Lookup::default());
         if let Some(tunnel) = stateless_tunnel {
             assert!(matches!(verdict, Forward(to) if (to.tunnel, to.inside) == (tunnel, None)));
         }
@@ -130,6 +131,9 @@ impl Device {
             Payload::Session { .. } if to.inside.is_some() && packet.ip.protocol == ipv4::ESP => {}
             Payload::Session { id } if to.inside.is_some() => {
                 self.assert_owns(b4, packet.ip.destination, Some(id as u16))
+            }
+            Payload::Error(quote) if to.inside.is_some() && quote.session_id.is_some() => {
+                assert!(cx.is_shared_out(quote.source))
             }
             payload => self.assert_owns(b4, packet.ip.destination, payload.destination_port()),
         }
@@ -176,7 +180,8 @@ fn trial<'a>(cx: &Context<'a>) -> Context<'a> {
 /// If a reply to a translated packet is let in, it must reach the host that sent that.
 fn check_way_back(cx: &Context<'_>, tunnel: Tunnel, sent: &Packet, to: &Translation<'_>) {
     let mut reply = *sent;
-    let Payload::Transport { ports, .. } = &mut reply.payload else {
+    let (true, Payload::Transport { ports, .. }) = (sent.is_tcp_or_udp(), &mut reply.payload)
+    else {
         return;
     };
     *ports = Ports {
@@ -184,7 +189,7 @@ fn check_way_back(cx: &Context<'_>, tunnel: Tunnel, sent: &Packet, to: &Translat
         destination: to.source.port(),
     };
     (reply.ip.source, reply.ip.destination) = (sent.ip.destination, *to.source.ip());
-    let verdict = downstream::judge(&trial(cx), &reply, downstream::owner(cx, &reply));
+    let verdict = downstream::judge(&trial(cx), &reply, Lookup::default());
     if let downstream::Verdict::Forward(back) = verdict {
         assert_eq!(back.tunnel.b4, tunnel.b4);
         assert_eq!(back.inside.unwrap_or(to.source), end_of(sent, End::Source));

@@ -81,7 +81,7 @@ impl Node {
         let mut take = |report: &BlockReport| {
             let block = report.block;
             let end = SocketAddrV4::new(block.ipv4, block.ports.last);
-            assert_eq!(rig.nat.pool.holder(end), Some(block.subscriber));
+            assert_eq!(self.device.borrower(end), Some(block.subscriber));
             logged
                 .take(&(block.ipv4, block.ports, block.subscriber))
                 .map(drop)

@@ -83,7 +83,7 @@ impl Node {
 
     fn refresh(&self, subscribers: impl Iterator<Item = Prefix>) {
         let rig = &self.device.rig;
-        rig.with_context(|cx| subscribers.for_each(|prefix| rig.nat.refresh(cx, prefix)));
+        rig.with_context(|cx| subscribers.for_each(|prefix| _ = rig.nat.refresh(cx, prefix)));
     }
 
     /// `new` is what the table would hold after the change.

@@ -41,7 +41,7 @@ impl<'a> Values<'a> {
     }
 
     pub fn protocol(&mut self) -> Protocol {
-        self.pick(&Protocol::WITH_ALGS)
+        self.pick(&Protocol::MAPPED)
     }
 
     pub fn seconds(&mut self) -> u32 {

@@ -4,7 +4,7 @@
 
 use core::net::Ipv4Addr;
 
-use crate::engine::nat::session::{Inside, Kind, Mapping, Mappings};
+use crate::engine::nat::session::{Kind, Mapping};
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 
@@ -33,15 +33,13 @@ impl Filter {
             .map_or(true, |prefix| prefix.overlaps(subscriber))
     }
 
-    pub(super) fn picks(&self, all: &Mappings, inside: Inside, mapping: &Mapping) -> bool {
+    pub(super) fn picks(&self, mapping: &Mapping) -> bool {
         fn agrees<T: PartialEq>(wanted: Option<T>, value: Option<T>) -> bool {
             wanted.is_none() || wanted == value
         }
+        let inside = mapping.inside;
         agrees(self.protocol, Some(inside.protocol))
-            && agrees(
-                self.ipv4,
-                all.public_end(mapping.outside).map(|end| *end.ip()),
-            )
+            && agrees(self.ipv4, Some(mapping.address))
             && agrees(self.port, Some(mapping.outside.port))
             && agrees(self.inside_ipv4, Some(inside.host()))
             && agrees(self.inside_port, Some(inside.end().port()))

@@ -5,6 +5,7 @@
 use core::net::{Ipv6Addr, SocketAddrV4};
 
 use super::filter::Filter;
+use crate::engine::counters::Traffic;
 use crate::engine::nat::session::{Kind, PortSetUsage};
 use crate::engine::nat::state::{Context, PortBlock, Subscriber};
 use crate::engine::packet::Protocol;
@@ -44,6 +45,8 @@ pub struct BlockReport {
     pub block: PortBlock,
     /// The number of mappings in the block.
     pub mappings: u32,
+    /// What was forwarded upstream and downstream, with the traffic of blocks that have gone back.
+    pub traffic: [Traffic; 2],
 }
 
 /// The state behind a row.
@@ -85,12 +88,13 @@ pub fn report_row<'a>(cx: &Context<'a>, row: RowRef<'a>) -> RowReport {
 
 /// The block of the pool that holds a public end.
 pub fn report_block(cx: &Context<'_>, end: SocketAddrV4) -> Option<BlockReport> {
-    cx.nat.with(cx, cx.nat.pool.holder(end)?, |subscriber| {
-        describe_block(
-            subscriber,
-            subscriber.state.mappings.port_sets.holding(end)?.1,
-        )
-    })?
+    cx.nat
+        .with(cx, cx.borrower_of(end)?.subscriber(), |subscriber| {
+            describe_block(
+                subscriber,
+                subscriber.state.mappings.port_sets.holding(end)?.1,
+            )
+        })?
 }
 
 pub(super) fn describe_block(
@@ -100,6 +104,7 @@ pub(super) fn describe_block(
     Some(BlockReport {
         block: subscriber.block_of(set)?,
         mappings: set.mappings,
+        traffic: subscriber.lent_block(set)?.traffic(),
     })
 }
 
@@ -109,8 +114,8 @@ pub(super) fn describe_mapping(
     filter: &Filter,
 ) -> Option<MappingReport> {
     let mappings = &subscriber.state.mappings;
-    let (inside, mapping) = mappings.at(position)?;
-    filter.picks(mappings, inside, mapping).then_some(())?;
+    let mapping = (mappings.at(position)).filter(|mapping| filter.picks(mapping))?;
+    let inside = mapping.inside;
     let row = subscriber.row_of(mappings.port_sets.get(mapping.outside.port_set)?);
     Some(MappingReport {
         subscriber: subscriber.prefix,
@@ -120,11 +125,11 @@ pub(super) fn describe_mapping(
             .address(inside.softwire, row.and_then(RowRef::configured_b4)),
         protocol: inside.protocol,
         inside: inside.end(),
-        outside: mappings.public_end(mapping.outside)?,
+        outside: mapping.public_end(),
         kind: mapping.kind,
         origin: mapping.origin,
         idle: subscriber.now.saturating_sub(mapping.last_used),
-        sessions: mapping.sessions,
+        sessions: mapping.sessions(),
         lifetime: mappings.lifetime(mapping.outside, subscriber.now),
     })
 }

@@ -156,7 +156,8 @@ pub fn add(nat: &Nat, list: List, prefix: Prefix, table: &Table) -> Result<(), L
 
 /// Removes a prefix. A prefix of the pool is drained first, unless it is to go `at_once`.
 ///
-/// State that depends on the prefix ends at its next use, or with the next walk.
+/// After a prefix of the pool or of the allowed B4s, the caller must walk the state, since established
+/// flows do not notice the change.
 pub fn remove(nat: &Nat, list: List, prefix: Prefix, at_once: bool) -> Result<(), ListError> {
     let set = members(nat, list);
     if !set.has(prefix, &ReadGuard::new()) {

@@ -10,4 +10,5 @@ pub mod filter;
 pub mod listing;
 pub mod lists;
 pub mod reservations;
+pub mod usage;
 pub mod walk;

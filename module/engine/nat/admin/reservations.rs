@@ -2,7 +2,7 @@
 
 //! Makes and removes static reservations.
 
-use crate::engine::nat::session::{Inside, Kind, Outside};
+use crate::engine::nat::session::{Inside, Kind, Mapping, Outside};
 use crate::engine::nat::state::{Context, Holder, Subscriber};
 use crate::engine::settings::reservation::{Reservation, ReservationError};
 use crate::platform::NoMemory;
@@ -10,6 +10,7 @@ use crate::platform::NoMemory;
 /// Makes a reservation, in place of any mappings that packets have made at its two ends.
 pub fn add(cx: &Context<'_>, reservation: &Reservation) -> Result<(), ReservationError> {
     reservation.check()?;
+    reservation.check_inside(&cx.settings.inside_ranges)?;
     let holder = holder(cx, reservation)?;
     if !holder.translates(cx.settings) {
         return Err(ReservationError::StrictRow);
@@ -29,7 +30,7 @@ pub fn remove(cx: &Context<'_>, reservation: &Reservation) -> Result<(), Reserva
         .with(cx, holder(cx, reservation)?.subscriber(), |subscriber| {
             let mappings = &mut subscriber.state.mappings;
             let outside = mappings.outside(reservation.protocol, reservation.outside);
-            let removed = mappings.remove_where(subscriber.now, |_, _, mapping| {
+            let removed = mappings.remove_where(subscriber.now, |_, mapping| {
                 mapping.kind == Kind::Reserved && Some(mapping.outside) == outside
             });
             subscriber.tidy();
@@ -81,15 +82,12 @@ fn insert(
         }
     }
     mappings.reserve()?;
-    mappings.remove_where(subscriber.now, |_, other, mapping| {
-        other == inside || mapping.outside == outside
+    mappings.remove_where(subscriber.now, |_, mapping| {
+        mapping.inside == inside || mapping.outside == outside
     });
-    mappings.insert(
-        inside,
-        outside,
-        Kind::Reserved,
-        reservation.origin,
-        subscriber.now,
-    )?;
+    subscriber.insert(&mut Mapping {
+        origin: reservation.origin,
+        ..Mapping::new(inside, outside, Kind::Reserved, subscriber.now)
+    })?;
     Ok(())
 }

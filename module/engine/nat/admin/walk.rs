@@ -5,11 +5,14 @@
 //! Each method of [`Walk`] takes one step. The caller repeats it until the walk is done.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::filter::Filter;
 use super::listing::{self, BlockReport, MappingReport};
+use super::usage::{self, UsageReport};
 use crate::engine::nat::session::{expiry, Kind, Mappings};
 use crate::engine::nat::state::{Context, Subscriber, SHARDS};
+use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 
 /// The most timers or mappings that one step looks at.
@@ -23,6 +26,8 @@ pub struct Walk {
     subscribers: Option<u32>,
     /// The fingerprint of a subscriber that is half done, and how many of its items remain.
     unfinished: Option<(u32, u32)>,
+    /// How many subscribers near a limit an expiry walk has met.
+    near_limit: u32,
 }
 
 impl Walk {
@@ -36,24 +41,35 @@ impl Walk {
         ((self.shard.saturating_mul(parts) as usize) / SHARDS) as u32
     }
 
-    /// Ends what has been idle for too long.
+    /// Ends what has been idle for too long, and counts the subscribers who are near a limit.
     pub fn expire(&mut self, cx: &Context<'_>) {
         if self.subscribers.is_none() {
             cx.nat
                 .spis
-                .expire(self.shard as usize, cx.settings, cx.environment.seconds());
+                .expire(self.shard as usize, cx.settings, cx.seconds());
         }
+        let mut is_near_limit = false;
         self.step(cx, |subscriber, remaining| {
-            let mappings = &mut subscriber.state.mappings;
-            let positions = next_positions(remaining, expiry::positions(mappings));
-            for position in positions.clone().rev() {
-                expiry::expire_at(mappings, position, cx.settings, subscriber.now);
+            let (mappings, now) = (&mut subscriber.state.mappings, subscriber.now);
+            if remaining != u32::MAX || expiry::begin_pass(mappings, now) {
+                let positions = next_positions(remaining, expiry::positions(mappings));
+                for position in positions.clone().rev() {
+                    expiry::expire_at(mappings, position, cx.settings, now);
+                }
+                if positions.start != 0 {
+                    return positions.start;
+                }
+                expiry::end_pass(mappings);
+                subscriber.review_blocks();
             }
-            if positions.start == 0 {
-                subscriber.tidy();
-            }
-            positions.start
+            subscriber.tidy();
+            is_near_limit = usage::is_near_limit(subscriber);
+            0
         });
+        self.near_limit = self.near_limit.saturating_add(is_near_limit.into());
+        if self.is_done() {
+            cx.nat.near_limit.store(self.near_limit, Relaxed);
+        }
     }
 
     /// Ends the mappings that the filter picks, but no reservation. Returns how many.
@@ -62,8 +78,8 @@ impl Walk {
         self.step(cx, |subscriber, _| {
             if filter.picks_subscriber(subscriber.prefix) {
                 let mappings = &mut subscriber.state.mappings;
-                flushed = mappings.remove_where(subscriber.now, |all, inside, mapping| {
-                    mapping.kind != Kind::Reserved && filter.picks(all, inside, mapping)
+                flushed = mappings.remove_where(subscriber.now, |_, mapping| {
+                    mapping.kind != Kind::Reserved && filter.picks(mapping)
                 });
                 subscriber.tidy();
             }
@@ -77,9 +93,13 @@ impl Walk {
         self.step(cx, |_, _| 0);
     }
 
-    /// Gives blocks back to the pool at once, with all their mappings.
+    /// Gives blocks back to the pool at once, with all their mappings. The caller holds RTNL, so the
+    /// mappings are not removed one by one.
     pub fn release_blocks(&mut self, cx: &Context<'_>) {
         self.step(cx, |subscriber, _| {
+            if !subscriber.state.has_rows {
+                subscriber.state.mappings.clear(subscriber.now);
+            }
             for id in subscriber.state.mappings.port_sets.ids() {
                 let set = subscriber.state.mappings.port_sets.get(id);
                 if set.is_some_and(|set| set.block().is_some()) {
@@ -97,7 +117,7 @@ impl Walk {
         filter: &Filter,
         mut report: impl FnMut(&MappingReport) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.list(cx, filter, Mappings::count, |subscriber, position| {
+        self.list(cx, filter, Mappings::positions, |subscriber, position| {
             let mapping = listing::describe_mapping(subscriber, position, filter);
             mapping.map_or(Ok(()), |mapping| report(&mapping))
         })
@@ -119,6 +139,26 @@ impl Walk {
             let set = subscriber.state.mappings.port_sets.get(id as u8);
             let block = set.and_then(|set| listing::describe_block(subscriber, set));
             block.map_or(Ok(()), |block| report(&block))
+        })
+    }
+
+    /// Reports the next subscriber's use of each protocol. If `report` fails, the next step starts with
+    /// the same protocol.
+    pub fn list_usage<E>(
+        &mut self,
+        cx: &Context<'_>,
+        subscriber: Option<Prefix>,
+        mut report: impl FnMut(&UsageReport) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let filter = Filter {
+            subscriber,
+            ..Filter::default()
+        };
+        let protocols = |_: &Mappings| Protocol::ALL.len() as u32;
+        self.list(cx, &filter, protocols, |subscriber, place| {
+            let protocol = Protocol::ALL.get(place as usize);
+            let usage = protocol.and_then(|&protocol| usage::describe(subscriber, protocol));
+            usage.map_or(Ok(()), |usage| report(&usage))
         })
     }
 

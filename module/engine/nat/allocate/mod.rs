@@ -4,7 +4,8 @@
 //!
 //! The first packet of a flow passes [`quotas::check_new_mapping`]. [`port::choose`] then finds an
 //! [`Allocation`], which changes nothing, and [`port::allocate`] carries it out, if need be with a new
-//! block of the pool. Within one port set, `picker` picks the port.
+//! block of the pool. Within one port set, `picker` picks the port. If there is no room, a TCP flow may
+//! still get the port of closed connections from [`port::choose_closed`].
 //!
 //! PCP and the ALGs may want several ports side by side. They describe those in a [`PortRequest`], and
 //! go through [`port_runs`].

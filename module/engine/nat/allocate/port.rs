@@ -2,12 +2,13 @@
 
 //! One free outside port, from a subscriber's rows or from its blocks of the pool.
 
-use core::net::{Ipv4Addr, Ipv6Addr};
+use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::picker::{Fit, PortPreference};
 use crate::engine::counters::Reason;
-use crate::engine::nat::session::{Flow, Outside, PortSetId, PortSetUsage};
+use crate::engine::nat::session::{reuse, Flow, Outside, PortSetId, PortSetUsage, Source};
 use crate::engine::nat::state::{Holder, Notice, PortBlock, Subscriber, MAX_ROWS_FOR_NAT};
+use crate::engine::packet::Protocol;
 use crate::engine::ports::PortSet;
 use crate::engine::table::RowRef;
 use crate::platform::random;
@@ -21,6 +22,8 @@ pub enum Allocation<'a> {
     InBlock(PortSetId, u16),
     /// A new block, on this address if the subscriber has one already (RFC 6888, REQ-2).
     NewBlock(Option<Ipv4Addr>),
+    /// The port of the mapping at this position, whose TCP connections have all closed.
+    Closed(u32),
 }
 
 /// Decides where a flow's port will come from. This changes nothing, so `trace` can use it too.
@@ -30,13 +33,43 @@ pub fn choose<'a>(
     flow: &Flow,
 ) -> Result<Allocation<'a>, Reason> {
     match holder {
+        // Without ports, a whole address has room for one host of each protocol.
+        Holder::Row(row) if flow.protocol == Protocol::Other => {
+            let (mappings, number) = (&subscriber.state.mappings, flow.subscriber_end.port());
+            let outside = mappings.outside(flow.protocol, SocketAddrV4::new(row.ipv4(), number));
+            let is_free = outside
+                .and_then(|outside| mappings.inside_of(&outside))
+                .is_none();
+            is_free.then_some(Allocation::InRow(row, number))
+        }
         Holder::Row(row) if subscriber.state.has_one_row => {
             pick_in_row(subscriber, row, flow).map(|(_, allocation)| allocation)
         }
         Holder::Row(row) => choose_in_rows(subscriber, row, flow),
-        Holder::Pool(_) => choose_in_blocks(subscriber, flow),
+        Holder::Pool(_) | Holder::Block(_) => choose_in_blocks(subscriber, flow),
     }
     .ok_or(Reason::NoFreePort)
+}
+
+/// Finds the port of closed connections for a flow that has no other room. This changes nothing.
+pub fn choose_closed<'a>(
+    subscriber: &Subscriber<'_, 'a>,
+    holder: Holder<'a>,
+    flow: &Flow,
+) -> Option<Allocation<'a>> {
+    let cx = subscriber.cx;
+    let is_usable = |set: &PortSetUsage| match holder.row() {
+        Some(row) if set.source == Source::Row(row.id()) => true,
+        Some(row) => {
+            set.address == row.ipv4()
+                && subscriber
+                    .row_of(set)
+                    .is_some_and(|other| other.aftr() == row.aftr())
+        }
+        None => set.is_active_block() && cx.nat.pool.is_open(set.address, cx.table.guard()),
+    };
+    (flow.protocol == Protocol::Tcp).then_some(())?;
+    reuse::find(&subscriber.state.mappings, flow.remote, is_usable).map(Allocation::Closed)
 }
 
 /// Gives the subscriber the port set that an allocation needs, and returns the free port in it. `b4`
@@ -57,6 +90,13 @@ pub fn allocate(
             let (port_set, ports) = borrow_block(subscriber, address, b4)?;
             let (_, port) = pick(subscriber, None, ports, flow).ok_or(Reason::NoFreePort)?;
             (port_set, port)
+        }
+        Allocation::Closed(position) => {
+            return Ok(reuse::evict(
+                &mut subscriber.state.mappings,
+                position,
+                subscriber.now,
+            )?)
         }
     };
     Ok(Outside::new(port_set, flow.protocol, port))

@@ -8,7 +8,9 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::port;
 use crate::engine::counters::{Event, Reason};
-use crate::engine::nat::session::{Flow, Inside, Kind, Lease, Mappings, Outside, PacketKind};
+use crate::engine::nat::session::{
+    Flow, Inside, Kind, Lease, Mapping, Mappings, Outside, PacketKind,
+};
 use crate::engine::nat::state::{Holder, Subscriber};
 use crate::engine::packet::Protocol;
 use crate::engine::ports::FIRST_USER_PORT;
@@ -85,7 +87,7 @@ pub fn suggested(
             })?;
             port_sets.get_or_add_row(row).ok()?
         }
-        Holder::Pool(_) => {
+        Holder::Pool(_) | Holder::Block(_) => {
             let mut sets = port_sets.iter();
             sets.find(|(_, set)| set.is_active_block() && fits(set.address) && set.contains(port))?
                 .0
@@ -170,21 +172,24 @@ pub fn create_leased(
     kind: Kind,
     mut lease: Lease,
 ) -> Result<(), Reason> {
-    let (mappings, now) = (&mut subscriber.state.mappings, subscriber.now);
+    let now = subscriber.now;
     // The mappings are backdated, so that even a packet in this second changes `last_used`.
     let made_at = now.saturating_sub(1);
     lease.made_at = lease.made_at.map(|_| made_at);
     let inserted = (0..count).try_for_each(|step| {
         let outside = outside.with_port(outside.port.checked_add(step)?);
-        let position = mappings
-            .insert(inside.plus(step)?, outside, Kind::Translated, 0, made_at)
-            .ok()?;
-        mappings.set_lease(position, kind, lease, now)
+        let mapping = &mut Mapping::new(inside.plus(step)?, outside, Kind::Translated, made_at);
+        let position = subscriber.insert(mapping).ok()?;
+        subscriber
+            .state
+            .mappings
+            .set_lease(position, kind, lease, now)
     });
+    let mappings = &mut subscriber.state.mappings;
     if inserted.is_none() {
         // The host never learned of these leases, so removing them is no loss.
         let had_lost = mappings.has_lost_leases;
-        mappings.remove_where(now, |_, _, mapping| {
+        mappings.remove_where(now, |_, mapping| {
             let step = mapping.outside.port.wrapping_sub(outside.port);
             step < count && mapping.outside.with_port(outside.port) == outside
         });

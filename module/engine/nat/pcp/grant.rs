@@ -5,10 +5,9 @@
 use core::net::SocketAddrV4;
 
 use super::request::{Denial, Grant, LeaseRequest};
-use crate::engine::address;
 use crate::engine::nat::allocate::{port_runs, quotas, PortRequest};
 use crate::engine::nat::session::{
-    expiry, filtering, Flow, Inside, Kind, Lease, Outside, PacketKind,
+    expiry, filtering, Flow, Inside, Kind, Lease, Mapping, Outside, PacketKind,
 };
 use crate::engine::nat::state::{Holder, Subscriber};
 
@@ -33,7 +32,7 @@ pub fn create<'a>(
             )
         }
     };
-    let steps = 0..allowed.min(quotas::mappings_left(subscriber)) as u16;
+    let steps = 0..allowed.min(quotas::mappings_left(subscriber, inside.protocol)) as u16;
     let ports = PortRequest {
         holder,
         b4: request.b4,
@@ -72,7 +71,7 @@ fn choose_ports<'a>(
 ) -> Result<(Outside, u16), Denial> {
     // A host on the public address keeps its own port, if the set has it.
     let keeps_own_port =
-        !address::is_private(*request.inside.ip()) && request.suggested.port() == 0;
+        !subscriber.cx.is_inside(*request.inside.ip()) && request.suggested.port() == 0;
     let hint = if keeps_own_port {
         request.inside
     } else {
@@ -98,7 +97,8 @@ pub fn renew(
     position: u32,
 ) -> Result<Grant, Denial> {
     let (mappings, now) = (&subscriber.state.mappings, subscriber.now);
-    let (inside, &mapping) = mappings.at(position).ok_or(Denial::NoResources)?;
+    let mapping = mappings.at(position).ok_or(Denial::NoResources)?;
+    let inside = mapping.inside;
     let end = public_end(subscriber, mapping.outside)?;
     let old = mappings.leases.get(&mapping.outside).copied();
     let granted = old.filter(|old| mapping.kind == Kind::Requested && old.is_open(now));
@@ -173,7 +173,7 @@ fn renew_member(
     };
     let old = mappings
         .leases
-        .get(&mappings.at(position)?.1.outside)
+        .get(&mappings.at(position)?.outside)
         .copied();
     if is_named || old.is_some_and(|old| old.run == run && old.nonce == request.nonce) {
         let lease = request.applied_to(old.unwrap_or_default(), now).ok()?;
@@ -186,8 +186,8 @@ fn renew_member(
 /// Ends all of a host's leases that have the request's nonce. `host` has port 0.
 pub fn end_all(subscriber: &mut Subscriber<'_, '_>, request: &LeaseRequest, host: Inside) -> Grant {
     let mappings = &mut subscriber.state.mappings;
-    for position in (0..mappings.count()).rev() {
-        let Some((inside, &mapping)) = mappings.at(position) else {
+    for position in 0..mappings.positions() {
+        let Some(mapping @ Mapping { inside, .. }) = mappings.at(position) else {
             continue;
         };
         let is_hosts =
@@ -232,13 +232,12 @@ fn admit_peer(
         remote: SocketAddrV4::new(request.peer?, 0),
         kind: PacketKind::Datagram,
     };
-    let position = subscriber.state.mappings.position(&inside)?;
-    let outside = subscriber.state.mappings.at(position)?.1.outside;
-    quotas::check_sessions(subscriber, Some(outside), &flow).ok()?;
+    let (position, mapping) = subscriber.state.mappings.by_inside(&inside)?;
+    quotas::check_sessions(subscriber, Some(&mapping), &flow).ok()?;
     let mappings = &mut subscriber.state.mappings;
     filtering::note_outbound(
         mappings,
-        position,
+        (position, &mapping),
         &flow,
         subscriber.cx.settings,
         subscriber.now,

@@ -80,7 +80,7 @@ pub fn public_address(cx: &Context<'_>, b4: Ipv6Addr) -> Result<Ipv4Addr, Denial
 
 /// Where a translation of a B4's host would take its port from.
 fn translator<'a>(cx: &Context<'a>, b4: Ipv6Addr, host: Ipv4Addr) -> Option<Holder<'a>> {
-    let public = Some(host).filter(|&host| !address::is_private(host));
+    let public = Some(host).filter(|&host| !cx.is_inside(host));
     match cx.identify(b4).filter(|_| !cx.is_blocked(b4))? {
         Holder::Row(row) => cx.translating_row(row.subscriber(), public),
         pool => public.is_none().then_some(pool),

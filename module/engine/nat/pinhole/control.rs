@@ -103,10 +103,8 @@ impl<'a> ControlConnection<'a> {
             return;
         }
         sessions.remove(key);
-        let mapping = mappings
-            .inside_of(&key.outside())
-            .and_then(|inside| mappings.get(&inside));
-        if mapping.is_some_and(|mapping| mapping.kind == Kind::Translated)
+        let mapping = mappings.by_outside(&key.outside());
+        if mapping.is_some_and(|(_, mapping)| mapping.kind == Kind::Translated)
             && self.alg.is_on(subscriber.cx.settings)
         {
             sessions.insert(key, AlgSession::new(self.alg, start));

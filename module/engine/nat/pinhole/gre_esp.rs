@@ -10,36 +10,82 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use super::open;
 use crate::engine::counters::Reason;
 use crate::engine::nat::allocate::PortRequest;
-use crate::engine::nat::session::{has_lapsed, GreEspKey, Inside, Outside};
+use crate::engine::nat::session::{has_lapsed, GreEspKey, Inside, Outside, SentId};
 use crate::engine::nat::state::{admission, Context, Holder, Subscriber};
 use crate::engine::nat::translate::{Outbound, Translation};
-use crate::engine::packet::transport::Payload;
+use crate::engine::packet::transport::{Payload, Quote};
 use crate::engine::packet::{ipv4, Packet, Protocol};
 
-/// A packet of GRE or ESP whose ALG is on.
+/// A packet of GRE or ESP whose ALG is on, or an ICMP error about one.
 #[derive(Clone, Copy)]
 pub struct GreEspPacket {
     protocol: Protocol,
     /// The SPI, or the receiver's call identifier.
     id: u32,
+    /// An error has the addresses of the packet that it quotes, swapped.
     source: Ipv4Addr,
     destination: Ipv4Addr,
+    is_error: bool,
 }
 
 impl GreEspPacket {
     /// `None` for any other protocol, and while the protocol's ALG is off.
     pub fn of(cx: &Context<'_>, Packet { ip, payload }: &Packet) -> Option<Self> {
-        let (protocol, id) = match (*payload, ip.protocol) {
-            (Payload::Session { id }, ipv4::GRE) if cx.settings.alg_pptp => (Protocol::Gre, id),
-            (Payload::Session { id }, ipv4::ESP) if cx.settings.alg_esp => (Protocol::Esp, id),
+        match payload {
+            &Payload::Session { id } => Self::new(cx, ip.protocol, id, [ip.source, ip.destination]),
+            Payload::Error(quote) => Self::quoted(cx, quote),
+            _ => None,
+        }
+    }
+
+    /// An error with this quote, if the quoted packet's ALG is on.
+    pub fn quoted(cx: &Context<'_>, quote: &Quote) -> Option<Self> {
+        let addresses = [quote.destination, quote.source];
+        Some(Self {
+            is_error: true,
+            ..Self::new(cx, quote.protocol, quote.session_id?, addresses)?
+        })
+    }
+
+    fn new(
+        cx: &Context<'_>,
+        number: u8,
+        id: u32,
+        [source, destination]: [Ipv4Addr; 2],
+    ) -> Option<Self> {
+        let protocol = match number {
+            ipv4::GRE if cx.settings.alg_pptp => Protocol::Gre,
+            ipv4::ESP if cx.settings.alg_esp => Protocol::Esp,
             _ => return None,
         };
         Some(Self {
             protocol,
             id,
-            source: ip.source,
-            destination: ip.destination,
+            source,
+            destination,
+            is_error: false,
         })
+    }
+
+    /// Whose packet an ICMPv6 error quotes, if the AFTR would have sent that packet to this B4, and the
+    /// public end that the packet's sender addressed.
+    #[cold]
+    pub fn trace_back<'a>(
+        self,
+        cx: &Context<'a>,
+        b4: Ipv6Addr,
+    ) -> Option<(Holder<'a>, SocketAddrV4)> {
+        let sender = cx.identify(b4)?;
+        cx.nat.with(cx, sender.subscriber(), |subscriber| {
+            let softwire = subscriber
+                .state
+                .softwires
+                .find(b4, sender.configured_b4())?;
+            let host = Inside::new(softwire, self.protocol, SocketAddrV4::new(self.source, 0));
+            let outside = self.mapping_of_quote(subscriber, host)?;
+            let to = Translation::to(subscriber, outside, sender).ok()?;
+            Some((to.holder, to.source))
+        })?
     }
 
     /// The new source of a packet from a subscriber.
@@ -72,7 +118,7 @@ impl GreEspPacket {
         cx: &Context<'a>,
     ) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
         let found = self.find_host(cx);
-        if found.is_none() && self.protocol == Protocol::Esp && !cx.dry_run {
+        if found.is_none() && self.protocol == Protocol::Esp && !self.is_error && !cx.dry_run {
             cx.nat.spis.forget(self.destination, self.source, self.id);
         }
         found
@@ -85,6 +131,10 @@ impl GreEspPacket {
         host: Inside,
     ) -> Result<Translation<'a>, Reason> {
         let (cx, now, remote) = (subscriber.cx, subscriber.now, self.destination);
+        if self.is_error {
+            let outside = self.mapping_of_quote(subscriber, host);
+            return Translation::to(subscriber, outside.ok_or(Reason::NoMapping)?, sender.holder);
+        }
         let key = GreEspKey::new(host, remote, self.id);
         let outside =
             match subscriber
@@ -123,7 +173,32 @@ impl GreEspPacket {
                 .nat
                 .spis
                 .take_turn(subscriber.prefix, translation.source, remote, now);
-        may_send.then_some(translation).ok_or(Reason::EspWait)
+        may_send.then_some(()).ok_or(Reason::EspWait)?;
+        let (public, port) = (*translation.source.ip(), translation.source.port());
+        (cx.nat.spis).note_sent(
+            SentId::new(self.protocol, public, remote, self.id),
+            port,
+            now,
+        );
+        Ok(translation)
+    }
+
+    /// The open pinhole through which the packet that an error quotes has come to `host`.
+    fn mapping_of_quote(self, subscriber: &Subscriber<'_, '_>, host: Inside) -> Option<Outside> {
+        let (mappings, now, remote) =
+            (&subscriber.state.mappings, subscriber.now, self.destination);
+        match self.protocol {
+            Protocol::Gre => {
+                let outside = mappings.get(&host.plus(self.id as u16)?)?.outside;
+                (mappings.is_pinhole(outside, host.host(), remote, now)).then_some(outside)
+            }
+            // An inbound SPI names no mapping, but all between these hosts have one public address.
+            _ => (subscriber.state.gre_esp_flows).find_any(
+                GreEspKey::new(host, remote, 0),
+                mappings,
+                now,
+            ),
+        }
     }
 
     /// Opens a pinhole for the first packet of a security association.
@@ -150,8 +225,12 @@ impl GreEspPacket {
 
     fn find_host<'a>(self, cx: &Context<'a>) -> Option<(Holder<'a>, Ipv6Addr, SocketAddrV4)> {
         let port = match self.protocol {
+            _ if self.is_error => {
+                let sent = SentId::new(self.protocol, self.destination, self.source, self.id);
+                cx.nat.spis.sender_of(sent)?
+            }
             Protocol::Esp => {
-                let now = cx.environment.seconds();
+                let now = cx.seconds();
                 cx.nat
                     .spis
                     .port_of(self.destination, self.source, self.id, now, cx.dry_run)?
@@ -168,7 +247,8 @@ impl GreEspPacket {
                 .admits(
                     SocketAddrV4::new(self.source, 0),
                     subscriber.now,
-                    cx.dry_run,
+                    // An error keeps no mapping alive (RFC 5508, REQ-6).
+                    cx.dry_run || self.is_error,
                 )?
                 .then_some(())?;
             let inside = mappings.inside_of(&outside)?;

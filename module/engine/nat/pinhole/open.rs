@@ -18,7 +18,7 @@ pub fn on_new_mappings<'a>(
     remote: Ipv4Addr,
 ) -> Result<Outside, Reason> {
     quotas::check_new_mapping(subscriber, &request.flow())?;
-    if quotas::mappings_left(subscriber) < request.count.into() {
+    if quotas::mappings_left(subscriber, request.inside.protocol) < request.count.into() {
         return Err(Reason::MappingQuota);
     }
     let (first, len) = port_runs::find(subscriber, request)?;
@@ -54,7 +54,7 @@ pub fn on_existing_mapping(
     remote: Ipv4Addr,
 ) -> Option<Outside> {
     let mappings = &subscriber.state.mappings;
-    let (inside, &mapping) = mappings.at(position)?;
+    let mapping = mappings.at(position)?;
     if matches!(mapping.kind, Kind::Reserved | Kind::Requested)
         || mapping.outside.port < FIRST_USER_PORT
     {
@@ -65,7 +65,7 @@ pub fn on_existing_mapping(
         .get(&mapping.outside)
         .copied()
         .unwrap_or_default();
-    let lease = admitting(subscriber, old, inside.protocol, remote)?;
+    let lease = admitting(subscriber, old, mapping.inside.protocol, remote)?;
     (subscriber.state.mappings).set_lease(position, Kind::Related, lease, subscriber.now)?;
     Some(mapping.outside)
 }

@@ -2,32 +2,43 @@
 
 //! The blocks of one address of the pool.
 
-use crate::engine::collections::hash_table::HashTable;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::block::Block;
+use crate::engine::collections::platform_ext::RcuBox;
 use crate::engine::counters::Reason;
 use crate::engine::ports::{Run, FIRST_USER_PORT, USER_PORTS};
 use crate::engine::prefix::Prefix;
-use crate::platform::random;
+use crate::platform::{random, AtomicVec, NoMemory, RcuArray, ReadGuard};
 
-/// An address whose ports above the system ports are cut into blocks of one size.
-#[derive(Default)]
+/// The blocks of an address at the default `block-size`. Their cells take a kilobyte.
+const GROUP_BLOCKS: usize = 126;
+
+/// An address whose ports above the system ports are cut into blocks of one size. Readers take no lock,
+/// and writers hold the address's.
 pub struct PoolAddress {
     /// The size stays until the last block is back, so blocks never overlap when `block-size` changes.
     block_size: u32,
-    /// The subscriber of each block that is lent, by the block's number.
-    holders: HashTable<u32, Prefix>,
+    blocks_lent: AtomicU32,
+    /// The blocks that are lent, by their numbers. A group is allocated when its first block is lent.
+    groups: AtomicVec<RcuArray<RcuBox<Block>, GROUP_BLOCKS>>,
 }
 
 impl PoolAddress {
-    pub fn new(block_size: u32) -> Self {
-        let holders = HashTable::default();
-        Self {
+    pub fn new(block_size: u32) -> Result<Self, NoMemory> {
+        let mut address = Self {
             block_size,
-            holders,
+            blocks_lent: AtomicU32::new(0),
+            groups: AtomicVec::default(),
+        };
+        for _ in (0..address.capacity()).step_by(GROUP_BLOCKS) {
+            address.groups.push(RcuArray::default())?;
         }
+        Ok(address)
     }
 
     pub fn blocks_lent(&self) -> u32 {
-        self.holders.count()
+        self.blocks_lent.load(Relaxed)
     }
 
     pub fn ports_lent(&self) -> u32 {
@@ -38,31 +49,49 @@ impl PoolAddress {
         self.blocks_lent() >= self.capacity()
     }
 
-    pub fn holder(&self, port: u16) -> Option<Prefix> {
-        self.holders.get(&self.block_number(port)?).copied()
+    /// The cell for the block that has this port.
+    pub fn cell_of<'a>(&'a self, port: u16, guard: &'a ReadGuard) -> Option<&'a RcuBox<Block>> {
+        self.cell(self.block_number(port)?, guard)
     }
 
     /// Lends the first free block after a random one.
-    pub fn lend(&mut self, subscriber: Prefix) -> Result<Run, Reason> {
+    pub fn lend(&self, subscriber: Prefix, guard: &ReadGuard) -> Result<Run, Reason> {
         let capacity = self.capacity();
         let start = (random() as u32)
             .checked_rem(capacity)
             .filter(|_| !self.is_full());
+        let is_free = |&number: &u32| {
+            let cell = self.cell(number, guard);
+            cell.and_then(|cell| cell.value(guard)).is_none()
+        };
         let number = start
-            .and_then(|start| {
-                let mut numbers = (start..capacity).chain(0..start);
-                numbers.find(|number| self.holders.position(number).is_none())
-            })
+            .and_then(|start| (start..capacity).chain(0..start).find(is_free))
             .ok_or(Reason::NoFreeBlock)?;
-        self.holders.insert(number, subscriber)?;
         let first = FIRST_USER_PORT.wrapping_add(number.wrapping_mul(self.block_size) as u16);
         let last = first.wrapping_add(self.block_size.wrapping_sub(1) as u16);
+
+        let group = self.groups.get(number as usize / GROUP_BLOCKS);
+        if let Some(group) = group.filter(|group| group.get(guard).is_none()) {
+            group.fill(RcuBox::default)?;
+        }
+        let cell = self.cell(number, guard).ok_or(NoMemory)?;
+        cell.put(Block::new(subscriber, Run { first, last })?)?;
+        self.blocks_lent.fetch_add(1, Relaxed);
         Ok(Run { first, last })
     }
 
-    /// Frees a block, and returns its last holder.
-    pub fn take_back(&mut self, ports: Run) -> Option<Prefix> {
-        self.holders.remove(&self.block_number(ports.first)?)
+    /// Frees a block. `None` says that it was not lent.
+    pub fn take_back(&self, ports: Run, guard: &ReadGuard) -> Option<()> {
+        let cell = self.cell_of(ports.first, guard)?;
+        cell.value(guard)?;
+        cell.clear();
+        self.blocks_lent.fetch_sub(1, Relaxed);
+        Some(())
+    }
+
+    fn cell<'a>(&'a self, number: u32, guard: &'a ReadGuard) -> Option<&'a RcuBox<Block>> {
+        let group = self.groups.get(number as usize / GROUP_BLOCKS)?;
+        group.get(guard)?.get(number as usize % GROUP_BLOCKS)
     }
 
     fn capacity(&self) -> u32 {

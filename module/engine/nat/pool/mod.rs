@@ -3,25 +3,29 @@
 //! The pool: public addresses whose ports are lent, block by block, to subscribers without a row.
 //!
 //! [`Pool`] holds the operator's prefixes. Only an address of which a block is lent takes memory, in
-//! a `PoolAddress` that says who holds each block.
+//! a `PoolAddress` that has each [`Block`].
 //!
 //! A subscriber's first outbound packet borrows a block with [`Pool::lend`], and later ones may borrow
-//! more on the same address with [`Pool::lend_on`]. An inbound packet finds its subscriber with
-//! [`Pool::holder`]. A block that has been idle for `block-rest` returns with [`Pool::take_back`].
+//! more on the same address with [`Pool::lend_on`]. A packet finds the block of its port with
+//! [`Pool::block`], without a lock. A block that has been idle for `block-rest` returns with [`Pool::take_back`].
 
 mod address;
+mod block;
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::engine::collections::hash_table::HashTable;
+use crate::engine::collections::platform_ext::RcuBox;
 use crate::engine::collections::prefix_set::PrefixSet;
+use crate::engine::collections::radix::Radix;
 use crate::engine::counters::Reason;
 use crate::engine::nat::session::Seconds;
 use crate::engine::ports::Run;
 use crate::engine::prefix::Prefix;
 use crate::platform::{random, relax, spread, InnerLockArray, NoMemory, ReadGuard};
 use address::PoolAddress;
+
+pub use block::Block;
 
 const LOCKS: usize = spread(256);
 
@@ -43,7 +47,9 @@ pub struct Pool {
     pub(super) prefixes: PrefixSet,
     /// The prefixes that lend new blocks. The others are being drained.
     pub(super) open: PrefixSet,
-    addresses: InnerLockArray<HashTable<u32, PoolAddress>>,
+    addresses: Radix<RcuBox<PoolAddress>>,
+    /// Whoever lends or takes back a block holds the lock of its address.
+    locks: InnerLockArray<()>,
     blocks: AtomicU32,
     /// When a search for a block last failed. For the rest of that second, searches are short.
     exhausted_at: AtomicU32,
@@ -54,7 +60,8 @@ impl Pool {
         Ok(Self {
             prefixes: PrefixSet::default(),
             open: PrefixSet::default(),
-            addresses: InnerLockArray::new(LOCKS, HashTable::default)?,
+            addresses: Radix::default(),
+            locks: InnerLockArray::new(LOCKS, || ())?,
             blocks: AtomicU32::new(0),
             exhausted_at: AtomicU32::new(Seconds::MAX),
         })
@@ -75,9 +82,18 @@ impl Pool {
         self.blocks.load(Relaxed)
     }
 
-    /// The subscriber whose block has this port.
-    pub fn holder(&self, end: SocketAddrV4) -> Option<Prefix> {
-        self.inspect((*end.ip()).into(), |address| address.holder(end.port()))?
+    /// The block that has this port, if that is lent.
+    pub fn block<'a>(&'a self, end: SocketAddrV4, guard: &'a ReadGuard) -> Option<&'a Block> {
+        self.address((*end.ip()).into(), guard)?
+            .cell_of(end.port(), guard)?
+            .value(guard)
+    }
+
+    /// Starts to bring the block that has this port into the CPU's cache.
+    pub(super) fn prefetch_block(&self, end: SocketAddrV4, guard: &ReadGuard) {
+        let address = self.address((*end.ip()).into(), guard);
+        (address.and_then(|address| address.cell_of(end.port(), guard)))
+            .inspect(|cell| cell.prefetch(guard));
     }
 
     /// How much of a prefix is lent. This may sleep.
@@ -114,17 +130,18 @@ impl Pool {
         guard: &ReadGuard,
     ) -> Result<Run, Reason> {
         let key = u32::from(address);
-        let lent = self.addresses.with(key as usize % LOCKS, |addresses| {
+        let lent = self.locks.with(key as usize % LOCKS, |()| {
             // Checked under the lock, so that no block is lent after a drain has found none here.
             if !self.is_open(address, guard) {
                 return Err(Reason::NoFreeBlock);
             }
-            if let Some(in_use) = addresses.get_mut(&key) {
-                return in_use.lend(subscriber);
+            let cell = self.addresses.get_or_add(key, guard)?;
+            if let Some(in_use) = cell.value(guard) {
+                return in_use.lend(subscriber, guard);
             }
-            let mut unused = PoolAddress::new(block_size);
-            let ports = unused.lend(subscriber)?;
-            addresses.insert(key, unused)?;
+            let unused = PoolAddress::new(block_size)?;
+            let ports = unused.lend(subscriber, guard)?;
+            cell.put(unused)?;
             Ok(ports)
         });
         let ports = lent.ok_or(Reason::NoFreeBlock)??;
@@ -161,22 +178,27 @@ impl Pool {
     }
 
     /// Makes a block free again.
-    pub(super) fn take_back(&self, address: Ipv4Addr, ports: Run) {
+    pub(super) fn take_back(&self, address: Ipv4Addr, ports: Run, guard: &ReadGuard) {
         let key = u32::from(address);
-        self.addresses.with(key as usize % LOCKS, |addresses| {
-            let in_use = addresses.get_mut(&key)?;
-            in_use.take_back(ports)?;
+        self.locks.with(key as usize % LOCKS, |()| {
+            let cell = self.addresses.get(key, guard)?;
+            let in_use = cell.value(guard)?;
+            in_use.take_back(ports, guard)?;
             if in_use.blocks_lent() == 0 {
-                addresses.remove(&key);
+                cell.clear();
             }
             Some(self.blocks.fetch_sub(1, Relaxed))
         });
     }
 
+    fn address<'a>(&'a self, address: u32, guard: &'a ReadGuard) -> Option<&'a PoolAddress> {
+        self.addresses.get(address, guard)?.value(guard)
+    }
+
     /// Runs `f` under the lock of an address, if any block of that address is lent.
     fn inspect<R>(&self, address: u32, f: impl FnOnce(&PoolAddress) -> R) -> Option<R> {
-        self.addresses.with(address as usize % LOCKS, |addresses| {
-            addresses.get(&address).map(f)
+        self.locks.with(address as usize % LOCKS, |()| {
+            self.address(address, &ReadGuard::new()).map(f)
         })?
     }
 

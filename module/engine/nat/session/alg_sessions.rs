@@ -6,7 +6,7 @@ use core::net::SocketAddrV4;
 
 use super::keys::Outside;
 use super::mappings::Mappings;
-use super::sessions::SessionKey;
+use super::sessions::{self, SessionKey};
 use crate::engine::alg::AlgSession;
 use crate::engine::collections::hash_table::HashTable;
 
@@ -55,7 +55,9 @@ impl AlgSessions {
 
     /// Forgets the sessions whose TCP connections have ended.
     pub fn remove_ended(&mut self, mappings: &Mappings) {
-        self.0
-            .retain(|key, _| mappings.sessions.position(&key).is_some());
+        self.0.retain(|key, _| {
+            let mapping = mappings.by_outside(&key.outside);
+            mapping.is_some_and(|(_, mapping)| sessions::get(mappings, &mapping, key).is_some())
+        });
     }
 }

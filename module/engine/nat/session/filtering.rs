@@ -6,11 +6,12 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::flow::{Flow, PacketKind};
-use super::keys::{Inside, Outside};
+use super::keys::Outside;
 use super::lease::RemoteFilter;
+use super::mapping::Mapping;
 use super::mappings::Mappings;
 use super::port_sets::Kind;
-use super::sessions::{Session, SessionKey};
+use super::sessions::{self, Session, SessionKey};
 use super::time::Seconds;
 use crate::engine::packet::Protocol;
 use crate::engine::settings::Settings;
@@ -29,105 +30,101 @@ fn session_keys(
     connection.into_iter().chain(filter_entry)
 }
 
-/// Whether an outbound packet would add a session. Without `outside`, its mapping is a new one.
+/// Whether an outbound packet would add a session. Without `mapping`, its mapping is a new one.
 pub fn adds_session(
     mappings: &Mappings,
-    outside: Option<Outside>,
+    mapping: Option<&Mapping>,
     flow: &Flow,
     settings: &Settings,
 ) -> bool {
-    session_keys(outside.unwrap_or_default(), flow, settings)
-        .any(|key| outside.is_none() || mappings.sessions.position(&key).is_none())
+    let outside = mapping.map(|mapping| mapping.outside).unwrap_or_default();
+    session_keys(outside, flow, settings).any(|key| {
+        mapping.map_or(true, |mapping| {
+            sessions::get(mappings, mapping, key).is_none()
+        })
+    })
 }
 
-/// Refreshes the mapping at `position` and its sessions for an outbound packet, and adds any session
-/// that is missing.
+/// Refreshes a mapping and its sessions for an outbound packet, and adds any session that is missing.
 pub fn note_outbound(
     mappings: &mut Mappings,
-    position: u32,
+    (position, old): (u32, &Mapping),
     flow: &Flow,
     settings: &Settings,
     now: Seconds,
 ) -> Result<(), NoMemory> {
-    let (_, mapping) = mappings.by_inside.at_mut(position).ok_or(NoMemory)?;
+    let mut mapping = *old;
     if flow.refreshes() {
         mapping.last_used = now;
+        mapping.is_dns_only &= flow.is_dns();
     }
-    if mapping.kind == Kind::Reserved {
-        return Ok(());
-    }
-    let sessions = &mut mappings.sessions;
-    for key in session_keys(mapping.outside, flow, settings) {
-        let position = match sessions.position(&key) {
-            Some(position) => position,
-            None if !flow.refreshes() => continue,
-            None => {
-                let position = sessions.insert(key, Session::default())?;
-                mapping.sessions = mapping.sessions.saturating_add(1);
-                position
-            }
+    let mut keys = session_keys(old.outside, flow, settings).filter(|_| old.kind != Kind::Reserved);
+    let noted = keys.try_for_each(|key| {
+        let mut session = match sessions::get(mappings, &mapping, key) {
+            Some(session) => session,
+            None if flow.refreshes() => Session::default(),
+            None => return Ok(()),
         };
-        let (_, session) = sessions.at_mut(position).ok_or(NoMemory)?;
         session.last_used = now;
         if let PacketKind::Segment(segment) = flow.kind {
             session.connection.note_outbound(segment);
         }
-    }
-    Ok(())
+        sessions::set(mappings, &mut mapping, key, session)
+    });
+    mappings.update(position, old, &mapping);
+    noted
 }
 
-/// Whether an inbound packet may pass the mapping between these ends. Unless this is a dry run, the
-/// packet also refreshes its TCP connection or its pinhole.
+/// Whether an inbound packet may pass a mapping. Unless this is a dry run, the packet also refreshes
+/// its TCP connection or its pinhole.
 pub fn admits_inbound(
     mappings: &mut Mappings,
-    (inside, outside): (Inside, Outside),
+    (position, mapping): (u32, &Mapping),
     flow: &Flow,
     settings: &Settings,
     now: Seconds,
     dry_run: bool,
 ) -> bool {
-    if flow.protocol == Protocol::Tcp {
-        if let Some(session) = mappings
-            .sessions
-            .get_mut(&SessionKey::connection(outside, flow.remote))
-        {
-            if let (PacketKind::Segment(segment), false) = (flow.kind, dry_run) {
-                if session.connection.note_inbound(segment) {
-                    session.last_used = now;
-                }
+    let key = SessionKey::connection(mapping.outside, flow.remote);
+    let connection =
+        (flow.protocol == Protocol::Tcp).then(|| sessions::get(mappings, mapping, key));
+    if let Some(mut session) = connection.flatten() {
+        if let (PacketKind::Segment(segment), false) = (flow.kind, dry_run) {
+            if session.connection.note_inbound(segment) {
+                session.last_used = now;
             }
-            return true;
+            let mut new = *mapping;
+            // The session has its place already, so this cannot fail.
+            let _ = sessions::set(mappings, &mut new, key, session);
+            mappings.update(position, mapping, &new);
         }
+        return true;
     }
     if mappings.leases.count() != 0 {
-        if let Some(is_admitted) = lease_admits(mappings, &inside, flow.remote, now, dry_run) {
+        if let Some(is_admitted) = lease_admits(mappings, mapping, flow.remote, now, dry_run) {
             return is_admitted;
         }
     }
-    if !settings.filter_by_address {
-        return true;
-    }
-    let filter_entry = SessionKey::filter_entry(outside, *flow.remote.ip());
+    let filter_entry = SessionKey::filter_entry(mapping.outside, *flow.remote.ip());
     // A CPE filters the ports that it claims, and a reservation is meant to be reached.
-    mappings.sessions.position(&filter_entry).is_some()
-        || (mappings.get(&inside))
-            .is_some_and(|mapping| matches!(mapping.kind, Kind::Claimed | Kind::Reserved))
+    !settings.filter_by_address
+        || matches!(mapping.kind, Kind::Claimed | Kind::Reserved)
+        || sessions::get(mappings, mapping, filter_entry).is_some()
 }
 
 /// Whether a mapping's lease lets a packet in, or `None` if ordinary filtering decides.
 #[cold]
 fn lease_admits(
     mappings: &mut Mappings,
-    inside: &Inside,
+    mapping: &Mapping,
     remote: SocketAddrV4,
     now: Seconds,
     dry_run: bool,
 ) -> Option<bool> {
-    let mapping = *mappings.get(inside)?;
     let lease = mappings.leases.get_mut(&mapping.outside)?;
     let is_in_use = lease.made_at != Some(mapping.last_used) || lease.is_held(now);
     // A UDP mapping that is in use outlives its lease, as an ordinary mapping.
-    match inside.protocol == Protocol::Udp && is_in_use && !lease.is_open(now) {
+    match mapping.inside.protocol == Protocol::Udp && is_in_use && !lease.is_open(now) {
         true => None,
         false => lease.admits(remote, now, dry_run),
     }

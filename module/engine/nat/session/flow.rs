@@ -2,17 +2,19 @@
 
 //! A packet, as the NAT sees it.
 
-use core::net::SocketAddrV4;
+use core::net::{Ipv4Addr, SocketAddrV4};
 
 use crate::engine::counters::Direction;
 use crate::engine::packet::tcp::{self, Segment};
-use crate::engine::packet::transport::{Payload, Quote};
+use crate::engine::packet::transport::{Payload, Ports, Quote};
 use crate::engine::packet::{ipv4, Packet, Protocol};
+
+const DNS_PORT: u16 = 53;
 
 /// The kinds of packet that the NAT tells apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PacketKind {
-    /// UDP, or an ICMP echo.
+    /// UDP, an ICMP echo, or a packet of [`Protocol::Other`].
     Datagram,
     /// TCP.
     Segment(Segment),
@@ -34,52 +36,67 @@ pub struct Flow {
 }
 
 impl Flow {
-    /// The flow of a packet, if the packet can be translated.
+    /// The flow of a packet, if the packet can be translated. One of [`Protocol::Other`] can be only on a
+    /// whole address.
+    #[inline(always)]
     pub fn of(Packet { ip, payload }: &Packet, direction: Direction) -> Option<Self> {
         let is_upstream = direction == Direction::Upstream;
         let kind = match *payload {
             Payload::Transport { tcp, .. } if ip.protocol == ipv4::TCP => PacketKind::Segment(tcp),
-            Payload::Transport { .. } => PacketKind::Datagram,
+            Payload::Transport { .. } | Payload::Session { .. } | Payload::Other => {
+                PacketKind::Datagram
+            }
             // Echo requests are translated only upstream, and replies only downstream.
             Payload::Echo { is_request, .. } if is_request == is_upstream => PacketKind::Datagram,
             Payload::Error(quote) => return Self::quoted(&quote, direction),
             _ => return None,
         };
-        let ports = payload.ports()?;
-        let source = SocketAddrV4::new(ip.source, ports.source);
-        let destination = SocketAddrV4::new(ip.destination, ports.destination);
-        Self::between(ip.protocol, [source, destination], direction, kind)
+        let addresses = [ip.source, ip.destination];
+        Self::between(ip.protocol, addresses, payload.ports(), direction, kind)
     }
 
     /// The flow of an ICMP error that travels in `direction`, against the packet that it quotes.
     pub fn quoted(quote: &Quote, direction: Direction) -> Option<Self> {
-        let ports = quote.ports?;
-        let source = SocketAddrV4::new(quote.destination, ports.destination);
-        let destination = SocketAddrV4::new(quote.source, ports.source);
+        let addresses = [quote.destination, quote.source];
+        let ports = Payload::Error(*quote).ports();
         Self::between(
             quote.protocol,
-            [source, destination],
+            addresses,
+            ports,
             direction,
             PacketKind::Error,
         )
     }
 
+    #[inline(always)]
     fn between(
-        protocol: u8,
-        [source, destination]: [SocketAddrV4; 2],
+        number: u8,
+        [source, destination]: [Ipv4Addr; 2],
+        ports: Option<Ports>,
         direction: Direction,
         kind: PacketKind,
     ) -> Option<Self> {
+        let (protocol, ports) = match Protocol::from_number(number) {
+            Some(protocol) => (protocol, ports?),
+            None => (Protocol::Other, Ports::both(number.into())),
+        };
+        let source = SocketAddrV4::new(source, ports.source);
+        let destination = SocketAddrV4::new(destination, ports.destination);
         let (subscriber_end, remote) = match direction {
             Direction::Upstream => (source, destination),
             Direction::Downstream => (destination, source),
         };
         Some(Self {
-            protocol: Protocol::from_number(protocol)?,
+            protocol,
             subscriber_end,
             remote,
             kind,
         })
+    }
+
+    /// Whether the flow is one of UDP with a name server.
+    pub fn is_dns(&self) -> bool {
+        self.protocol == Protocol::Udp && self.remote.port() == DNS_PORT
     }
 
     /// Whether the packet may create a mapping. Of TCP, only a SYN may: even CPEs that keep to their

@@ -53,6 +53,16 @@ impl GreEspFlows {
         key.is_open(outside, mappings, now).then_some(outside)
     }
 
+    /// The mapping of any flow between the hosts of `key` whose pinhole is open.
+    pub fn find_any(&self, key: GreEspKey, mappings: &Mappings, now: Seconds) -> Option<Outside> {
+        let mut flows = (0..self.0.count()).filter_map(|position| self.0.at(position));
+        let is_wanted = |&(other, &outside): &(GreEspKey, &Outside)| {
+            (other.host, other.remote) == (key.host, key.remote)
+                && key.is_open(outside, mappings, now)
+        };
+        flows.find(is_wanted).map(|(_, &outside)| outside)
+    }
+
     /// Ties a flow to a mapping, in place of any earlier one. `None` says that there is no room.
     pub fn insert(&mut self, key: GreEspKey, outside: Outside) -> Option<()> {
         self.0.remove(&key);

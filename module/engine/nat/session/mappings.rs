@@ -1,69 +1,68 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One subscriber's mappings, with their indexes, sessions and leases.
-//!
-//! A mapping's *position* is its place in the hash table. It is valid until the next removal.
+//! One subscriber's mappings, with their index, sessions and leases.
 
+use core::mem;
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use super::expiry::Schedule;
 use super::keys::{Inside, Outside, SoftwireId};
 use super::lease::Lease;
+use super::mapping::Mapping;
 use super::port_sets::{Kind, PortSets};
 use super::sessions::{Session, SessionKey};
+use super::slots::Slots;
 use super::time::Seconds;
-use crate::engine::collections::hash_table::HashTable;
+use crate::engine::collections::hash_table::{hash, HashTable};
+use crate::engine::collections::position_index::PositionIndex;
 use crate::engine::packet::Protocol;
 use crate::engine::ports::Word;
-use crate::platform::NoMemory;
+use crate::platform::{random, NoMemory};
 
-#[derive(Clone, Copy)]
-pub struct Mapping {
-    pub outside: Outside,
-    pub kind: Kind,
-    /// The program that made a reservation. 0 in all other mappings.
-    pub origin: u8,
-    /// When the subscriber last sent through the mapping.
-    pub last_used: Seconds,
-    /// The number of the mapping's sessions.
+/// What counts toward the quotas, for one protocol or for all.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// All mappings but the reservations.
+    pub mappings: u32,
     pub sessions: u32,
-}
-
-impl Default for Mapping {
-    fn default() -> Self {
-        Self {
-            outside: Outside::default(),
-            kind: Kind::Translated,
-            origin: 0,
-            last_used: 0,
-            sessions: 0,
-        }
-    }
 }
 
 #[derive(Default)]
 pub struct Mappings {
     pub port_sets: PortSets,
-    pub(super) by_inside: HashTable<Inside, Mapping>,
-    by_outside: HashTable<Outside, Inside>,
+    pub slots: Slots,
+    /// Has each mapping twice: by its inside end, and by its outside end.
+    index: PositionIndex,
+    secret: u64,
     /// A bit for each port that has a mapping, in words of 64 ports. The key is a word's first port.
     taken: HashTable<Outside, u64>,
-    pub(super) sessions: HashTable<SessionKey, Session>,
-    pub leases: HashTable<Outside, Lease>,
+    total: Counts,
+    by_protocol: [Counts; Protocol::MAPPED.len()],
     reserved: u32,
     requested: u32,
+    closed: u32,
+    pub(super) schedule: Schedule,
     /// Whether a lease has ended early, and PCP's epoch does not show that yet.
     pub has_lost_leases: bool,
+    pub leases: HashTable<Outside, Lease>,
+    pub(super) further_sessions: HashTable<SessionKey, Session>,
+    /// The closed connections whose port has gone to another mapping, and when each was last used.
+    pub(super) time_wait: HashTable<SessionKey, Seconds>,
 }
 
 impl Mappings {
     /// The number of mappings.
     pub fn count(&self) -> u32 {
-        self.by_inside.count()
+        self.total.mappings.saturating_add(self.reserved)
     }
 
-    /// The number of mappings that count toward the quotas, which is all but the reservations.
-    pub fn dynamic(&self) -> u32 {
-        self.count().saturating_sub(self.reserved)
+    pub fn total(&self) -> Counts {
+        self.total
+    }
+
+    pub fn counts(&self, protocol: Protocol) -> Counts {
+        let counts = self.by_protocol.get(protocol as usize);
+        counts.copied().unwrap_or_default()
     }
 
     /// The number of mappings that PCP or NAT-PMP has made.
@@ -71,25 +70,42 @@ impl Mappings {
         self.requested
     }
 
-    /// The number of sessions.
-    pub fn session_count(&self) -> u32 {
-        self.sessions.count()
+    /// The number of mappings whose connections have all closed.
+    pub fn closed(&self) -> u32 {
+        self.closed
+    }
+
+    /// One more than the highest position that may have a mapping.
+    pub fn positions(&self) -> u32 {
+        self.slots.bound()
+    }
+
+    pub fn at(&self, position: u32) -> Option<Mapping> {
+        self.slots.get(position)
+    }
+
+    /// The mapping of an inside end, and its position.
+    pub fn by_inside(&self, inside: &Inside) -> Option<(u32, Mapping)> {
+        self.find(hash(inside, self.secret), |found| found.inside == *inside)
+    }
+
+    /// The mapping of an outside end, and its position.
+    pub fn by_outside(&self, outside: &Outside) -> Option<(u32, Mapping)> {
+        self.find(hash(outside, self.secret), |found| {
+            found.outside == *outside
+        })
     }
 
     pub fn position(&self, inside: &Inside) -> Option<u32> {
-        self.by_inside.position(inside)
+        self.by_inside(inside).map(|(position, _)| position)
     }
 
-    pub fn at(&self, position: u32) -> Option<(Inside, &Mapping)> {
-        self.by_inside.at(position)
-    }
-
-    pub fn get(&self, inside: &Inside) -> Option<&Mapping> {
-        self.by_inside.get(inside)
+    pub fn get(&self, inside: &Inside) -> Option<Mapping> {
+        self.by_inside(inside).map(|(_, mapping)| mapping)
     }
 
     pub fn inside_of(&self, outside: &Outside) -> Option<Inside> {
-        self.by_outside.get(outside).copied()
+        self.by_outside(outside).map(|(_, mapping)| mapping.inside)
     }
 
     /// The key of a public end, if it lies in a port set that the subscriber uses.
@@ -118,48 +134,47 @@ impl Mappings {
 
     /// Makes sure that the next insertion succeeds, unless a removal comes first.
     pub fn reserve(&mut self) -> Result<(), NoMemory> {
-        self.by_inside.reserve()?;
-        self.by_outside.reserve()?;
-        self.taken.reserve()
+        if !self.index.has_room_for(2) {
+            self.rebuild_index()?;
+        }
+        self.taken.reserve()?;
+        self.slots.reserve().map(drop)
     }
 
     /// Adds a mapping between two free ends, and returns its position.
-    pub fn insert(
-        &mut self,
-        inside: Inside,
-        outside: Outside,
-        kind: Kind,
-        origin: u8,
-        now: Seconds,
-    ) -> Result<u32, NoMemory> {
+    pub fn insert(&mut self, mapping: &mut Mapping) -> Result<u32, NoMemory> {
+        mapping.address = *self.public_end(mapping.outside).ok_or(NoMemory)?.ip();
         self.reserve()?;
-        let mapping = Mapping {
-            outside,
-            kind,
-            origin,
-            last_used: now,
-            sessions: 0,
-        };
-        let (word, bit) = bitmap_place(outside);
+        let position = self.slots.reserve()?;
+        let (word, bit) = bitmap_place(mapping.outside);
         match self.taken.get_mut(&word) {
             Some(taken) => *taken |= bit,
             None => drop(self.taken.insert(word, bit)?),
         }
-        self.by_outside.insert(outside, inside)?;
-        self.count_mapping(inside, &mapping, 1, now);
-        self.by_inside.insert(inside, mapping)
+        self.slots.fill(position, mapping);
+        for hash in self.hashes(mapping) {
+            self.index.insert(hash, position);
+        }
+        self.count_kind(mapping, 1, mapping.last_used);
+        self.count_sessions(mapping, 1);
+        Ok(position)
     }
 
-    /// Removes a mapping and its lease. Its sessions are left to the caller.
-    pub(super) fn remove_at(&mut self, position: u32, now: Seconds) -> Option<()> {
-        let (inside, &mapping) = self.at(position)?;
-        self.by_inside.remove_at(position);
-        self.by_outside.remove(&mapping.outside);
+    /// Stores the changes between two versions of a mapping, whose ends are the same. A caller that
+    /// changes the kind must also call `count_kind`.
+    pub(super) fn update(&mut self, position: u32, old: &Mapping, new: &Mapping) {
+        self.slots.update(position, old, new);
+        self.count_sessions(old, -1);
+        self.count_sessions(new, 1);
+    }
+
+    /// Removes a mapping and its lease. Its further sessions are left to the caller.
+    pub(super) fn remove(&mut self, position: u32, mapping: &Mapping, now: Seconds) -> Option<()> {
+        self.take_out(position, mapping, now);
         if let Some(lease) = self.leases.remove(&mapping.outside) {
             self.has_lost_leases |=
                 lease.is_held(now) || (mapping.kind == Kind::Requested && lease.is_open(now));
         }
-        self.count_mapping(inside, &mapping, -1, now);
         let (word, bit) = bitmap_place(mapping.outside);
         let taken = self.taken.get_mut(&word)?;
         *taken &= !bit;
@@ -170,27 +185,31 @@ impl Mappings {
     }
 
     /// Removes the mappings that `picks` picks, with their sessions. Returns how many.
-    pub fn remove_where(
-        &mut self,
-        now: Seconds,
-        picks: impl Fn(&Self, Inside, &Mapping) -> bool,
-    ) -> u32 {
+    pub fn remove_where(&mut self, now: Seconds, picks: impl Fn(&Self, &Mapping) -> bool) -> u32 {
         let (before, mut has_orphans) = (self.count(), false);
-        for position in (0..before).rev() {
-            match self.at(position) {
-                Some((inside, mapping)) if picks(self, inside, mapping) => {
-                    has_orphans |= mapping.sessions != 0;
-                    self.remove_at(position, now);
-                }
-                _ => {}
+        for position in 0..self.positions() {
+            if let Some(mapping) = self.at(position).filter(|mapping| picks(self, mapping)) {
+                has_orphans |= mapping.further_sessions != 0;
+                self.remove(position, &mapping, now);
             }
         }
         if has_orphans {
-            let by_outside = &self.by_outside;
-            self.sessions
-                .retain(|key, _| by_outside.get(&key.outside).is_some());
+            let mut sessions = mem::take(&mut self.further_sessions);
+            sessions.retain(|key, _| self.by_outside(&key.outside).is_some());
+            self.further_sessions = sessions;
         }
         before.saturating_sub(self.count())
+    }
+
+    /// Removes all mappings without looking at them. The port sets stay, as if they never had any.
+    pub fn clear(&mut self, now: Seconds) {
+        self.slots.clear();
+        self.port_sets.clear_counts(now);
+        self.has_lost_leases |= self.leases.count() != 0;
+        (self.index, self.taken, self.leases) = Default::default();
+        (self.further_sessions, self.time_wait) = Default::default();
+        (self.total, self.by_protocol) = Default::default();
+        (self.reserved, self.requested, self.closed) = (0, 0, 0);
     }
 
     /// Removes the claims that protect nothing, since their port set has no translations left.
@@ -200,34 +219,35 @@ impl Mappings {
             .iter()
             .any(|(_, set)| set.has_needless_claims())
         {
-            self.remove_where(now, |all, inside, mapping| {
+            self.remove_where(now, |all, mapping| {
                 let set = all.port_sets.get(mapping.outside.port_set);
                 mapping.kind == Kind::Claimed
-                    && !set.is_some_and(|set| set.is_stateful(inside.protocol))
+                    && !set.is_some_and(|set| set.is_stateful(mapping.inside.protocol))
             });
         }
     }
 
     /// Ends the mappings of the softwire `closed`, and moves its reservations to the softwire `heir`.
+    #[inline(never)]
     pub fn close_softwire(&mut self, closed: SoftwireId, heir: SoftwireId, now: Seconds) {
         let on = |softwire, inside: Inside| Inside::new(softwire, inside.protocol, inside.end());
-        self.remove_where(now, |all, inside, mapping| {
+        self.remove_where(now, |all, &Mapping { inside, kind, .. }| {
             let twin = all.get(&on(closed, inside));
             let is_in_the_way =
                 inside.softwire == heir && twin.is_some_and(|twin| twin.kind == Kind::Reserved);
-            mapping.kind != Kind::Reserved && (inside.softwire == closed || is_in_the_way)
+            kind != Kind::Reserved && (inside.softwire == closed || is_in_the_way)
         });
-        for position in (0..self.count()).rev() {
-            let Some((inside, &mapping)) = self.at(position) else {
+        for position in 0..self.positions() {
+            let Some(mut mapping) = self.at(position).filter(|m| m.inside.softwire == closed)
+            else {
                 continue;
             };
-            let moved = on(heir, inside);
-            let may_move = inside.softwire == closed && self.position(&moved).is_none();
-            if may_move && self.by_inside.insert(moved, mapping).is_ok() {
-                self.by_inside.remove_at(position);
-                if let Some(entry) = self.by_outside.get_mut(&mapping.outside) {
-                    *entry = moved;
-                }
+            let moved = on(heir, mapping.inside);
+            if self.position(&moved).is_none() && self.reserve().is_ok() {
+                self.take_out(position, &mapping, now);
+                mapping.inside = moved;
+                // This cannot fail: `reserve` has made room, and `take_out` frees nothing.
+                let _ = self.insert(&mut mapping);
             }
         }
     }
@@ -240,7 +260,7 @@ impl Mappings {
         lease: Lease,
         now: Seconds,
     ) -> Option<()> {
-        let outside = self.at(position)?.1.outside;
+        let outside = self.at(position)?.outside;
         match self.leases.get_mut(&outside) {
             Some(old) => *old = lease,
             None => drop(self.leases.insert(outside, lease).ok()?),
@@ -272,29 +292,99 @@ impl Mappings {
                 .is_some_and(|inside| inside.host() == host)
     }
 
+    /// Whether a mapping is TCP or UDP that its own words say all about, so that it can be published.
+    pub fn is_ordinary(&self, mapping: &Mapping) -> bool {
+        mapping.kind == Kind::Translated
+            && matches!(mapping.inside.protocol, Protocol::Tcp | Protocol::Udp)
+            && self.leases.get(&mapping.outside).is_none()
+    }
+
+    /// Sets the kind of a mapping that has a lease. From now on, the mapping's packets take the lock.
     pub(super) fn set_kind(&mut self, position: u32, kind: Kind, now: Seconds) -> Option<()> {
-        let (inside, mapping) = self.by_inside.at_mut(position)?;
-        let old = *mapping;
-        mapping.kind = kind;
+        let old = self.at(position)?;
+        let new = Mapping {
+            kind,
+            is_published: false,
+            is_dns_only: false,
+            ..old
+        };
+        self.update(position, &old, &new);
         if kind != old.kind {
-            self.count_mapping(inside, &old, -1, now);
-            self.count_mapping(inside, &Mapping { kind, ..old }, 1, now);
+            self.count_kind(&old, -1, now);
+            self.count_kind(&new, 1, now);
         }
         Some(())
     }
 
+    fn find(&self, hash: u32, is_it: impl Fn(&Mapping) -> bool) -> Option<(u32, Mapping)> {
+        self.index.find(hash, |position| {
+            Some((position, self.at(position).filter(&is_it)?))
+        })
+    }
+
+    fn hashes(&self, mapping: &Mapping) -> [u32; 2] {
+        [
+            hash(&mapping.inside, self.secret),
+            hash(&mapping.outside, self.secret),
+        ]
+    }
+
+    #[cold]
+    fn rebuild_index(&mut self) -> Result<(), NoMemory> {
+        self.index = PositionIndex::with_room_for(self.count().saturating_add(1) << 1)?;
+        self.secret = random();
+        for position in 0..self.positions() {
+            if let Some(mapping) = self.at(position) {
+                for hash in self.hashes(&mapping) {
+                    self.index.insert(hash, position);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a mapping out of its slot, the index and the counts. Its port stays taken.
+    fn take_out(&mut self, position: u32, mapping: &Mapping, now: Seconds) {
+        self.slots.remove(position, mapping);
+        for hash in self.hashes(mapping) {
+            self.index.remove(hash, position);
+        }
+        self.count_kind(mapping, -1, now);
+        self.count_sessions(mapping, -1);
+    }
+
     /// Counts a mapping that begins (1) or ends (-1).
-    fn count_mapping(&mut self, inside: Inside, mapping: &Mapping, change: i32, now: Seconds) {
-        let translates = self.public_end(mapping.outside) != Some(inside.end());
-        match mapping.kind {
-            Kind::Reserved => self.reserved = self.reserved.saturating_add_signed(change),
-            Kind::Requested => self.requested = self.requested.saturating_add_signed(change),
-            _ => {}
+    fn count_kind(&mut self, mapping: &Mapping, change: i32, now: Seconds) {
+        let (protocol, kind) = (mapping.inside.protocol, mapping.kind);
+        let add = |count: &mut u32| *count = count.saturating_add_signed(change);
+        match (kind, self.by_protocol.get_mut(protocol as usize)) {
+            (Kind::Reserved, _) | (_, None) => add(&mut self.reserved),
+            (_, Some(counts)) => {
+                add(&mut counts.mappings);
+                add(&mut self.total.mappings);
+            }
+        }
+        if kind == Kind::Requested {
+            add(&mut self.requested);
         }
         if let Some(set) = self.port_sets.get_mut(mapping.outside.port_set) {
-            set.count(inside.protocol, mapping.kind, translates, change);
+            let translates = mapping.public_end() != mapping.inside.end();
+            set.count(protocol, kind, translates, change);
             set.idle_since = now;
         }
+    }
+
+    /// Counts the sessions of a version of a mapping that begins (1) or ends (-1).
+    fn count_sessions(&mut self, mapping: &Mapping, change: i32) {
+        let add = |count: &mut u32, number: u32| {
+            *count = count.saturating_add_signed(change.saturating_mul(number as i32));
+        };
+        add(&mut self.closed, mapping.is_closed().into());
+        add(&mut self.total.sessions, mapping.sessions());
+        if let Some(counts) = self.by_protocol.get_mut(mapping.inside.protocol as usize) {
+            add(&mut counts.sessions, mapping.sessions());
+        }
+        self.schedule.note_change();
     }
 }
 

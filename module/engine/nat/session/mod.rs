@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One subscriber's mappings, sessions and B4 addresses, as plain data.
+//! One subscriber's mappings, sessions and B4 addresses.
 //!
-//! Nothing here takes a lock, picks a port or reads the clock: the caller holds the subscriber's
-//! lock and passes the time. Only [`Spis`] is shared among subscribers, and has locks of its own.
+//! Nothing here takes a subscriber's lock, picks a port or reads the clock: the caller holds that lock
+//! and passes the time. Only [`Spis`] and the [`store`] are shared among subscribers.
 //!
 //! [`Mappings`] is the main type. It finds a [`Mapping`] by its [`Inside`] end or by its [`Outside`]
 //! end. Those keys are small because they name a B4 by its place in [`Softwires`], and a public
-//! address by its place in [`port_sets::PortSets`].
+//! address by its place in [`port_sets::PortSets`]. The mappings themselves lie in `slots` of the
+//! [`store`], where the packets of established flows read them without the lock.
 //!
-//! A packet comes as a [`Flow`]. Outbound, [`filtering::note_outbound`] refreshes its mapping and its
-//! session. Inbound, [`filtering::admits_inbound`] decides whether it may pass. Later,
-//! [`expiry::expire_at`] removes what has been idle for too long.
+//! Any other packet comes as a [`Flow`]. Outbound, [`filtering::note_outbound`] refreshes its mapping and
+//! its session. Inbound, [`filtering::admits_inbound`] decides whether it may pass. Later, [`expiry`]
+//! removes what has been idle for too long, unless [`reuse`] needs a closed connection's port sooner.
 
 mod alg_sessions;
 pub mod expiry;
@@ -20,11 +21,15 @@ mod flow;
 mod gre_esp_flows;
 mod keys;
 mod lease;
+mod mapping;
 mod mappings;
 mod port_sets;
+pub mod reuse;
 mod sessions;
+mod slots;
 mod softwires;
 mod spis;
+pub mod store;
 mod tcp;
 mod time;
 
@@ -33,8 +38,10 @@ pub use flow::{Flow, PacketKind};
 pub use gre_esp_flows::{GreEspFlows, GreEspKey};
 pub use keys::{Inside, Outside, PortSetId, SoftwireId};
 pub use lease::{Lease, RemoteFilter, RemoteFilters};
-pub use mappings::{Mapping, Mappings};
+pub use mapping::{Mapping, Volatile};
+pub use mappings::{Counts, Mappings};
 pub use port_sets::{Kind, PortSetUsage, Source};
+pub use slots::Slots;
 pub use softwires::{Admission, Softwires};
-pub use spis::Spis;
+pub use spis::{SentId, Spis};
 pub use time::{has_lapsed, Seconds};

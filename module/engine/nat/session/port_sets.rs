@@ -176,6 +176,13 @@ impl PortSets {
         Ok(id)
     }
 
+    /// Notes that all mappings have gone.
+    pub(super) fn clear_counts(&mut self, now: Seconds) {
+        for set in self.0.iter_mut().flatten() {
+            *set = PortSetUsage::new(set.address, set.ports, set.source, now);
+        }
+    }
+
     pub fn remove(&mut self, id: PortSetId) -> Option<PortSetUsage> {
         self.0.get_mut(usize::from(id))?.take()
     }

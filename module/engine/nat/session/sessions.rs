@@ -5,9 +5,12 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::keys::Outside;
+use super::mapping::{Mapping, MANY_OPEN};
+use super::mappings::Mappings;
 use super::tcp::Connection;
 use super::time::Seconds;
 use crate::engine::collections::hash_table::Key;
+use crate::platform::NoMemory;
 
 /// Names a session by its mapping and its remote end.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -39,6 +42,11 @@ impl SessionKey {
     pub fn is_connection(&self) -> bool {
         self.port.is_some()
     }
+
+    /// The remote address, and a connection's remote port.
+    pub fn remote(&self) -> (Ipv4Addr, Option<u16>) {
+        (self.address.into(), self.port)
+    }
 }
 
 impl Key for SessionKey {
@@ -49,9 +57,67 @@ impl Key for SessionKey {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Session {
     /// Without meaning in a filter entry.
     pub connection: Connection,
     pub last_used: Seconds,
+}
+
+impl Session {
+    /// A filter entry, or a connection that has seen no segment.
+    pub fn since(last_used: Seconds) -> Self {
+        Self {
+            last_used,
+            ..Self::default()
+        }
+    }
+}
+
+/// A mapping's session, whether that is one of its own or a further one.
+pub fn get(mappings: &Mappings, mapping: &Mapping, key: SessionKey) -> Option<Session> {
+    let further = || (mapping.further_sessions != 0).then(|| mappings.further_sessions.get(&key));
+    mapping.own_session(key).or_else(|| further()?.copied())
+}
+
+/// Adds or replaces a session, as an own one if there is room. The caller must store `mapping`.
+pub fn set(
+    mappings: &mut Mappings,
+    mapping: &mut Mapping,
+    key: SessionKey,
+    session: Session,
+) -> Result<(), NoMemory> {
+    if mapping.set_own_session(key, session) {
+        remove_further(mappings, mapping, key);
+        return Ok(());
+    }
+    match mappings.further_sessions.get_mut(&key) {
+        Some(old) => count_further(mapping, key, core::mem::replace(old, session), -1),
+        None => drop(mappings.further_sessions.insert(key, session)?),
+    }
+    count_further(mapping, key, session, 1);
+    Ok(())
+}
+
+/// Removes a further session, if there is one with this key. The caller must store `mapping`.
+pub fn remove_further(mappings: &mut Mappings, mapping: &mut Mapping, key: SessionKey) {
+    let removed = (mapping.further_sessions != 0).then(|| mappings.further_sessions.remove(&key));
+    if let Some(session) = removed.flatten() {
+        count_further(mapping, key, session, -1);
+    }
+}
+
+/// Counts a further session that begins (1) or ends (-1).
+fn count_further(mapping: &mut Mapping, key: SessionKey, session: Session, change: i16) {
+    mapping.further_sessions = mapping
+        .further_sessions
+        .saturating_add_signed(change.into());
+    if mapping.further_sessions == 0 {
+        mapping.further_open = 0;
+    } else if key.is_connection()
+        && !session.connection.is_closed()
+        && mapping.further_open != MANY_OPEN
+    {
+        mapping.further_open = mapping.further_open.saturating_add_signed(change);
+    }
 }

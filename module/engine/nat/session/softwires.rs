@@ -41,6 +41,11 @@ impl Softwires {
         self.latest.is_some()
     }
 
+    /// Whether the subscriber uses more than one address.
+    pub fn has_several(&self) -> bool {
+        self.iter().nth(1).is_some()
+    }
+
     /// The softwire that gets the packets for which no mapping names one.
     pub fn latest(&self) -> SoftwireId {
         self.latest.unwrap_or(0)

@@ -6,11 +6,15 @@
 //! SPI from a server is taken as the answer to the host that has just begun to send there. For that to
 //! be unambiguous, only one mapping of a public address may await a server's answer at a time: it has
 //! the *turn*.
+//!
+//! An ICMP error quotes an outbound packet, with the SPI or call identifier that the server has chosen.
+//! So those are recorded too.
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::time::{has_lapsed, Seconds};
 use crate::engine::collections::hash_table::{hash, HashTable, Key};
+use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::Settings;
 use crate::platform::{random, spread, InnerLockArray, NoMemory};
@@ -20,6 +24,9 @@ const MAX_ENTRIES_PER_SHARD: u32 = 1024;
 
 /// How long a mapping keeps the turn before another may take it.
 const TURN_SECONDS: u32 = 2;
+
+/// How long after a packet an error about it can find the sender.
+const SENT_SECONDS: u32 = 10;
 
 /// No security association has SPI 0, so the entry with this SPI records who has the turn.
 const TURN_SPI: u32 = 0;
@@ -56,11 +63,32 @@ struct Entry {
     waiting: Option<u32>,
 }
 
+/// The outbound packets of one protocol from a public address to a server that have one identifier.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct SentId(Association, Protocol);
+
+impl SentId {
+    pub fn new(protocol: Protocol, public: Ipv4Addr, remote: Ipv4Addr, id: u32) -> Self {
+        Self(Association::new(public, remote, id), protocol)
+    }
+}
+
+impl Key for SentId {
+    fn words(&self) -> impl IntoIterator<Item = u64> {
+        self.0.words().into_iter().chain([self.1 as u64])
+    }
+}
+
+/// The outside "port" of the mapping that sends some packets, and when it last did.
+type Sender = (u16, Seconds);
+
 type Shard = HashTable<Association, Entry>;
 
 /// The SPIs of a device. All entries between two addresses lie in one shard.
 pub struct Spis {
     shards: InnerLockArray<Shard>,
+    /// What was sent, for ESP and for GRE. It lies apart, so that it cannot take the room of the turns.
+    sent: InnerLockArray<HashTable<SentId, Sender>>,
     secret: u64,
 }
 
@@ -68,6 +96,7 @@ impl Spis {
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             shards: InnerLockArray::new(SHARDS, HashTable::default)?,
+            sent: InnerLockArray::new(SHARDS, HashTable::default)?,
             secret: random(),
         })
     }
@@ -152,6 +181,28 @@ impl Spis {
         self.with_shard(turn, |shard| shard.remove(&key));
     }
 
+    /// Notes that the mapping with this outside port sends some packets, unless another does already.
+    pub fn note_sent(&self, id: SentId, port: u16, now: Seconds) {
+        self.sent
+            .with(hash(&id, self.secret) as usize % SHARDS, |shard| {
+                let has_room = shard.count() < MAX_ENTRIES_PER_SHARD;
+                match shard.get_mut(&id) {
+                    Some((owner, since)) if *owner == port => *since = now,
+                    // Without a record, only the errors about the packets are lost.
+                    None if has_room => drop(shard.insert(id, (port, now))),
+                    _ => {}
+                }
+            });
+    }
+
+    /// The outside port of the mapping that sends some packets.
+    pub fn sender_of(&self, id: SentId) -> Option<u16> {
+        self.sent
+            .with(hash(&id, self.secret) as usize % SHARDS, |shard| {
+                shard.get(&id).map(|&(port, _)| port)
+            })?
+    }
+
     /// Forgets the idle entries of a shard. A number beyond the last shard does nothing.
     pub fn expire(&self, shard: usize, settings: &Settings, now: Seconds) {
         let timeout = |key: Association| match key.spi {
@@ -160,6 +211,9 @@ impl Spis {
         };
         self.shards.with(shard, |shard| {
             shard.retain(|key, entry| !has_lapsed(entry.since, timeout(key), now));
+        });
+        self.sent.with(shard, |shard| {
+            shard.retain(|_, &(_, since)| !has_lapsed(since, SENT_SECONDS, now));
         });
     }
 }

@@ -32,6 +32,27 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// The state in four bits, and the number that a genuine reset would carry.
+    pub fn to_bits(self) -> (u8, u32) {
+        let fins = (u8::from(self.sent_fin) << 2) | (u8::from(self.received_fin) << 3);
+        (self.phase as u8 | fins, self.expected)
+    }
+
+    /// The reverse of [`Self::to_bits`]. Higher bits of `state` are ignored.
+    pub fn from_bits(state: u8, expected: u32) -> Self {
+        Self {
+            phase: match state & 0b11 {
+                0 => Phase::SynSent,
+                1 => Phase::HalfOpen,
+                2 => Phase::Established,
+                _ => Phase::Reset,
+            },
+            sent_fin: state & (1 << 2) != 0,
+            received_fin: state & (1 << 3) != 0,
+            expected,
+        }
+    }
+
     /// Follows a segment from the subscriber.
     pub fn note_outbound(&mut self, segment: Segment) {
         if segment.has(RST) {
@@ -87,7 +108,7 @@ impl Connection {
         self.phase == Phase::Established && !self.is_closed()
     }
 
-    fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.phase == Phase::Reset || (self.sent_fin && self.received_fin)
     }
 

@@ -25,6 +25,12 @@ pub fn admit(
         Ok(admission) if !admission.is_new || cx.dry_run => Ok(admission),
         Ok(admission) => {
             softwires.reserve(admission)?;
+            // A row with another prefix may have shut the subscriber out of the pool since it was identified.
+            let has_lost_the_pool =
+                holder.row().is_none() && cx.table.first_row_in(subscriber.prefix).is_some();
+            (!has_lost_the_pool)
+                .then_some(())
+                .ok_or(Reason::UnknownB4)?;
             check_current(subscriber, holder).map(|()| admission)
         }
         Err(old) => {
@@ -49,6 +55,9 @@ pub fn follow(
     state
         .softwires
         .commit(admission, b4, holder.configured_b4(), subscriber.now);
+    if admission.is_new {
+        state.mappings.slots.withdraw_all();
+    }
     if admission.is_new && is_news {
         notify(subscriber, Notice::B4Changed, b4, admission.displaced);
     }
@@ -59,7 +68,7 @@ pub fn follow(
 pub fn check_current(subscriber: &Subscriber<'_, '_>, holder: Holder<'_>) -> Result<(), Reason> {
     let is_current = match holder {
         Holder::Row(row) => subscriber.cx.is_current(row),
-        Holder::Pool(_) => !subscriber.state.has_rows,
+        Holder::Pool(_) | Holder::Block(_) => !subscriber.state.has_rows,
     };
     is_current.then_some(()).ok_or(Reason::UnknownB4)
 }

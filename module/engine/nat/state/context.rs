@@ -6,8 +6,12 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::nat::Nat;
 use super::notice::Notice;
+use crate::engine::address;
 use crate::engine::collections::rate_limit::{Instant, SECOND};
-use crate::engine::counters::Event;
+use crate::engine::counters::{Direction, Event, Traffic};
+use crate::engine::nat::pool::Block;
+use crate::engine::nat::session::Seconds;
+use crate::engine::ports::PortSet;
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::table::{Reader, RowRef};
@@ -58,7 +62,31 @@ impl<'a> Context<'a> {
     /// Who holds a public port, by a row or by a block of the pool.
     pub fn holder_of(&self, end: SocketAddrV4) -> Option<Holder<'a>> {
         let row = self.table.owner(*end.ip(), end.port()).map(Holder::Row);
-        row.or_else(|| self.nat.pool.holder(end).map(Holder::Pool))
+        row.or_else(|| self.borrower_of(end))
+    }
+
+    /// Who holds a public port by a block of the pool.
+    pub fn borrower_of(&self, end: SocketAddrV4) -> Option<Holder<'a>> {
+        let block = self.nat.pool.block(end, self.table.guard());
+        block.map(Holder::Block)
+    }
+
+    /// The time, for the NAT's timers.
+    pub fn seconds(&self) -> Seconds {
+        self.environment.seconds()
+    }
+
+    /// Whether a subscriber's own host may have this address, so that the NAT translates from it.
+    ///
+    /// An operator can share out addresses of 100.64.0.0/10 and the like too, and those are no host's.
+    pub fn is_inside(&self, host: Ipv4Addr) -> bool {
+        let is_operators = || {
+            self.is_shared_out(host)
+                || (self.nat.dynamic_ipv4).contains_ipv4(host, self.table.guard())
+        };
+        address::is_b4_only(host)
+            || (self.settings.inside_ranges.contains(host)
+                && (host.is_private() || !is_operators()))
     }
 
     /// The first of a subscriber's rows that translates, among those on `address` or among all.
@@ -110,6 +138,8 @@ pub enum Holder<'a> {
     Row(RowRef<'a>),
     /// The subscriber has this prefix and no row, and borrows its ports from the pool.
     Pool(Prefix),
+    /// The subscriber is one of the pool, and has borrowed this block.
+    Block(&'a Block),
 }
 
 impl<'a> Holder<'a> {
@@ -118,6 +148,7 @@ impl<'a> Holder<'a> {
         match self {
             Self::Row(row) => row.subscriber(),
             Self::Pool(prefix) => prefix,
+            Self::Block(block) => block.subscriber,
         }
     }
 
@@ -125,7 +156,26 @@ impl<'a> Holder<'a> {
     pub fn row(self) -> Option<RowRef<'a>> {
         match self {
             Self::Row(row) => Some(row),
+            Self::Pool(_) | Self::Block(_) => None,
+        }
+    }
+
+    /// The ports of the row or the block.
+    pub fn ports(self) -> Option<PortSet> {
+        match self {
+            Self::Row(row) => Some(row.ports()),
             Self::Pool(_) => None,
+            Self::Block(block) => Some(block.ports.into()),
+        }
+    }
+
+    /// Counts forwarded packets for the row or the block.
+    #[inline(always)]
+    pub fn count(self, direction: Direction, traffic: Traffic) {
+        match self {
+            Self::Row(row) => row.count(direction, traffic),
+            Self::Pool(_) => {}
+            Self::Block(block) => drop(block.counter(direction).add(traffic)),
         }
     }
 

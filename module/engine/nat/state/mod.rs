@@ -3,8 +3,9 @@
 //! Where each subscriber's state is kept, and how it is reached.
 //!
 //! [`Nat`] is the state of one device. Subscribers are spread over its shards by a hash of their
-//! prefix, and each shard has one lock, which thus covers all that a packet needs. While a subscriber
-//! has state, its rows carry a flag. Packets of rows without that flag never come here.
+//! prefix, and each shard has one lock, which thus covers all of a subscriber's state. While a subscriber
+//! has state, its rows carry a flag. Packets of rows without that flag never come here, and
+//! those of established flows only read the store of mappings.
 //!
 //! Every caller has a [`Context`]: the table, the options and the clock of the device. It calls
 //! [`Context::with_subscriber`], and gets a locked [`Subscriber`] whose state has been checked against

@@ -12,11 +12,15 @@ use super::subscriber::{State, Subscriber};
 use crate::engine::collections::hash_table::{hash, HashTable};
 use crate::engine::collections::prefix_set::PrefixSet;
 use crate::engine::nat::pool::Pool;
-use crate::engine::nat::session::Spis;
-use crate::engine::prefix::Prefix;
-use crate::platform::{random, spread, LockArray, NoMemory};
+use crate::engine::nat::session::store::{Resize, Store};
+use crate::engine::nat::session::{Counts, Slots, Spis};
+use crate::engine::prefix::{address_of, Prefix, HOST_LEN};
+use crate::platform::{new_arc, random, relax, spread, Arc, LockArray, NoMemory};
 
 pub const SHARDS: usize = spread(1024);
+
+/// A new row is checked against at most two to the power of this many subscribers of the pool, one by one.
+const MAX_COVERED_BITS: u8 = 8;
 
 type Shard = HashTable<Prefix, State>;
 
@@ -46,11 +50,14 @@ pub struct Nat {
     /// When each subscriber last lost a lease.
     pub epochs: Epochs,
     pub(in crate::engine::nat) spis: Spis,
+    pub(in crate::engine::nat) store: Arc<Store>,
     pub(super) b4_cache: B4Cache,
     shards: LockArray<Shard>,
     secret: u64,
     /// Counts the changes of the lists and the options.
     changes: AtomicU64,
+    /// The number of subscribers near a limit, as the last expiry walk has counted them.
+    pub(in crate::engine::nat) near_limit: AtomicU32,
     totals: Totals,
 }
 
@@ -66,10 +73,12 @@ impl Nat {
             pool: Pool::new()?,
             epochs: Epochs::new()?,
             spis: Spis::new()?,
+            store: new_arc(Store::new()?)?,
             b4_cache: B4Cache::new()?,
             shards: LockArray::new(SHARDS, HashTable::default)?,
             secret: random(),
             changes: AtomicU64::new(0),
+            near_limit: AtomicU32::new(0),
             totals: Totals::default(),
         })
     }
@@ -84,6 +93,22 @@ impl Nat {
         self.totals.sessions.load(Relaxed)
     }
 
+    /// The number of subscribers who use 80% of their mappings or ports. It can be some seconds old.
+    pub fn subscribers_near_limit(&self) -> u32 {
+        self.near_limit.load(Relaxed)
+    }
+
+    /// Whether there may be an established flow.
+    pub fn is_in_use(&self) -> bool {
+        self.store.is_in_use()
+    }
+
+    /// Takes one step toward a table of hints that suits the number of mappings, and tells whether more
+    /// steps are due. This may sleep.
+    pub fn resize(&self, resize: &mut Resize) -> bool {
+        resize.step(&self.store, self.mappings())
+    }
+
     /// Has each subscriber's state checked against the lists and the options before its next use.
     ///
     /// After a change of the options, call this only once the readers of the old ones have finished.
@@ -91,9 +116,33 @@ impl Nat {
         self.changes.fetch_add(1, Release);
     }
 
-    /// Checks a subscriber's state now, because its rows have changed.
-    pub fn refresh(&self, cx: &Context<'_>, subscriber: Prefix) {
-        self.with(cx, subscriber, |_| ());
+    /// Checks the state that an edit of a subscriber's rows bears on. Each edit must be followed by this,
+    /// since only a load makes all state be checked again.
+    ///
+    /// Returns whether the subscriber's prefix is so wide that a new row in it needs a walk through all state.
+    pub fn refresh(&self, cx: &Context<'_>, subscriber: Prefix) -> bool {
+        self.with(cx, subscriber, |subscriber| subscriber.reconcile());
+        // A row also shuts out of the pool each subscriber whose prefix overlaps its own.
+        let mask = cx.settings.subscriber_mask;
+        if self.pool.blocks() == 0 || subscriber.length() == mask {
+            return false;
+        }
+        let covered_bits = mask.saturating_sub(subscriber.length());
+        if covered_bits > MAX_COVERED_BITS {
+            self.note_change();
+            return true;
+        }
+        let shift = u32::from(HOST_LEN.saturating_sub(mask));
+        for number in 0..1u64 << covered_bits {
+            let high = match shift.checked_sub(u64::BITS) {
+                Some(shift) => number.checked_shl(shift),
+                None => number.checked_shr(u64::BITS.saturating_sub(shift)),
+            };
+            let host = [high, number.checked_shl(shift)].map(|bits| bits.unwrap_or(0));
+            let prefix = Prefix::new(address_of(subscriber.with_host(host)), mask);
+            self.with(cx, prefix, |subscriber| subscriber.reconcile());
+        }
+        false
     }
 
     /// Ends all of a subscriber's state, and tells whether it had any.
@@ -125,8 +174,12 @@ impl Nat {
         let result = self.shards.with(self.shard_of(prefix), |shard| {
             let (position, is_new) = match shard.position(&prefix) {
                 Some(position) => (position, false),
-                None => (insert_blank(shard, holder)?, true),
+                None => (self.insert_blank(shard, holder)?, true),
             };
+            // A row without the flag is new, and the refresh after its edit is yet to come.
+            if holder.row().is_some_and(|row| !row.has_state()) {
+                shard.at_mut(position)?.1.checked = None;
+            }
             self.run(cx, shard, position, is_new.then_some(holder), f)
         });
         result.flatten().ok_or(NoMemory)
@@ -156,10 +209,14 @@ impl Nat {
         hash(&prefix, self.secret) as usize % SHARDS
     }
 
-    /// A number that changes with the table, the lists and the options. `None` while the table is
-    /// changing.
+    /// A number that changes with each load of the table, with the lists and with the options. `None`
+    /// during a load.
     fn version(&self, cx: &Context<'_>) -> Option<u64> {
-        Some(cx.table.version()?.wrapping_add(self.changes.load(Acquire)))
+        Some(
+            cx.table
+                .load_version()?
+                .wrapping_add(self.changes.load(Acquire)),
+        )
     }
 
     fn visit<'a, R>(
@@ -183,7 +240,7 @@ impl Nat {
         f: impl FnOnce(&mut Subscriber<'_, 'a>) -> R,
     ) -> Option<R> {
         let (prefix, state) = shard.at_mut(position)?;
-        let before = (state.mappings.dynamic(), state.mappings.session_count());
+        let before = state.mappings.total();
         let version = self.version(cx);
         let mut subscriber = Subscriber::new(cx, prefix, state);
         // New state stays unchecked, since the table may have changed after its holder was found.
@@ -192,37 +249,54 @@ impl Nat {
             subscriber.state.checked = version;
         }
         let result = f(&mut subscriber);
+        subscriber.state.mappings.slots.trim();
         let is_blank = subscriber.state.is_blank();
         match created_for {
             Some(holder) if !is_blank => subscriber.flag_rows(holder),
             None if is_blank => subscriber.unflag_rows(),
             _ => {}
         }
-        self.update_totals(before, state);
+        self.update_totals(before, state.mappings.total());
         if is_blank {
-            shard.remove_at(position);
+            remove_blank(shard, position);
         }
         Some(result)
     }
 
-    fn update_totals(&self, (mappings, sessions): (u32, u32), state: &State) {
+    fn update_totals(&self, before: Counts, after: Counts) {
         for (total, before, after) in [
-            (&self.totals.mappings, mappings, state.mappings.dynamic()),
-            (
-                &self.totals.sessions,
-                sessions,
-                state.mappings.session_count(),
-            ),
+            (&self.totals.mappings, before.mappings, after.mappings),
+            (&self.totals.sessions, before.sessions, after.sessions),
         ] {
             if after != before {
                 total.fetch_add(after.wrapping_sub(before), Relaxed);
             }
         }
     }
+
+    /// Inserts blank state for a subscriber, and returns its position.
+    #[cold]
+    fn insert_blank(&self, shard: &mut Shard, holder: Holder<'_>) -> Option<u32> {
+        let begin = |state: &mut State| {
+            state.mappings.slots = Slots::new(&self.store);
+            state.has_rows = holder.row().is_some();
+        };
+        shard.insert_with(holder.subscriber(), begin).ok()
+    }
 }
 
-/// Inserts blank state for a subscriber, and returns its position. Not inlined, since the state is large.
+impl Drop for Nat {
+    /// Frees the subscribers shard by shard, and lets other tasks run in between.
+    fn drop(&mut self) {
+        for shard in 0..SHARDS {
+            drop(self.shards.with(shard, core::mem::take));
+            relax();
+        }
+    }
+}
+
+/// Not inlined, since the blank state that takes the removed one's place passes through the stack.
 #[inline(never)]
-fn insert_blank(shard: &mut Shard, holder: Holder<'_>) -> Option<u32> {
-    shard.insert(holder.subscriber(), State::new(holder)).ok()
+fn remove_blank(shard: &mut Shard, position: u32) {
+    shard.remove_at(position);
 }

@@ -2,17 +2,21 @@
 
 //! One subscriber's state, and how it is kept true to the table and the options.
 
-use core::net::Ipv6Addr;
+use core::net::{Ipv6Addr, SocketAddrV4};
 
 use super::context::{Context, Holder};
 use super::notice::{Notice, PortBlock};
 use crate::engine::collections::rate_limit::Limiter;
+use crate::engine::counters::Direction;
+use crate::engine::nat::pool::Block;
 use crate::engine::nat::session::{
-    has_lapsed, AlgSessions, GreEspFlows, Kind, Mappings, PortSetId, PortSetUsage, Seconds,
-    Softwires, Source,
+    expiry, has_lapsed, AlgSessions, GreEspFlows, Kind, Mapping, Mappings, Outside, PortSetId,
+    PortSetUsage, Seconds, Softwires, Source,
 };
+use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 use crate::engine::table::RowRef;
+use crate::platform::NoMemory;
 
 #[derive(Default)]
 pub struct State {
@@ -20,8 +24,8 @@ pub struct State {
     pub softwires: Softwires,
     pub alg_sessions: AlgSessions,
     pub gre_esp_flows: GreEspFlows,
-    /// Enforces `mapping-rate`.
-    pub new_mappings: Limiter,
+    /// Enforces `mapping-rate` for each protocol.
+    pub new_mappings: [Limiter; Protocol::MAPPED.len()],
     /// The version of the table and the options that the state was last checked against.
     pub(super) checked: Option<u64>,
     /// Whether the subscriber has rows, as opposed to using the pool.
@@ -31,13 +35,6 @@ pub struct State {
 }
 
 impl State {
-    pub(super) fn new(holder: Holder<'_>) -> Self {
-        Self {
-            has_rows: holder.row().is_some(),
-            ..Self::default()
-        }
-    }
-
     /// Whether the state can be dropped without losing anything.
     pub(super) fn is_blank(&self) -> bool {
         self.mappings.count() == 0
@@ -56,7 +53,7 @@ pub struct Subscriber<'s, 'a> {
 
 impl<'s, 'a> Subscriber<'s, 'a> {
     pub(super) fn new(cx: &'s Context<'a>, prefix: Prefix, state: &'s mut State) -> Self {
-        let now = cx.environment.seconds();
+        let now = cx.seconds();
         Self {
             cx,
             prefix,
@@ -90,17 +87,64 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         })
     }
 
+    /// The block of the pool that a port set is.
+    pub fn lent_block(&self, set: &PortSetUsage) -> Option<&'a Block> {
+        let end = SocketAddrV4::new(set.address, set.block()?.first);
+        self.cx.nat.pool.block(end, self.cx.table.guard())
+    }
+
+    /// Adds a mapping between two free ends, and returns its position.
+    pub fn insert(&mut self, mapping: &mut Mapping) -> Result<u32, NoMemory> {
+        let position = self.state.mappings.insert(mapping)?;
+        let set = self.state.mappings.port_sets.get(mapping.outside.port_set);
+        if let Some(block) = set.and_then(|set| self.lent_block(set)) {
+            block.note_mapped(mapping.outside.protocol, mapping.outside.port);
+        }
+        Ok(position)
+    }
+
+    /// Lets the later packets of a mapping pass without the lock, if it is an ordinary one. A packet
+    /// between the mapping and `b4` has just passed in this direction.
+    pub fn publish(
+        &mut self,
+        position: u32,
+        mapping: &Mapping,
+        b4: Ipv6Addr,
+        direction: Direction,
+    ) {
+        // With several B4 addresses, each packet must note which of them was used last.
+        if !self.cx.dry_run
+            && self.state.mappings.is_ordinary(mapping)
+            && !self.state.softwires.has_several()
+        {
+            self.state.mappings.slots.publish(position, b4, direction);
+        }
+    }
+
+    /// Lets the pool's blocks know which of their ports have lost their mappings.
+    pub fn review_blocks(&self) {
+        let mappings = &self.state.mappings;
+        for (id, set) in mappings.port_sets.iter() {
+            self.lent_block(set).inspect(|block| {
+                block.review_mapped(|protocol, first| {
+                    mappings.taken(Outside::new(id, protocol, first))
+                })
+            });
+        }
+    }
+
     /// Ends all mappings, reservations and learned addresses. Blocks go back after `block-rest`.
     pub fn forget(&mut self) {
         let mappings = &mut self.state.mappings;
-        mappings.remove_where(self.now, |_, _, _| true);
+        mappings.remove_where(self.now, |_, _| true);
+        mappings.slots.withdraw_all();
         for id in mappings.port_sets.ids() {
             if let Some(set) = mappings.port_sets.get_mut(id) {
                 set.source = set.block().map_or(set.source, Source::RetiredBlock);
             }
         }
         self.state.softwires = Softwires::default();
-        self.state.new_mappings = Limiter::default();
+        self.state.new_mappings = Default::default();
         self.tidy();
     }
 
@@ -118,7 +162,11 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             }
         }
         let state = &mut *self.state;
+        let had_learned = state.softwires.has_learned();
         state.softwires.settle(self.cx.settings, now);
+        if had_learned != state.softwires.has_learned() {
+            state.mappings.slots.withdraw_all();
+        }
         state.alg_sessions.remove_ended(&state.mappings);
         state.gre_esp_flows.remove_ended(&state.mappings, now);
         self.note_lost_leases();
@@ -132,16 +180,16 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             .get(id)
             .is_some_and(|set| set.mappings != 0)
         {
-            mappings.remove_where(self.now, |_, _, mapping| mapping.outside.port_set == id);
+            mappings.remove_where(self.now, |_, mapping| mapping.outside.port_set == id);
         }
-        if let Some(block) = mappings
-            .port_sets
-            .remove(id)
-            .and_then(|set| self.block_of(&set))
-        {
+        let set = mappings.port_sets.remove(id);
+        if let Some((set, block)) = set.and_then(|set| Some((set, self.block_of(&set)?))) {
+            let mut sets = self.state.mappings.port_sets.iter();
+            let heir = sets.find_map(|(_, other)| self.lent_block(other));
+            (heir.zip(self.lent_block(&set))).inspect(|(heir, released)| heir.inherit(released));
             // The notice goes first, so that no log shows the block's next holder before this release.
             self.cx.environment.notify(&Notice::BlockReleased(block));
-            self.cx.nat.pool.take_back(block.ipv4, block.ports);
+            (self.cx.nat.pool).take_back(block.ipv4, block.ports, self.cx.table.guard());
         }
         self.note_lost_leases();
     }
@@ -180,6 +228,11 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             self.forget();
         }
         (self.state.has_rows, self.state.has_one_row) = (rows != 0, rows == 1);
+        if rows > 1 {
+            // Another row may have become the one that decides about the subscriber's packets.
+            self.state.mappings.slots.withdraw_all();
+        }
+        expiry::reschedule(&mut self.state.mappings);
 
         while let Some(closed) = self.state.softwires.close_surplus(self.cx.settings) {
             let heir = self.state.softwires.latest();
@@ -194,7 +247,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         };
         match self.row_of(set).filter(|row| row.has_state()) {
             Some(row) if !Holder::Row(row).translates(self.cx.settings) => {
-                self.state.mappings.remove_where(self.now, |_, _, mapping| {
+                self.state.mappings.remove_where(self.now, |_, mapping| {
                     mapping.outside.port_set == id && mapping.kind != Kind::Reserved
                 });
             }
@@ -207,11 +260,16 @@ impl<'s, 'a> Subscriber<'s, 'a> {
     /// Returns the number of the subscriber's rows, and whether any of them had the flag before.
     #[inline(never)]
     fn set_row_flags(&self, has_state: bool) -> (u32, bool) {
-        let (mut rows, mut was_flagged) = (0u32, false);
+        let (mut rows, mut was_flagged, mut first) = (0u32, false, None);
         for row in self.cx.table.rows_of(self.prefix, None) {
             rows = rows.saturating_add(1);
             was_flagged |= row.set_has_state(has_state);
+            match first {
+                None => first = Some(row),
+                Some(_) => row.set_only_row(false),
+            }
         }
+        first.inspect(|first| first.set_only_row(rows == 1));
         (rows, was_flagged)
     }
 

@@ -6,8 +6,9 @@ use super::outbound::Outbound;
 use super::translation::Translation;
 use crate::engine::counters::{Event, Reason};
 use crate::engine::nat::allocate::{port, quotas, Allocation};
-use crate::engine::nat::session::{Flow, Inside, Kind, Outside};
+use crate::engine::nat::session::{Flow, Inside, Kind, Mapping, Outside};
 use crate::engine::nat::state::{admission, Holder, Subscriber};
+use crate::engine::packet::Protocol;
 use crate::engine::table::RowRef;
 
 /// What to do for a packet without a mapping.
@@ -20,7 +21,7 @@ enum Plan<'a> {
     Translate(Allocation<'a>),
 }
 
-/// Creates a mapping for a packet, and returns its position. `None` lets the packet pass without one.
+/// Creates a mapping for a packet, and returns it with its position. `None` lets the packet pass without one.
 ///
 /// Not inlined, so that the later packets of a flow do not carry its stack frame.
 #[inline(never)]
@@ -29,7 +30,7 @@ pub fn create_mapping<'a>(
     packet: &Outbound<'a>,
     flow: &Flow,
     inside: Inside,
-) -> Result<Option<u32>, Reason> {
+) -> Result<Option<(u32, Mapping)>, Reason> {
     admission::check_current(subscriber, packet.holder)?;
     let note_source = |row: RowRef<'_>| {
         if row.ipv4() == *flow.subscriber_end.ip() {
@@ -44,8 +45,24 @@ pub fn create_mapping<'a>(
             if let Allocation::InRow(row, _) = allocation {
                 note_source(row);
             }
-            let outside = port::allocate(subscriber, allocation, flow, packet.b4)?;
-            insert(subscriber, inside, outside, Kind::Translated).map(Some)
+            let outside = match port::allocate(subscriber, allocation, flow, packet.b4) {
+                Err(Reason::NoFreeBlock) => {
+                    let closed = port::choose_closed(subscriber, packet.holder, flow);
+                    port::allocate(
+                        subscriber,
+                        closed.ok_or(Reason::NoFreeBlock)?,
+                        flow,
+                        packet.b4,
+                    )?
+                }
+                allocated => allocated?,
+            };
+            insert(
+                subscriber,
+                flow,
+                Mapping::new(inside, outside, Kind::Translated, subscriber.now),
+            )
+            .map(Some)
         }
     }
 }
@@ -67,7 +84,14 @@ pub fn predict<'a>(
         Allocation::NewBlock(address) if cx.nat.pool.has_room(address, cx.table.guard()) => {
             (packet.holder, address)
         }
-        Allocation::NewBlock(_) => return Err(Reason::NoFreeBlock),
+        Allocation::NewBlock(address) => {
+            port::choose_closed(subscriber, packet.holder, flow).ok_or(Reason::NoFreeBlock)?;
+            (packet.holder, address)
+        }
+        Allocation::Closed(position) => {
+            let closed = subscriber.state.mappings.at(position);
+            (packet.holder, closed.map(|closed| closed.address))
+        }
     };
     Ok(Some(Translation::predicted(holder, address)))
 }
@@ -91,8 +115,17 @@ fn plan<'a>(
     } else if !flow.opens() {
         return Err(Reason::NoMapping);
     }
-    quotas::check_new_mapping(subscriber, flow)?;
-    port::choose(subscriber, packet.holder, flow).map(Plan::Translate)
+    let closed = |reason| port::choose_closed(subscriber, packet.holder, flow).ok_or(reason);
+    let has_closed = flow.protocol == Protocol::Tcp && subscriber.state.mappings.closed() != 0;
+    match quotas::check_new_mapping(subscriber, flow) {
+        Ok(()) => port::choose(subscriber, packet.holder, flow).or_else(closed),
+        // A mapping that takes the place of a closed one needs no more room.
+        Err(reason @ Reason::MappingQuota) if has_closed => {
+            quotas::check_rate(subscriber, flow.protocol).and_then(|()| closed(reason))
+        }
+        Err(reason) => Err(reason),
+    }
+    .map(Plan::Translate)
 }
 
 /// Claims a port if its set has translations, which might take it, and if the quotas allow.
@@ -101,23 +134,25 @@ fn claim(
     flow: &Flow,
     inside: Inside,
     own: Outside,
-) -> Option<u32> {
+) -> Option<(u32, Mapping)> {
     let set = subscriber.state.mappings.port_sets.get(own.port_set)?;
     (set.is_stateful(flow.protocol) && flow.refreshes()).then_some(())?;
     quotas::check_new_mapping(subscriber, flow).ok()?;
-    insert(subscriber, inside, own, Kind::Claimed).ok()
+    insert(
+        subscriber,
+        flow,
+        Mapping::new(inside, own, Kind::Claimed, subscriber.now),
+    )
+    .ok()
 }
 
 fn insert(
     subscriber: &mut Subscriber<'_, '_>,
-    inside: Inside,
-    outside: Outside,
-    kind: Kind,
-) -> Result<u32, Reason> {
-    let position = subscriber
-        .state
-        .mappings
-        .insert(inside, outside, kind, 0, subscriber.now)?;
+    flow: &Flow,
+    mut mapping: Mapping,
+) -> Result<(u32, Mapping), Reason> {
+    mapping.is_dns_only = flow.is_dns();
+    let position = subscriber.insert(&mut mapping)?;
     subscriber.cx.environment.count(Event::MappingCreated);
-    Ok(position)
+    Ok((position, mapping))
 }

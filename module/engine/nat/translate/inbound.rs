@@ -20,6 +20,11 @@ pub fn translate<'a>(
     protocol: u8,
     flow: Option<Flow>,
 ) -> Result<Destination, Reason> {
+    if let (Holder::Block(block), Some(flow)) = (holder, flow) {
+        if !block.may_be_mapped(flow.protocol, flow.subscriber_end.port()) {
+            return Err(Reason::NoMapping);
+        }
+    }
     let with_state = cx.nat.with(cx, holder.subscriber(), |subscriber| {
         let is_exempt = flow.is_some_and(|flow| cx.is_exempt(*flow.remote.ip()));
         let may_translate = holder.translates(cx.settings) && !is_exempt;
@@ -49,7 +54,7 @@ pub fn translate<'a>(
     });
     with_state.unwrap_or_else(|| match holder {
         Holder::Row(row) => Ok((row.configured_b4().ok_or(Reason::NoB4Address)?, None)),
-        Holder::Pool(_) => Err(Reason::NoOwner),
+        Holder::Pool(_) | Holder::Block(_) => Err(Reason::NoOwner),
     })
 }
 
@@ -61,10 +66,11 @@ fn through_mapping(
 ) -> Option<Result<Destination, Reason>> {
     let (cx, mappings) = (subscriber.cx, &mut subscriber.state.mappings);
     let outside = mappings.outside(flow.protocol, flow.subscriber_end)?;
-    let inside = mappings.inside_of(&outside)?;
+    let (position, mapping) = mappings.by_outside(&outside)?;
+    let inside = mapping.inside;
     if !filtering::admits_inbound(
         mappings,
-        (inside, outside),
+        (position, &mapping),
         flow,
         cx.settings,
         subscriber.now,
@@ -76,6 +82,12 @@ fn through_mapping(
         .state
         .softwires
         .address(inside.softwire, holder.configured_b4());
+    // Only an outbound packet shows that the B4 may send, so this just restores a lost hint.
+    if let Some(b4) = b4.filter(|_| mapping.is_published) {
+        if subscriber.state.mappings.slots.published_b4() == Some(b4) {
+            subscriber.publish(position, &mapping, b4, Direction::Downstream);
+        }
+    }
     let changed = Some(inside.end()).filter(|&end| end != flow.subscriber_end);
     Some(b4.map(|b4| (b4, changed)).ok_or(Reason::NoB4Address))
 }

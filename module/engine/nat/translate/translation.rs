@@ -7,12 +7,13 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use crate::engine::counters::Reason;
 use crate::engine::nat::session::{Outside, Source};
 use crate::engine::nat::state::{Holder, Subscriber};
+use crate::engine::packet::ipv4;
 use crate::engine::ports::{PortSet, Run};
 
 /// The source that an outbound packet leaves with.
 #[derive(Clone, Copy)]
 pub struct Translation<'a> {
-    /// The row that has the port, or the subscriber's prefix if the port is the pool's.
+    /// The subscriber, by the row or the block that has the port.
     pub holder: Holder<'a>,
     /// The public address and port.
     pub source: SocketAddrV4,
@@ -21,6 +22,12 @@ pub struct Translation<'a> {
 }
 
 impl<'a> Translation<'a> {
+    /// The set from which a packet gets a new identifier, if it needs one. The hosts behind a NAT may pick
+    /// the same identifiers (RFC 6864, section 5.3.1).
+    pub fn identifiers(&self, ip: &ipv4::Header) -> Option<PortSet> {
+        (!ip.dont_fragment).then_some(self.ports)
+    }
+
     /// The translation to a mapping's outside end. That may lie in another row than `sender`.
     pub(in crate::engine::nat) fn to(
         subscriber: &Subscriber<'_, 'a>,
@@ -32,7 +39,7 @@ impl<'a> Translation<'a> {
         let holder = match (set.source, sender) {
             (Source::Row(id), Holder::Row(row)) if row.id() == id => sender,
             (Source::Row(_), _) => Holder::Row(subscriber.row_of(set).ok_or(Reason::NoMapping)?),
-            _ => sender,
+            _ => subscriber.lent_block(set).map_or(sender, Holder::Block),
         };
         Ok(Self {
             holder,

@@ -34,7 +34,7 @@ pub(super) fn allocate() -> Result<(), NoMemory> {
     allocate_atomically()
 }
 
-fn allocate_atomically() -> Result<(), NoMemory> {
+pub(super) fn allocate_atomically() -> Result<(), NoMemory> {
     let left = UNTIL_FAILURE.get();
     UNTIL_FAILURE.set(left.and_then(|left| left.checked_sub(1)));
     match left {

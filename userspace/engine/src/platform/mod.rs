@@ -7,6 +7,7 @@
 mod memory;
 mod percpu;
 mod rcu;
+mod rcu_array;
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
@@ -17,6 +18,7 @@ pub use memory::{
 };
 pub use percpu::{cpus, this_cpu, Counters};
 pub use rcu::{Block, GracePeriod, RcuArc, RcuSlice, ReadGuard, Retired};
+pub use rcu_array::RcuArray;
 
 /// Lets other tasks run. The host preempts by itself.
 pub fn relax() {}

@@ -12,7 +12,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use sdaftr_engine::collections::rate_limit::{Instant, SECOND};
 use sdaftr_engine::counters::{Event, Reason};
 use sdaftr_engine::nat::{
-    lists, Context, Environment, Filter, List, MappingReport, Nat, Notice, Walk,
+    lists, Context, Environment, Filter, List, MappingReport, Nat, Notice, Resize, Walk,
 };
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::rewrite::{self, End};
@@ -22,7 +22,7 @@ use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_engine::settings::{Mode, Settings};
 use sdaftr_engine::table::row::Row;
-use sdaftr_engine::table::{Editor, Key, RowBatch, Table};
+use sdaftr_engine::table::{Editor, Key, Lookup, RowBatch, Table};
 use sdaftr_engine::verdict::{downstream, upstream};
 
 pub use packets::Content;
@@ -59,6 +59,8 @@ pub struct Rig {
     pub settings: Settings,
     pub seconds: Cell<u64>,
     pub notices: RefCell<Vec<Notice>>,
+    /// Whether even the packets of established flows take their subscriber's lock.
+    pub always_locks: bool,
 }
 
 impl Environment for Rig {
@@ -89,6 +91,7 @@ impl Rig {
             },
             seconds: Cell::new(1000),
             notices: RefCell::default(),
+            always_locks: false,
         };
         rig.load(rows.iter().map(|&row| (row, String::new())));
         rig
@@ -121,12 +124,18 @@ impl Rig {
     pub fn up(&self, b4: Ipv6Addr, bytes: Vec<u8>) -> Result<Vec<u8>, Reason> {
         use upstream::Verdict::*;
         let (packet, tunnel) = (parse(&bytes), Tunnel { b4, aftr: AFTR });
-        self.with_context(|cx| match upstream::judge(cx, tunnel, &packet) {
-            Forward(_) => Ok(bytes),
-            Translate(to) => translated(bytes, End::Source, to.source),
-            Refuse(reason, _) => Err(reason),
-            UnknownB4 => Err(Reason::UnknownB4),
-            _ => panic!("the packet is not for the Internet"),
+        self.with_context(|cx| {
+            let verdict = match self.always_locks {
+                true => upstream::judge_in_full(cx, tunnel, &packet),
+                false => upstream::judge(cx, tunnel, &packet, Lookup::default()),
+            };
+            match verdict {
+                Forward(_) => Ok(bytes),
+                Translate(to) => translated(bytes, End::Source, to.source),
+                Refuse(reason, _) => Err(reason),
+                UnknownB4 => Err(Reason::UnknownB4),
+                _ => panic!("the packet is not for the Internet"),
+            }
         })
     }
 
@@ -135,7 +144,11 @@ impl Rig {
         use downstream::Verdict::*;
         let packet = parse(&bytes);
         self.with_context(|cx| {
-            match downstream::judge(cx, &packet, downstream::owner(cx, &packet)) {
+            let verdict = match self.always_locks {
+                true => downstream::judge_in_full(cx, &packet),
+                false => downstream::judge(cx, &packet, Lookup::default()),
+            };
+            match verdict {
                 Forward(to) => match to.inside {
                     Some(inside) => {
                         Ok((to.tunnel.b4, translated(bytes, End::Destination, inside)?))
@@ -170,6 +183,13 @@ impl Rig {
     pub fn wait(&self, seconds: u32) {
         self.seconds.set(self.seconds.get() + u64::from(seconds));
         (0..2).for_each(|_| self.walk(Walk::expire));
+        self.resize();
+    }
+
+    /// Fits the table of hints to the mappings, as the module's ticker does.
+    pub fn resize(&self) {
+        let mut resize = Resize::default();
+        while self.nat.resize(&mut resize) {}
     }
 
     pub fn mappings(&self) -> Vec<MappingReport> {
@@ -203,7 +223,7 @@ impl Rig {
     }
 }
 
-fn parse(bytes: &[u8]) -> Packet {
+pub fn parse(bytes: &[u8]) -> Packet {
     Packet::parse(View::new(bytes, bytes.len()), false).unwrap()
 }
 

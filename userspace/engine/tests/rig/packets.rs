@@ -18,13 +18,13 @@ fn checksum(bytes: &[u8]) -> [u8; 2] {
     (!(sum as u16)).to_be_bytes()
 }
 
-fn with_checksum(mut bytes: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
+pub fn with_checksum(mut bytes: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
     let sum = checksum(&[pseudo_header, &bytes].concat());
     bytes[at..at + 2].copy_from_slice(&sum);
     bytes
 }
 
-fn ipv4(
+pub fn ipv4(
     source: &Ipv4Addr,
     destination: &Ipv4Addr,
     protocol: u8,
@@ -97,7 +97,7 @@ impl Content {
     fn build(&self, from: SocketAddrV4, to: SocketAddrV4, (echo_type, id): (u8, u16)) -> Vec<u8> {
         let ports = [from.port().to_be_bytes(), to.port().to_be_bytes()].concat();
         let (header, at) = match self.protocol {
-            Protocol::Gre | Protocol::Esp => panic!("only an ALG maps these"),
+            Protocol::Gre | Protocol::Esp | Protocol::Other => panic!("the protocol has no ports"),
             Protocol::Icmp => (
                 [[echo_type, 0], [0, 0], id.to_be_bytes(), [0, 1]].concat(),
                 2,

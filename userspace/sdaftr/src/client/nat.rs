@@ -11,7 +11,8 @@ use sdaftr_engine::netlink::{nat, Attr, Command};
 
 use super::Client;
 use crate::model::{
-    BlockStatus, Device, ListedPrefix, Mapping, MappingFilter, Prefix, PrefixList, Reservation,
+    BlockStatus, Device, ListedPrefix, Mapping, MappingFilter, MappingUsage, Prefix, PrefixList,
+    Reservation,
 };
 use sdaftr_common::error::{Error, Result};
 
@@ -53,14 +54,7 @@ impl Client {
 
     /// The blocks of the subscribers in a prefix, or of all subscribers, sorted by subscriber.
     pub fn blocks(&mut self, device: &Device, only: Option<Prefix>) -> Result<Vec<BlockStatus>> {
-        let only = only
-            .map(|prefix| prefix.of_family(false, "a subscriber"))
-            .transpose()?;
-        let select = |writer: &mut Writer<'_>| {
-            only.map_or(Ok(()), |prefix| {
-                nat::put_subscriber(writer, Attr::Prefix, prefix)
-            })
-        };
+        let select = select_subscribers(only)?;
         let blocks = self.collect(
             (Command::BlockGet, NlmF::DUMP),
             device,
@@ -113,6 +107,31 @@ impl Client {
         }))
     }
 
+    /// How much of their limits the subscribers in a prefix use, or all subscribers: one item for
+    /// each subscriber and protocol that has mappings, the fullest first.
+    pub fn mapping_usage(
+        &mut self,
+        device: &Device,
+        only: Option<Prefix>,
+    ) -> Result<Vec<MappingUsage>> {
+        let select = select_subscribers(only)?;
+        // The count and the command came with the same release.
+        if device.subscribers_near_limit.is_none() {
+            return Err(Error::module_too_old("nat usage"));
+        }
+        let read = |attrs: Attrs<'_>| nat::read_usage(attrs).map(MappingUsage::of);
+        let dump = self.collect(
+            (Command::UsageGet, NlmF::DUMP),
+            device,
+            select,
+            Attr::Usage,
+            read,
+        )?;
+        let mut usages = in_order(dump, |usage| (usage.subscriber, usage.protocol));
+        usages.sort_by(|a, b| b.percent().total_cmp(&a.percent()));
+        Ok(usages)
+    }
+
     /// Ends the mappings that the filter picks, but no reservation. Returns how many.
     pub fn flush_mappings(&mut self, device: &Device, filter: &MappingFilter) -> Result<u32> {
         let select = |writer: &mut Writer<'_>| {
@@ -138,8 +157,15 @@ impl Client {
         self.mappings(device, &filter)
     }
 
-    /// Makes a reservation.
+    /// Makes a reservation. Any host that it forwards to must be in the device's `inside-ranges`.
     pub fn add_reservation(&mut self, device: &Device, reservation: &Reservation) -> Result<()> {
+        if reservation
+            .check_inside(&device.options.inside_ranges())
+            .is_err()
+        {
+            // The options may have changed since `device` was read.
+            reservation.check_inside(&self.options(device)?.inside_ranges())?;
+        }
         self.command(Command::ReservationAdd, device, |writer| {
             write_reservation(writer, reservation)
         })
@@ -171,6 +197,20 @@ fn in_order<T, K: Ord>(mut items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
     items.sort_unstable_by_key(&key);
     items.dedup_by_key(|item| key(item));
     items
+}
+
+/// The writer of a request for the subscribers in a prefix, or for all.
+fn select_subscribers(
+    only: Option<Prefix>,
+) -> Result<impl FnOnce(&mut Writer<'_>) -> Result<(), Full>> {
+    let only = only
+        .map(|prefix| prefix.of_family(false, "a subscriber"))
+        .transpose()?;
+    Ok(move |writer: &mut Writer<'_>| {
+        only.map_or(Ok(()), |prefix| {
+            nat::put_subscriber(writer, Attr::Prefix, prefix)
+        })
+    })
 }
 
 fn write_member(writer: &mut Writer<'_>, list: PrefixList, prefix: Prefix) -> Result<(), Full> {

@@ -5,6 +5,7 @@
 use std::net::Ipv4Addr;
 
 use neli::consts::nl::NlmF;
+use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
 use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
 
@@ -69,9 +70,17 @@ impl Client {
             })?;
             progress(sent);
         }
-        self.command(Command::LoadCommit, device, |writer| {
+        let commit = |writer: &mut Writer<'_>| {
+            writer.put(Attr::Ifindex, device.ifindex)?;
             writer.put(Attr::Action, action)
-        })
+        };
+        // As a dump, the commit holds no lock that other users of netlink need. Module 0.1.0 has no such dump.
+        match (self.family).query(Command::LoadCommit, NlmF::DUMP, commit, |_| Ok(())) {
+            Err(error) if error.is_errno(Errno::EOPNOTSUPP) => {
+                self.family.command(Command::LoadCommit, commit)
+            }
+            committed => committed,
+        }
     }
 
     /// Adds one row.

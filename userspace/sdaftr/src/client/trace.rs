@@ -65,7 +65,7 @@ pub struct Trace {
     pub translated_ipv4: Option<Ipv4Addr>,
     /// The translated port, unless the NAT has yet to pick it.
     pub translated_port: Option<u16>,
-    /// The ICMP message that the sender gets, unless a rate limit holds the message back.
+    /// The ICMP message or TCP reset that the sender gets, unless a rate limit holds the reply back.
     pub reply: Option<&'static str>,
     /// Whether the tunnel packet exceeds `path-mtu`.
     pub fragmented: bool,

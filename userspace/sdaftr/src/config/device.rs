@@ -31,7 +31,11 @@ const KEYS: [&str; 8] = [
 const RESERVED_TABLES: [u32; 4] = [0, 253, 254, 255];
 
 /// The link options whose value can also be a TOML array.
-const LISTS: [SettingsAttr; 2] = [SettingsAttr::FastAccess, SettingsAttr::FastInternet];
+const LISTS: [SettingsAttr; 3] = [
+    SettingsAttr::FastAccess,
+    SettingsAttr::FastInternet,
+    SettingsAttr::InsideRanges,
+];
 
 /// The value of `vrf`.
 #[derive(Debug)]
@@ -91,6 +95,7 @@ impl DeviceConfig {
             let prefix: Prefix = text.parse()?;
             prefix.of_family(true, "a route").map(|_| prefix)
         })?;
+        let inside_ranges = options.inside_ranges();
         let mut config = Self {
             name: node.key.into(),
             options,
@@ -101,7 +106,12 @@ impl DeviceConfig {
             pool: members(&section, "pool", PrefixList::Pool)?,
             allowed: members(&section, "allow", PrefixList::Allowed)?,
             exempt: members(&section, "exempt", PrefixList::Exempt)?,
-            reservations: section.list("reserve", parse_reservation)?,
+            reservations: section.list("reserve", |text| {
+                let reservation = parse_reservation(text)?;
+                reservation
+                    .check_inside(&inside_ranges)
+                    .map(|()| reservation)
+            })?,
             services: ServiceConfig::read(&section, local, folder)?,
         };
         if let Some(table) = section.value("table", |path| Table::read(&folder.join(path)))? {

@@ -36,6 +36,8 @@ fn text(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
+/// The subscriber's prefix as text, if its B4 can move to another address inside it. The B4 of a
+/// /128 cannot.
 pub(super) fn movable(subscriber: Prefix) -> Option<String> {
     (subscriber.length() != HOST_LEN).then(|| subscriber.to_string())
 }
@@ -93,8 +95,8 @@ impl Record {
 }
 
 impl Ledger<'_> {
-    /// Records that a row or block holds its ports from now on, and ends any other record of those
-    /// ports.
+    /// Records that a row or block holds its ports from now on. A different open record with the
+    /// same address and first port is ended.
     pub(super) fn begin(&self, record: &Record) -> Result<()> {
         match self.open_at(record.place)? {
             Some((_, old)) if old == *record => return Ok(()),
@@ -178,7 +180,8 @@ impl Ledger<'_> {
             .try_for_each(|(prefix, &b4)| self.note_b4(prefix, b4))
     }
 
-    /// Ends the record of the subscriber's learned B4 address, unless that address is `b4`.
+    /// Ends the record of the subscriber's learned B4 address, unless that address is `b4`. An
+    /// empty `b4` ends the record in any case.
     fn end_move(&self, prefix: &str, b4: &str) -> Result<()> {
         let mut end = self.connection.prepare_cached(
             "UPDATE moves SET ended_run = ?, ended = ? WHERE device = ? AND prefix = ? AND ended IS NULL AND b4 != ?",

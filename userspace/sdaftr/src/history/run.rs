@@ -97,7 +97,8 @@ impl Run {
         Ok(run)
     }
 
-    /// Waits up to `timeout` for an event, records all events that have come, and extends the run.
+    /// Waits up to `timeout` for an event, and records the events that have come. The run's end
+    /// moves up to now only if no event can still be outstanding.
     pub(super) fn step(&mut self, connection: &mut Connection, timeout: Duration) -> Result<()> {
         self.listen(timeout)?;
         let now = self.read_clock()?;
@@ -105,7 +106,7 @@ impl Run {
         let is_drained = self.listen(Duration::ZERO)?;
 
         let transaction = connection.transaction()?;
-        // Only the events that are pending now are recorded, since recording a load takes in more.
+        // Recording a table load appends further events to `pending`. Those wait for the next step.
         for _ in 0..self.pending.len() {
             if let Some(event) = self.pending.pop_front() {
                 self.record(&transaction, event)?;
@@ -113,7 +114,8 @@ impl Run {
         }
         let mut is_complete = is_drained;
         for device in devices {
-            // A large load takes effect a while before its notice is sent.
+            // A large table load takes effect a while before its event is sent. So the run is not
+            // extended while a device's generation is ahead of the recorded one.
             let (name, generation) = self
                 .devices
                 .get(&device.ifindex)

@@ -106,7 +106,7 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         Untranslatable => (
             UP,
-            "The source is private, and the protocol or the destination is not translated.",
+            "The source is an inside address, and the protocol or the destination is not translated.",
         ),
         NoMapping => (
             None,
@@ -118,11 +118,11 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         MappingQuota => (
             UP,
-            "The subscriber has `max-mappings`, or four times as many peers.",
+            "The subscriber has `max-mappings` of this protocol, or four times as many peers.",
         ),
         MappingRate => (
             UP,
-            "The subscriber starts flows faster than `mapping-rate`.",
+            "The subscriber starts flows of this protocol faster than `mapping-rate`.",
         ),
         DeviceFull => (
             UP,
@@ -158,7 +158,7 @@ pub(crate) fn explain_event(event: Event) -> &'static str {
         BlockAssigned => "A subscriber got a block of the pool.",
         BlockReleased => "A block went back to the pool.",
         B4Changed => "A subscriber's traffic went to a new address in its prefix.",
-        ErrorSent => "The AFTR sent an ICMP error.",
+        ErrorSent => "The AFTR sent an ICMP error or a TCP reset.",
         AnswerRateLimited => "An error, or a probe's answer, was held back by a rate limit.",
         AnswerFailed => "An answer could not be sent, for lack of a route or of memory.",
     }

@@ -24,7 +24,7 @@ pub struct Traffic {
     pub bytes: u64,
 }
 
-fn read_traffic(attrs: Attrs<'_>) -> Result<Traffic, ReadError> {
+pub(super) fn read_traffic(attrs: Attrs<'_>) -> Result<Traffic, ReadError> {
     Ok(Traffic {
         packets: attrs.require(TrafficAttr::Packets)?,
         bytes: attrs.require(TrafficAttr::Bytes)?,

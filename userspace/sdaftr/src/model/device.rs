@@ -31,6 +31,9 @@ pub struct Device {
     pub generation: u64,
     /// The number of mappings that packets have made.
     pub mappings: u32,
+    /// The number of subscribers who use 80% of `max-mappings` or of their ports, for any protocol.
+    /// `None` if the module is too old to count them.
+    pub subscribers_near_limit: Option<u32>,
     /// The number of blocks that the pool has lent.
     pub blocks: u32,
     /// The counters of packets from subscribers.
@@ -60,6 +63,7 @@ impl Device {
             dynamic_rows: attrs.get(Attr::DynamicRowCount)?.unwrap_or(0),
             generation: attrs.require(Attr::Generation)?,
             mappings: attrs.require(Attr::MappingCount)?,
+            subscribers_near_limit: attrs.get(Attr::NearLimitCount)?,
             blocks: attrs.require(Attr::BlockCount)?,
             upstream: DirectionCounters::read(attrs.require(Attr::Upstream)?, Direction::Upstream)?,
             downstream: DirectionCounters::read(

@@ -6,7 +6,7 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use std::str::FromStr;
 
-use sdaftr_engine::nat::{Filter, Kind, MappingReport};
+use sdaftr_engine::nat::{Filter, Kind, MappingReport, UsageReport};
 use sdaftr_engine::packet;
 use serde::Serialize;
 
@@ -14,6 +14,7 @@ use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::prefix::Prefix;
 use sdaftr_common::values::{parse_end, parse_ipv4, parse_port, parse_protocol, parse_reservation};
 use sdaftr_common::words::named_values;
+use sdaftr_engine::settings::inside_ranges::InsideRanges;
 use sdaftr_engine::settings::reservation;
 
 /// A protocol that can be translated.
@@ -31,6 +32,8 @@ pub enum Protocol {
     Gre,
     /// ESP, whose port only names the mapping.
     Esp,
+    /// Any other IP protocol on a whole address. The protocol's number stands in place of both ports.
+    Other,
 }
 
 impl Protocol {
@@ -41,6 +44,7 @@ impl Protocol {
             packet::Protocol::Icmp => Self::Icmp,
             packet::Protocol::Gre => Self::Gre,
             packet::Protocol::Esp => Self::Esp,
+            packet::Protocol::Other => Self::Other,
         }
     }
 }
@@ -53,6 +57,7 @@ impl fmt::Display for Protocol {
             Self::Icmp => "icmp",
             Self::Gre => "gre",
             Self::Esp => "esp",
+            Self::Other => "other",
         })
     }
 }
@@ -128,6 +133,43 @@ impl Mapping {
     }
 }
 
+/// How much of its limit a subscriber uses, for one protocol.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct MappingUsage {
+    /// The subscriber.
+    #[serde(rename = "ipv6")]
+    pub subscriber: Prefix,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// The mappings, without reservations and without closed TCP, whose ports can be used again.
+    pub mappings: u32,
+    /// The lower of `max-mappings` and the number of ports that the subscriber can get.
+    pub limit: u32,
+    /// Whether the subscriber uses 80% of the limit, or more.
+    pub near_limit: bool,
+}
+
+impl MappingUsage {
+    pub(crate) fn of(report: UsageReport) -> Self {
+        Self {
+            subscriber: Prefix::of_ipv6(report.subscriber),
+            protocol: Protocol::of(report.protocol),
+            mappings: report.mappings,
+            limit: report.limit,
+            near_limit: report.is_near_limit(),
+        }
+    }
+
+    /// The share of the limit that is in use, in percent. It exceeds 100 after a limit is lowered.
+    pub fn percent(&self) -> f64 {
+        match self.limit {
+            0 => 100.0,
+            limit => f64::from(self.mappings) * 100.0 / f64::from(limit),
+        }
+    }
+}
+
 /// A filter that picks mappings. The default picks all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct MappingFilter(pub(crate) Filter);
@@ -180,6 +222,12 @@ impl Reservation {
         options: &[impl AsRef<str>],
     ) -> Result<Self> {
         parse_reservation([ipv6, protocol, ipv4, port], options).map(Self)
+    }
+
+    /// Checks that a device with these `inside-ranges` can forward to the reservation's host.
+    pub(crate) fn check_inside(&self, ranges: &InsideRanges) -> Result<()> {
+        let checked = self.0.check_inside(ranges);
+        checked.map_err(|error| Error::Invalid(error.to_string()))
     }
 }
 

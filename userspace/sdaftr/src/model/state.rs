@@ -9,8 +9,8 @@ use sdaftr_engine::netlink::attr::{Attrs, ReadError};
 use sdaftr_engine::netlink::{nat, BlockAttr, RowAttr, RowStateAttr};
 use serde::Serialize;
 
-use super::counters::{by_name, read_drops};
-use super::{Counter, Ports, Prefix, Protocol, RowCounters};
+use super::counters::{by_name, read_drops, read_traffic};
+use super::{Counter, Ports, Prefix, Protocol, RowCounters, Traffic};
 
 /// A row's counters, and the state behind it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -80,6 +80,11 @@ pub struct BlockStatus {
     pub mappings: u32,
     /// Whether the subscriber is shut out.
     pub blocked: bool,
+    /// The traffic forwarded from the block's ports, unless the module is too old to count it.
+    /// A block that goes back to the pool leaves its counts to another block of the subscriber.
+    pub upstream: Option<Traffic>,
+    /// The traffic forwarded to the block's ports, counted as `upstream` is.
+    pub downstream: Option<Traffic>,
     /// The subscriber's drops by reason, while the module remembers them.
     #[serde(serialize_with = "by_name")]
     pub recent_drops: Vec<Counter>,
@@ -87,10 +92,13 @@ pub struct BlockStatus {
 
 impl BlockStatus {
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
+        let traffic = |direction: BlockAttr| attrs.get(direction)?.map(read_traffic).transpose();
         Ok(Self {
             block: Block::of(nat::read_block(attrs)?),
             mappings: attrs.require(BlockAttr::Mappings)?,
             blocked: attrs.has(BlockAttr::Blocked),
+            upstream: traffic(BlockAttr::Upstream)?,
+            downstream: traffic(BlockAttr::Downstream)?,
             recent_drops: read_drops([].into_iter(), attrs.all(BlockAttr::RecentDrop))?,
         })
     }

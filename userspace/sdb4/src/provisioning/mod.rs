@@ -71,8 +71,8 @@ impl Provisioning {
         }
     }
 
-    /// Has the servers asked again, as soon as the pause allows. Returns false if that was planned
-    /// already.
+    /// Schedules a restart of provisioning, in which the DHCP and DNS servers are asked again. The
+    /// restart waits for the pause `hold`. Returns false if one was scheduled already.
     pub(crate) fn restart(&mut self) -> bool {
         if self.next_restart.is_some() {
             return false;
@@ -85,7 +85,7 @@ impl Provisioning {
         true
     }
 
-    /// Has the servers asked again at once.
+    /// Wakes the discovery and lease jobs, so that they ask their servers again at once.
     pub(crate) fn hurry(&mut self) {
         self.discovery.iter().for_each(Job::hurry);
         self.leasing.iter().for_each(Job::hurry);

@@ -5,7 +5,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use sdaftr::{Block, BlockStatus, Counter, Refused, Row, RowCounters, RowStatus};
+use sdaftr::{Block, BlockStatus, Counter, Refused, Row, RowCounters, RowStatus, Traffic};
 
 use crate::output::Text;
 
@@ -30,17 +30,19 @@ pub fn print_row(out: &mut Text, row: &Row, status: &RowStatus) -> io::Result<()
             joined(protocols)
         )?,
     }
-    for (name, traffic) in [
-        ("upstream", counters.upstream),
-        ("downstream", counters.downstream),
-    ] {
+    print_traffic(out, counters.upstream, counters.downstream)?;
+    writeln!(out, "    dropped    {} packets", counters.drops)
+}
+
+pub fn print_traffic(out: &mut Text, upstream: Traffic, downstream: Traffic) -> io::Result<()> {
+    for (name, traffic) in [("upstream", upstream), ("downstream", downstream)] {
         writeln!(
             out,
             "    {name:<10} {} packets, {} bytes",
             traffic.packets, traffic.bytes
         )?;
     }
-    writeln!(out, "    dropped    {} packets", counters.drops)
+    Ok(())
 }
 
 pub fn print_trouble(out: &mut Text, counters: &RowCounters) -> io::Result<()> {

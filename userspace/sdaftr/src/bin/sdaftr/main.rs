@@ -68,7 +68,7 @@ enum Command {
     /// Manage the IPv4 addresses for subscribers without a row
     #[command(subcommand)]
     Pool(lists::PoolCommand),
-    /// Show and flush mappings
+    /// Show and flush mappings, and see who is near a limit
     #[command(subcommand)]
     Nat(nat::Command),
     /// Set ports aside for subscribers' servers

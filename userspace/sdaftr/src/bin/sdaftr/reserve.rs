@@ -32,7 +32,7 @@ pub struct Port {
     ipv4: String,
     /// The public port
     port: String,
-    /// The private host that gets the packets. Without it, they pass untranslated (A+P)
+    /// The host of inside-ranges that gets the packets. Without a host, they pass untranslated (A+P)
     #[arg(value_name = "to ADDR[:PORT]")]
     options: Vec<String>,
 }

@@ -6,7 +6,9 @@ use std::io;
 
 use sdaftr::{BlockStatus, PrefixList, Row, RowStatus, Selector};
 
-use crate::format::{print_block_status, print_recent_drops, print_row, print_trouble};
+use crate::format::{
+    print_block_status, print_recent_drops, print_row, print_traffic, print_trouble,
+};
 use crate::lists::{self, Member, Selection};
 use crate::open;
 use crate::output::{invalid, Outcome, Output, Text};
@@ -34,7 +36,7 @@ pub enum Command {
         ipv4: Option<String>,
         ports: Option<String>,
     },
-    /// Show rows with their counters and state, and blocks of the pool: a subscriber's, or everyone's
+    /// Show rows and blocks of the pool, with their counters and state: a subscriber's, or everyone's
     #[command(visible_alias = "list")]
     Show { dev: String, ipv6: Option<String> },
     /// Drop all traffic of the B4s in an IPv6 prefix
@@ -117,7 +119,7 @@ fn show(dev: &str, ipv6: Option<&str>, out: &mut Output) -> Outcome {
     }
     out.print(&shown, |out, shown| {
         let mut subscribers = shown.chunk_by(|a, b| a.subscriber() == b.subscriber());
-        subscribers.try_for_each(|format| print_subscriber(out, format))
+        subscribers.try_for_each(|holdings| print_subscriber(out, holdings))
     })
 }
 
@@ -130,12 +132,16 @@ impl Shown {
     }
 }
 
-fn print_subscriber(out: &mut Text, format: &[Shown]) -> io::Result<()> {
-    format.iter().try_for_each(|holding| match holding {
+fn print_subscriber(out: &mut Text, holdings: &[Shown]) -> io::Result<()> {
+    holdings.iter().try_for_each(|holding| match holding {
         Shown::Row { row, status } => print_row(out, row, status),
-        Shown::Block(status) => print_block_status(out, status),
+        Shown::Block(status) => {
+            print_block_status(out, status)?;
+            let traffic = status.upstream.zip(status.downstream);
+            traffic.map_or(Ok(()), |(up, down)| print_traffic(out, up, down))
+        }
     })?;
-    match &format[0] {
+    match &holdings[0] {
         Shown::Row { status, .. } => print_trouble(out, &status.counters),
         Shown::Block(status) => print_recent_drops(out, &status.recent_drops),
     }

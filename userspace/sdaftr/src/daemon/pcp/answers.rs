@@ -5,7 +5,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
-use sdaftr_engine::address::B4_IPV4;
+use sdaftr_engine::address::{is_b4_only, B4_IPV4};
 use sdaftr_engine::nat::pcp::{Denial, Grant, LeaseRequest};
 use sdaftr_engine::nat::RemoteFilters;
 use sdaftr_engine::packet::Protocol;
@@ -14,6 +14,7 @@ use sdaftr_protocols::pcp::{self, Failure, Mapping, Request};
 
 use crate::config::{PcpConfig, ThirdParty};
 use crate::daemon::worker::Kernel;
+use crate::model::{Prefix, PrefixList, Selector};
 use sdaftr_common::error::Result;
 
 /// A request, with what is known of its sender.
@@ -135,14 +136,35 @@ impl Exchange<'_> {
         ))
     }
 
+    fn may_name_another(&mut self) -> Result<bool> {
+        match (self.config.third_party, self.host) {
+            (ThirdParty::Nobody, _) => Ok(false),
+            (ThirdParty::B4, Some(host)) if !is_b4_only(host) => Ok(!self.is_in_lan(host)?),
+            _ => Ok(true),
+        }
+    }
+
+    /// Whether a request's source is a host behind the CPE, and not the CPE's own public address.
+    fn is_in_lan(&mut self, host: Ipv4Addr) -> Result<bool> {
+        let Kernel { client, device, .. } = &mut *self.kernel;
+        let is_in_ranges = client.options(device)?.inside_ranges().contains(host);
+        if is_in_ranges == host.is_private() {
+            return Ok(is_in_ranges);
+        }
+        // An operator can give out addresses of `inside-ranges`, such as those of 100.64.0.0/10.
+        let rows = client.rows(device, Some(&Selector::of(self.b4)))?;
+        let pool = client.prefixes(device, PrefixList::Pool)?;
+        let address = Prefix::new(host.into(), 32).bits;
+        let is_public = rows.iter().any(|(row, _)| row.ipv4() == host)
+            || pool
+                .iter()
+                .any(|member| member.prefix.bits.overlaps(address));
+        Ok(!is_public)
+    }
+
     fn map(&mut self, asked: &Mapping) -> Result<Result<Grant, Failure>> {
-        let may_name_another = match self.config.third_party {
-            ThirdParty::AnyHost => true,
-            ThirdParty::B4 => !self.host.is_some_and(|host| host.is_private()),
-            ThirdParty::Nobody => false,
-        };
         let host = match asked.third_party {
-            Some(_) if !may_name_another => return Ok(Err(Failure::UnsupportedOption)),
+            Some(_) if !self.may_name_another()? => return Ok(Err(Failure::UnsupportedOption)),
             Some(IpAddr::V6(_)) => return Ok(Err(Failure::NotAuthorized)),
             Some(IpAddr::V4(host)) => host,
             None => self.host.unwrap_or(B4_IPV4),

@@ -50,8 +50,8 @@ const EVENTS: [&str; 13] = [
 /// The most refusals that are remembered, for each kind of query.
 const MAX_REFUSALS: usize = 100_000;
 
-/// An unanswered refresh is tried again after this time, unless the row's refresh interval is
-/// shorter.
+/// An unanswered refresh is tried again after this time, or after the configured `refresh` if that
+/// is shorter.
 const RETRY: Duration = Duration::from_secs(60);
 
 /// The cause of an Access-Request. Each cause has its own rate limit, so that a scan from the
@@ -64,7 +64,8 @@ enum Cause {
 }
 
 impl Cause {
-    /// The most pending requests, of the 256 identifiers, at which this cause may still send one.
+    /// This cause may send a request only while fewer than this many are pending. RADIUS has 256
+    /// identifiers, and the lower ceilings keep some of them free for upstream misses.
     fn ceiling(self) -> usize {
         match self {
             Self::Upstream => 256,
@@ -281,7 +282,9 @@ impl Radius {
     ) -> Result<()> {
         let (attributes, is_answer) = (&packet.attributes, packet.code == code::ACCESS_ACCEPT);
         if let Some(rival) = rows::rival(kernel, row, query.refreshes)? {
-            // The server may have moved the ports. Two subscribers that swap them must not wait for each other.
+            // The server may have taken these ports from the rival, so the rival is refreshed now.
+            // If an Access-Accept has moved this subscriber, its old row is removed too. Otherwise
+            // two subscribers that swap ports would each wait for the other's row to go.
             self.refreshes.hurry(rival.subscriber());
             if let Some(old) = query.refreshes.filter(|_| rival.is_dynamic() && is_answer) {
                 self.remove(kernel, old, "the server has given it other ports", reporter)?;

@@ -3,6 +3,7 @@
 //! A device's options as text.
 
 mod interfaces;
+mod prefixes;
 mod syntax;
 
 use std::fmt;
@@ -10,6 +11,7 @@ use std::net::Ipv6Addr;
 
 use sdaftr_engine::netlink::attr::{Attrs, Full, Kind, ReadError, Writer};
 use sdaftr_engine::netlink::{self, settings, SettingsAttr};
+use sdaftr_engine::settings::inside_ranges::InsideRanges;
 use sdaftr_engine::settings::interfaces::{Interfaces, Name, Names};
 use sdaftr_engine::settings::Settings;
 use serde::ser::SerializeMap;
@@ -20,6 +22,16 @@ use syntax::{kind, syntax};
 
 pub use interfaces::InterfaceNames;
 pub(crate) use interfaces::{parse_name, INTERFACE_OPTIONS, NONE};
+pub use prefixes::Ipv4Prefixes;
+
+/// The options that the module of the first release lacks.
+const LATER_OPTIONS: [SettingsAttr; 5] = [
+    SettingsAttr::FastAccess,
+    SettingsAttr::FastInternet,
+    SettingsAttr::Underlay,
+    SettingsAttr::DnsTimeout,
+    SettingsAttr::InsideRanges,
+];
 
 /// The value of an option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -36,6 +48,8 @@ pub enum OptionValue {
     Word(&'static str),
     /// One or more interfaces. No interface is the keyword `none`.
     Interfaces(InterfaceNames),
+    /// Any number of IPv4 prefixes.
+    Prefixes(Ipv4Prefixes),
 }
 
 impl fmt::Display for OptionValue {
@@ -45,6 +59,7 @@ impl fmt::Display for OptionValue {
             Self::Number(number) => number.fmt(f),
             Self::Word(word) => f.write_str(word),
             Self::Interfaces(names) => names.fmt(f),
+            Self::Prefixes(prefixes) => prefixes.fmt(f),
         }
     }
 }
@@ -119,18 +134,24 @@ impl Options {
             .copied()
     }
 
+    /// The prefixes from which a device with these options translates.
+    pub(crate) fn inside_ranges(&self) -> InsideRanges {
+        match self.get(SettingsAttr::InsideRanges.name()) {
+            Some(OptionValue::Prefixes(prefixes)) => prefixes.0,
+            _ => Ipv4Prefixes::rfc_1918().0,
+        }
+    }
+
     /// Leaves out the options that an older module lacks, as the device's `present` options show.
-    /// Such a module acts as if they were `none`, so any other value is an error.
+    /// A configuration has every option, so a default passes. Any other value is an error.
     pub(crate) fn supported_by(&self, present: &Self) -> Result<Self> {
-        let mut supported = self.clone();
-        for option in INTERFACE_OPTIONS {
-            if present.get(option.name()).is_some() {
+        let (mut supported, defaults) = (self.clone(), Self::defaults());
+        for option in LATER_OPTIONS {
+            let name = option.name();
+            if present.get(name).is_some() {
                 continue;
-            } else if !self.names(option).as_slice().is_empty() {
-                return Err(Error::Invalid(format!(
-                    "the loaded module is too old for {}. Load the one of this release",
-                    option.name()
-                )));
+            } else if self.get(name).is_some() && self.get(name) != defaults.get(name) {
+                return Err(Error::module_too_old(name));
             }
             supported.0.retain(|other| other.0 != option);
         }
@@ -174,6 +195,9 @@ impl Options {
                 OptionValue::Interfaces(names) => {
                     return interfaces::write(writer, option, &names.0)
                 }
+                OptionValue::Prefixes(prefixes) => {
+                    return settings::write_inside_ranges(writer, &prefixes.0)
+                }
                 _ if INTERFACE_OPTIONS.contains(&option) => {
                     return interfaces::write(writer, option, &Names::default())
                 }
@@ -197,6 +221,10 @@ impl Options {
             let number = match kind(option) {
                 _ if INTERFACE_OPTIONS.contains(&option) => {
                     return Ok((option, interfaces::value_in(&named, option)))
+                }
+                _ if option == SettingsAttr::InsideRanges => {
+                    let ranges = settings::read_inside_ranges(attrs)?.unwrap_or(InsideRanges::NONE);
+                    return Ok((option, OptionValue::Prefixes(Ipv4Prefixes(ranges))));
                 }
                 Kind::Address6 => {
                     return Ok((option, OptionValue::Address(attrs.require(option)?)))
@@ -265,6 +293,8 @@ fn parse_value(option: SettingsAttr, text: Option<&str>) -> Result<OptionValue> 
     let text = text.ok_or_else(|| Error::Invalid(format!("{name} needs a value: {usage}")))?;
     if INTERFACE_OPTIONS.contains(&option) {
         return interfaces::parse(option, text);
+    } else if option == SettingsAttr::InsideRanges {
+        return Ipv4Prefixes::parse(text).map(OptionValue::Prefixes);
     } else if let Some(&(word, _)) = syntax.words.iter().find(|word| word.0 == text) {
         return Ok(OptionValue::Word(word));
     }
@@ -283,5 +313,49 @@ fn parse_value(option: SettingsAttr, text: Option<&str>) -> Result<OptionValue> 
             "{name} cannot be {}: write {name} {usage}",
             quoted(text)
         ))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of_the_first_release() -> Options {
+        let mut options = Options::defaults();
+        options
+            .0
+            .retain(|option| !LATER_OPTIONS.contains(&option.0));
+        options
+    }
+
+    #[test]
+    fn an_older_module_gets_no_default_that_it_lacks() {
+        let (old, defaults) = (of_the_first_release(), Options::defaults());
+        assert_eq!(defaults.supported_by(&old).unwrap(), old);
+        assert_eq!(defaults.supported_by(&defaults).unwrap(), defaults);
+        let ranges = "192.168.0.0/16,172.16.0.0/12,100.64.0.0/10,10.0.0.0/8";
+        let typed = Options::parse(&["inside-ranges", ranges, "underlay", "none"]).unwrap();
+        assert_eq!(typed.supported_by(&old).unwrap(), Options::default());
+    }
+
+    #[test]
+    fn an_older_module_is_too_old_for_other_values() {
+        for words in [
+            ["dns-timeout", "5"],
+            ["inside-ranges", "none"],
+            ["fast-access", "eth0"],
+        ] {
+            let options = Options::parse(&words).unwrap();
+            let error = options.supported_by(&of_the_first_release()).unwrap_err();
+            let cause = format!("too old for {}", words[0]);
+            assert!(error.to_string().contains(&cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn an_older_module_translates_only_rfc_1918() {
+        let ranges = of_the_first_release().inside_ranges();
+        assert!(ranges.contains([172, 31, 0, 1].into()));
+        assert!(!ranges.contains([100, 64, 0, 1].into()));
     }
 }

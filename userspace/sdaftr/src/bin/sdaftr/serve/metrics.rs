@@ -201,6 +201,14 @@ impl Page {
                 limit.into(),
             )?;
         }
+        if let Some(count) = device.subscribers_near_limit {
+            self.put(
+                "subscribers_near_limit",
+                "Subscribers who use 80% of max-mappings or of their ports, for any protocol.",
+                &[own],
+                count.into(),
+            )?;
+        }
         let pool = client.prefixes(device, PrefixList::Pool)?;
         let open = || {
             pool.iter()
