@@ -10,7 +10,9 @@ from results import Result
 WIDTH, LEFT, PANEL, TOP, BAR, GROUP, LABEL = 820, 290, 265, 88, 14, 42, 50
 COLOURS = {"sdaftr-fast": "#1f6feb", "sdaftr": "#bf8700"}
 DIRECTIONS = {"down": "Downstream", "up": "Upstream"}
-SHOWN = re.compile(r"stateless, [\d,]+ rows(, ISP routes)?|bulk TCP in trains.*|stateful.*")
+SHOWN = re.compile(
+    r"stateless, [\d,]+ rows(, ISP routes)?|bulk TCP in trains.*|stateful, [\d,]+ mappings(, TCP)?"
+)
 TITLES = {"native": "Packet rate on one core", "instructions": "Packets for the same instructions"}
 
 # The gains by work, direction and path.

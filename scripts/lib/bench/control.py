@@ -10,12 +10,12 @@ from itertools import islice
 from pathlib import Path
 from threading import Event
 
-from flows import Flows, every_flow
+from flows import Flows
 from lib.netlink import Client, encode
 from lib.tables import kernel_megabytes
 from rates import SMALL, Bench
 from results import record
-from subjects import Router, Sdaftr, SdaftrNat
+from subjects import Router, Sdaftr
 from tables import Table, dotted
 
 REPEATS = 3
@@ -123,12 +123,3 @@ def control(bench: Bench, flows: Flows) -> None:
                 times = [command(router, words) for _ in range(REPEATS)]
                 record(f"{name}, {table.rows:,} rows, under traffic", "sdaftr", times, unit="s")
         edit(stack, router, plan.edits)
-
-    with ExitStack() as stack:
-        nat, mapped = SdaftrNat(stack, plan.roomy), every_flow(plan.roomy, plan.mappings_per_row)
-        nat.load()
-        nat.forward("up", mapped[0] * len(mapped), SMALL.lengths)
-        before = settled_megabytes()
-        nat.forward("up", b"".join(mapped), SMALL.lengths)
-        size = (settled_megabytes() - before) * 2**20 / len(mapped)
-        record(f"kernel memory, {len(mapped):,} UDP mappings", "sdaftr", [size], unit="bytes a mapping")

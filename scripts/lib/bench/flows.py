@@ -16,6 +16,7 @@ SERVER = "203.0.113.9"
 SERVER_ADDRESS = int.from_bytes(socket.inet_aton(SERVER))
 # The rows of this many flows are far more than a CPU's cache holds, so starting again flatters no one.
 MAX_FLOWS = 2_000_000
+FIRST_INSIDE_PORT = 40_000
 
 
 def flow(table: Table, row: int, number: int, server: int = SERVER_ADDRESS) -> bytes:
@@ -23,11 +24,22 @@ def flow(table: Table, row: int, number: int, server: int = SERVER_ADDRESS) -> b
     return packed
 
 
-def every_flow(table: Table, ports: int) -> list[bytes]:
-    """One flow for each of the first ports of each row, in random order."""
-    flows = [flow(table, row, number) for row in range(table.rows) for number in range(ports)]
-    random.shuffle(flows)
+def inside_flows(table: Table, ports: int) -> bytearray:
+    """A flow from each of as many inside ports of each row's B4. The B4s take turns, in random order."""
+    rows = list(range(table.rows))
+    random.Random(2).shuffle(rows)
+    flows = bytearray(b"".join(nic.flow(table.b4_bits(row), 0, SERVER_ADDRESS, 0) for row in rows) * ports)
+    numbers = [(FIRST_INSIDE_PORT + number).to_bytes(2) for number in range(ports)]
+    for byte in (0, 1):
+        flows[nic.FLOW_SIZE - 2 + byte :: nic.FLOW_SIZE] = b"".join(
+            bytes([n[byte]]) * table.rows for n in numbers
+        )
     return flows
+
+
+def random_flows(flows: bytearray, count: int, chance: random.Random) -> bytes:
+    starts = chance.choices(range(0, len(flows), nic.FLOW_SIZE), k=count)
+    return b"".join([flows[start : start + nic.FLOW_SIZE] for start in starts])
 
 
 @dataclass(frozen=True)

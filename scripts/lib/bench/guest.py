@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
+import nat
 import rates
 from bulk import between_sockets
 from control import control
@@ -17,9 +18,8 @@ METHODS: dict[str, Callable[[rates.Bench, Flows], None]] = {
     "imix": partial(rates.stateless, size=rates.IMIX),
     "trains": partial(rates.stateless, size=rates.TRAINS),
     "sockets": between_sockets,
-    "stateful": rates.stateful,
-    "new": rates.new_mappings,
     "control": control,
+    **nat.METHODS,
 }
 
 

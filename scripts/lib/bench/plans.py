@@ -11,6 +11,15 @@ GROUPS = {
     "stateless": ["thousand", "million", "ten-million", "imix"],
     "port-sets": ["psids", "masks", "unequal"],
     "awkward": ["one-port", "masks", "one-b4"],
+    "nat": [
+        "stateful",
+        "stateful-tcp",
+        "stateful-pool",
+        "stateful-filtering",
+        "stateful-ten-million",
+        "stateful-edits",
+        "new",
+    ],
     "bulk": ["trains", "sockets"],
 }
 
@@ -25,8 +34,8 @@ class Plan:
     one_port: int = 64_000
     one_b4: int = 10_000
     routes: int = 500_000
-    nat_rows: int = 2000
-    mappings_per_row: int = 51
+    nat_rows: int = 16_000
+    mappings_per_row: int = 64
     edits: int = 10_000
 
     @property
@@ -46,8 +55,12 @@ class Plan:
             "sockets": Flows(Table(self.small)),
             "one-port": Flows(OnePort(self.one_port)),
             "one-b4": Flows(OneB4(self.one_b4)),
-            # Every port of this table gets a mapping, so that random ports all find one.
-            "stateful": Flows(Table(self.nat_rows, ports_per_row=self.mappings_per_row)),
+            "stateful": Flows(self.roomy),
+            "stateful-tcp": Flows(self.roomy),
+            "stateful-pool": Flows(self.roomy),
+            "stateful-filtering": Flows(self.roomy),
+            "stateful-ten-million": Flows(Table(10 * self.nat_rows)) if self.huge else None,
+            "stateful-edits": Flows(self.roomy),
             "new": Flows(self.roomy),
             "control": large,
         }
@@ -68,12 +81,13 @@ class Plan:
         for flows in filter(None, map(self.parts.get, parts)):
             flows.write()
         if "control" in parts:
-            for table in (*self.loaded, self.roomy):
+            for table in self.loaded:
                 table.write()
+        self.roomy.write()
 
 
 PLANS = {
     "full": Plan(),
-    "quick": Plan(huge=None),
+    "quick": Plan(huge=None, nat_rows=2000),
     "tiny": Plan(100, 200, None, 64, 50, routes=300, nat_rows=50, mappings_per_row=4, edits=50),
 }

@@ -6,14 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flows import Flows, every_flow
+from flows import Flows
 from plans import Plan
 from results import record
-from subjects import Conntrack, Driver, Ip6tnl, Router, Sdaftr, SdaftrFast, SdaftrNat
+from subjects import Driver, Ip6tnl, Router, Sdaftr, SdaftrFast
 
 # The peer has its turn between those of the two paths, so that it is the neighbour of both.
 STATELESS = (Driver, Router, Sdaftr, Ip6tnl, SdaftrFast)
-STATEFUL = (Conntrack, SdaftrNat)
 
 
 class Size(NamedTuple):
@@ -92,25 +91,3 @@ def stateless(bench: Bench, flows: Flows, size: Size = SMALL) -> None:
         work = f"bulk TCP in trains of {size.train}, {flows.table.title}"
     with ExitStack() as stack:
         bench.compare(work, bench.routers(stack, flows, *STATELESS), flows, size)
-
-
-def stateful(bench: Bench, flows: Flows) -> None:
-    mapped = every_flow(flows.table, bench.plan.mappings_per_row)
-    with ExitStack() as stack:
-        routers = bench.routers(stack, flows, *STATEFUL)
-        for router in routers:
-            router.forward("up", b"".join(mapped), SMALL.lengths)
-        for size in (SMALL, IMIX):
-            bench.compare(f"stateful, {len(mapped):,} mappings", routers, flows, size)
-
-
-def new_mappings(bench: Bench, flows: Flows) -> None:
-    unmapped, turns = every_flow(flows.table, bench.plan.mappings_per_row), bench.rounds + 1
-    with ExitStack() as stack:
-        routers = bench.routers(stack, flows, *STATEFUL)
-        batches = {router: (b"".join(unmapped[n::turns]) for n in range(turns)) for router in routers}
-
-        def turn(router: Router) -> float:
-            return router.forward("up", next(batches[router]), SMALL.lengths)
-
-        bench.take_turns("new mappings", "up", SMALL.name, routers, turn)

@@ -4,17 +4,18 @@
 A router has one testnic device, which makes the traffic, and by which the traffic leaves again.
 """
 
-import socket
 from contextlib import ExitStack
 from itertools import count
 
 from lib import nic
 from lib.namespace import Namespace
+from lib.packets import ACK
 from routes import NEXT_HOP_GROUP, Routes
-from tables import BASE_B4, FIRST_ADDRESS, PUBLIC_PREFIX, Table
+from tables import BASE_B4, PUBLIC_PREFIX, Table
 
 AFTR, PRIVATE_PREFIX = "2001:db7::1", "10.64.0.0/10"
-INSIDE_OFFSET = (int.from_bytes(socket.inet_aton("10.64.0.0")) - FIRST_ADDRESS) % 2**32
+FAST_PATH = "fast-access nic fast-internet nic"
+NAT = "mode compat udp-timeout 9999 device-max-mappings 20000000"
 NUMBERS = count()
 
 PLAIN_ROUTES = """route add 0.0.0.0/0 via 198.51.100.2
@@ -65,10 +66,21 @@ class Router:
     def b4(self, row: int) -> str:
         return BASE_B4
 
-    def forward(self, direction: str, flows: bytes, lengths: tuple[int, ...], train: int = 0) -> float:
-        """Nanoseconds for each packet. Every packet must leave, and every sample must be right."""
-        flags = self.flags | nic.UPSTREAM * (direction == "up")
-        traffic = nic.Traffic(AFTR, BASE_B4, flags, lengths, train, INSIDE_OFFSET * self.translates)
+    def forward(
+        self,
+        direction: str,
+        flows: bytes | bytearray,
+        lengths: tuple[int, ...],
+        train: int = 0,
+        tcp_flags: int = ACK,
+    ) -> float:
+        """Nanoseconds for each packet. Every packet must leave, and every sample must be right.
+
+        A bytearray of flows learns the public end with which each leaves.
+        """
+        flags = self.flags | nic.UPSTREAM * (direction == "up") | nic.NAT * self.translates
+        flags |= nic.LEARN * isinstance(flows, bytearray)
+        traffic = nic.Traffic(AFTR, BASE_B4, flags, lengths, train, tcp_flags)
         outcome, buffers = self.nic.generate(traffic, flows), len(flows) // nic.FLOW_SIZE
         packets = buffers * (train or 1)
         expected = (0, 0, False) if flags & nic.OTHER_HOST else (packets, buffers, True)
@@ -109,8 +121,10 @@ class Conntrack(Ip6tnl):
             }}
         }}""")
         options = {"checksum": 0, "events": 0, "udp_timeout": 9999, "udp_timeout_stream": 9999}
+        # The generator's TCP has no true sequence numbers.
+        options |= {"tcp_be_liberal": 1}
         self.host.sysctl({f"netfilter.nf_conntrack_{name}": value for name, value in options.items()})
-        for name, value in (("buckets", 262_144), ("max", 1 << 20)):
+        for name, value in (("buckets", 1 << 21), ("max", 1 << 22)):
             with open(f"/proc/sys/net/netfilter/nf_conntrack_{name}", "w") as file:
                 file.write(str(value))
 
@@ -132,7 +146,7 @@ class Sdaftr(Router):
 
 
 class SdaftrFast(Sdaftr):
-    name, options = "sdaftr-fast", "fast-access nic fast-internet nic"
+    name, options = "sdaftr-fast", FAST_PATH
 
     def path_counts(self, direction: str) -> tuple[int, int]:
         """The packets that were forwarded, and how many of them took the fast path."""
@@ -142,4 +156,8 @@ class SdaftrFast(Sdaftr):
 
 
 class SdaftrNat(Sdaftr):
-    options, translates = "mode compat udp-timeout 9999", True
+    options, translates = NAT, True
+
+
+class SdaftrFastNat(SdaftrFast):
+    options, translates = f"{NAT} {FAST_PATH}", True

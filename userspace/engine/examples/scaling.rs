@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! scaling ROWS: prints how much more two threads forward than one: each to rows of its own,
-//! and both to one row.
+//! scaling ROWS: prints how much more two threads forward than one: each to rows or mappings of its
+//! own, and both to one row. It also prints what a flood at one block of the pool leaves of another's rate.
 //!
 //! Emulated CPUs hide what sharing a cache line costs, so this runs the engine on the host's.
 
@@ -10,6 +10,7 @@ mod rig;
 
 use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use rig::{Content, Rig, AFTR, SERVER};
@@ -22,6 +23,7 @@ use sdaftr_engine::platform::ReadGuard;
 use sdaftr_engine::ports::Run;
 use sdaftr_engine::settings::Mode;
 use sdaftr_engine::table::row::Row;
+use sdaftr_engine::table::Lookup;
 use sdaftr_engine::verdict::downstream::{judge, owner, stateless_tunnel, Verdict};
 use sdaftr_engine::verdict::subscriber_limits::{Class, Refused, SubscriberLimits};
 use sdaftr_engine::verdict::upstream;
@@ -76,7 +78,7 @@ fn measure(name: &str, work: impl Fn(usize) + Sync) {
 }
 
 /// A way to run a function in a context of the rig, from any thread.
-fn contexts(rig: &Rig) -> impl Fn(&dyn Fn(&Context<'_>)) + Sync + '_ {
+fn contexts(rig: &Rig) -> impl Fn(&dyn Fn(&Context<'_>)) + Send + Sync + '_ {
     let Rig {
         table,
         settings,
@@ -98,6 +100,74 @@ fn parsed(bytes: &[u8]) -> Packet {
     Packet::parse_plain(bytes, bytes.len()).expect("the packet is plain")
 }
 
+/// Judges and counts a packet from the Internet, and tells whether it passes.
+fn deliver(cx: &Context<'_>, packet: &Packet) -> bool {
+    let stateless =
+        owner(cx, packet).filter(|&row| black_box(stateless_tunnel(cx, packet, row)).is_some());
+    let holder = match stateless {
+        Some(row) => Holder::Row(row),
+        None => match black_box(judge(cx, packet, Lookup::default())) {
+            Verdict::Forward(delivery) => delivery.holder,
+            _ => return false,
+        },
+    };
+    holder.count(Direction::Downstream, packet.traffic(1));
+    true
+}
+
+/// Prints the rate at which one thread forwards to `ends` while another floods `flooded`, as a share of
+/// its rate while the other floods a device that has nothing in common with it.
+fn beside_a_flood(
+    name: &str,
+    rigs: &[Rig; 2],
+    ends: &[SocketAddrV4],
+    flooded: &[SocketAddrV4],
+    packets: usize,
+) {
+    let template = parsed(&Content::new(Protocol::Udp).down(SERVER, SERVER));
+    let seconds = |flooded_rig: &Rig| {
+        let (is_done, in_context) = (&AtomicBool::new(false), contexts(flooded_rig));
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                in_context(&|cx| {
+                    for end in flooded
+                        .iter()
+                        .cycle()
+                        .take_while(|_| !is_done.load(Relaxed))
+                    {
+                        black_box(deliver(cx, &redirected(template, *end)));
+                    }
+                })
+            });
+            let start = Instant::now();
+            contexts(&rigs[0])(&|cx| {
+                for end in ends.iter().cycle().take(packets) {
+                    assert!(deliver(cx, &black_box(redirected(template, *end))));
+                }
+            });
+            is_done.store(true, Relaxed);
+            start.elapsed().as_secs_f64()
+        })
+    };
+    let shares = (0..ROUNDS).map(|_| format!("{:.3}", seconds(&rigs[1]) / seconds(&rigs[0])));
+    println!("{name} {}", shares.collect::<Vec<_>>().join(" "));
+}
+
+/// A device with two subscribers on one address of the pool, and the public ends of each.
+fn pooled() -> (Rig, [Vec<SocketAddrV4>; 2]) {
+    let rig = Rig::new(1, &[]);
+    rig.add_pool(Ipv4Addr::new(198, 51, 100, 0), 32);
+    let ends = [1, 2].map(|subscriber| {
+        let udp = Content::new(Protocol::Udp);
+        let send = |port| rig.send(rig::b4(subscriber, 1), &udp, rig::private(port));
+        (2000..2064)
+            .map(send)
+            .collect::<Result<_, _>>()
+            .expect("a block has room")
+    });
+    (rig, ends)
+}
+
 /// Each thread forwards to its own list of ends.
 fn forward(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize) {
     let (template, in_context) = (
@@ -107,15 +177,10 @@ fn forward(name: &str, rig: &Rig, ends: &[Vec<SocketAddrV4>; 2], packets: usize)
     measure(name, |thread| {
         in_context(&|cx| {
             for end in ends[thread].iter().cycle().take(packets) {
-                let packet = black_box(redirected(template, *end));
-                let row = owner(cx, &packet).expect("each port has a row");
-                let passes = black_box(stateless_tunnel(cx, &packet, row)).is_some()
-                    || matches!(
-                        black_box(judge(cx, &packet, Some(row))),
-                        Verdict::Forward(_)
-                    );
-                assert!(passes, "{end} was refused");
-                row.count(Direction::Downstream, packet.traffic(1));
+                assert!(
+                    deliver(cx, &black_box(redirected(template, *end))),
+                    "{end} was refused"
+                );
             }
         })
     });
@@ -136,7 +201,7 @@ fn refuse(name: &str, rig: &Rig, row: Row, packets: usize) {
         in_context(&|cx| {
             for _ in 0..packets {
                 let upstream::Verdict::Refuse(reason, Holder::Row(row)) =
-                    upstream::judge(cx, tunnel, black_box(&packet))
+                    upstream::judge(cx, tunnel, black_box(&packet), Lookup::default())
                 else {
                     panic!("the packet was not refused");
                 };
@@ -188,5 +253,23 @@ fn main() {
                 .expect("there are enough ports"),
         )
     });
+    rig.resize();
     forward("stateful", &rig, &ends, 4 * rows as usize);
+
+    // The two devices have the same seed, and so the same ports.
+    let ((rig, [own, other]), (twin, _)) = (pooled(), pooled());
+    let rigs = [rig, twin];
+    beside_a_flood("beside-a-forwarded-flood", &rigs, &own, &other, 2 * flood);
+    let block = other[0].port() & !511..=other[0].port() | 511;
+    let unmapped = block.map(|port| SocketAddrV4::new(*other[0].ip(), port));
+    let unmapped: Vec<_> = unmapped.filter(|end| !other.contains(end)).collect();
+    beside_a_flood("beside-a-refused-flood", &rigs, &own, &unmapped, 2 * flood);
+    let template = parsed(&Content::new(Protocol::Udp).down(SERVER, SERVER));
+    let in_context = contexts(&rigs[0]);
+    measure("one-block-refused", |_| {
+        in_context(&|cx| {
+            let mut ends = unmapped.iter().cycle().take(2 * flood);
+            assert!(!ends.any(|end| deliver(cx, &black_box(redirected(template, *end)))));
+        })
+    });
 }
