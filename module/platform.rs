@@ -29,8 +29,8 @@ pub use crate::sys::rcu_array::RcuArray;
 pub use crate::sys::sched::{cond_resched as relax, wall_clock};
 
 /// The flags for allocations that may sleep. The calling task is charged, and a failure is reported
-/// to it and not logged. On behalf of another task's cgroup, they fail at its limit, since waiting
-/// there would call its OOM killer.
+/// to it and not logged. While `charging` names a cgroup, an allocation fails at its limit, since waiting
+/// there would call that cgroup's OOM killer.
 fn flags() -> Flags {
     let charged = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
     match is_charging() {

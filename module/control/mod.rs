@@ -69,7 +69,6 @@ impl Handler for Control {
     type Cursor = Cursor;
     type Refusal = Refusal;
 
-    /// The commands are `inline(never)`, so that none of them runs on top of the stack that another needs.
     fn act(&self, request: &Request<'_>) -> Outcome {
         let command = Command::from_number(request.command()).ok_or(Refusal::UnknownCommand)?;
         let call = Call::new(self, request);

@@ -31,7 +31,7 @@ impl Ports {
         }
     }
 
-    /// One number as both ports.
+    /// The ports of a packet that has one identifier in place of a source and a destination port.
     pub fn both(id: u16) -> Self {
         Self {
             source: id,

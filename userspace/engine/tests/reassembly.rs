@@ -153,7 +153,8 @@ fn a_slow_datagram_outlasts_ten_thousand_incomplete_ones_a_second() {
     assert!(evicted > 50_000);
 }
 
-/// One sender's datagrams, against a list of them by age. The larger memory fills all parts of a table.
+/// Compares the evictions of one sender with a list of its datagrams by age.
+/// The larger memory fills all parts of a table.
 #[test]
 fn a_sender_loses_exactly_its_oldest() {
     for mebibytes in [1, 64, 512] {

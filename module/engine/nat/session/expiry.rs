@@ -19,7 +19,7 @@ use crate::engine::settings::Settings;
 pub struct Schedule {
     /// No timer runs out up to this time.
     quiet_until: Seconds,
-    /// The same for the timers that the present pass has seen.
+    /// No timer that the present pass has seen runs out up to this time.
     seen_quiet_until: Seconds,
 }
 
