@@ -1052,8 +1052,8 @@ operations:
     -
       name: row-get
       doc: |
-        Gets the row that holds a port, or dumps the rows of all subscribers or of
-        the one whose prefix holds ipv6.
+        Gets the row that holds a port, or dumps the rows of all subscribers, of
+        the one whose prefix holds ipv6, or else of those who overlap prefix.
         A message of a dump holds many rows, ordered by ipv6, ipv4 and lowest port.
         NLM_F_DUMP_INTR says that the table changed during the dump.
       attribute-set: sdaftr
@@ -1065,7 +1065,7 @@ operations:
           attributes: [ifindex, row]
       dump:
         request:
-          attributes: [ifindex, ipv6, with-counters]
+          attributes: [ifindex, ipv6, prefix, with-counters]
         reply: *rows
     -
       name: row-add

@@ -9,6 +9,7 @@ use crate::device::Aftr;
 use crate::engine::nat::{listing, lists, Context, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
+use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::table::row::Selector;
 use crate::engine::table::{self, Editor, Key, RowBatch, RowRef};
 use crate::engine::verdict::subscriber_limits::Records;
@@ -49,7 +50,8 @@ pub(super) fn get(call: &Call<'_>) -> Outcome {
 
 pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outcome<Progress> {
     let aftr = call.device()?;
-    let only: Option<Ipv6Addr> = call.attrs.get(Attr::Ipv6)?;
+    let b4: Option<Ipv6Addr> = call.attrs.get(Attr::Ipv6)?;
+    let only = (b4.map(|b4| Prefix::new(b4, HOST_LEN))).or(call.attrs.get(Attr::Prefix)?);
     let records = call
         .attrs
         .has(Attr::WithCounters)
@@ -58,13 +60,16 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Key) -> Outc
     let editor = aftr.editor.lock();
     page.set_generation(aftr.table_version());
     call.handle(&aftr)?.with_context(|cx| {
-        let start = match only.map(|b4| cx.table.locate(b4)) {
+        let first_of = |only: Prefix| {
+            (cx.table.locate(only.address())).or_else(|| cx.table.first_row_in(only))
+        };
+        let start = match only.map(first_of) {
             Some(None) => return Ok(Progress::Done),
             Some(Some(first)) => first.key().max(*next),
             None => *next,
         };
         let is_wanted =
-            |row_ref: &RowRef<'_>| only.map_or(true, |b4| row_ref.subscriber().contains(b4));
+            |row_ref: &RowRef<'_>| only.map_or(true, |only| row_ref.subscriber().overlaps(only));
         let mut rows = cx.table.rows_from(start).take_while(is_wanted);
         call.fill_page(page, |writer| {
             let Some(row_ref) = rows.next() else {

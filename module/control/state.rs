@@ -73,8 +73,11 @@ pub(super) fn dump_usage(
 pub(super) fn flush(call: &Call<'_>) -> Outcome {
     let (aftr, filter) = (call.device()?, filter(call)?);
     let handle = call.handle(&aftr)?;
-    let mut flushed = 0u32;
-    handle.walk(|walk, cx| flushed = flushed.saturating_add(walk.flush(cx, &filter)));
+    let of_row = handle.with_context(|cx| aftr.nat.flush_row(cx, &filter));
+    let mut flushed = of_row.unwrap_or(0);
+    if of_row.is_none() {
+        handle.walk(|walk, cx| flushed = flushed.saturating_add(walk.flush(cx, &filter)));
+    }
     call.reply(|writer| {
         writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         writer.put(Attr::MappingCount, flushed)

@@ -71,6 +71,7 @@ SAMPLES = [
     one("row-get", ipv4=SHARED, port=2000),
     one("row-get", DUMP, with_counters=True),
     one("row-get", DUMP, ipv6=BOB),
+    one("row-get", DUMP, prefix={"ipv6": "2001:db8::", "len": 32}),
     one("row-add", row=NEW_ROWS),
     one("row-del", row=[{"ipv6": ALICE}, {"ipv6": BOB, "ipv4": SHARED}]),
     load(ROWS[2:] + NEW_ROWS),

@@ -442,7 +442,7 @@ impl Command {
         use Attr::*;
         match self {
             Self::DeviceGet => Some(&[]),
-            Self::RowGet => Some(&[Ifindex, Ipv6, WithCounters]),
+            Self::RowGet => Some(&[Ifindex, Ipv6, Prefix, WithCounters]),
             Self::LoadCommit => Some(&[Ifindex, Action]),
             Self::AddressGet => Some(&[Ifindex]),
             Self::PrefixGet => Some(&[Ifindex, List]),

@@ -11,7 +11,7 @@ use super::filter::Filter;
 use super::listing::{self, BlockReport, MappingReport};
 use super::usage::{self, UsageReport};
 use crate::engine::nat::session::{expiry, Kind, Mappings};
-use crate::engine::nat::state::{Context, Subscriber, SHARDS};
+use crate::engine::nat::state::{Context, Nat, Subscriber, SHARDS};
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 
@@ -77,11 +77,7 @@ impl Walk {
         let mut flushed = 0;
         self.step(cx, |subscriber, _| {
             if filter.picks_subscriber(subscriber.prefix) {
-                let mappings = &mut subscriber.state.mappings;
-                flushed = mappings.remove_where(subscriber.now, |_, mapping| {
-                    mapping.kind != Kind::Reserved && filter.picks(mapping)
-                });
-                subscriber.tidy();
+                flushed = flush(subscriber, filter);
             }
             0
         });
@@ -207,6 +203,26 @@ impl Walk {
             (None, position) => self.subscribers = Some(position),
         }
     }
+}
+
+impl Nat {
+    /// Does what [`Walk::flush`] does without a walk, if the filter names the subscriber of a row.
+    /// Accounting asks this for each session that ends.
+    pub fn flush_row(&self, cx: &Context<'_>, filter: &Filter) -> Option<u32> {
+        let named = filter.subscriber?;
+        let subscriber = cx.table.locate(named.address())?.subscriber();
+        let flush_it = || self.with(cx, named, |subscriber| flush(subscriber, filter));
+        (subscriber == named).then(|| flush_it().unwrap_or(0))
+    }
+}
+
+fn flush(subscriber: &mut Subscriber<'_, '_>, filter: &Filter) -> u32 {
+    let mappings = &mut subscriber.state.mappings;
+    let flushed = mappings.remove_where(subscriber.now, |_, mapping| {
+        mapping.kind != Kind::Reserved && filter.picks(mapping)
+    });
+    subscriber.tidy();
+    flushed
 }
 
 /// The positions for one step, which goes down from the highest that remains.
