@@ -47,6 +47,7 @@ install:
 	install -D -m 644 -t $(share)/doc/sdaftr README.md CHANGELOG.md CONTRIBUTING.md docs/*.*
 	sed -Ei 's,\]\((docs|\.\.)/,](,g' $(share)/doc/sdaftr/*.md
 	install -D -m 644 -t $(share)/doc/sdaftr/examples examples/*.*
+	install -D -m 644 -t $(share)/doc/sdaftr/examples/freeradius examples/freeradius/*
 
 install-sdb4:
 	@test -x $(agent) || { echo "$(agent) is missing: run \`make tools\` first" >&2; exit 1; }

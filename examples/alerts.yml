@@ -32,7 +32,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration, and runs the old one"
       - alert: SdaftrTablesDiffer
-        expr: max by (job, device) (sdaftr_rows) != min by (job, device) (sdaftr_rows)
+        # Each node has only the rows from RADIUS that it has needed, so those do not count.
+        expr: |
+          max by (job, device) (sdaftr_rows - sdaftr_dynamic_rows)
+            != min by (job, device) (sdaftr_rows - sdaftr_dynamic_rows)
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -10,6 +10,9 @@ tests:
       - {series: 'sdaftr_history_gaps_total{job="sdaftr", instance="bad"}', values: '0+1x30'}
       - {series: 'sdaftr_config_last_reload_successful{job="sdaftr", instance="bad"}', values: '0+0x30'}
       - {series: 'sdaftr_rows{job="sdaftr", instance="bad", device="sd0"}', values: '9+0x30'}
+      - {series: 'sdaftr_dynamic_rows{job="sdaftr", instance="bad", device="sd0"}', values: '0+0x30'}
+      - {series: 'sdaftr_rows{job="sdaftr", instance="bad", device="sd1"}', values: '9+0x30'}
+      - {series: 'sdaftr_dynamic_rows{job="sdaftr", instance="bad", device="sd1"}', values: '4+0x30'}
       - {series: 'sdaftr_pool_ports{job="sdaftr", instance="bad", device="sd0"}', values: '100+0x30'}
       - {series: 'sdaftr_pool_ports_lent{job="sdaftr", instance="bad", device="sd0"}', values: '90+0x30'}
       - {series: 'sdaftr_mappings_limit{job="sdaftr", instance="bad", device="sd0"}', values: '100+0x30'}
@@ -24,6 +27,9 @@ tests:
       - {series: 'sdaftr_history_gaps_total{job="sdaftr", instance="good"}', values: '1+0x30'}
       - {series: 'sdaftr_config_last_reload_successful{job="sdaftr", instance="good"}', values: '1+0x30'}
       - {series: 'sdaftr_rows{job="sdaftr", instance="good", device="sd0"}', values: '10+0x30'}
+      - {series: 'sdaftr_dynamic_rows{job="sdaftr", instance="good", device="sd0"}', values: '0+0x30'}
+      - {series: 'sdaftr_rows{job="sdaftr", instance="good", device="sd1"}', values: '12+0x30'}
+      - {series: 'sdaftr_dynamic_rows{job="sdaftr", instance="good", device="sd1"}', values: '7+0x30'}
       - {series: 'sdaftr_pool_ports{job="sdaftr", instance="good", device="sd0"}', values: '0+0x30'}
       - {series: 'sdaftr_pool_ports_lent{job="sdaftr", instance="good", device="sd0"}', values: '0+0x30'}
       - {series: 'sdaftr_mappings_limit{job="sdaftr", instance="good", device="sd0"}', values: '100+0x30'}

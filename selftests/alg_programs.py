@@ -3,7 +3,6 @@
 """Real FTP, RTSP, PPTP and IPsec from two subscribers of one address, neither with a NAT of its own."""
 
 import os
-import random
 import re
 import socket
 import struct
@@ -11,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from lib import ktap
-from lib.cpe import LAN_HOST, SERVER, Network
+from lib.cpe import LAN_HOST, SERVER, Network, start_ftp
 from lib.daemon import scratch
 from lib.ktap import equal, wait_for
 from lib.peers import PEERS, Capture
@@ -31,35 +30,14 @@ class Regular(Network):
         super().reset()
         self.aftr.set("mode compat filtering address-dependent")
 
-    def wait_for_listener(self, port):
-        wait_for(f"port {port}", lambda: f":{port:04X} 00000000:0000 0A" in self.server.read("tcp"))
-
 
 def test_curl_does_active_ftp(network):
-    folder, content = scratch(network.cleanup), random.randbytes(300_000)
-    folder.chmod(0o755)
-    (folder / "file").write_bytes(content)
-    (folder / "empty").mkdir()
-    options = f"""listen=YES anonymous_enable=YES anon_root={folder} ftp_username=daemon
-        secure_chroot_dir={folder}/empty seccomp_sandbox=NO isolate=NO isolate_network=NO
-        connect_from_port_20=YES"""
-    (folder / "conf").write_text("\n".join(options.split()) + "\n")
-    network.server.start(network.cleanup, "vsftpd", folder / "conf")
-    network.wait_for_listener(21)
-
-    def curl(subscriber, *more, **options):
-        files = [word for n in range(8) for word in (f"ftp://{SERVER}/file", "-o", folder / f"copy{n}")]
-        subscriber.lan.run(
-            "curl", "-sS", "--noproxy", "*", "-m", "60", "--ftp-port", "-", *more, *files, **options
-        )
-
-    for subscriber, more in ((network.alice, ()), (network.bob, ("--disable-eprt",))):
-        curl(subscriber, *more)
-        assert (folder / "copy7").read_bytes() == content
-        (folder / "copy7").unlink()
+    fetch = start_ftp(network)
+    fetch(network.alice.lan, "--ftp-port", "-")
+    fetch(network.bob.lan, "--ftp-port", "-", "--disable-eprt")
     equal(network.aftr.counters()["alg-opened"], 16)
     network.aftr.set("alg-ftp off")
-    curl(network.alice, status=30)
+    fetch(network.alice.lan, "--ftp-port", "-", status=30)
 
 
 def test_an_edited_stream_survives_aggregates_and_loss(network):

@@ -136,6 +136,14 @@ def test_a_bad_file_changes_nothing(wire):
     contains(wire.apply("", "--force"), "load table: rows 0, added 0, removed 3")
 
 
+def test_the_rows_of_map_rules_hide_no_cut_off_table(wire):
+    rules = 'map-rules = "2001:db8:f000::/40,198.18.0.0/30,4"'
+    wire.apply(rules)
+    wire.write("")
+    contains(wire.apply(rules, status=1), "cut-off export")
+    contains(wire.apply(rules, "--force"), "load table: rows 16, added 0, removed 3")
+
+
 def test_it_takes_no_address_from_another_device(wire):
     wire.aftr.sdaftr("link add sd9 local ::9")
     wire.aftr.sdaftr(f"subscriber add sd9 ::5 {WHOLE} all")

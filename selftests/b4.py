@@ -52,14 +52,14 @@ def snapshot(cpe):
 
 
 def test_address_by_dhcp_and_ports_by_probe(network):
-    status = network.start_agent().has_ports("1024-2047", ipv4=PUBLIC, mode="stateless", mtu=1460)
+    status = network.start_agent().has_ports("1024-2046", ipv4=PUBLIC, mode="stateless", mtu=1460)
     equal(
         [status[key]["source"] for key in ("aftr", "ipv4", "tcp_ports")],
         ["configuration", "dhcp4-draft", "probe"],
     )
     assert 2640 < datetime.fromisoformat(status["udp_ports"]["next_check"]).timestamp() - time.time() <= 4500
     contains(
-        network.home.cpe.run("sdb4", "status").stdout, "tcp ports   1024-2047, from a probe; next check 2"
+        network.home.cpe.run("sdb4", "status").stdout, "tcp ports   1024-2046, from a probe; next check 2"
     )
 
     network.aftr.set("mss-clamp off")
@@ -77,12 +77,12 @@ def test_address_by_dhcp_and_ports_by_probe(network):
 
 def test_a_new_range_ends_only_the_connections_outside_it(network):
     agent = network.start_agent()
-    agent.has_ports("1024-2047")
+    agent.has_ports("1024-2046")
     opened = [network.cleanup.enter_context(network.connection(network.home.lan)) for _ in range(24)]
     network.give("1536-3071")
     outside = [ends for ends in opened if ends[2][1] < 1536]
     outside[0][0].send(b"refused")
-    status = agent.learns(tcp_ports="1536-3071", udp_ports="1024-2047")
+    status = agent.learns(tcp_ports="1536-3071", udp_ports="1024-2046")
     equal(status["tcp_ports"]["source"], "message")
     contains(agent.wait_for("ended the connections"), f": {len(outside)}")
     for client, server, _ in (ends for ends in opened if ends not in outside):
@@ -156,7 +156,7 @@ def test_a_refused_connection_keeps_its_port(network):
 
 def test_forged_narrow_and_truncated_messages_change_nothing(network):
     agent = network.start_agent()
-    agent.has_ports("1024-2047")
+    agent.has_ports("1024-2046")
     server = network.cleanup.enter_context(network.server.socket(kind=socket.SOCK_DGRAM))
     server.bind((SERVER, 0))
     client = network.cleanup.enter_context(network.home.lan.socket(kind=socket.SOCK_DGRAM))
@@ -191,9 +191,9 @@ def test_forged_narrow_and_truncated_messages_change_nothing(network):
     ]
     for message in forged:
         send(network.aftr, tunnelled(message))
-    agent.has_ports("1024-2047", messages_ignored=len(forged), messages_accepted=2)
+    agent.has_ports("1024-2046", messages_ignored=len(forged), messages_accepted=2)
     send(network.aftr, tunnelled(port_restricted(own, 5000, 5064)))
-    agent.learns(tcp_ports="1024-2047", udp_ports="5000-5064", messages_accepted=3)
+    agent.learns(tcp_ports="1024-2046", udp_ports="5000-5064", messages_accepted=3)
 
 
 def test_a_lost_probe_is_sent_again(network):
@@ -205,9 +205,23 @@ def test_a_lost_probe_is_sent_again(network):
     agent.has_ports("3000-3999")
 
 
+def test_the_set_by_pcp(network):
+    network.cleanup.callback(network.daemon.reload)
+    network.cleanup.callback(network.configure)
+    network.configure('icmp-type = "none"\n[device.sd0.pcp]')
+    network.daemon.reload()
+    for ports, config in (("1000-1999", f'ipv4 = "{PUBLIC}"'), (MASK, 'dhcp4 = "off"'), ("psid=52/8/6", "")):
+        network.give(ports)
+        agent = network.start_agent(config)
+        status = agent.has_ports(ports, ipv4=PUBLIC, mode="stateless")
+        equal(status["tcp_ports"]["source"], "pcp")
+        network.udp_round_trip(network.home.lan)
+        agent.stop()
+
+
 def test_host_and_whole_address(network):
     agent = network.start_agent('mode = "host"')
-    agent.has_ports("1024-2047", mode="host")
+    agent.has_ports("1024-2046", mode="host")
     cpe = network.home.cpe
     equal(cpe.run("sysctl", "-n", "net.ipv4.ip_forward").stdout, "0\n")
     inside, outside = sources(network, [1500, 50000], cpe)
@@ -221,7 +235,7 @@ def test_host_and_whole_address(network):
 
 
 def test_fall_back_to_ds_lite_with_a_plus_p_ports(network):
-    network.give("1024-2047,compat")
+    network.give("1024-2046,compat")
     network.configure("")
     network.daemon.reload()
     for port in (1080, 1081):
@@ -239,7 +253,7 @@ def test_fall_back_to_ds_lite_with_a_plus_p_ports(network):
 
     network.configure()
     network.daemon.reload()
-    agent.has_ports("1024-2047", mode="stateless")
+    agent.has_ports("1024-2046", mode="stateless")
     network.udp_round_trip(network.home.lan)
 
 
@@ -259,13 +273,15 @@ def test_a_lease_is_renewed_and_ends(network):
 
 def test_it_follows_its_ipv6_address(network):
     cpe, old, new = network.home.cpe, network.home.b4, "2001:db8:1::2"
-    network.give("1024-2047", ipv6=f"{old}/56")
+    network.give("1024-2046", ipv6=f"{old}/56")
     agent = network.start_agent()
-    agent.has_ports("1024-2047")
+    agent.has_ports("1024-2046")
     with network.connection(network.home.lan) as (client, server, _):
         network.cleanup.callback(cpe.ip, f"address add {old}/32 dev wan\naddress del {new}/32 dev wan")
+        offers = network.daemon.count("dhcp", "offer")
         cpe.ip(f"address add {new}/32 dev wan\naddress del {old}/32 dev wan")
         agent.learns(ipv6=new, ipv4=PUBLIC)
+        wait_for("a new DISCOVER", lambda: network.daemon.count("dhcp", "offer") > offers)
         transfer(client, server, 1 << 17)
 
 
@@ -274,7 +290,7 @@ def test_it_mends_survives_a_crash_and_removes_only_its_own(network):
     cpe.nft("table ip mine { chain mine { type filter hook input priority 0; }; }")
     before = snapshot(cpe)
     agent = network.start_agent()
-    agent.has_ports("1024-2047")
+    agent.has_ports("1024-2046")
     contains(cpe.run("sdb4", "run", "wan", status=1).stderr, "already running")
     cpe.nft("flush table ip sdb4")
     wait_for("the rules", lambda: "snat" in cpe.nft("list ruleset"))
@@ -285,7 +301,7 @@ def test_it_mends_survives_a_crash_and_removes_only_its_own(network):
         agent.stop(signal.SIGKILL)
         contains(cpe.run("sdb4", "status", status=1).stderr, "not running")
         agent.start()
-        agent.has_ports("1024-2047")
+        agent.has_ports("1024-2046")
         transfer(client, server, 1 << 17)
     equal(agent.stop(), 0)
     equal(snapshot(cpe), before)

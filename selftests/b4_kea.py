@@ -9,12 +9,13 @@ from lib import ktap
 from lib.aftr import AFTR
 from lib.b4 import PUBLIC, Agent
 from lib.cpe import CPE_LAN, SERVER, Home, Network, transfer
-from lib.daemon import Logged, scratch
+from lib.daemon import Daemon, Logged, now, scratch
 from lib.ktap import equal, wait_for
 from lib.peers import Capture, start_kea
 
 ISP = "2001:db8::1"
 BOUND = "2001:db8:2::c000:201:2"
+MAP_RULE = "2001:db8::/40,192.0.2.0/24,16"
 
 
 def option(name, data="", space="dhcp6"):
@@ -44,6 +45,25 @@ DHCP6 = {
                         option("s46-br", AFTR, "s46-cont-lw-options"),
                         option("s46-v4v6bind", f"{PUBLIC}, 2001:db8:2::/56", "s46-cont-lw-options"),
                         option("s46-portparams", "0, 2/6", "s46-v4v6bind-options"),
+                    ],
+                },
+                {
+                    "duid": "00:03:00:01:02:00:00:00:b4:04",
+                    "option-data": [
+                        option("s46-cont-mape"),
+                        option("s46-br", AFTR, "s46-cont-mape-options"),
+                        option("s46-rule", "0, 16, 24, 192.0.2.0, 2001:db8::/40", "s46-cont-mape-options"),
+                    ],
+                },
+                {
+                    "duid": "00:03:00:01:02:00:00:00:b4:05",
+                    "option-data": [
+                        option("s46-cont-mape"),
+                        option("s46-br", AFTR, "s46-cont-mape-options"),
+                        option("s46-cont-lw"),
+                        option("s46-br", AFTR, "s46-cont-lw-options"),
+                        option("s46-v4v6bind", f"{PUBLIC}, 2001:db8:7::/48", "s46-cont-lw-options"),
+                        option("s46-portparams", "0, 1/6", "s46-v4v6bind-options"),
                     ],
                 },
             ],
@@ -106,10 +126,10 @@ def resolves(host):
             return False
 
 
-def download(isp, home, ports):
+def download(isp, home, ports, address=PUBLIC):
     wait_for("dnsmasq", lambda: resolves(home.lan))
     with isp.connection(home.lan) as (client, server, source):
-        assert source[0] == PUBLIC and source[1] in ports, source
+        assert source[0] == address and source[1] in ports, source
         transfer(server, client, 1 << 19)
 
 
@@ -144,6 +164,48 @@ def test_option_96_and_a_crash(isp):
     agent.stop()
     assert "next try" not in agent.log.read_text()
     assert BOUND not in isp.bound.cpe.ip("address show") and ":0035" not in isp.bound.cpe.read("udp")
+
+
+def delegate(isp, prefix):
+    """Does what a DHCPv6 client does with a delegated prefix."""
+    isp.bound.cpe.ip(f"route add unreachable {prefix}")
+    isp.cleanup.callback(isp.bound.cpe.ip, f"route del unreachable {prefix}")
+
+
+def test_map_e_by_option_94(isp):
+    delegate(isp, "2001:db8:12:3400::/56")
+    config = scratch(isp.cleanup) / "sdaftr.toml"
+    for version, offset, b4 in (
+        ("rfc7597", 6, "2001:db8:12:3400:0:c000:212:34"),
+        ("draft-03", 4, "2001:db8:12:3400:c0:2:1200:3400"),
+    ):
+        isp.aftr.ip("link del sd0")
+        config.write_text(f"""history.path = "history.db"
+            [device.sd0]
+            local = "{AFTR}"
+            map-rules = ["{MAP_RULE}"]
+            map-version = "{version}"
+            """)
+        daemon = Daemon(isp.cleanup, isp.aftr, config)
+        agent = Agent(isp.cleanup, isp.bound, f'duid = "0003000102000000b404"\nmap-version = "{version}"')
+        status = agent.has_ports(f"psid=52/8/{offset}", aftr=AFTR, ipv6=b4, ipv4="192.0.2.18")
+        equal({status[key]["source"] for key in ("aftr", "ipv6", "ipv4", "udp_ports")}, {"option-94"})
+        ports = [port for port in range(1 << 16 - offset, 1 << 16) if port >> 8 - offset & 255 == 52]
+        download(isp, isp.bound, ports, "192.0.2.18")
+        [row] = isp.aftr.json(f"subscriber show sd0 {b4}")
+        assert row["downstream"]["bytes"] > 1 << 19, row
+        equal(daemon.who(("192.0.2.18", ports[-1]), now())[0]["ipv6"], b4)
+        agent.stop()
+        daemon.stop()
+
+
+def test_a_hint_picks_the_delegated_prefix_and_a_discard_is_logged(isp):
+    delegate(isp, "2001:db8:7:4200::/56")
+    isp.aftr.load(f"2001:db8:7:4200::/56,{PUBLIC},psid=1/6")
+    agent = Agent(isp.cleanup, isp.bound, 'duid = "0003000102000000b405"')
+    agent.wait_for("discarded option 94: it has no rule")
+    agent.has_ports("psid=1/6", ipv6="2001:db8:7:4200:0:c000:201:1")
+    download(isp, isp.bound, range(1024, 2048))
 
 
 def test_tshark_decodes_the_messages(isp):

@@ -7,22 +7,15 @@ import time
 
 from lib import ktap
 from lib.aftr import AFTR
+from lib.bng import RADIUS, binding
 from lib.daemon import Daemon, scratch
 from lib.ktap import contains, equal, wait_for
 from lib.namespace import Namespace, run
 from lib.packets import udp
-from lib.peers import SECRET, Capture, FreeRadius
+from lib.peers import SECRET, SIGNED, Capture, FreeRadius
 from lib.wire import ALICE, BOB, CAROL, SERVER, SHARED, STRANGER, Wire, tunnel
 
-RADIUS = "2001:db8:ffff::1"
 STATIC = f"{CAROL},{SHARED},psid=3/6\n"
-SIGNED = "Message-Authenticator = 0x00\n"
-
-
-def binding(ipv6, psid, ipv4=SHARED, aftr=AFTR):
-    return f"""Softwire46-BR = {aftr},
-        Softwire46-IPv4-Address = {ipv4}, Softwire46-Bind-IPv6-Prefix = {ipv6},
-        Softwire46-PSID-Offset = 0, Softwire46-PSID-Len = 6, Softwire46-PSID = {psid}"""
 
 
 def user(name, *given, label="cust-1", **more):
@@ -83,9 +76,7 @@ class Node(Wire):
         return self.aftr.sdaftr("table show sd0").stdout
 
     def count(self, event):
-        return self.daemon.metrics()[
-            f'sdaftr_service_events_total{{device="sd0",event="{event}",service="radius"}}'
-        ]
+        return self.daemon.count("radius", event)
 
     def learn_alice(self):
         wait_for("Alice's row", lambda: self.exchange(tunnel(ALICE, UP)).inet)
@@ -204,7 +195,7 @@ def test_disconnect_and_coa(pair):
     node.learn_alice()
 
     def order(kind, attributes, **options):
-        return pair.radius.order(node.address, kind, attributes, **options)
+        return pair.radius.client.order(node.address, kind, attributes, **options)
 
     contains(order("coa", SIGNED + alice + binding(f"{ALICE}/128", 5 << 10)), "Received CoA-ACK")
     contains(node.table(), ROW.replace("psid=1", "psid=5"))
@@ -224,6 +215,40 @@ def test_disconnect_and_coa(pair):
     wait_for("the refresh", lambda: ROW in node.table())
     contains(order("disconnect", f'{SIGNED}User-Name = "cust-1"'), "Received Disconnect-ACK")
     equal(node.table(), f"ipv6,ipv4,ports,mode,aftr,id\n{STATIC}")
+
+
+def test_all_identifiers_must_match(pair):
+    node, home, wan = pair.first, "2001:db8:1:100::/56", "2001:db8:fff:7::/64"
+
+    def order(kind, attributes):
+        return pair.radius.client.order(node.address, kind, SIGNED + attributes)
+
+    for name, prefix, psid in (("alice", home, 1), ("bob", "2001:db8:2::/56", 2)):
+        contains(order("coa", f'User-Name = "{name}", {binding(prefix, psid << 10)}'), "Received CoA-ACK")
+    node.passes_down(DOWN, "2001:db8:1:100:0:c000:201:1")
+    table, alice = node.table(), f'User-Name = "alice", Delegated-IPv6-Prefix = {home}'
+    contains(table, f"{home},{SHARED},psid=1/6,,,alice # from RADIUS")
+    for kind, attributes, cause in (
+        ("disconnect", f'User-Name = "bob", Delegated-IPv6-Prefix = {home}', "Not-Found"),
+        ("disconnect", f"{alice}, Framed-IPv6-Address = {BOB}", "Not-Found"),
+        ("disconnect", f"{alice}, Framed-IP-Address = 192.0.2.2", "Not-Found"),
+        ("disconnect", f'{alice}, Acct-Session-Id = "1"', "Not-Found"),
+        ("disconnect", f"{alice}, {binding(home, 5 << 10)}", "Not-Found"),
+        ("disconnect", 'User-Name = "alice", Delegated-IPv6-Prefix = 2001:db8:7::/56', "Not-Found"),
+        ("disconnect", "Delegated-IPv6-Prefix = 2001:db8::/40", "Multiple-Session"),
+        ("disconnect", f"{alice}, NAS-IPv6-Address = {RADIUS}", "NAS-Identification-Mismatch"),
+        ("disconnect", f'{alice}, Calling-Station-Id = "1"', "Unsupported-Attribute"),
+        ("coa", f'{alice}, Filter-Id = "gold"', "Unsupported-Attribute"),
+        ("coa", f"{alice}, Idle-Timeout = 5, {binding(home, 5 << 10)}", "Unsupported-Attribute"),
+        ("coa", f"{alice}, {binding('2001:db8:2::/56', 5 << 10)}", "Not-Found"),
+        ("coa", f'User-Name = "eve", {binding(home, 5 << 10)}', "Not-Found"),
+        ("coa", f'User-Name = "eve", {binding(f"{CAROL}/128", 5 << 10)}', "Invalid-Attribute-Value"),
+    ):
+        contains(order(kind, attributes), "-NAK", cause)
+    equal(node.table(), table)
+    in_full = f"{alice}, Framed-IPv6-Prefix = {wan}, Framed-IP-Address = {SHARED}"
+    contains(order("disconnect", f"{in_full}, NAS-IPv6-Address = {node.address}"), "Received Disconnect-ACK")
+    assert "alice" not in node.table() and "bob" in node.table()
 
 
 def test_refresh_and_a_server_that_is_down(pair):

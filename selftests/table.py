@@ -5,6 +5,7 @@
 import errno
 
 from lib import ktap
+from lib.daemon import scratch
 from lib.ktap import contains, equal, wait_for
 from lib.netlink import Client
 from lib.packets import (
@@ -140,6 +141,31 @@ def test_a_smaller_table_gives_memory_back(wire):
     wire.aftr.load(TABLE)
     wait_for("the memory", lambda: not frees_at_once() or kernel_megabytes() < start + 6)
     assert_untouched(wire)
+
+
+def test_a_file_that_is_sent_while_it_is_read_gets_the_same_checks(wire):
+    file, rows = scratch(wire.cleanup) / "table.csv", crowd(9000)
+    command = ("sdaftr", "table", "load", "sd0", file)
+
+    def load(text, status):
+        file.write_text(text)
+        return wire.aftr.run("env", "SDAFTR_LOG=debug", *command, status=status).stderr
+
+    for last, cause in (
+        (f"{BOB},198.18.0.0,1024-2047", "line 9001 overlaps line 1"),
+        ("2001:db8:f0::/48,192.0.2.9,all", "of line 9001 holds another subscriber"),
+        (f"{BOB},192.0.2.9,7-3", "table.csv:9001: ports"),
+        ("nonsense", "table.csv:9001: "),
+        (f'{BOB},192.0.2.9,all,,,"open', "table.csv:9001: a quote is not closed"),
+    ):
+        contains(load(rows + last, status=1), cause)
+        assert_untouched(wire)
+    assert "read whole" not in load(f"{HEADER}# Time: noon\n{rows}", status=0)
+    assert shown(wire) == HEADER + rows
+    contains(load(crowd(5000), status=1), "from 9000 rows to 5000")
+    narrow = f"{BOB},203.0.113.9,1-9\n"
+    contains(load(rows + narrow, status=0), "read whole", "table.csv:9001: warning")
+    assert shown(wire) == HEADER + rows + narrow
 
 
 def test_a_cut_off_export_needs_force(wire):

@@ -21,10 +21,18 @@ const _: fn(BlockStatus) -> [Option<Traffic>; 2] = |status| [status.upstream, st
 const _: fn(Device) -> Option<u32> = |device| device.subscribers_near_limit;
 const _: fn(&mut Client, &Device, Option<Prefix>) -> Result<Vec<MappingUsage>> =
     Client::mapping_usage;
+const _: fn(&mut Client, &Device, &std::path::Path, bool, fn(usize, usize)) -> bool =
+    Client::load_while_reading;
 const _: fn(MappingUsage) -> (Prefix, Protocol) = |usage| (usage.subscriber, usage.protocol);
 const _: fn(MappingUsage) -> [u32; 2] = |usage| [usage.mappings, usage.limit];
 const _: fn(MappingUsage) -> bool = |usage| usage.near_limit;
 const _: fn(&MappingUsage) -> f64 = MappingUsage::percent;
+const _: fn(&str, table::MapVersion) -> Result<table::MapRule> = table::MapRule::parse;
+const _: fn(&[table::MapRule], Vec<Row>) -> Result<Vec<Row>> = table::MapRule::expand;
+const _: [table::MapVersion; 2] = [table::MapVersion::Rfc7597, table::MapVersion::Draft03];
+const _: fn(history::Tenure) -> Option<String> = |tenure| tenure.account;
+const _: fn(Option<&std::path::Path>, &str, Prefix) -> Result<Option<String>> =
+    history::account_now;
 
 const fn is_plain_value<T: Copy + Debug + Display + Eq + Send + Serialize + Sync>() {}
 const _: () = is_plain_value::<InterfaceNames>();

@@ -17,7 +17,7 @@ readonly TEST_PACKAGES=(ethtool iputils-tracepath python3-jsonschema python3-yam
 # this machine too, so they are only unpacked.
 PEER_PACKAGES=(
 	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils frr gstreamer1.0-plugins-good
-	gstreamer1.0-tools kea-common kea-dhcp4-server kea-dhcp6-server miniupnpc miniupnpd-nftables
+	gstreamer1.0-tools isc-dhcp-relay kea-common kea-dhcp4-server kea-dhcp6-server miniupnpc miniupnpd-nftables
 	natpmpc ppp pptp-linux pptpd prometheus tshark vsftpd
 )
 [[ $DEBIAN == bookworm ]] || PEER_PACKAGES+=(promtool)

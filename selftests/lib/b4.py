@@ -66,7 +66,8 @@ class Provider(Network):
 
     def reset(self):
         self.aftr.load("")
-        self.give("1024-2047")
+        # No PSID has these ports, so DHCP cannot name them, and the B4 must probe.
+        self.give("1024-2046")
 
     def give(self, ports, address=PUBLIC, ipv6=None):
         self.aftr.load(f"{ipv6 or self.home.b4},{address},{ports}\n")

@@ -14,6 +14,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 from .aftr import AFTR, Aftr
+from .daemon import scratch
 from .ktap import equal, wait_for
 from .namespace import Namespace
 
@@ -106,6 +107,9 @@ class Network:
                 accepted.settimeout(client.gettimeout())
                 yield client, accepted, source
 
+    def wait_for_listener(self, port):
+        wait_for(f"port {port}", lambda: f":{port:04X} 00000000:0000 0A" in self.server.read("tcp"))
+
     def udp_round_trip(self, host, size=100, protocol=0):
         """Returns the source that the server saw."""
         data = random.randbytes(size)
@@ -129,6 +133,29 @@ def start_stun(network):
         --log-file {folder}/log --no-stdout-log --pidfile {folder}/pid --userdb {folder}/users"""
     network.server.start(network.cleanup, "turnserver", *options.split())
     wait_for("the STUN server", lambda: network.server.read("udp").count("\n") > 4)
+
+
+def start_ftp(network):
+    """vsftpd, until the end of the test. Returns a function by which a host fetches eight files."""
+    folder, content = scratch(network.cleanup), random.randbytes(300_000)
+    folder.chmod(0o755)
+    (folder / "file").write_bytes(content)
+    (folder / "empty").mkdir()
+    options = f"""listen=YES anonymous_enable=YES anon_root={folder} ftp_username=daemon
+        secure_chroot_dir={folder}/empty seccomp_sandbox=NO isolate=NO isolate_network=NO
+        connect_from_port_20=YES"""
+    (folder / "conf").write_text("\n".join(options.split()) + "\n")
+    network.server.start(network.cleanup, "vsftpd", folder / "conf")
+    network.wait_for_listener(21)
+
+    def fetch(host, *more, status=0):
+        files = [word for n in range(8) for word in (f"ftp://{SERVER}/file", "-o", folder / f"copy{n}")]
+        host.run("curl", "-sS", "--noproxy", "*", "-m", "60", *more, *files, status=status)
+        if status == 0:
+            assert (folder / "copy7").read_bytes() == content
+            (folder / "copy7").unlink()
+
+    return fetch
 
 
 def transfer(sender, receiver, size, half_way=lambda: None):

@@ -84,6 +84,11 @@ class Daemon(Logged):
             name: float(value) for name, value in (line.rsplit(" ", 1) for line in lines if line[0] != "#")
         }
 
+    def count(self, service, event):
+        return self.metrics()[
+            f'sdaftr_service_events_total{{device="sd0",event="{event}",service="{service}"}}'
+        ]
+
     def who(self, end, time, history="history.db"):
         words = ("--at", time, "--history", self.config.parent / history)
         return json.loads(self.namespace.sdaftr(f"-j who {end[0]} {end[1]}", *words).stdout)

@@ -15,6 +15,7 @@ from .wire import SO_RCVBUFFORCE
 PEERS = os.environ.get("PEERS", "")
 ETH_P_ALL = 3
 SECRET = "between you and me"
+SIGNED = "Message-Authenticator = 0x00\n"
 
 
 def start_kea(stack, namespace, family, settings):
@@ -31,13 +32,41 @@ def start_kea(stack, namespace, family, settings):
     return Logged(stack, namespace, folder / "log", command, f"DHCP{family}_STARTED", env=environment)
 
 
+class RadiusClient:
+    """radclient, with a folder that has our dictionary."""
+
+    def __init__(self, stack, namespace):
+        self.namespace, self.folder = namespace, scratch(stack)
+        (self.folder / "dictionary").write_text(f"$INCLUDE {EXAMPLES}/dictionary.softwire46\n")
+        self.folders = ("-d", self.folder, "-D", f"{PEERS}/usr/share/freeradius")
+
+    def command(self, to, kind, secret, *options):
+        (self.folder / "secret").write_text((secret or SECRET) + "\n")
+        return ("radclient", *options, "-S", self.folder / "secret", *self.folders, to, kind)
+
+    def send(self, to, kind, attributes, secret=None, patience=60):
+        """What radclient prints of a request and its reply."""
+        command = self.command(to, kind, secret, "-x", "-r1", f"-t{patience}")
+        return self.namespace.run(*command, text=attributes, status=None).stdout
+
+    def order(self, to, kind, attributes, **options):
+        return self.send(f"[{to}]:3799", kind, attributes, **options)
+
+    def flood(self, to, records):
+        """Sends accounting records, 200 at a time. Each must be acknowledged."""
+        # radclient searches its list of requests for each reply, so a long list would slow it down.
+        for start in range(0, len(records), 5000):
+            command = self.command(to, "acct", None, "-q", "-p200", "-r3", "-t20")
+            self.namespace.run(*command, text="".join(records[start : start + 5000]))
+
+
 class FreeRadius(Logged):
     """It answers from `users`, and signs its answers unless the user's entry says otherwise."""
 
     def __init__(self, stack, namespace, users):
-        self.folder = scratch(stack)
+        self.client = RadiusClient(stack, namespace)
+        self.folder = self.client.folder
         (self.folder / "users").write_text(users)
-        (self.folder / "dictionary").write_text(f"$INCLUDE {EXAMPLES}/dictionary.softwire46\n")
         (self.folder / "radiusd.conf").write_text(f"""libdir = {PEERS}/usr/lib/freeradius
             run_dir = {self.folder}
             logdir = {self.folder}
@@ -83,10 +112,8 @@ class FreeRadius(Logged):
                 }}
             }}
             """)
-        self.folders = ("-d", self.folder, "-D", f"{PEERS}/usr/share/freeradius")
-        super().__init__(
-            stack, namespace, self.folder / "log", ("freeradius", "-X", *self.folders), "Ready to process"
-        )
+        command = ("freeradius", "-X", *self.client.folders)
+        super().__init__(stack, namespace, self.folder / "log", command, "Ready to process")
 
     def signs_every_answer(self):
         """Since 3.2.5, no configuration makes FreeRADIUS leave the Message-Authenticator out."""
@@ -97,14 +124,6 @@ class FreeRadius(Logged):
         self.stop()
         (self.folder / "users").write_text(users)
         self.start()
-
-    def order(self, to, kind, attributes, secret=SECRET, patience=20):
-        """What radclient prints of a Disconnect or CoA request and its reply."""
-        (self.folder / "secret").write_text(secret + "\n")
-        options = ("-x", "-r1", f"-t{patience}", "-S", self.folder / "secret", *self.folders)
-        return self.namespace.run(
-            "radclient", *options, f"[{to}]:3799", kind, text=attributes, status=None
-        ).stdout
 
 
 class Capture:

@@ -8,7 +8,9 @@ use sdaftr_engine::packet::ipv6::{self, Content, Tunnel};
 use sdaftr_engine::packet::{Packet, View};
 use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_protocols::dhcp4::{Kind, Message, DEFAULT_MASK_OPTION as MASK, PSID_OPTION};
-use sdaftr_protocols::dhcp6::{self, Information};
+use sdaftr_protocols::dhcp6::{self, Information, Query};
+use sdaftr_protocols::map::Version;
+use sdaftr_protocols::tunnel::{encapsulate, fragment};
 use sdaftr_protocols::{udp4, udp6};
 
 use crate::input::Input;
@@ -20,6 +22,7 @@ const UDP: u8 = 2;
 
 const DHCP4_HEADER_LEN: usize = 240;
 const TRANSACTION: [u8; 3] = [1, 2, 3];
+const VERSION: Version = Version::Rfc7597;
 const DUID: &[u8] = &[0xaa];
 
 /// Checks one input.
@@ -83,23 +86,38 @@ fn check_dhcp4(bytes: &[u8]) {
 
 fn check_envelope(bytes: &[u8]) {
     if bytes.len() <= u16::MAX.into() {
-        let (query, response) = (dhcp6::wrap_query(bytes, true), dhcp6::wrap_response(bytes));
-        assert_eq!(dhcp6::unwrap_query(&query), Some(bytes));
+        let query = dhcp6::wrap_query(bytes, true);
+        let query = Query::read(&query).unwrap();
+        let response = query.response(bytes, None, None);
+        assert_eq!(query.message, bytes);
         assert_eq!(dhcp6::unwrap_response(&response), Some(bytes));
-        assert_eq!(dhcp6::unwrap_query(&response), None);
+        assert_eq!(Query::read(&response), None);
     }
-    if let Some(message) = dhcp6::unwrap_query(bytes).xor(dhcp6::unwrap_response(bytes)) {
+    let query = Query::read(bytes);
+    if let Some(query) = query.as_ref().filter(|query| !query.relays.is_empty()) {
+        // A Relay-reply repeats the header of its Relay-forward.
+        let response = query.response(b"answer", None, None);
+        assert_eq!((response[0], &response[1..34]), (13, &bytes[1..34]));
+        assert!(response.ends_with(b"answer"));
+    }
+    if let Some(message) = query
+        .map(|query| query.message)
+        .xor(dhcp6::unwrap_response(bytes))
+    {
         check_dhcp4(message);
     }
 }
 
 fn check_information(bytes: &[u8]) {
-    let read = |bytes: &[u8]| Information::read(bytes, TRANSACTION, DUID);
+    let read = |bytes: &[u8]| Information::read(bytes, TRANSACTION, DUID, VERSION);
     let Some(information) = read(bytes) else {
         return;
     };
-    assert_eq!(Information::read(bytes, [3, 2, 1], DUID), None);
-    assert_eq!(Information::read(bytes, TRANSACTION, &[0xbb]), None);
+    assert_eq!(Information::read(bytes, [3, 2, 1], DUID, VERSION), None);
+    assert_eq!(
+        Information::read(bytes, TRANSACTION, &[0xbb], VERSION),
+        None
+    );
     assert_eq!(read(&bytes[..bytes.len() - 1]), None);
     let with_unknown_option = [bytes, &hex("ffff0001 00")].concat();
     assert_eq!(read(&with_unknown_option).as_ref(), Some(&information));
@@ -109,6 +127,18 @@ fn check_information(bytes: &[u8]) {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         assert!(name.len() <= 253 && name.chars().all(is_plain));
         assert!(name.split('.').all(|label| (1..64).contains(&label.len())));
+    }
+    for rule in information
+        .map_domains
+        .iter()
+        .flat_map(|domain| &domain.rules)
+    {
+        let ea_bits = rule.ea_bits_of(Ipv6Addr::from([0xa5; 16]));
+        let own = rule.derive(ea_bits);
+        assert!(
+            rule.ipv4.contains(own.ipv4.to_ipv6_mapped()) && rule.ipv6.contains(own.b4(VERSION))
+        );
+        assert_eq!(rule.ea_bits_of(own.b4(VERSION)), ea_bits);
     }
     if let Some(softwire) = information.softwire {
         assert!(information.aftr.is_some());
@@ -148,7 +178,16 @@ fn check_udp(mut input: Input<'_>) {
     assert_eq!(packet.ip.destination, *to.ip());
     assert_eq!(packet.payload.destination_port(), Some(to.port()));
 
-    let whole = udp4::encapsulate(tunnel, &inner).unwrap();
+    let room = 16 + usize::from(ports[0] % 1500);
+    let fragments = fragment(tunnel, &inner, room, 7).unwrap();
+    let headers_len = if fragments.len() > 1 { 48 } else { 40 };
+    assert!(fragments.iter().all(|fragment| fragment.len() <= 40 + room));
+    assert!(fragments
+        .iter()
+        .flat_map(|fragment| &fragment[headers_len..])
+        .eq(&inner));
+
+    let whole = encapsulate(tunnel, &inner).unwrap();
     let view = View::new(&whole, whole.len());
     let outer = ipv6::Header::parse(view).unwrap();
     assert_eq!(outer, ipv6::Header::toward(tunnel, 0));
@@ -185,7 +224,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let reply = format!(
         "07010203 00020001ff 00010001aa 00170010 {server} 00580010 {server} \
          00400012 0461667472 076578616d706c65 03636f6d 00 00200004 00000e10 00530004 00000078 \
-         0060002c 005a0010 {server} 005c0014 c0000201 3820010d b8010001 005d0004 00060400"
+         0060002c 005a0010 {server} 005c0014 c0000201 3820010d b8010001 005d0004 00060400 \
+         005e0025 005a0010 {server} 0059000d 001018 c0000200 28 20010db800"
+    );
+    let query = dhcp6::wrap_query(&message(Kind::Request, psid), true);
+    let relay = format!(
+        "0c00 {server} {server} 00120001 07 00870002 0000 0009{:04x}",
+        query.len()
     );
     let end = SocketAddrV6::new(Ipv6Addr::from([1; 16]), 257, 0, 0);
     [
@@ -194,11 +239,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
         (DHCP4, message(Kind::Offer, mask)),
         (DHCP4, message(Kind::Ack, psid)),
         (DHCP6, hex(&reply)),
+        (DHCP6, [hex(&relay), query.clone()].concat()),
         (
             DHCP6,
-            dhcp6::wrap_query(&message(Kind::Request, psid), true),
+            Query::read(&query)
+                .unwrap()
+                .response(&message(Kind::Nak, psid), None, None),
         ),
-        (DHCP6, dhcp6::wrap_response(&message(Kind::Nak, psid))),
+        (DHCP6, query),
         (
             UDP,
             [vec![1; 36], udp6::write(end, end, b"odd").unwrap()].concat(),

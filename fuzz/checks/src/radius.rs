@@ -4,6 +4,7 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 use md5::{Digest, Md5};
+use sdaftr_protocols::radius::accounting::Record;
 use sdaftr_protocols::radius::attribute::{EXTENDED, MESSAGE_AUTHENTICATOR};
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{code, Attributes, Authenticator, Packet, Secret, MAX_LEN};
@@ -22,6 +23,9 @@ pub fn check(input: &[u8]) {
         Packet::read(input, &Secret(b"theirs".into()), REQUEST),
         None
     );
+    if let Some(&(code::ACCOUNTING_REQUEST | code::ACCOUNTING_RESPONSE)) = input.first() {
+        return check_accounting(input, &secret);
+    }
     let Some(signed) = sign(input) else {
         return assert_eq!(read(input), None);
     };
@@ -53,6 +57,32 @@ pub fn check(input: &[u8]) {
         );
     }
     assert_eq!(written, expected);
+}
+
+fn check_accounting(input: &[u8], secret: &Secret) {
+    let attributes = input.get(HEADER_LEN..).filter(|_| input.len() <= MAX_LEN);
+    let Some(attributes) = attributes.and_then(Attributes::split) else {
+        return;
+    };
+    let packet = Packet {
+        code: input[0],
+        id: input[1],
+        authenticator: REQUEST,
+        attributes,
+    };
+    let mut written = packet.write(secret).unwrap();
+    assert_eq!(
+        Packet::read(&written, secret, REQUEST).unwrap().attributes,
+        packet.attributes
+    );
+    written[usize::from(input[4]) * input.len() / 256] ^= 0x10;
+    assert_eq!(Packet::read(&written, secret, REQUEST), None);
+    if let Ok(Some(record)) = Record::read(&packet.attributes, [192, 0, 2, 1].into()) {
+        // These go into logs, and a tab separates the names of a stored NAS.
+        let mut texts = record.nas.iter().chain([&record.name, &record.session]);
+        assert!(texts.all(|text| !text.contains(char::is_control)));
+        assert!(record.nas.iter().any(|name| !name.is_empty()));
+    }
 }
 
 /// Sets the length and both signatures, if there is a Message-Authenticator (RFC 3579, section 3.2).
@@ -141,6 +171,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         (code::ACCESS_ACCEPT, softwire),
         (code::COA_REQUEST, in_parts),
         (code::DISCONNECT_REQUEST, split(others)),
+        (
+            code::ACCOUNTING_REQUEST,
+            split("280600000001 2c0409ff 20036e 7b0b003820010db8010001"),
+        ),
         (code::ACCESS_REQUEST, split("0103ff")),
     ]
     .map(|(code, attributes)| {

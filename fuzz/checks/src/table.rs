@@ -127,6 +127,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         include_str!("../tables/subscribers.csv"),
         include_str!("../tables/rows.json"),
         include_str!("../tables/rfc8676.json"),
+        include_str!("../tables/rfc8676.xml"),
         include_str!("../tables/snabb.conf"),
     ];
     let utf16 = "\u{feff}".encode_utf16().chain(files[1].encode_utf16());

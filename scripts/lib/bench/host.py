@@ -96,16 +96,22 @@ def in_guest(measure: str, arguments: argparse.Namespace) -> Iterator[Result]:
         sys.exit(f"bench: measuring {measure} failed")
 
 
+def seconds(command: list[str | Path]) -> float:
+    start = time.monotonic()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return time.monotonic() - start
+
+
 def on_host(plan: Plan) -> Iterator[Result]:
-    table, times = Table(plan.large), []
+    table = Table(plan.large)
     table.write()
-    for _ in range(7):
-        start = time.monotonic()
-        subprocess.run(
-            [ROOT / "target/release/sdaftr", "table", "check", table.path], check=True, capture_output=True
-        )
-        times.append(time.monotonic() - start)
-    yield result(f"table check, {table.rows:,} rows", "sdaftr", times, unit="s")
+    commands: dict[str, list[str | Path]] = {
+        "table check": [ROOT / "target/release/sdaftr", "table", "check", table.path],
+        "sort of the same file": ["env", "LC_ALL=C", "sort", "--parallel=1", table.path],
+    }
+    rounds = [[seconds(command) for command in commands.values()] for _ in range(7)]
+    for work, times in zip(commands, zip(*rounds, strict=True), strict=True):
+        yield result(f"{work}, {table.rows:,} rows", "sdaftr", times, unit="s")
 
     example = ["cargo", "run", "--quiet", "--locked", "--release", "--example", "scaling", str(table.rows)]
     for line in subprocess.run(

@@ -80,7 +80,7 @@ check_service() {
 }
 
 b4_has_its_ports() {
-	grep -h '"value":"2048-3071"' /run/sdb4/*/status.json
+	grep -h '"value":"psid=2/6"' /run/sdb4/*/status.json
 }
 
 # After check_service. The daemon for its DHCP runs by hand, since each systemd needs /run for itself.
@@ -91,10 +91,13 @@ check_b4_service() {
 	local daemon=$!
 	add_home bob 2001:db8:2::b4
 	printf 'wan = "wan"\naftr = "%s"\ndhcp6 = false\n' "$AFTR" >/etc/sdb4/sdb4.toml
+	# On a whole system, /dev/net/tun is there from the start.
+	modprobe tun
 	start_systemd bob-cpe sdb4
 	expect "sdb4's service starts" '^active$' service_then_state start
 	expect "it learns its ports" stateless poll b4_has_its_ports
 	expect "its LAN has IPv4" ' 3 received' ip netns exec bob ping -A -c 3 -w 30 "$SERVER"
+	expect "a full-size packet with DF passes" ' 1 received' ip netns exec bob ping -c 1 -w 30 -M 'do' -s 1472 "$SERVER"
 	expect "it stops cleanly" '^inactive$' service_then_state stop
 	expect_status 1 "and its tunnel is gone" 'does not exist' ip -n bob-cpe link show dslite0
 	kill "$daemon"

@@ -17,6 +17,7 @@ pub mod error;
 pub mod logging;
 pub mod netlink;
 pub mod netns;
+pub mod plain;
 pub mod ports;
 pub mod prefix;
 pub mod sockets;

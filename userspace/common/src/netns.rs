@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Named network namespaces.
+//! Network namespaces.
 
 use std::fs::File;
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -31,4 +32,10 @@ pub fn enter_netns(name: &str) -> Result<()> {
         Errno::EPERM => Error::NotPermitted,
         _ => Error::io(path.display())(errno.into()),
     })
+}
+
+/// A number that tells the thread's namespace from all others that exist.
+pub fn identity() -> Result<u64> {
+    const LINK: &str = "/proc/thread-self/ns/net";
+    Ok(std::fs::metadata(LINK).map_err(Error::io(LINK))?.ino())
 }

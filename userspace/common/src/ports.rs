@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Port sets as text.
+//! Port sets as text, and as PSIDs.
 
 use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-use sdaftr_engine::ports::{Form, PortSet, Run};
+use sdaftr_engine::ports::{Form, PortSet, Run, Shape};
 
 use crate::error::{quoted, Error};
-use crate::words::{plain_numbers, trimmed};
+use crate::plain::Plain;
+use crate::words::trimmed;
 
 /// A set of ports: `1000-1999`, `all`, `psid=52/8`, `psid=52/8/6` or `mask=0x4aa0/0x4220`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +32,8 @@ impl FromStr for Ports {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match plain_numbers(text, b'-') {
-            Some([first, last]) if first <= last => return Ok(Self(Run { first, last }.into())),
-            _ => {}
+        if let Some(run) = Plain::whole(text, Plain::run) {
+            return Ok(Self(run.into()));
         }
         parse_form(&with_plain_dashes(trimmed(text)))
             .and_then(|form| PortSet::new(form).map_err(|error| error.to_string()))
@@ -66,6 +66,23 @@ impl serde::Serialize for Ports {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
+}
+
+/// The PSID that has the same ports as a set, however the set is written. Every port makes `all`.
+pub fn as_psid(ports: PortSet) -> Option<PortSet> {
+    let shape = ports.shape();
+    let (length, offset) = match (ports.form(), shape) {
+        (Form::Psid { .. }, _) => return Some(ports),
+        (_, Shape::Range(_)) => (16 - shape.size().trailing_zeros() as u8, 0),
+        (_, Shape::Masked { mask, .. }) => (mask.count_ones() as u8, mask.leading_zeros() as u8),
+    };
+    let psid = (u32::from(shape.first()) >> (16 - length - offset)) & ((1 << length) - 1);
+    let form = Form::Psid {
+        psid: psid as u16,
+        length,
+        offset,
+    };
+    PortSet::new(form).ok().filter(|psid| psid.shape() == shape)
 }
 
 /// Puts back the hyphen that word processors and web pages replace between numbers.

@@ -11,6 +11,7 @@ use sdaftr_engine::prefix::{self, HOST_LEN};
 use serde::Serialize;
 
 use crate::error::{quoted, Error, Result};
+use crate::plain::Plain;
 
 /// A prefix of either family, without host bits. A lone address is a prefix too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -124,8 +125,8 @@ impl fmt::Display for Written {
 /// A B4's address, and the length of its prefix if one is written.
 pub fn parse_b4(text: &str) -> Result<(Ipv6Addr, Option<u8>)> {
     let with_length = |net: Ipv6Net| (net.addr(), Some(net.prefix_len()));
-    let parsed = text.parse().map(|address| (address, None)).ok();
-    parsed
+    Plain::whole(text, Plain::b4)
+        .or_else(|| text.parse().map(|address| (address, None)).ok())
         .or_else(|| text.parse().ok().map(with_length))
         .ok_or_else(|| {
             let text = quoted(text);

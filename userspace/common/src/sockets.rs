@@ -46,13 +46,13 @@ pub fn send_raw(packet: &[u8], to: Ipv4Addr, ifindex: u32) -> io::Result<()> {
 }
 
 /// The datagrams that wait, with their senders.
-pub fn waiting(socket: &UdpSocket) -> Vec<(Vec<u8>, SocketAddr)> {
+pub fn waiting(socket: &UdpSocket) -> impl Iterator<Item = (Vec<u8>, SocketAddr)> + '_ {
     let mut buffer = [0; BUFFER_LEN];
-    let receive = || {
+    let receive = move || {
         let (len, sender) = socket.recv_from(&mut buffer).ok()?;
         Some((buffer[..len].to_vec(), sender))
     };
-    std::iter::from_fn(receive).take(BATCH).collect()
+    std::iter::from_fn(receive)
 }
 
 /// Returns when a socket can be read, a signal comes, or the time is up.

@@ -116,7 +116,29 @@ impl<'a> Text<'a> {
         Ok(Some((self.line, line.trim_start_matches(BYTE_ORDER_MARK))))
     }
 
-    /// All of the file, for formats that are not read by the line.
+    /// The next part of the file, which is empty at the end. The part starts on the line `line`, and
+    /// need not end with one. This is for formats whose lines can have any length.
+    pub fn next_part(&mut self, line: usize) -> Result<String> {
+        let end = loop {
+            // No character lies across the end of one in ASCII.
+            match self.raw.iter().rposition(u8::is_ascii) {
+                Some(last) => break last + 1,
+                None if self.raw.len() > MAX_LINE_BYTES || !self.read_more()? => {
+                    break self.raw.len()
+                }
+                None => {}
+            }
+        };
+        let rest = self.raw.split_off(end);
+        let part = std::mem::replace(&mut self.raw, rest);
+        let mut part = self.decoder.decode(part, line)?;
+        if std::mem::replace(&mut self.line, line) == 0 {
+            part.drain(..part.len() - part.trim_start_matches(BYTE_ORDER_MARK).len());
+        }
+        Ok(part)
+    }
+
+    /// All of the file, for formats that cannot be read in parts.
     pub fn whole(&mut self) -> Result<String> {
         while self.read_more()? {}
         let mut text = self.decoder.decode(std::mem::take(&mut self.raw), 1)?;

@@ -8,8 +8,9 @@ use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::settings::reservation::Reservation;
 
 use crate::error::{quoted, Error, Result};
+use crate::plain::Plain;
 use crate::prefix::parse_b4;
-use crate::words::{named_values, plain_numbers};
+use crate::words::named_values;
 
 pub fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
     let invalid = |_| Error::Invalid(format!("{what} {} is not an IPv6 address", quoted(text)));
@@ -18,10 +19,7 @@ pub fn parse_ipv6(what: &str, text: &str) -> Result<Ipv6Addr> {
 
 pub fn parse_ipv4(text: &str) -> Result<Ipv4Addr> {
     let invalid = |_| Error::Invalid(format!("ipv4 {} is not an IPv4 address", quoted(text)));
-    match plain_numbers::<u8, 4>(text, b'.') {
-        Some(octets) => Ok(octets.into()),
-        None => text.parse().map_err(invalid),
-    }
+    Plain::whole(text, Plain::ipv4).map_or_else(|| text.parse().map_err(invalid), Ok)
 }
 
 pub fn parse_port(text: &str) -> Result<u16> {

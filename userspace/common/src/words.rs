@@ -36,26 +36,3 @@ pub fn trimmed(text: &str) -> &str {
         _ => text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')),
     }
 }
-
-/// Exactly `N` decimal numbers with `mark` between them, and no leading zeros.
-///
-/// This is the quick way for the commonest values of a table. Other text gets the full parser.
-pub fn plain_numbers<T: TryFrom<u32> + Copy + Default, const N: usize>(
-    text: &str,
-    mark: u8,
-) -> Option<[T; N]> {
-    let (mut numbers, mut parts) = (
-        [T::default(); N],
-        text.as_bytes().split(|&byte| byte == mark),
-    );
-    for number in &mut numbers {
-        let digits = parts
-            .next()
-            .filter(|digits| matches!(digits, [_] | [b'1'..=b'9', ..]) && digits.len() <= 9)?;
-        let value = digits.iter().try_fold(0, |value, &digit| {
-            Some(value * 10 + char::from(digit).to_digit(10)?)
-        })?;
-        *number = value.try_into().ok()?;
-    }
-    parts.next().is_none().then_some(numbers)
-}

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! DHCPv4, with the options for a PSID (RFC 7618) and for a mask (draft-bajko-pripaddrassign).
+//! DHCPv4, with the options for a PSID (RFC 7618), for a mask (draft-bajko-pripaddrassign), and for
+//! the B4's IPv6 address (RFC 8539).
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use dhcproto::v4::{self, DhcpOption, HType, Opcode, OptionCode, UnknownOption, MAGIC};
 use dhcproto::{Decodable, Encodable};
 use sdaftr_engine::ports::{Form, PortSet};
 
-use crate::fields::{read_psid, take, take_slice};
+use crate::fields::{exactly, read_psid, take, take_slice};
 
 pub use dhcproto::v4::MessageType as Kind;
 
@@ -34,6 +35,7 @@ const MIN_LEN: usize = 300;
 const PAD: u8 = 0;
 const END: u8 = 255;
 const RELAY_OPTION: u8 = 82;
+const B4_OPTION: u8 = 109;
 const MASK_SUB_OPTION: u8 = 1;
 
 /// The options that dhcproto is given, with their valid lengths. dhcproto stops in silence at an
@@ -81,6 +83,8 @@ pub struct Message {
     pub times: [Option<u32>; 3],
     /// The ports. Only a PSID or a mask can be written.
     pub ports: Option<PortSet>,
+    /// The B4's end of the tunnel.
+    pub b4: Option<Ipv6Addr>,
     /// Whether the message has passed an IPv4 relay.
     pub is_relayed: bool,
 }
@@ -101,6 +105,7 @@ impl Message {
             wanted: Vec::new(),
             times: [None; 3],
             ports: None,
+            b4: None,
             is_relayed: false,
         }
     }
@@ -134,6 +139,7 @@ impl Message {
             flags: decoded.flags().into(),
             client_address: decoded.ciaddr(),
             given_address: decoded.yiaddr(),
+            b4: raw(B4_OPTION).and_then(exactly::<_, 16>),
             is_relayed: raw(RELAY_OPTION).is_some() || !decoded.giaddr().is_unspecified(),
             ..Self::new(decoded.opts().msg_type()?, decoded.xid(), hardware)
         };
@@ -205,6 +211,8 @@ impl Message {
             self.times[1].map(DhcpOption::Rebinding),
             self.times[2].map(DhcpOption::AddressLeaseTime),
             self.ports_option(mask_option),
+            (self.b4.filter(|_| mask_option != B4_OPTION))
+                .map(|b4| raw_option(B4_OPTION, b4.octets().into())),
         ];
         for option in options.into_iter().flatten() {
             message.opts_mut().insert(option);
@@ -244,11 +252,12 @@ impl Message {
             }
             _ => return None,
         };
-        Some(DhcpOption::Unknown(UnknownOption::new(
-            OptionCode::Unknown(code),
-            value,
-        )))
+        Some(raw_option(code, value))
     }
+}
+
+fn raw_option(code: u8, value: Vec<u8>) -> DhcpOption {
+    DhcpOption::Unknown(UnknownOption::new(OptionCode::Unknown(code), value))
 }
 
 /// Splits the options. `None` if they are cut off before their end mark.

@@ -5,9 +5,11 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use sdaftr_engine::ports::{Form, PortSet};
-use sdaftr_engine::prefix::{Prefix, HOST_LEN};
+use sdaftr_engine::prefix::{address_of, Prefix, HOST_LEN};
 
-/// A subscriber's lw4o6 binding.
+use crate::map::Version;
+
+/// A subscriber's binding, in lw4o6 or MAP-E.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Softwire {
     /// The prefix in which the B4's address lies.
@@ -16,6 +18,27 @@ pub struct Softwire {
     pub ipv4: Ipv4Addr,
     /// The ports, if they are given.
     pub ports: Option<PortSet>,
+}
+
+impl Softwire {
+    /// The ports, which are all of them unless some are given.
+    pub fn ports_or_all(&self) -> PortSet {
+        self.ports.unwrap_or(PortSet::ALL)
+    }
+
+    /// The B4's address: the prefix padded with zeros, then the IPv4 address and the PSID (RFC 7596,
+    /// section 5.1, and RFC 7597, section 6).
+    pub fn b4(&self, version: Version) -> Ipv6Addr {
+        let psid = match self.ports_or_all().form() {
+            Form::Psid { psid, .. } => psid,
+            _ => 0,
+        };
+        let interface = (u64::from(self.ipv4.to_bits()) << 16) | u64::from(psid);
+        address_of(self.prefix.with_host(match version {
+            Version::Rfc7597 => [0, interface],
+            Version::Draft03 => [0, interface << 8],
+        }))
+    }
 }
 
 /// Takes `N` bytes off the front.

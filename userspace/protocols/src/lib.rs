@@ -14,11 +14,13 @@
 pub mod dhcp4;
 pub mod dhcp6;
 mod fields;
+pub mod map;
 pub mod natpmp;
 pub mod pcp;
 #[cfg(feature = "server")]
 pub mod radius;
 pub mod restricted;
+pub mod tunnel;
 pub mod udp4;
 pub mod udp6;
 

@@ -4,8 +4,7 @@
 
 use std::net::SocketAddrV4;
 
-use etherparse::{IpNumber, Ipv6Header, PacketBuilder};
-use sdaftr_engine::packet::ipv6::Tunnel;
+use etherparse::PacketBuilder;
 
 /// Builds a UDP packet. A multicast packet gets a TTL that keeps it on its link.
 pub fn write(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Option<Vec<u8>> {
@@ -13,17 +12,4 @@ pub fn write(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Option<Vec
     let builder =
         PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), ttl).udp(from.port(), to.port());
     builder.write(&mut packet, payload).ok().map(|()| packet)
-}
-
-/// Wraps an IPv4 packet as the AFTR sends it through a tunnel.
-pub fn encapsulate(tunnel: Tunnel, packet: &[u8]) -> Option<Vec<u8>> {
-    let header = Ipv6Header {
-        payload_length: packet.len().try_into().ok()?,
-        next_header: IpNumber::IPV4,
-        hop_limit: 64,
-        source: tunnel.aftr.octets(),
-        destination: tunnel.b4.octets(),
-        ..Default::default()
-    };
-    Some([&header.to_bytes(), packet].concat())
 }

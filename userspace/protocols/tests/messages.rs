@@ -9,6 +9,7 @@ use sdaftr_engine::ports::{Form, PortSet};
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_protocols::dhcp4::{Kind, Message};
 use sdaftr_protocols::dhcp6::Information;
+use sdaftr_protocols::map::Version;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{code, Attributes, Packet, Secret};
 use sdaftr_protocols::{restricted, udp6, Softwire};
@@ -41,6 +42,7 @@ fn information(options: &str) -> Option<Information> {
         &hex(&format!("07010203 00020001ff 00010001aa {options}")),
         [1, 2, 3],
         &[0xaa],
+        Version::Rfc7597,
     )
 }
 
@@ -58,6 +60,33 @@ fn options_64_and_96() {
     assert_eq!(read.dhcp4_servers, Some(Vec::new()));
 }
 
+const AFTR: &str = "005a0010 20010db8 00000000 00000000 00000001";
+
+#[test]
+fn option_93_can_stand_beside_the_binding() {
+    let read = information(&format!(
+        "0060002c {AFTR} 005c000c c0000201 3820010d b8010001 005d0004 00060400"
+    ));
+    assert_eq!(read.unwrap().softwire, Some(softwire()));
+}
+
+#[test]
+fn a_rule_of_option_94_can_come_with_its_psid() {
+    // RFC 7597, appendix A, example 5.
+    let read = information(&format!(
+        "005e002f {AFTR} 00590017 000020 c0000212 38 20010db8001234 005d0004 06083400"
+    ));
+    let own = read.unwrap().map_domains[0].rules[0].derive(0);
+    assert_eq!(
+        own.b4(Version::Rfc7597).to_string(),
+        "2001:db8:12:3400:0:c000:212:34"
+    );
+    assert_eq!(
+        (own.ipv4.octets(), own.ports_or_all().shape().first()),
+        ([192, 0, 2, 18], 1232)
+    );
+}
+
 #[test]
 fn an_option_that_breaks_its_rules_is_absent() {
     for option in [
@@ -70,15 +99,23 @@ fn an_option_that_breaks_its_rules_is_absent() {
         &LW4O6.replace("00060400", "0b060400"),
         &LW4O6.replace("3820010d", "8120010d"),
     ] {
+        let mut read = information(option).unwrap();
+        let discarded = std::mem::take(&mut read.discarded);
+        assert_eq!(read, Information::default(), "{option}");
         assert_eq!(
-            information(option),
-            Some(Information::default()),
+            discarded.len(),
+            option.starts_with("0060").into(),
             "{option}"
         );
     }
     assert_eq!(information("0040 0012 04"), None);
     assert_eq!(
-        Information::read(&hex("07010203 00020001ff 00010001bb"), [1, 2, 3], &[0xaa]),
+        Information::read(
+            &hex("07010203 00020001ff 00010001bb"),
+            [1, 2, 3],
+            &[0xaa],
+            Version::Rfc7597
+        ),
         None
     );
 }

@@ -90,7 +90,10 @@ fn each_fault_names_its_line_and_cause() {
         ),
         ("mtu = 1500", "Did you mean path-mtu?"),
         ("tabel = \"t\"", "Did you mean table?"),
-        ("zzz = 1", "The keys here are table, routes"),
+        (
+            "zzz = 1",
+            "The keys here are table, map-rules, map-version, routes",
+        ),
         (
             "[devices.sd1]",
             ":3: unknown key \"devices\". Did you mean device?",

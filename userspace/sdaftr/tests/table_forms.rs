@@ -173,7 +173,7 @@ fn unreadable_files_name_the_cause() {
         ),
         (
             RFC8676.replace("\"psid\": 1", "\"psid\": -1").into(),
-            "t:6: JSON: invalid value",
+            "t:5: psid is a number",
         ),
         (
             RFC8676.replace("\"psid\": 1", "\"psid\": 16").into(),

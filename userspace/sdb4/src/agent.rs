@@ -11,15 +11,17 @@ use sdaftr_protocols::restricted::Refusal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::config::{Config, Mode};
+use crate::ftp::FtpProxy;
 use crate::job::{Event, Events, Job};
 use crate::lan::Lan;
-use crate::plan::Plan;
+use crate::plan::{Plan, FULL_SIZE};
 use crate::ports::{self, Effect, Learner};
 use crate::provisioning::{Provisioned, Provisioning};
 use crate::records::Records;
 use crate::status::{calendar, Fact, Source, Status};
+use crate::system::fragmenter::Fragmenter;
 use crate::system::netfilter::Tuple;
-use crate::system::System;
+use crate::system::{rules, System};
 use crate::underlay::Underlay;
 use crate::{event_sources, upnp};
 use sdaftr_common::error::{Error, Result};
@@ -43,6 +45,8 @@ struct Agent {
     /// key.
     listener: Option<Job<(u32, u8), ()>>,
     lan: Lan,
+    ftp: FtpProxy,
+    fragmenter: Fragmenter,
     /// A plan that the kernel has refused, when to try it again, and why.
     refused: Option<(Plan, Instant, String)>,
     status: Status,
@@ -65,6 +69,8 @@ pub fn run(config: Config) -> Result<()> {
         learner: None,
         listener: None,
         lan: Lan::new(&records),
+        ftp: FtpProxy::default(),
+        fragmenter: Fragmenter::default(),
         refused: None,
         status: Status::default(),
         logged: Vec::new(),
@@ -199,7 +205,7 @@ impl Agent {
             return served;
         };
         self.follow(&known);
-        let Some(plan) = Plan::new(
+        let Some(mut plan) = Plan::new(
             &self.config,
             &known,
             &underlay,
@@ -210,6 +216,7 @@ impl Agent {
             self.lan.pause_port_mapping();
             return served;
         };
+        self.add_own_services(&mut plan);
         let has_moved = self
             .system
             .applied
@@ -242,6 +249,20 @@ impl Agent {
             }
         }
         served
+    }
+
+    /// Runs the parts of the agent that handle traffic, and lets the plan lead that traffic to them.
+    fn add_own_services(&mut self, plan: &mut Plan) {
+        let Self { config, events, .. } = self;
+        plan.ftp_port = self.ftp.serve(plan, config.ftp, events);
+        let fragments = config.fragment
+            && plan.is_router
+            && plan.mtu < FULL_SIZE
+            && rules::can_name(&config.tunnel);
+        let device = self
+            .fragmenter
+            .serve(&mut self.system.rtnetlink, plan, fragments, events);
+        plan.overflow = device.map(|ifindex| (ifindex, config.tunnel.clone()));
     }
 
     /// Applies a plan, and returns the tunnel's index. A plan that the kernel has refused is not

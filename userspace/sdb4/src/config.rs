@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use sdaftr_engine::address;
 use sdaftr_engine::packet::icmp;
 use sdaftr_engine::settings::reservation::Reservation;
+use sdaftr_protocols::map::Version;
 
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
@@ -20,7 +21,7 @@ use sdaftr_common::values::{parse_ipv4, parse_ipv6, parse_reservation};
 /// The file that is read if none is named, and if it exists.
 pub const DEFAULT_PATH: &str = "/etc/sdb4/sdb4.toml";
 
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 24] = [
     "wan",
     "lan",
     "mode",
@@ -41,6 +42,10 @@ const KEYS: [&str; 20] = [
     "dnsmasq",
     "resolv-file",
     "port-mapping",
+    "map-version",
+    "pcp",
+    "fragment",
+    "ftp",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +87,10 @@ pub struct Config {
     pub(crate) dhcp4_servers: Vec<Ipv6Addr>,
     pub(crate) duid: Option<Vec<u8>>,
     pub(crate) mask_option: u8,
+    pub(crate) map_version: Version,
+    pub(crate) pcp: bool,
+    pub(crate) fragment: bool,
+    pub(crate) ftp: bool,
     pub(crate) icmp_type: u8,
     pub(crate) tunnel: String,
     pub(crate) mtu: Option<u32>,
@@ -153,6 +162,12 @@ impl Config {
                 .list("dhcp4-servers", |text| parse_ipv6("dhcp4-servers", text))?,
             duid: section.value("duid", parse_duid)?,
             mask_option: read_mask_option(&section)?,
+            map_version: section
+                .choice("map-version", &Version::NAMED)?
+                .unwrap_or(Version::Rfc7597),
+            pcp: section.switch("pcp")?.unwrap_or(true),
+            fragment: section.switch("fragment")?.unwrap_or(true),
+            ftp: section.switch("ftp")?.unwrap_or(true),
             icmp_type: section.number("icmp-type", 1..=255)?.unwrap_or(253),
             tunnel: section
                 .value("tunnel", parse_interface)?

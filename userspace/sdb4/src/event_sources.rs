@@ -22,6 +22,7 @@ pub(crate) fn start(events: &Events) -> Result<()> {
                 libc::RTNLGRP_IPV4_IFADDR,
                 libc::RTNLGRP_IPV4_ROUTE,
                 libc::RTNLGRP_IPV6_IFADDR,
+                libc::RTNLGRP_IPV6_ROUTE,
             ],
         ),
         (NETLINK_NETFILTER, &[libc::NFNLGRP_NFTABLES as u32]),

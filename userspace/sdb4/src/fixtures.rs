@@ -66,6 +66,7 @@ pub(crate) fn underlay() -> Underlay {
     Underlay {
         wan: Some(link("wan", WAN)),
         addresses: vec![on_wan(LINK_LOCAL), on_wan(B4)],
+        delegated: Vec::new(),
         lan: vec![(link("lan", LAN), Ipv4Addr::new(10, 0, 0, 1), 24)],
     }
 }

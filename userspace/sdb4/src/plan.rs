@@ -17,6 +17,9 @@ use sdaftr_engine::settings::reservation::Reservation;
 
 use sdaftr_common::netlink::tunnel::Ends;
 
+/// The length of the longest packets that hosts send on Ethernet.
+pub(crate) const FULL_SIZE: u32 = 1500;
+
 #[derive(Clone, PartialEq)]
 pub(crate) struct Plan {
     pub(crate) wan: u32,
@@ -33,6 +36,12 @@ pub(crate) struct Plan {
     pub(crate) relays: Vec<(u32, Ipv4Addr)>,
     /// Whether the rule set has chains for miniupnpd.
     pub(crate) has_upnp: bool,
+    /// The LAN's addresses, each with its interface.
+    pub(crate) lan: Vec<(u32, Ipv4Addr)>,
+    /// The port of the proxy for active FTP, if that runs.
+    pub(crate) ftp_port: Option<u16>,
+    /// The device that takes the packets which are too long for the tunnel, with the tunnel's name.
+    pub(crate) overflow: Option<(u32, String)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -78,18 +87,28 @@ impl Plan {
             |ports: &PortSet| !ports.is_whole_address() && ports.shape().last() != 0;
         let has_lan = config.port_mapping && !underlay.lan.is_empty();
         let knows_ports = learner.is_some_and(|learner| learner.sets().iter().all(Option::is_some));
-        let relays = underlay.lan.iter().filter(|_| has_lan && learner.is_none());
+        let lan: Vec<_> = underlay
+            .lan
+            .iter()
+            .map(|(link, address, _)| (link.ifindex, *address))
+            .collect();
         Some(Self {
-            relays: relays
-                .map(|(link, address, _)| (link.ifindex, *address))
-                .collect(),
+            relays: if has_lan && learner.is_none() {
+                lan.clone()
+            } else {
+                Vec::new()
+            },
+            lan,
+            ftp_port: None,
+            overflow: None,
             has_upnp: has_lan && knows_ports && has_miniupnpd(),
             wan: wan.ifindex,
             ends: Ends {
                 local: known.ipv6.value,
                 remote: known.aftr.value,
             },
-            adds_local: known.ipv6.source == Source::Option96 && !underlay.has(known.ipv6.value),
+            adds_local: matches!(known.ipv6.source, Source::Option94 | Source::Option96)
+                && !underlay.has(known.ipv6.value),
             mtu: config
                 .mtu
                 .unwrap_or(wan.mtu.clamp(1280, 65_000) - HEADER_LEN as u32),
@@ -109,6 +128,11 @@ impl Plan {
     /// The tunnel's address, with its prefix length.
     pub(crate) fn address(&self) -> (Ipv4Addr, u8) {
         self.nat.map_or((B4_IPV4, 29), |nat| (nat.address, 32))
+    }
+
+    /// The MTU of the default route, if it is not the tunnel's.
+    pub(crate) fn route_mtu(&self) -> Option<u32> {
+        self.overflow.as_ref().map(|_| FULL_SIZE)
     }
 
     /// The forwards that can work, each as its protocol, its outer end and its inner one.

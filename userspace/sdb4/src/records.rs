@@ -4,7 +4,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{fcntl, FcntlArg};
@@ -20,11 +20,8 @@ pub(crate) struct Records(PathBuf);
 
 impl Records {
     pub(crate) fn find() -> Result<Self> {
-        let namespace = fs::metadata("/proc/thread-self/ns/net")
-            .map_err(Error::io("/proc/thread-self/ns/net"))?;
-        Ok(Self(
-            Path::new("/run/sdb4").join(namespace.ino().to_string()),
-        ))
+        let namespace = sdaftr_common::netns::identity()?;
+        Ok(Self(Path::new("/run/sdb4").join(namespace.to_string())))
     }
 
     /// Takes the lock, which lasts as long as the returned file is open. Only the folder's owner

@@ -21,12 +21,15 @@ pub(crate) enum Source {
     Dhcp6,
     #[serde(rename = "option-64")]
     Option64,
+    #[serde(rename = "option-94")]
+    Option94,
     #[serde(rename = "option-96")]
     Option96,
     #[serde(rename = "dhcp4-draft")]
     Draft,
     #[serde(rename = "dhcp4-rfc7341")]
     Rfc7341,
+    Pcp,
     Probe,
     Message,
     /// No public address was given.
@@ -40,9 +43,11 @@ impl Source {
             Self::System => "the system",
             Self::Dhcp6 => "DHCPv6",
             Self::Option64 => "DHCPv6 option 64",
+            Self::Option94 => "DHCPv6 option 94",
             Self::Option96 => "DHCPv6 option 96",
             Self::Draft => "DHCPv4 over IPv6",
             Self::Rfc7341 => "DHCPv4 over DHCPv6",
+            Self::Pcp => "PCP",
             Self::Probe => "a probe",
             Self::Message => "a \"port restricted\" message",
             Self::FallBack => "the fall-back",

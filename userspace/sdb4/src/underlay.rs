@@ -5,9 +5,7 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use sdaftr_engine::ports::Form;
-use sdaftr_engine::prefix::{address_of, Prefix, HOST_LEN};
-use sdaftr_protocols::Softwire;
+use sdaftr_engine::prefix::Prefix;
 use sha2::{Digest, Sha256};
 
 use crate::config::{Config, Mode};
@@ -15,13 +13,15 @@ use sdaftr_common::error::Result;
 use sdaftr_common::netlink::placement::Address;
 use sdaftr_common::netlink::route::{Link, Rtnetlink};
 
-/// A prefix of option 96 that is at least this long is the subscriber's own, and no mere hint.
-const SITE_LEN: u8 = 48;
+/// The lengths of the prefixes that ISPs delegate.
+const DELEGATED_LENS: std::ops::RangeInclusive<u8> = 32..=64;
 
 pub(crate) struct Underlay {
     /// The WAN, or `None` while it is missing or down.
     pub(crate) wan: Option<Link>,
     pub(crate) addresses: Vec<Address>,
+    /// The delegated prefixes. A DHCPv6 client makes a route that rejects each (RFC 7084, WPD-5).
+    pub(crate) delegated: Vec<Prefix>,
     /// The LAN's interfaces, each with an address and its prefix length.
     pub(crate) lan: Vec<(Link, Ipv4Addr, u8)>,
 }
@@ -48,7 +48,14 @@ impl Underlay {
                     .map(|link| (link, address, found.len)),
             );
         }
+        let mut delegated: Vec<_> = rtnetlink
+            .rejected_prefixes()?
+            .into_iter()
+            .map(|prefix| prefix.bits)
+            .collect();
+        delegated.retain(|prefix| DELEGATED_LENS.contains(&prefix.length()));
         Ok(Self {
+            delegated,
             wan: rtnetlink.link_named(&config.wan)?.filter(|link| link.up),
             addresses,
             lan,
@@ -108,30 +115,36 @@ impl Underlay {
         best.map(|(address, _)| address)
     }
 
-    /// The address that option 96 calls for (RFC 7596, section 5.1).
-    pub(crate) fn bound_source(&self, softwire: &Softwire, aftr: Ipv6Addr) -> Option<Ipv6Addr> {
-        let prefix = match softwire.prefix.length() {
-            HOST_LEN => return Some(softwire.prefix.address()),
-            SITE_LEN.. => softwire.prefix,
-            _ => Prefix::new(self.tunnel_source(Some(softwire.prefix), aftr, None)?, 64),
-        };
-        let psid = match softwire.ports.map(|ports| ports.form()) {
-            Some(Form::Psid { psid, .. }) => psid,
-            _ => 0,
-        };
-        Some(address_of(prefix.with_host([
-            0,
-            (u64::from(softwire.ipv4.to_bits()) << 16) | u64::from(psid),
-        ])))
+    /// The system's lasting addresses, each with its prefix length. Those of the WAN come last, since
+    /// they are not from a delegated prefix.
+    fn lasting(&self) -> impl Iterator<Item = (Ipv6Addr, u8)> + '_ {
+        let mut lasting: Vec<_> = self.usable().collect();
+        lasting.retain(|(address, found)| !address.is_unicast_link_local() && !found.is_deprecated);
+        lasting.sort_by_key(|&(address, found)| (self.is_on_wan(found), address));
+        lasting
+            .into_iter()
+            .map(|(address, found)| (address, found.len))
     }
 
-    /// The networks of the system's lasting addresses, which change when the ISP renumbers.
-    pub(crate) fn networks(&self) -> BTreeSet<Prefix> {
-        let lasting = self
-            .usable()
-            .filter(|(address, found)| !address.is_unicast_link_local() && !found.is_deprecated);
-        lasting
+    /// The prefixes with which the lasting addresses are assigned.
+    pub(crate) fn assigned_prefixes(&self) -> Vec<Prefix> {
+        self.lasting()
+            .map(|(address, len)| Prefix::new(address, len))
+            .collect()
+    }
+
+    /// The /64 of each lasting address.
+    pub(crate) fn subnets(&self) -> Vec<Prefix> {
+        self.lasting()
             .map(|(address, _)| Prefix::new(address, 64))
+            .collect()
+    }
+
+    /// The prefixes that change when the ISP renumbers.
+    pub(crate) fn networks(&self) -> BTreeSet<Prefix> {
+        self.subnets()
+            .into_iter()
+            .chain(self.delegated.iter().copied())
             .collect()
     }
 

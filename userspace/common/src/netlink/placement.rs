@@ -158,33 +158,43 @@ impl Rtnetlink {
     pub fn routes(&mut self, ifindex: u32) -> Result<Vec<Route>> {
         let mut found = Vec::new();
         for any in [IpAddr::from([0; 4]), IpAddr::from([0; 16])] {
-            let mut request = route_message(any, 0);
-            request = request
+            let request = route_message(any, 0)
                 .rtm_protocol(Rtprot::from(PROTOCOL))
                 .rtattrs([attribute(Rta::Oif, ifindex)?].into_iter().collect());
-            self.0.exchange(
-                Rtm::Getroute.into(),
-                NlmF::DUMP,
-                request.build().map_err(Error::netlink)?,
-                |reply| {
-                    let reply: Rtmsg = parse(reply)?;
-                    let attrs = reply.rtattrs().get_attr_handle();
-                    let bytes = attrs
-                        .get_attribute(Rta::Dst)
-                        .map_or(&[][..], |attr| attr.rta_payload().as_ref());
-                    found.push(Route {
-                        table: attrs
-                            .get_attr_payload_as(Rta::Table)
-                            .map_err(Error::netlink)?,
-                        prefix: Prefix::new(
-                            read_address(bytes).unwrap_or(any),
-                            *reply.rtm_dst_len(),
-                        ),
-                    });
-                    Ok(())
-                },
-            )?;
+            found.extend(self.dump_routes(any, request)?);
         }
+        Ok(found)
+    }
+
+    /// The IPv6 prefixes that routes reject, in every table.
+    pub fn rejected_prefixes(&mut self) -> Result<Vec<Prefix>> {
+        let (any, mut found) = (IpAddr::from([0; 16]), Vec::new());
+        for kind in [Rtn::Unreachable, Rtn::Blackhole, Rtn::Prohibit] {
+            let routes =
+                until_whole(|| self.dump_routes(any, route_message(any, 0).rtm_type(kind)))?;
+            found.extend(routes.into_iter().map(|route| route.prefix));
+        }
+        Ok(found)
+    }
+
+    /// The routes that a request picks. `any` is the unspecified address of their family.
+    fn dump_routes(&mut self, any: IpAddr, request: RtmsgBuilder) -> Result<Vec<Route>> {
+        let (request, mut found) = (request.build().map_err(Error::netlink)?, Vec::new());
+        self.0
+            .exchange(Rtm::Getroute.into(), NlmF::DUMP, request, |reply| {
+                let reply: Rtmsg = parse(reply)?;
+                let attrs = reply.rtattrs().get_attr_handle();
+                let bytes = attrs
+                    .get_attribute(Rta::Dst)
+                    .map_or(&[][..], |attr| attr.rta_payload().as_ref());
+                found.push(Route {
+                    table: attrs
+                        .get_attr_payload_as(Rta::Table)
+                        .map_err(Error::netlink)?,
+                    prefix: Prefix::new(read_address(bytes).unwrap_or(any), *reply.rtm_dst_len()),
+                });
+                Ok(())
+            })?;
         Ok(found)
     }
 

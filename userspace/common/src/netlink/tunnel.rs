@@ -23,6 +23,9 @@ const HOP_LIMIT: u16 = 4;
 const FLAGS: u16 = 8;
 const PROTO: u16 = 9;
 
+/// The attribute of `rtnetlink.h` for the MTU among a route's metrics.
+const RTAX_MTU: u16 = 2;
+
 /// The tunnel sends no encapsulation limit, which many AFTRs refuse, and copies the inner traffic
 /// class.
 const TUNNEL_FLAGS: u32 = 0x1 | 0x2;
@@ -88,13 +91,27 @@ impl Rtnetlink {
             .exchange(Rtm::Setlink.into(), NlmF::empty(), request, |_| Ok(()))
     }
 
-    /// Adds a default route behind any with the same metric, or removes it.
-    pub fn set_default_route(&mut self, ifindex: u32, metric: u32, is_present: bool) -> Result<()> {
-        let attrs = [
+    /// Adds an IPv4 route behind any with the same metric, or removes it. With an `mtu`, the route
+    /// takes longer packets than its device does.
+    pub fn set_tunnel_route(
+        &mut self,
+        ifindex: u32,
+        (address, len): (Ipv4Addr, u8),
+        metric: u32,
+        mtu: Option<u32>,
+        is_present: bool,
+    ) -> Result<()> {
+        let mut attrs = vec![
+            attribute(Rta::Dst, &address.octets()[..])?,
             attribute(Rta::Oif, ifindex)?,
             attribute(Rta::Priority, metric)?,
         ];
-        let request = route_message(Ipv4Addr::UNSPECIFIED.into(), 0)
+        if let Some(mtu) = mtu {
+            let metrics =
+                attribute(Rta::Metrics, Buffer::new())?.nest(&attribute(Rta::from(RTAX_MTU), mtu)?);
+            attrs.push(metrics.map_err(Error::netlink)?);
+        }
+        let request = route_message(address.into(), len)
             .rtm_table(RtTable::Main)
             .rtm_protocol(Rtprot::from(PROTOCOL))
             .rtm_scope(RtScope::Link)

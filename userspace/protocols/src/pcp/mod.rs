@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A server's half of PCP (RFC 6887), with PORT_SET (RFC 7753), for IPv4 mappings.
+//! PCP (RFC 6887), with PORT_SET (RFC 7753), for IPv4 mappings: a server's half, and the one
+//! question that a B4 asks.
 
+mod discovery;
 #[cfg(feature = "server")]
 mod request;
 #[cfg(feature = "server")]
 mod response;
 
+pub use discovery::{Discovery, OwnPorts};
 #[cfg(feature = "server")]
 pub use request::{Mapping, PortSetOption, Request};
 
@@ -19,11 +22,9 @@ const HEADER_LEN: usize = 24;
 const MAX_LEN: usize = 1100;
 
 const ANNOUNCE: u8 = 0;
-#[cfg(feature = "server")]
 const MAP: u8 = 1;
 #[cfg(feature = "server")]
 const PEER: u8 = 2;
-#[cfg(feature = "server")]
 const PORT_SET: u8 = 130;
 
 /// The result codes of errors.

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! RADIUS packets, each of which must have a Message-Authenticator (RFC 2865, 3579 and 5176).
+//! RADIUS packets (RFC 2865, 2866, 3579 and 5176). All but those of accounting must have a
+//! Message-Authenticator.
 //!
 //! The published RADIUS crates support neither the Message-Authenticator nor the extended
 //! attributes of RFC 6929.
 
+pub mod accounting;
 pub mod softwire;
 
 use std::fmt;
@@ -27,6 +29,8 @@ pub mod code {
     pub const ACCESS_REQUEST: u8 = 1;
     pub const ACCESS_ACCEPT: u8 = 2;
     pub const ACCESS_REJECT: u8 = 3;
+    pub const ACCOUNTING_REQUEST: u8 = 4;
+    pub const ACCOUNTING_RESPONSE: u8 = 5;
     pub const DISCONNECT_REQUEST: u8 = 40;
     pub const DISCONNECT_ACK: u8 = 41;
     pub const DISCONNECT_NAK: u8 = 42;
@@ -40,6 +44,7 @@ pub mod code {
 pub mod attribute {
     pub const USER_NAME: u8 = 1;
     pub const USER_PASSWORD: u8 = 2;
+    pub const NAS_IP_ADDRESS: u8 = 4;
     pub const NAS_PORT: u8 = 5;
     pub const SERVICE_TYPE: u8 = 6;
     pub const FRAMED_IP_ADDRESS: u8 = 8;
@@ -47,8 +52,13 @@ pub mod attribute {
     pub const SESSION_TIMEOUT: u8 = 27;
     pub const NAS_IDENTIFIER: u8 = 32;
     pub const PROXY_STATE: u8 = 33;
+    pub const ACCT_STATUS_TYPE: u8 = 40;
+    pub const ACCT_DELAY_TIME: u8 = 41;
+    pub const ACCT_SESSION_ID: u8 = 44;
+    pub const ACCT_TERMINATE_CAUSE: u8 = 49;
     pub const EVENT_TIMESTAMP: u8 = 55;
     pub const MESSAGE_AUTHENTICATOR: u8 = 80;
+    pub const NAS_IPV6_ADDRESS: u8 = 95;
     pub const FRAMED_IPV6_PREFIX: u8 = 97;
     pub const ERROR_CAUSE: u8 = 101;
     pub const DELEGATED_IPV6_PREFIX: u8 = 123;
@@ -141,8 +151,18 @@ impl Attributes {
 
     /// The first value of one type, as an IPv6 prefix.
     pub fn prefix(&self, kind: u8) -> Option<Prefix> {
-        take_prefix(&mut self.first(kind)?.get(1..)?)
+        read_prefix(self.first(kind)?)
     }
+}
+
+/// Reads a value that is an IPv6 prefix.
+pub fn read_prefix(value: &[u8]) -> Option<Prefix> {
+    take_prefix(&mut value.get(1..)?)
+}
+
+/// The value for an IPv6 prefix.
+pub fn write_prefix(prefix: Prefix) -> Vec<u8> {
+    [&[0, prefix.length()][..], &prefix.address().octets()].concat()
 }
 
 /// A packet.
@@ -154,7 +174,7 @@ pub struct Packet {
     pub id: u8,
     /// The authenticator of an Access-Request, or of the request that the packet answers.
     pub authenticator: Authenticator,
-    /// The packet's attributes. Writing adds the Message-Authenticator.
+    /// The packet's attributes. Writing adds the Message-Authenticator, except in accounting.
     pub attributes: Attributes,
 }
 
@@ -162,6 +182,10 @@ impl Packet {
     /// The signed packet, unless something is too long.
     pub fn write(&self, secret: &Secret) -> Option<Vec<u8>> {
         let mut packet = self.clone();
+        if packet.is_accounting() {
+            packet.authenticator = secret.digest(&packet.to_bytes()?);
+            return packet.to_bytes();
+        }
         // The Message-Authenticator goes first, so that no attribute before it can carry an MD5
         // collision (CVE-2024-3596).
         packet
@@ -176,9 +200,9 @@ impl Packet {
         packet.to_bytes()
     }
 
-    /// Reads a packet, if both its signatures hold.
+    /// Reads a packet, if its signatures hold.
     ///
-    /// `request` is the authenticator of the request that it answers. A Disconnect or CoA
+    /// `request` is the authenticator of the request that it answers. An Accounting, Disconnect or CoA
     /// request has zeros instead.
     pub fn read(mut bytes: &[u8], secret: &Secret, request: Authenticator) -> Option<Self> {
         let [code, id, high, low] = take(&mut bytes)?;
@@ -193,16 +217,26 @@ impl Packet {
         };
         let digest = secret.digest(&packet.to_bytes()?);
 
-        let is_mac = |(kind, _): &&mut (u8, _)| *kind == attribute::MESSAGE_AUTHENTICATOR;
-        let mac = std::mem::replace(
-            &mut packet.attributes.0.iter_mut().find(is_mac)?.1,
-            vec![0; 16],
-        );
-        secret.mac(&packet.to_bytes()?)?.verify_slice(&mac).ok()?;
+        if !packet.is_accounting() {
+            let is_mac = |(kind, _): &&mut (u8, _)| *kind == attribute::MESSAGE_AUTHENTICATOR;
+            let mac = std::mem::replace(
+                &mut packet.attributes.0.iter_mut().find(is_mac)?.1,
+                vec![0; 16],
+            );
+            secret.mac(&packet.to_bytes()?)?.verify_slice(&mac).ok()?;
+        }
         (digest == authenticator).then_some(Self {
             authenticator,
             ..packet
         })
+    }
+
+    /// The authenticator of an accounting packet covers all of it, and BNGs send no other signature.
+    fn is_accounting(&self) -> bool {
+        matches!(
+            self.code,
+            code::ACCOUNTING_REQUEST | code::ACCOUNTING_RESPONSE
+        )
     }
 
     fn to_bytes(&self) -> Option<Vec<u8>> {

@@ -32,6 +32,16 @@ pub struct Configuration {
 }
 
 impl Configuration {
+    /// Whether the value of an extended attribute has a part of this configuration, and nothing else.
+    pub fn is_in(value: &[u8]) -> bool {
+        let mechanisms = value.strip_prefix(&[CONFIGURATION]).map(Attributes::split);
+        mechanisms.is_some_and(|tlvs| {
+            tlvs.iter()
+                .flat_map(|tlvs| &tlvs.0)
+                .all(|tlv| tlv.0 == LW4O6)
+        })
+    }
+
     /// Finds the configuration among a packet's attributes. An error says what is wrong with the
     /// packet.
     pub fn read(attributes: &Attributes) -> Result<Option<Self>, &'static str> {

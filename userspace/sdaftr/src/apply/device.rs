@@ -16,7 +16,7 @@ use crate::client::{check_not_cut_off, Client};
 use crate::config::DeviceConfig;
 use crate::model::ranges::Ranges;
 use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
-use crate::table::Difference;
+use crate::table::{Difference, MapRule};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 
@@ -230,6 +230,12 @@ fn load(
         return Ok(None);
     } else if !force {
         check_not_cut_off(old.len(), new.len())?;
+        // The many rows of MAP rules would hide that the table's file is cut off.
+        let [old, new] =
+            [&old, new].map(|rows| MapRule::count_others(&config.rules_beside_table, rows));
+        if old > 0 {
+            check_not_cut_off(old, new)?;
+        }
     }
     let (added, removed) = (difference.added.len(), difference.removed.len());
     Ok(Some(Step::Load {

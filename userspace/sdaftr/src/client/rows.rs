@@ -3,15 +3,16 @@
 //! The commands for the table.
 
 use std::net::Ipv4Addr;
+use std::path::Path;
 
 use neli::consts::nl::NlmF;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{row, Attr, Command, LoadAction};
+use sdaftr_engine::netlink::{nat, row, Attr, Command, LoadAction};
 
 use super::Client;
-use crate::model::{Device, Row, RowStatus, Selector};
-use crate::table::looks_cut_off;
+use crate::model::{Device, Prefix, Row, RowStatus, Selector};
+use crate::table::{looks_cut_off, Pieces};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::socket::until_whole;
 
@@ -29,13 +30,44 @@ impl Client {
         force: bool,
         progress: impl FnMut(usize),
     ) -> Result<()> {
-        if !force {
-            check_not_cut_off(
-                device.rows.saturating_sub(device.dynamic_rows) as usize,
-                rows.len(),
-            )?;
-        }
+        check_size(device, rows.len(), force)?;
         self.send_rows(device, rows, LoadAction::Replace, progress)
+    }
+
+    /// Tries to do what [`Client::load`] does while it reads the file, which saves time and memory.
+    /// `progress` learns how many rows have been sent, and how many there are.
+    ///
+    /// This works for a large CSV file that has no fault and draws no warning. If it returns false,
+    /// use [`Table::read`](crate::table::Table::read) and [`Client::load`], which name any cause.
+    #[must_use]
+    pub fn load_while_reading(
+        &mut self,
+        device: &Device,
+        file: &Path,
+        force: bool,
+        mut progress: impl FnMut(usize, usize),
+    ) -> bool {
+        let Some(pieces) = Pieces::of(file) else {
+            return false;
+        };
+        let mut load = || {
+            check_size(device, pieces.rows, force)?;
+            self.begin_load(device, pieces.rows)?;
+            let mut earlier = 0;
+            pieces.read(|rows| {
+                self.append_rows(device, rows, |sent| progress(earlier + sent, pieces.rows))?;
+                earlier += rows.len();
+                Ok(())
+            })?;
+            self.commit_load(device, LoadAction::Replace)
+        };
+        let Err(error) = load() else {
+            return true;
+        };
+        log::debug!("{} must be read whole: {error}", file.display());
+        // A refusal has ended the load already.
+        let _ = self.command(Command::LoadAbort, device, |_| Ok(()));
+        false
     }
 
     /// Adds any number of rows, all or none.
@@ -53,12 +85,26 @@ impl Client {
         device: &Device,
         rows: &[Row],
         action: LoadAction,
-        mut progress: impl FnMut(usize),
+        progress: impl FnMut(usize),
     ) -> Result<()> {
-        let count = u32::try_from(rows.len()).unwrap_or(u32::MAX);
+        self.begin_load(device, rows.len())?;
+        self.append_rows(device, rows, progress)?;
+        self.commit_load(device, action)
+    }
+
+    fn begin_load(&mut self, device: &Device, rows: usize) -> Result<()> {
+        let count = u32::try_from(rows).unwrap_or(u32::MAX);
         self.command(Command::LoadBegin, device, |writer| {
             writer.put(Attr::RowCount, count)
-        })?;
+        })
+    }
+
+    fn append_rows(
+        &mut self,
+        device: &Device,
+        rows: &[Row],
+        mut progress: impl FnMut(usize),
+    ) -> Result<()> {
         let mut sent = 0;
         while sent < rows.len() {
             self.command(Command::LoadAppend, device, |writer| {
@@ -70,6 +116,10 @@ impl Client {
             })?;
             progress(sent);
         }
+        Ok(())
+    }
+
+    fn commit_load(&mut self, device: &Device, action: LoadAction) -> Result<()> {
         let commit = |writer: &mut Writer<'_>| {
             writer.put(Attr::Ifindex, device.ifindex)?;
             writer.put(Attr::Action, action)
@@ -112,11 +162,22 @@ impl Client {
             writer.put_some(Attr::Ipv6, only.map(|selector| selector.0.b4))?;
             writer.put(Attr::WithCounters, ())
         };
-        let mut rows = self.dump_rows(device, select, |attrs| {
-            Ok((Row::read(attrs)?, RowStatus::read(attrs)?))
-        })?;
+        let mut rows = self.dump_rows(device, select, read_with_status)?;
         rows.retain(|(row, _)| only.is_none_or(|selector| selector.0.picks(&row.fields)));
         Ok(rows)
+    }
+
+    /// The rows of the subscribers who overlap an IPv6 prefix, with their counters and state.
+    pub(crate) fn rows_in(
+        &mut self,
+        device: &Device,
+        prefix: Prefix,
+    ) -> Result<Vec<(Row, RowStatus)>> {
+        let select = |writer: &mut Writer<'_>| {
+            nat::put_subscriber(writer, Attr::Prefix, prefix.bits)?;
+            writer.put(Attr::WithCounters, ())
+        };
+        self.dump_rows(device, select, read_with_status)
     }
 
     /// Shows each row with its counters and state to `visit`, and keeps none.
@@ -178,10 +239,24 @@ impl Client {
     }
 }
 
+fn read_with_status(attrs: Attrs<'_>) -> Result<(Row, RowStatus), row::Error> {
+    Ok((Row::read(attrs)?, RowStatus::read(attrs)?))
+}
+
 fn write_binding(writer: &mut Writer<'_>, row: &Row) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
         row::write(writer, &row.fields, row.label.as_bytes())
     })
+}
+
+fn check_size(device: &Device, rows: usize, force: bool) -> Result<()> {
+    match force {
+        true => Ok(()),
+        false => check_not_cut_off(
+            device.rows.saturating_sub(device.dynamic_rows) as usize,
+            rows,
+        ),
+    }
 }
 
 pub(crate) fn check_not_cut_off(old: usize, new: usize) -> Result<()> {

@@ -6,18 +6,21 @@ use std::path::Path;
 
 use sdaftr_engine::netlink::SettingsAttr;
 use sdaftr_engine::settings::interfaces::Name;
+use sdaftr_protocols::map::Version;
 
 use super::services::{self, ServiceConfig};
 use crate::model::options::{parse_name, NONE};
 use crate::model::ranges::Ranges;
 use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
-use crate::table::Table;
+use crate::table::{MapRule, Table};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
 use sdaftr_common::toml::{Node, Section};
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 10] = [
     "table",
+    "map-rules",
+    "map-version",
     "routes",
     "announce-table",
     "pool",
@@ -49,8 +52,10 @@ pub(crate) struct DeviceConfig {
     pub(crate) name: String,
     /// Every link option, with defaults filled in.
     pub(crate) options: Options,
-    /// The table's rows. `None` leaves the table to commands.
+    /// The rows of the table and of the MAP rules. `None` leaves the table to commands.
     pub(crate) rows: Option<Vec<Row>>,
+    /// The MAP rules, if there is also a table.
+    pub(crate) rules_beside_table: Vec<MapRule>,
     /// The prefixes to route to the device. `None` derives them from the table and the pool.
     pub(crate) routes: Option<Vec<Prefix>>,
     pub(crate) announce_table: Option<u32>,
@@ -100,6 +105,7 @@ impl DeviceConfig {
             name: node.key.into(),
             options,
             rows: None,
+            rules_beside_table: Vec::new(),
             routes: section.get("routes").map(|_| routes),
             announce_table: section.value("announce-table", parse_routing_table)?,
             vrf: section.value("vrf", parse_vrf)?,
@@ -120,6 +126,16 @@ impl DeviceConfig {
                     .then(|| table.warnings().report(table.name(), "warning")),
             );
             config.rows = Some(table.into_rows()?);
+        }
+        let version = section.choice("map-version", &Version::NAMED)?;
+        let version = version.map(Into::into).unwrap_or_default();
+        let rules = section.list("map-rules", |text| MapRule::parse(text, version))?;
+        if let Some(node) = section.get("map-rules").filter(|_| !rules.is_empty()) {
+            if config.rows.is_some() {
+                config.rules_beside_table.clone_from(&rules);
+            }
+            let rows = MapRule::expand(&rules, config.rows.take().unwrap_or_default());
+            config.rows = Some(rows.map_err(|error| node.fault(error))?);
         }
         let pooled = Ranges::of_prefixes(&config.pool);
         if let Some(address) = config

@@ -86,9 +86,14 @@ impl Config {
             .transpose()?
             .unwrap_or_default()
         {
-            config
-                .devices
-                .push(DeviceConfig::read(node, folder, &mut config.warnings)?);
+            let mut device = DeviceConfig::read(node, folder, &mut config.warnings)?;
+            if let Some(radius) = &mut device.services.radius {
+                radius.history = config
+                    .history
+                    .clone()
+                    .filter(|_| radius.accounting_listen.is_some());
+            }
+            config.devices.push(device);
         }
         match config.devices.is_empty() {
             true => Err(Error::Invalid(format!(

@@ -3,7 +3,7 @@
 //! The sections of a device that only `sdaftr serve` acts on.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use sdaftr_engine::prefix::HOST_LEN;
@@ -19,6 +19,7 @@ use sdaftr_common::values::parse_ipv6;
 pub(super) const KEYS: [&str; 3] = ["dhcp", "pcp", "radius"];
 
 const RADIUS_PORT: u16 = 1812;
+const ACCOUNTING_PORT: u16 = 1813;
 const COA_PORT: u16 = 3799;
 
 /// The longest time that an option can give: thirty days.
@@ -52,6 +53,7 @@ pub(crate) struct DhcpConfig {
     pub(crate) listen: Vec<Ipv6Addr>,
     pub(crate) lease_time: u32,
     pub(crate) mask_option: u8,
+    pub(crate) relays: Vec<Prefix>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,6 +71,11 @@ pub(crate) struct RadiusConfig {
     pub(crate) refusal_time: Duration,
     pub(crate) coa_listen: Option<SocketAddr>,
     pub(crate) coa_clients: Vec<IpAddr>,
+    pub(crate) accounting_listen: Option<SocketAddr>,
+    pub(crate) accounting_clients: Vec<IpAddr>,
+    pub(crate) accounting_secret: Secret,
+    /// The history's file, if there is one and accounting stores its accounts there.
+    pub(crate) history: Option<PathBuf>,
 }
 
 impl ServiceConfig {
@@ -91,13 +98,17 @@ impl ServiceConfig {
 }
 
 fn read_dhcp(node: Node<'_>, local: Ipv6Addr) -> Result<DhcpConfig> {
-    let section = node.section(&["listen", "lease-time", "mask-option"])?;
+    let section = node.section(&["listen", "lease-time", "mask-option", "relays"])?;
     Ok(DhcpConfig {
         listen: read_listen(&section, local)?,
         lease_time: section
             .number("lease-time", 4..=MAX_SECONDS)?
             .unwrap_or(3600),
         mask_option: read_mask_option(&section)?,
+        relays: section.list("relays", |text| {
+            let prefix: Prefix = text.parse()?;
+            prefix.of_family(false, "a relay").map(|_| prefix)
+        })?,
     })
 }
 
@@ -155,6 +166,9 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
         "refusal-time",
         "coa-listen",
         "coa-clients",
+        "accounting-listen",
+        "accounting-clients",
+        "accounting-secret-file",
     ])?;
     let seconds = |key, range, default: u32| {
         let seconds = section.number(key, range)?.unwrap_or(default);
@@ -162,12 +176,21 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
     };
     let needs = |key| node.fault(format!("radius needs {key}"));
     let servers = section.list("servers", |text| parse_endpoint(text, RADIUS_PORT))?;
-    let mut coa_clients = section.list("coa-clients", parse_address)?;
-    coa_clients.extend(servers.iter().map(SocketAddr::ip));
+    let clients = |key| {
+        let mut clients = section.list(key, parse_address)?;
+        clients.extend(servers.iter().map(SocketAddr::ip));
+        Ok::<_, Error>(clients)
+    };
+    let secret_in = |key| section.value(key, |path| read_secret(key, &folder.join(path)));
+    let secret = secret_in("secret-file")?.ok_or_else(|| needs("secret-file"))?;
     let config = RadiusConfig {
-        secret: section
-            .value("secret-file", |path| read_secret(&folder.join(path)))?
-            .ok_or_else(|| needs("secret-file"))?,
+        accounting_listen: section.value("accounting-listen", |text| {
+            parse_endpoint(text, ACCOUNTING_PORT)
+        })?,
+        accounting_clients: clients("accounting-clients")?,
+        accounting_secret: secret_in("accounting-secret-file")?.unwrap_or_else(|| secret.clone()),
+        history: None,
+        secret,
         ipv6: members(&section, "ipv6", PrefixList::DynamicIpv6)?,
         ipv4: members(&section, "ipv4", PrefixList::DynamicIpv4)?,
         nas_identifier: section
@@ -193,15 +216,27 @@ fn read_radius(node: Node<'_>, folder: &Path) -> Result<RadiusConfig> {
                 "source must be of the servers' family".into(),
             )),
         })?,
-        coa_clients,
+        coa_clients: clients("coa-clients")?,
         servers,
     };
-    let lists = [
-        ("servers", config.servers.len()),
-        ("ipv6", config.ipv6.len()),
-        ("ipv4", config.ipv4.len()),
+    let is_told = config.accounting_listen.is_some() || config.coa_listen.is_some();
+    // Accounting alone can name the subscribers of the pool, and then no row comes from RADIUS.
+    let has_rows =
+        config.accounting_listen.is_none() || !(config.ipv6.is_empty() && config.ipv4.is_empty());
+    let lacks = [
+        ("servers", config.servers.is_empty() && !is_told),
+        ("ipv6", config.ipv6.is_empty() && has_rows),
+        ("ipv4", config.ipv4.is_empty() && has_rows),
+        (
+            "servers or coa-clients",
+            config.coa_listen.is_some() && config.coa_clients.is_empty(),
+        ),
+        (
+            "servers or accounting-clients",
+            config.accounting_listen.is_some() && config.accounting_clients.is_empty(),
+        ),
     ];
-    match lists.into_iter().find(|&(_, len)| len == 0) {
+    match lacks.into_iter().find(|&(_, is_lacking)| is_lacking) {
         Some((key, _)) => Err(needs(key)),
         None => Ok(config),
     }
@@ -240,10 +275,13 @@ fn host_name() -> String {
 
 /// Reads a shared secret from a file. Errors leave out the path, since a secret may have been
 /// written in its place.
-fn read_secret(path: &Path) -> Result<Secret> {
-    let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("secret-file: {cause}"));
+fn read_secret(key: &str, path: &Path) -> Result<Secret> {
+    let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("{key}: {cause}"));
+    if path.is_dir() {
+        return Err(fault(&"name a file, and not a folder"));
+    }
     let file = std::fs::File::open(path).map_err(|error| fault(&error))?;
-    let text = Text::new("secret-file", file, 1)?.whole()?;
+    let text = Text::new(key, file, 1)?.whole()?;
     let lines = text
         .split(['\r', '\n'])
         .filter(|line| !line.trim().is_empty());

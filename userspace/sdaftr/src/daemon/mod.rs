@@ -15,7 +15,8 @@ mod sender_limits;
 mod transport;
 mod worker;
 
-use crate::config::{Config, ServiceConfig};
+use crate::config::{Config, RadiusConfig, ServiceConfig};
+use crate::history::accounts::AccountStore;
 use report::{Reporter, Sink};
 use sdaftr_common::error::Result;
 use worker::Worker;
@@ -66,6 +67,7 @@ impl Services {
         self.run_only(new)
             .and_then(|()| then())
             .inspect(|_| {
+                self.end_unreported_accounts(config);
                 self.workers.iter().for_each(Worker::look_again);
                 self.workers.iter().for_each(Worker::wait_until_current);
             })
@@ -77,6 +79,20 @@ impl Services {
                     );
                 }
             })
+    }
+
+    /// Ends the accounts of the devices that no longer listen to accounting.
+    fn end_unreported_accounts(&self, config: &Config) {
+        let listens = |radius: &RadiusConfig| radius.accounting_listen.is_some();
+        let devices = config
+            .devices
+            .iter()
+            .filter(|device| device.services.radius.as_ref().is_some_and(listens));
+        let names: Vec<_> = devices.map(|device| device.name.as_str()).collect();
+        if let Err(error) = AccountStore::end_all_except(config.history.as_deref(), &names) {
+            let message = format!("cannot end the accounts of earlier configurations: {error}");
+            self.log.write(log::Level::Warn, &message);
+        }
     }
 
     fn run_only(&mut self, wanted: Vec<(String, ServiceConfig)>) -> Result<()> {

@@ -12,6 +12,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use netlink_sys::protocols::NETLINK_ROUTE;
+use nix::libc::{MSG_DONTWAIT, RTNLGRP_LINK};
 use nix::poll::PollTimeout;
 use sdaftr_engine::netlink::{lease, row, Attr, Command, Group};
 
@@ -23,15 +25,16 @@ use super::transport::Transport;
 use crate::client::listener::{Listener, Received};
 use crate::client::Client;
 use crate::config::ServiceConfig;
-use crate::model::{Device, Row, Selector};
+use crate::model::{Device, Options, Row, Selector};
 use sdaftr_common::error::{Error, Result};
+use sdaftr_common::netlink::socket::join;
 use sdaftr_common::sockets;
 
 /// How often the services' timers are checked.
 const TICK: Duration = Duration::from_millis(100);
 
-/// How often the device is looked up, since it can be changed or made anew.
-const DEVICE_CHECK: Duration = Duration::from_secs(1);
+/// The longest wait for a thread to find its device.
+const ATTACH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The notifications that are handled before the sockets have their turn.
 const BATCH: usize = 256;
@@ -44,21 +47,6 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
-    /// Whether one of these addresses is the device's `local`.
-    pub(super) fn has_local_among(&mut self, addresses: &[Ipv6Addr]) -> Result<bool> {
-        let has = |device: &Device| {
-            device
-                .local()
-                .is_some_and(|local| addresses.contains(&local))
-        };
-        if !has(&self.device) {
-            // The device is read again: `local` may have changed, and a refusal would be
-            // remembered.
-            self.device = self.client.device(&self.device.name)?;
-        }
-        Ok(has(&self.device))
-    }
-
     /// A B4's rows on its lowest address, and whether it is blocked.
     pub(super) fn rows_of(&mut self, b4: Ipv6Addr) -> Result<(Vec<Row>, bool)> {
         let rows = self.client.rows(&self.device, Some(&Selector::of(b4)))?;
@@ -108,7 +96,7 @@ impl Worker {
                 .transpose()?,
             radius: config
                 .radius
-                .map(|config| Radius::open(config, &reporter))
+                .map(|config| Radius::open(config, &assignment.0, &reporter))
                 .transpose()?,
             reporter,
         };
@@ -133,7 +121,7 @@ impl Worker {
     /// Waits a little for the thread to find its device, so that "ready" holds for the services too.
     pub(super) fn wait_until_current(&self) {
         let start = Instant::now();
-        while !self.is_current.load(SeqCst) && start.elapsed() < DEVICE_CHECK {
+        while !self.is_current.load(SeqCst) && start.elapsed() < ATTACH_TIMEOUT {
             std::thread::sleep(TICK / 20);
         }
     }
@@ -150,6 +138,15 @@ fn is_stopped(mut stopped: &UnixStream) -> bool {
     !stopped
         .read(&mut [0])
         .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+/// Discards a socket's messages, and returns whether any had come, or been lost.
+fn drain(socket: &netlink_sys::Socket) -> bool {
+    let has_message = |_: &usize| {
+        let received = socket.recv(&mut Vec::with_capacity(1), MSG_DONTWAIT);
+        !received.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    };
+    (0..BATCH).take_while(has_message).count() > 0
 }
 
 impl Work {
@@ -169,7 +166,9 @@ impl Work {
         }
     }
 
-    fn attach(&mut self) -> Result<(Kernel, Listener)> {
+    /// Also returns a socket that hears of every change of a link.
+    fn attach(&mut self) -> Result<(Kernel, Listener, netlink_sys::Socket)> {
+        let links = join(NETLINK_ROUTE, &[RTNLGRP_LINK]).map_err(Error::netlink)?;
         let mut client = Client::connect()?;
         let groups = [
             self.radius.as_ref().map(|_| Group::Misses),
@@ -185,29 +184,38 @@ impl Work {
         self.follow_underlay(&mut kernel)?;
         self.radius
             .iter_mut()
-            .try_for_each(|radius| radius.adopt(&mut kernel))?;
-        Ok((kernel, listener))
+            .try_for_each(|radius| radius.adopt(&mut kernel, &mut self.reporter))?;
+        Ok((kernel, listener, links))
     }
 
     /// Serves requests until the thread is to stop, or the device has been made anew.
     fn serve(
         &mut self,
-        (mut kernel, mut listener): (Kernel, Listener),
+        (mut kernel, mut listener, links): (Kernel, Listener, netlink_sys::Socket),
         stopped: &UnixStream,
     ) -> Result<()> {
-        let (ifindex, mut checked) = (kernel.device.ifindex, Instant::now());
+        let ifindex = kernel.device.ifindex;
         while !is_stopped(stopped) {
             let sockets = (self.dhcp.iter().flat_map(DhcpServer::sockets))
                 .chain(self.pcp.iter().flat_map(PcpServer::sockets))
                 .chain(self.radius.iter().flat_map(Radius::sockets))
                 .map(AsFd::as_fd);
-            sockets::wait(sockets.chain([stopped.as_fd(), listener.as_fd()]), TICK);
-            let is_asked = !self.is_current.load(SeqCst);
-            if is_asked
-                || checked.elapsed() >= DEVICE_CHECK
-                || self.has_new_underlay(&mut kernel)?
+            sockets::wait(
+                sockets.chain([stopped.as_fd(), listener.as_fd(), links.as_fd()]),
+                TICK,
+            );
+            // The options are read before every batch of requests, since no notice tells of a change.
+            let (is_asked, has_news) = (!self.is_current.load(SeqCst), drain(&links));
+            let options = kernel.client.options(&kernel.device);
+            let is_same = |options: &Options| options.underlay() == kernel.transport.name();
+            if let Some(options) = options
+                .ok()
+                .filter(is_same)
+                .filter(|_| !is_asked && !has_news)
             {
-                (kernel.device, checked) = (kernel.client.device(&self.name)?, Instant::now());
+                kernel.device.options = options;
+            } else {
+                kernel.device = kernel.client.device(&self.name)?;
                 if kernel.device.ifindex != ifindex {
                     break;
                 }
@@ -219,22 +227,13 @@ impl Work {
                 radius.step(&mut kernel, &mut self.reporter)?;
             }
             if let Some(dhcp) = &self.dhcp {
-                dhcp.step(&mut kernel, self.radius.as_mut(), &self.reporter)?;
+                dhcp.step(&mut kernel, self.radius.as_mut(), &mut self.reporter)?;
             }
             if let Some(pcp) = &self.pcp {
                 pcp.step(&mut kernel, &self.reporter)?;
             }
         }
         Ok(())
-    }
-
-    /// Whether `underlay` has changed. Asked before every batch of requests, so that no reply
-    /// leaves by the old underlay.
-    fn has_new_underlay(&self, kernel: &mut Kernel) -> Result<bool> {
-        if self.dhcp.is_none() && self.pcp.is_none() {
-            return Ok(false);
-        }
-        Ok(kernel.client.options(&kernel.device)?.underlay() != kernel.transport.name())
     }
 
     /// The sockets of RADIUS face the operator's servers, and so are not bound.
@@ -258,7 +257,7 @@ impl Work {
                 _ if attrs.get(Attr::Ifindex) != Ok(Some(kernel.device.ifindex)) => {}
                 (Some(Command::RowMissingNtf), Some(radius), _) => {
                     radius.ask(
-                        row::read_miss(attrs).map_err(Error::netlink)?,
+                        row::read_miss(attrs).map_err(Error::netlink)?.into(),
                         &self.reporter,
                     );
                 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use nix::fcntl::{Flock, FlockArg};
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use sdaftr_common::error::{Error, Result};
 
@@ -20,11 +20,19 @@ const SCHEMA_VERSION: i32 = 1;
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The lock that a history's one writer holds.
+/// The lock that a history's one recorder holds.
 pub(super) type Lock = Flock<File>;
 
-/// Makes the file if there is none, and keeps other writers from it.
-pub(super) fn lock(path: &Path) -> Result<Lock> {
+/// Makes the file if there is none. One that exists is not opened, since closing any descriptor of a
+/// file drops SQLite's locks on it.
+pub(super) fn create(path: &Path) -> Result<()> {
+    match path.exists() {
+        true => Ok(()),
+        false => open_plain(path).map(drop),
+    }
+}
+
+fn open_plain(path: &Path) -> Result<File> {
     let folder = path.parent().unwrap_or(Path::new(""));
     fs::create_dir_all(folder).map_err(Error::io(folder.display()))?;
     // The history is personal data, so only its owner may read it. SQLite gives its other files the
@@ -34,11 +42,12 @@ pub(super) fn lock(path: &Path) -> Result<Lock> {
         .append(true)
         .mode(0o600)
         .open(path);
-    Flock::lock(
-        file.map_err(Error::io(path.display()))?,
-        FlockArg::LockExclusiveNonblock,
-    )
-    .map_err(|_| {
+    file.map_err(Error::io(path.display()))
+}
+
+/// Makes the file if there is none, and keeps other daemons from it.
+pub(super) fn lock(path: &Path) -> Result<Lock> {
+    Flock::lock(open_plain(path)?, FlockArg::LockExclusiveNonblock).map_err(|_| {
         Error::Invalid(format!(
             "{}: another `sdaftr serve` keeps this history",
             path.display()
@@ -48,6 +57,8 @@ pub(super) fn lock(path: &Path) -> Result<Lock> {
 
 pub(super) fn open_to_write(path: &Path) -> Result<Connection> {
     let (mut connection, is_new) = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    // Accounting writes too, and a transaction that began as a read could not wait for it.
+    connection.set_transaction_behavior(TransactionBehavior::Immediate);
     // The write-ahead log's files stay, so that a reader needs no room on the disk.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.execute_batch(

@@ -4,8 +4,10 @@
 //!
 //! A [`Recorder`] writes the file. It starts a `run` with a `snapshot` of every device, and then
 //! enters the module's events in the `ledger`. A lost event ends the run, and the time until the
-//! next run is a gap. `pruning` deletes old records. [`History`] answers a `query`.
+//! next run is a gap. `pruning` deletes old records. [`History`] answers a `query`, with the
+//! `accounts` that the daemon's RADIUS accounting has stored in the same file.
 
+pub(crate) mod accounts;
 mod file;
 mod ledger;
 mod pruning;
@@ -17,6 +19,7 @@ mod time;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use accounts::account_now;
 pub use query::{Answer, Gap, History, Holding, Tenure};
 pub use recorder::Recorder;
 pub use time::{format_time, parse_time, Retention};
@@ -25,9 +28,9 @@ pub use time::{format_time, parse_time, Retention};
 pub const DEFAULT_PATH: &str = "/var/lib/sdaftr/history.db";
 
 /// Microseconds since 1970.
-type Micros = i64;
+pub(crate) type Micros = i64;
 
-fn micros(time: SystemTime) -> Micros {
+pub(crate) fn micros(time: SystemTime) -> Micros {
     time.duration_since(UNIX_EPOCH)
         .map_or(-1, |since| since.as_micros() as Micros)
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rusqlite::Connection;
 
+use super::accounts::has_accounts;
 use super::{micros, Cause, Micros, Retention};
 use sdaftr_common::error::Result;
 
@@ -42,7 +43,11 @@ pub(super) fn prune(connection: &mut Connection, retention: &Retention) -> Resul
     // A holding must stay as long as any run in which it was open, whatever the clock did.
     let is_old = "ended < ?1 AND ended_run <= coalesce((SELECT min(id) FROM runs), ended_run)";
     let start = Instant::now();
-    for table in ["holdings", "moves"] {
+    let accounts = has_accounts(connection)?.then_some(("accounts", "ended < ?1"));
+    for (table, is_old) in [("holdings", is_old), ("moves", is_old)]
+        .into_iter()
+        .chain(accounts)
+    {
         let delete = format!(
             "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE {is_old} LIMIT {BATCH})"
         );

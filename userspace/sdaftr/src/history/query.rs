@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rusqlite::{params, Connection, OptionalExtension};
 
 use super::ledger::movable;
-use super::{file, micros, time_of, Cause, Micros};
+use super::{accounts, file, micros, time_of, Cause, Micros};
 use crate::model::{Block, Row};
 use sdaftr_common::error::{Error, Result};
 
@@ -55,9 +55,11 @@ pub struct Tenure {
     pub device: String,
     /// The holding.
     pub holding: Holding,
-    /// The holding's start, or the end of the last gap.
+    /// The name of the subscriber's account, if RADIUS accounting has reported one.
+    pub account: Option<String>,
+    /// The latest of the holding's start, the account's start, and the end of the last gap.
     pub from: SystemTime,
-    /// The holding's end, or the start of the next gap.
+    /// The earliest of the holding's end, the account's end, and the start of the next gap.
     pub until: SystemTime,
 }
 
@@ -184,7 +186,14 @@ fn tenures(
             .optional()?
             .and_then(|b4| b4.parse().ok())
             .or(binding.fields.configured_b4());
+        let account = accounts::find(connection, &device, subscriber, time)?;
+        let (from, until): (Micros, Micros) = (row.get(7)?, row.get(8)?);
+        let bounds = account
+            .as_ref()
+            .map(|named| (named.began, named.ended.unwrap_or(until)));
+        let (began, ended) = bounds.unwrap_or((from, until));
         tenures.push(Tenure {
+            account: account.map(|named| named.name),
             device,
             holding: match row.get("is_block")? {
                 true => Holding::Block(Block {
@@ -195,8 +204,8 @@ fn tenures(
                 }),
                 false => Holding::Row { binding, b4 },
             },
-            from: time_of(row.get(7)?),
-            until: time_of(row.get(8)?),
+            from: time_of(from.max(began)),
+            until: time_of(until.min(ended)),
         });
     }
     Ok(tenures)

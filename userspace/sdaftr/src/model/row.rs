@@ -9,6 +9,8 @@ use sdaftr_engine::netlink::{self, attr::Attrs};
 use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_engine::settings;
 use sdaftr_engine::table::row::{self, Row as RowFields};
+use sdaftr_protocols::map::Version;
+use sdaftr_protocols::Softwire;
 use serde::ser::SerializeStruct;
 
 use super::{Ports, Prefix};
@@ -82,6 +84,20 @@ impl Row {
             fields: row,
             label: label.into(),
         })
+    }
+
+    /// Gives a bare prefix without a PSID the B4 address of RFC 7596, section 5.1, with PSID 0. A row
+    /// that has a PSID starts at that address anyway.
+    pub(crate) fn with_derived_b4(mut self) -> Self {
+        if self.fields.configured_b4().is_none() {
+            let softwire = Softwire {
+                prefix: self.fields.subscriber(),
+                ipv4: self.ipv4(),
+                ports: None,
+            };
+            self.fields.b4 = softwire.b4(Version::Rfc7597);
+        }
+        self
     }
 
     /// A key that orders rows by address and port. No two rows of a table have the same key.

@@ -64,15 +64,16 @@ pub(super) fn overlaps(rows: &[Row], lines: &Lines, faults: &mut Findings) -> Re
     Ok(())
 }
 
+/// Whether a row's ports are too few in a run for a CPE, unless another row adds to them.
+pub(super) fn is_narrow(row: &Row) -> bool {
+    let first = row.fields.ports.shape().runs().next();
+    first.is_none_or(|run| run.width() < MIN_WIDTH)
+}
+
 /// Warns about the rows of subscribers who cannot learn their ports from the AFTR.
 pub(super) fn narrow_sets(rows: &[Row], lines: &Lines, warnings: &mut Findings) {
     let runs_of = |index: usize| rows[index].fields.ports.shape().runs();
-    let is_narrow = |index: usize| {
-        runs_of(index)
-            .next()
-            .is_none_or(|run| run.width() < MIN_WIDTH)
-    };
-    if !(0..rows.len()).any(is_narrow) {
+    if !rows.iter().any(is_narrow) {
         return;
     }
     let keys = rows

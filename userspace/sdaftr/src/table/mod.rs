@@ -2,22 +2,27 @@
 
 //! Tables as files, in the formats that `docs/tables.md` describes.
 //!
-//! [`Table::read`] picks a reader by the content (`csv`, `json`, `rfc8676` or `snabb`), collects
-//! `findings` by line, and then runs the checks across rows (`check`, `nesting`). `compare` has
-//! differences and digests. `plan` makes a new table from addresses and `subscribers`.
+//! [`Table::read`] picks a reader by the content: `csv`, or a `tree` with the model of `rfc8676`,
+//! `snabb` or `shown`. It collects `findings` by line, and then runs the checks across rows (`check`,
+//! `nesting`). `compare` has differences and digests. `plan` makes a new table from addresses and
+//! `subscribers`, and `map_rule` from the rules of MAP-E. A load reads a large file in `pieces`.
 
 mod check;
 mod compare;
 mod csv;
 mod findings;
-mod json;
 mod lines;
+mod map_rule;
 mod match_owners;
 mod nesting;
+mod pieces;
 mod plan;
+mod port_words;
 mod rfc8676;
+mod shown;
 mod snabb;
 mod subscribers;
+mod tree;
 
 use std::path::Path;
 
@@ -32,12 +37,49 @@ pub(crate) use compare::by_place;
 pub use compare::{digest, looks_cut_off, Difference};
 pub use csv::{write, write_row};
 pub use findings::{Finding, Findings};
+pub use map_rule::{MapRule, MapVersion};
+pub(crate) use pieces::Pieces;
 pub use plan::{Plan, Sets};
 pub use rfc8676::Rfc8676;
 pub use subscribers::Subscribers;
 
 /// The largest table file: enough for the most rows that a table can hold, at 512 bytes each.
 const MAX_MIB: u64 = 16 << 10;
+
+#[derive(PartialEq, Eq)]
+enum Format {
+    Csv,
+    Snabb,
+    OldSnabb,
+    Rfc8676Json,
+    Rfc8676Xml,
+    /// JSON or XML below other text.
+    Buried,
+    /// The JSON of `table show`.
+    Shown,
+}
+
+impl Format {
+    /// The format that the start of a file shows.
+    fn of(text: &Text<'_>) -> Self {
+        let start = text.preview();
+        let mut marks = start.chars().filter(|c| !c.is_whitespace());
+        let is_xml = ["<?xml", "<!", "xmlns", "</"]
+            .iter()
+            .any(|mark| start.contains(mark));
+        match (marks.next(), marks.next()) {
+            _ if snabb::is_snabb(&start) => Self::Snabb,
+            _ if snabb::is_legacy(&start) => Self::OldSnabb,
+            (Some('{'), _) => Self::Rfc8676Json,
+            (Some('['), Some('{' | ']')) => Self::Shown,
+            (Some('<'), _) if is_xml => Self::Rfc8676Xml,
+            _ if start.contains("binding-entry\":") || start.contains("binding-entry>") => {
+                Self::Buried
+            }
+            _ => Self::Csv,
+        }
+    }
+}
 
 /// A table file that has been read and checked.
 #[derive(Debug)]
@@ -84,11 +126,7 @@ impl Table {
 
     fn from_text(mut text: Text<'_>) -> Result<Self> {
         let mut table = Self::new(text.name());
-        match text.preview() {
-            start if json::is_json(&start) => json::read(&text.whole()?, &mut table),
-            start if snabb::is_snabb(&start) => snabb::read(&text.whole()?, &mut table),
-            _ => csv::read(&mut text, &mut table, csv::Content::Rows),
-        }?;
+        table.read_rows(&mut text)?;
         let has_odd_label = || table.rows.iter().any(|row| !row.label.is_ascii());
         if let Some(line) = text.latin1_line().filter(|_| has_odd_label()) {
             table.warnings.add(line, || {
@@ -96,6 +134,26 @@ impl Table {
             });
         }
         table.checked()
+    }
+
+    fn read_rows(&mut self, text: &mut Text<'_>) -> Result<()> {
+        use tree::{braces, json, xml};
+        match Format::of(text) {
+            Format::Csv => csv::read(text, self, csv::Content::Rows),
+            Format::Snabb => tree::read(text, braces::read, &mut snabb::Reader::default(), self),
+            Format::OldSnabb => self.push(1, Err(snabb::TOO_OLD.into())),
+            Format::Rfc8676Json => {
+                tree::read(text, json::read, &mut rfc8676::Reader::default(), self)
+            }
+            Format::Rfc8676Xml => {
+                tree::read(text, xml::read, &mut rfc8676::Reader::default(), self)
+            }
+            Format::Buried => self.push(
+                1,
+                Err("this looks like RFC 8676. Remove the text before its first { or <".into()),
+            ),
+            Format::Shown => tree::read(text, json::read, &mut shown::Shown, self),
+        }
     }
 
     fn checked(mut self) -> Result<Self> {

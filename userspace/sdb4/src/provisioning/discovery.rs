@@ -6,6 +6,7 @@ use std::net::{Ipv6Addr, SocketAddrV6};
 use std::time::{Duration, Instant};
 
 use sdaftr_protocols::dhcp6::{self, Information};
+use sdaftr_protocols::map::Version;
 
 use super::exchange::{jittered, Exchange};
 use super::resolver;
@@ -26,6 +27,7 @@ pub(crate) struct Task {
     pub(crate) link_local: Option<Ipv6Addr>,
     pub(crate) duid: Vec<u8>,
     pub(crate) configured: Option<Aftr>,
+    pub(crate) map_version: Version,
 }
 
 #[derive(Clone)]
@@ -49,6 +51,9 @@ pub(crate) fn run(
     loop {
         let answer = task.link_local.and_then(|from| ask(&task, from, control));
         log::debug!("DHCPv6: the answer is {answer:?}");
+        for (code, cause) in answer.iter().flat_map(|answer| &answer.discarded) {
+            log::warn!("DHCPv6: discarded option {code}: {cause}");
+        }
         let mut is_complete = answer.is_some() || task.link_local.is_none();
         information = answer.or(information);
         let given = information.clone().unwrap_or_default();
@@ -66,7 +71,8 @@ pub(crate) fn run(
             old.unwrap_or((name, addresses))
         });
 
-        let has_aftr = task.configured.is_some() || given.aftr.is_some() || resolved.is_some();
+        let has_address = given.aftr.is_some() || !given.map_domains.is_empty();
+        let has_aftr = task.configured.is_some() || has_address || resolved.is_some();
         let refresh = given.refresh.unwrap_or(USUAL_REFRESH).max(MIN_REFRESH);
         let longest = given
             .longest_wait
@@ -105,7 +111,7 @@ fn ask(task: &Task, from: Ipv6Addr, control: &Control<Discovered>) -> Option<Inf
         exchange.receive(
             &[dhcp6::CLIENT_PORT],
             jittered(Duration::from_secs(seconds)),
-            |_, reply| Information::read(reply, transaction, &task.duid),
+            |_, reply| Information::read(reply, transaction, &task.duid, task.map_version),
         )
     })
 }

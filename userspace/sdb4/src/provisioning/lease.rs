@@ -23,6 +23,9 @@ const ETHERNET: u8 = 1;
 #[derive(Clone, PartialEq)]
 pub(crate) struct Task {
     pub(crate) wan: u32,
+    /// The tunnel's local end.
+    pub(crate) b4: Ipv6Addr,
+    /// The address from which the servers are asked.
     pub(crate) local: Ipv6Addr,
     pub(crate) servers: Vec<Ipv6Addr>,
     /// Whether the messages go inside DHCPv6, as RFC 7341 has it.
@@ -146,6 +149,8 @@ impl Task {
         Message {
             client_id: Some(client_id),
             wanted: vec![dhcp4::PSID_OPTION, self.mask_option],
+            // A relay hides the B4's address, and a server without leases needs it from the start.
+            b4: Some(self.b4).filter(|_| self.is_wrapped && kind != Kind::Release),
             ..Message::new(kind, rand::random(), (ETHERNET, self.hardware.clone()))
         }
     }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Puts together what the configuration, DHCPv6 and DHCPv4 say.
+//! Puts together what the configuration, DHCPv6, DHCPv4 and PCP say.
 
+mod binding;
 mod discovery;
 pub(crate) mod exchange;
 mod lease;
+mod port_set;
 mod resolver;
 
 use std::collections::BTreeSet;
@@ -15,6 +17,8 @@ use sdaftr_engine::address::{is_routable, is_tunnel_end};
 use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::prefix::Prefix;
 use sdaftr_protocols::dhcp6::{Information, ALL_SERVERS};
+use sdaftr_protocols::map::Version;
+use sdaftr_protocols::Softwire;
 
 use crate::config::{Aftr, Config, Dhcp4, Mode};
 use crate::job::{Events, Job};
@@ -22,7 +26,9 @@ use crate::status::{Fact, Source};
 use crate::underlay::{duid, hardware_address, Underlay};
 use discovery::Discovered;
 use lease::Leased;
+use port_set::Granted;
 use sdaftr_common::netlink::route::Link;
+use sdaftr_common::netlink::tunnel::Ends;
 
 /// The pause between two restarts doubles within these bounds, so that the AFTR's messages cannot
 /// make the agent flood DHCP.
@@ -37,7 +43,7 @@ pub(crate) struct Provisioned {
     /// The public address. Without one, the B4 uses regular DS-Lite.
     pub(crate) ipv4: Option<Fact<Ipv4Addr>>,
     pub(crate) ports: Option<Fact<PortSet>>,
-    /// When a lease ends, if the address is from one.
+    /// When the address must go, if it is from a lease or from PCP.
     pub(crate) lease_end: Option<Instant>,
 }
 
@@ -47,6 +53,8 @@ pub(crate) struct Provisioning {
     pub(crate) discovered: Option<Discovered>,
     leasing: Option<Job<lease::Task, Leased>>,
     pub(crate) leased: Option<Leased>,
+    asking: Option<Job<Ends, Option<Granted>>>,
+    granted: Option<Granted>,
     /// The last complete result. It stays in use while something is missing.
     pub(crate) provisioned: Option<Provisioned>,
     networks: Option<BTreeSet<Prefix>>,
@@ -63,6 +71,8 @@ impl Provisioning {
             discovered: None,
             leasing: None,
             leased: None,
+            asking: None,
+            granted: None,
             provisioned: None,
             networks: None,
             last_restart: None,
@@ -85,10 +95,11 @@ impl Provisioning {
         true
     }
 
-    /// Wakes the discovery and lease jobs, so that they ask their servers again at once.
+    /// Wakes the jobs, so that they ask their servers again at once.
     pub(crate) fn hurry(&mut self) {
         self.discovery.iter().for_each(Job::hurry);
         self.leasing.iter().for_each(Job::hurry);
+        self.asking.iter().for_each(Job::hurry);
     }
 
     pub(crate) fn release(&mut self) {
@@ -127,6 +138,10 @@ impl Provisioning {
             .as_ref()
             .and_then(Job::take_news)
             .or(self.leased);
+        let granted = self.asking.as_ref().and_then(Job::take_news);
+        self.granted = granted
+            .unwrap_or(self.granted)
+            .filter(|granted| Instant::now() < granted.end);
         // An address whose lease has ended must go even if nothing else is known, since it may be
         // somebody else's by now.
         let has_ended =
@@ -160,6 +175,7 @@ impl Provisioning {
                 link_local,
                 duid: duid(config, wan),
                 configured: config.aftr.clone(),
+                map_version: config.map_version,
             });
         let known = self.discovered.clone().filter(|_| config.dhcp6);
         Job::keep(&mut self.discovery, task, &self.events, |task, control| {
@@ -180,79 +196,133 @@ impl Provisioning {
             .and_then(|known| known.information.clone())
             .unwrap_or_default();
         let wants_address = config.mode != Mode::DsLite && config.ipv4.is_none();
-        let aftr = self.aftr(config, &given).ok_or("the AFTR's address")?;
+        let mapped = binding::of_map_e(&given.map_domains, underlay)
+            .filter(|_| wants_address && given.softwire.is_none());
+        let aftr = match mapped.filter(|_| config.aftr.is_none()) {
+            Some((aftr, _)) => {
+                Some(Fact::new(aftr, Source::Option94, next_check)).filter(|_| is_tunnel_end(aftr))
+            }
+            None => self.aftr(config, &given),
+        };
+        let aftr = aftr.ok_or(match given.map_domains[..] {
+            [] => "the AFTR's address",
+            _ => "a prefix that matches a MAP rule",
+        })?;
         if wants_address && config.dhcp6 && self.discovery.is_some() && self.discovered.is_none() {
             return Err("DHCPv6");
         }
-        let softwire = given
+        let of_lw4o6 = given
             .softwire
-            .filter(|softwire| wants_address && is_routable(softwire.ipv4));
-
-        let present = self.provisioned.as_ref().map(|old| old.ipv6.value);
-        let ipv6 = match (config.ipv6, softwire) {
-            (None, Some(softwire)) => (underlay.bound_source(&softwire, aftr.value))
-                .filter(|&address| is_tunnel_end(address))
-                .map(|address| Fact::new(address, Source::Option96, next_check)),
-            (within, _) => {
-                (underlay.tunnel_source(within.map(|prefix| prefix.bits), aftr.value, present)).map(
-                    |address| {
-                        Fact::new(
-                            address,
-                            within.map_or(Source::System, |_| Source::Configuration),
-                            None,
-                        )
-                    },
-                )
-            }
+            .map(|softwire| Fact::new(softwire, Source::Option96, next_check));
+        let bound = of_lw4o6
+            .or(mapped.map(|(_, softwire)| Fact::new(softwire, Source::Option94, next_check)));
+        let bound = bound.filter(|bound| wants_address && is_routable(bound.value.ipv4));
+        let ipv6 = self
+            .b4(config, underlay, aftr.value, bound)
+            .ok_or("an IPv6 address")?;
+        let ends = Ends {
+            local: ipv6.value,
+            remote: aftr.value,
         };
-        let ipv6 = ipv6.ok_or("an IPv6 address")?;
 
-        let is_leasing = wants_address && softwire.is_none() && config.dhcp4 != Dhcp4::Off;
-        let task =
-            is_leasing.then(|| lease_task(config, underlay, wan, &given, [ipv6.value, aftr.value]));
-        let held = self
-            .leased
-            .and_then(|leased| leased.lease)
-            .filter(|lease| is_leasing && Instant::now() < lease.end);
-        let source = match task.as_ref().is_some_and(|task| task.is_wrapped) {
-            true => Source::Rfc7341,
-            false => Source::Draft,
-        };
-        Job::keep(
-            &mut self.leasing,
-            task,
-            &self.events,
-            move |task, control| lease::run(task, held, control),
-        );
-        self.leased = self.leased.filter(|_| is_leasing);
-        let found = match (softwire, self.leased) {
-            (Some(softwire), _) => Some(Fact::new(
-                (softwire.ipv4, softwire.ports),
-                Source::Option96,
-                next_check,
-            )),
-            (_, Some(leased)) => held.map(|lease| {
-                Fact::new(
-                    (lease.address, lease.ports),
-                    source,
-                    Some(leased.next_check),
-                )
-            }),
-            _ if is_leasing => return Err("DHCPv4"),
-            _ => config
+        let is_leasing = wants_address && bound.is_none() && config.dhcp4 != Dhcp4::Off;
+        let leased =
+            self.keep_leasing(is_leasing.then(|| lease_task(config, underlay, wan, &given, ends)));
+        let found = match bound {
+            Some(bound) => Some(bound.with((bound.value.ipv4, bound.value.ports))),
+            None => leased.or(config
                 .ipv4
-                .map(|address| Fact::new((address, None), Source::Configuration, None)),
+                .map(|address| Fact::new((address, None), Source::Configuration, None))),
         };
         let configured_ports = config
             .ports
             .map(|ports| Fact::new(ports.0, Source::Configuration, None));
+        let ports = configured_ports.or_else(|| Some(found?.with(found?.value.1?)));
+        let is_asking =
+            config.pcp && config.mode != Mode::DsLite && ports.is_none() && bound.is_none();
+        let granted = self.keep_asking(is_asking.then_some(ends));
+        if is_leasing && self.leased.is_none() {
+            return Err("DHCPv4");
+        }
+        let granted =
+            granted.filter(|granted| found.is_none_or(|found| found.value.0 == granted.address));
+        let by_pcp =
+            granted.map(|granted| Fact::new(granted, Source::Pcp, Some(granted.next_check)));
+        let lease_end = leased
+            .and(self.leased.and_then(|leased| leased.lease))
+            .map(|lease| lease.end);
         Ok(Provisioned {
             aftr,
             ipv6,
-            ipv4: found.map(|fact| fact.with(fact.value.0)),
-            ports: configured_ports.or_else(|| Some(found?.with(found?.value.1?))),
-            lease_end: held.map(|lease| lease.end),
+            ipv4: found
+                .map(|fact| fact.with(fact.value.0))
+                .or(by_pcp.map(|fact| fact.with(fact.value.address))),
+            ports: ports.or(by_pcp.map(|fact| fact.with(fact.value.ports))),
+            lease_end: lease_end.or(granted
+                .filter(|_| found.is_none())
+                .map(|granted| granted.end)),
         })
+    }
+
+    /// The tunnel's local end.
+    fn b4(
+        &self,
+        config: &Config,
+        underlay: &Underlay,
+        aftr: Ipv6Addr,
+        bound: Option<Fact<Softwire>>,
+    ) -> Option<Fact<Ipv6Addr>> {
+        let Some(bound) = bound.filter(|_| config.ipv6.is_none()) else {
+            let present = self.provisioned.as_ref().map(|old| old.ipv6.value);
+            let address =
+                underlay.tunnel_source(config.ipv6.map(|prefix| prefix.bits), aftr, present)?;
+            let source = config
+                .ipv6
+                .map_or(Source::System, |_| Source::Configuration);
+            return Some(Fact::new(address, source, None));
+        };
+        let address = match bound.source {
+            Source::Option94 => bound.value.b4(config.map_version),
+            _ => binding::of_lw4o6(bound.value, underlay)?.b4(Version::Rfc7597),
+        };
+        is_tunnel_end(address).then(|| bound.with(address))
+    }
+
+    /// Runs the job for DHCPv4 if there is a task, and returns the address and the ports of its lease.
+    fn keep_leasing(
+        &mut self,
+        task: Option<lease::Task>,
+    ) -> Option<Fact<(Ipv4Addr, Option<PortSet>)>> {
+        self.leased = self.leased.filter(|_| task.is_some());
+        let held = self
+            .leased
+            .and_then(|leased| leased.lease)
+            .filter(|lease| Instant::now() < lease.end);
+        let source = match task.as_ref().is_some_and(|task| task.is_wrapped) {
+            true => Source::Rfc7341,
+            false => Source::Draft,
+        };
+        // With another IPv6 address, the lease is not renewed, but got anew (RFC 7618, section 7).
+        let b4s = self.leasing.as_ref().zip(task.as_ref());
+        let renewed = held.filter(|_| b4s.is_some_and(|(old, new)| old.key.b4 == new.b4));
+        Job::keep(
+            &mut self.leasing,
+            task,
+            &self.events,
+            move |task, control| lease::run(task, renewed, control),
+        );
+        Some(Fact::new(
+            (held?.address, held?.ports),
+            source,
+            Some(self.leased?.next_check),
+        ))
+    }
+
+    /// Runs the job for PCP if there is an AFTR to ask, and returns what that has granted.
+    fn keep_asking(&mut self, ends: Option<Ends>) -> Option<Granted> {
+        Job::keep(&mut self.asking, ends, &self.events, port_set::run);
+        self.granted = self.granted.filter(|_| ends.is_some());
+        self.granted
     }
 
     fn aftr(&self, config: &Config, given: &Information) -> Option<Fact<Ipv6Addr>> {
@@ -289,21 +359,24 @@ fn lease_task(
     underlay: &Underlay,
     wan: &Link,
     given: &Information,
-    [local, aftr]: [Ipv6Addr; 2],
+    Ends {
+        local: b4,
+        remote: aftr,
+    }: Ends,
 ) -> lease::Task {
     let is_wrapped = config.dhcp4 == Dhcp4::Rfc7341
         || (config.dhcp4 == Dhcp4::Auto && given.dhcp4_servers.is_some());
-    let (local, servers) = match given.dhcp4_servers.as_ref().filter(|_| is_wrapped) {
-        _ if !config.dhcp4_servers.is_empty() => (local, config.dhcp4_servers.clone()),
-        Some(servers) if servers.is_empty() => {
-            (underlay.link_local().unwrap_or(local), vec![ALL_SERVERS])
-        }
-        Some(servers) => (local, servers.clone()),
-        None => (local, vec![aftr]),
+    let servers = match given.dhcp4_servers.as_ref().filter(|_| is_wrapped) {
+        _ if !config.dhcp4_servers.is_empty() => config.dhcp4_servers.clone(),
+        Some(servers) if servers.is_empty() => vec![ALL_SERVERS],
+        Some(servers) => servers.clone(),
+        None => vec![aftr],
     };
+    let on_link = underlay.link_local().filter(|_| servers == [ALL_SERVERS]);
     lease::Task {
         wan: wan.ifindex,
-        local,
+        b4,
+        local: on_link.unwrap_or(b4),
         servers,
         is_wrapped,
         hardware: hardware_address(wan),
@@ -314,8 +387,6 @@ fn lease_task(
 
 #[cfg(test)]
 mod tests {
-    use sdaftr_protocols::Softwire;
-
     use super::*;
     use crate::fixtures::{config, link, ports, underlay, AFTR, B4, LINK_LOCAL, PUBLIC, WAN};
 
@@ -334,7 +405,10 @@ mod tests {
             &underlay(),
             &link("wan", WAN),
             &given,
-            [B4, AFTR],
+            Ends {
+                local: B4,
+                remote: AFTR,
+            },
         );
         (task.is_wrapped, task.local, task.servers)
     }

@@ -2,12 +2,14 @@
 
 //! Brings the kernel in line with a plan, and takes it all back.
 
+pub(crate) mod fragmenter;
 pub(crate) mod netfilter;
+mod nft;
 pub(crate) mod rules;
 
 use std::collections::HashMap;
 use std::fs;
-use std::net::{IpAddr, Ipv6Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::transport::PCP_PORT;
@@ -16,10 +18,10 @@ use crate::plan::Plan;
 use crate::records::Records;
 use netfilter::Netfilter;
 use sdaftr_common::error::{Error, Result};
-use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 use sdaftr_common::netlink::route::{Destination, Link, Rtnetlink};
 use sdaftr_common::netlink::tunnel::TUNNEL_GROUP;
-use sdaftr_common::prefix::Prefix;
+
+const EVERYWHERE: (Ipv4Addr, u8) = (Ipv4Addr::UNSPECIFIED, 0);
 
 const FORWARDING: &str = "/proc/sys/net/ipv4/ip_forward";
 
@@ -114,10 +116,17 @@ impl System {
             self.generation += 1;
             self.rule_count = self.netfilter.count_rules(rules::TABLE)?;
         }
+        // The kernel would keep a route with another MTU beside the new one.
+        if old
+            .as_ref()
+            .is_none_or(|old| old.route_mtu() != plan.route_mtu())
+        {
+            self.set_routes(link.ifindex, plan.metric, None, false)?;
+        }
         self.connect(&link, plan)?;
         if let Some(old) = old.filter(|old| old.metric != plan.metric) {
             self.rtnetlink
-                .set_default_route(link.ifindex, old.metric, false)?;
+                .set_tunnel_route(link.ifindex, EVERYWHERE, old.metric, None, false)?;
         }
         self.set_forwarding(plan.is_router)?;
         if is_new {
@@ -147,13 +156,27 @@ impl System {
             self.rtnetlink
                 .set_prefixed_address(link.ifindex, old.address, old.len, false)?;
         }
-        let to_aftr = Route {
-            table: MAIN_TABLE,
-            prefix: Prefix::new(AFTR_IPV4.into(), 32),
-        };
-        self.rtnetlink.set_route(link.ifindex, to_aftr, true)?;
-        self.rtnetlink
-            .set_default_route(link.ifindex, plan.metric, true)
+        self.set_routes(link.ifindex, plan.metric, plan.route_mtu(), true)
+    }
+
+    /// Adds or removes the tunnel's routes. Two addresses lie in the tunnel even if another default
+    /// route has a better metric.
+    fn set_routes(
+        &mut self,
+        tunnel: u32,
+        metric: u32,
+        mtu: Option<u32>,
+        is_present: bool,
+    ) -> Result<()> {
+        let routes = [
+            ((AFTR_IPV4, 32), 0),
+            ((rules::NEIGHBOURS, 32), 0),
+            (EVERYWHERE, metric),
+        ];
+        routes.into_iter().try_for_each(|(to, metric)| {
+            self.rtnetlink
+                .set_tunnel_route(tunnel, to, metric, mtu, is_present)
+        })
     }
 
     /// Makes `wanted` the only address that the agent has added to the WAN.

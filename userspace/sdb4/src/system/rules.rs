@@ -1,22 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The rule set for nftables. It is made of numbers and addresses alone, and of no user's text.
+//! The rule set for nftables. It is made of numbers and addresses. The only user's text is the
+//! tunnel's name, and only if [`can_name`] allows it.
 
-use std::io::Write;
-use std::net::Ipv4Addr;
-use std::process::{Command, Stdio};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::OnceLock;
 
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::transport::PCP_PORT;
 use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::ports::{PortSet, Run};
 
-use crate::plan::{Nat, Plan};
+use super::nft;
+use crate::plan::{Nat, Plan, FULL_SIZE};
 use crate::ports::PROTOCOLS;
 use crate::upnp;
-use sdaftr_common::error::{Error, Result};
+use sdaftr_common::error::Result;
 
 pub(crate) const TABLE: &str = "sdb4";
+
+/// The address that stands, inside the CPE, for the other subscribers of its public address. That one
+/// is the CPE's own, so the kernel would neither forward to it, nor take packets from it.
+pub(crate) const NEIGHBOURS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 6);
+
+pub(crate) const FTP_PORT: u16 = 21;
+
+/// The mark of the FTP proxy's own connections, which must not come back to it.
+pub(crate) const FTP_MARK: u32 = 157;
+
+/// How long an FTP server has to make its data connection.
+pub(crate) const FTP_DATA_SECONDS: u64 = 60;
 
 const IPV4_AND_TCP_HEADERS: u32 = 40;
 const FLOW: &str = "meta l4proto . ip saddr . th sport . ip daddr . th dport";
@@ -25,31 +38,45 @@ const RETURN_FLOW: &str = "meta l4proto . ip daddr . th dport . ip saddr . th sp
 /// Replaces the agent's tables in one transaction. An empty text removes them.
 pub(crate) fn install(tables: &str) -> Result<()> {
     log::debug!("nftables: installing\n{tables}");
-    let removals = ["ip", "ip6", "inet"]
-        .map(|family| format!("table {family} {TABLE}\ndelete table {family} {TABLE}\n"));
-    let run = || {
-        let mut nft = Command::new("nft");
-        let mut nft = nft
-            .args(["--file", "-"])
-            .stdin(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()?;
-        // If nft gives up early, its own message says why.
-        let _ = nft
-            .stdin
-            .take()
-            .map(|mut input| write!(input, "{}{tables}", removals.concat()));
-        nft.wait_with_output()
-    };
-    let output = run().map_err(Error::io("cannot run nft"))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    match output.status.success() {
-        true => Ok(()),
-        false => Err(Error::NotApplied(format!(
-            "nft refused the rules: {}",
-            complaint.lines().next().unwrap_or_default()
-        ))),
-    }
+    let families = ["ip", "ip6", "inet"]
+        .into_iter()
+        .chain(can_divert().then_some("netdev"));
+    let removals =
+        families.map(|family| format!("table {family} {TABLE}\ndelete table {family} {TABLE}\n"));
+    nft::run(&[], &format!("{}{tables}", removals.collect::<String>()))
+}
+
+/// Whether nft and the kernel can take packets away from a device that is about to send them.
+pub(crate) fn can_divert() -> bool {
+    static CAN: OnceLock<bool> = OnceLock::new();
+    *CAN.get_or_init(|| nft::run(&["--check"], &diversion("sdb4-trial", "lo", 1, 0)).is_ok())
+}
+
+/// Whether an interface's name can stand in a rule, whose strings have no escapes.
+pub(crate) fn can_name(interface: &str) -> bool {
+    interface
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+}
+
+/// Lets an FTP server make its data connection to a host, through a port of the set. Fails if that
+/// server has the port already.
+pub(crate) fn expect_ftp_data(server: Ipv4Addr, port: u16, host: SocketAddrV4) -> Result<()> {
+    let (address, inner_port) = (host.ip(), host.port());
+    nft::run(
+        &[],
+        &format!(
+            "create element ip {TABLE} ftp {{ {server} . {port} : {address} . {inner_port} }}\n"
+        ),
+    )
+}
+
+/// Frees the port that [`expect_ftp_data`] has taken. A connection that uses it goes on.
+pub(crate) fn forget_ftp_data(server: Ipv4Addr, port: u16) -> Result<()> {
+    nft::run(
+        &[],
+        &format!("delete element ip {TABLE} ftp {{ {server} . {port} }}\n"),
+    )
 }
 
 /// The tables for a plan. `seed` keeps outsiders from telling which run a source gets.
@@ -80,7 +107,24 @@ pub(crate) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         format!("iif {lan} ip daddr {address} udp dport {PCP_PORT} dnat to {AFTR_IPV4}")
     };
     inbound.extend(plan.relays.iter().map(relay));
-    let mut parts = vec![
+    let mut parts = Vec::new();
+    if let Some((nat, port)) = plan.nat.zip(plan.ftp_port) {
+        parts.push(format!("map ftp {{ type ipv4_addr . inet_service : ipv4_addr . inet_service; flags timeout; timeout {FTP_DATA_SECONDS}s; size 1024; }}\n"));
+        inbound.push(format!(
+            "iif {tunnel} ip daddr {} dnat ip to ip saddr . tcp dport map @ftp",
+            nat.address
+        ));
+        inbound.extend(plan.lan.iter().map(|(lan, address)| {
+            format!(
+                "iif {lan} tcp dport {FTP_PORT} fib daddr oif {tunnel} dnat to {address}:{port}"
+            )
+        }));
+        let own = format!(
+            "oif {tunnel} tcp dport {FTP_PORT} meta mark != {FTP_MARK} dnat to 127.0.0.1:{port}"
+        );
+        parts.push(chain("own_ftp", "nat hook output priority -100", vec![own]));
+    }
+    parts.extend([
         chain(
             "clamp_in",
             "filter hook prerouting priority mangle",
@@ -92,9 +136,10 @@ pub(crate) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
             vec![format!("oif {tunnel} {clamp}")],
         ),
         chain("forwards", "nat hook prerouting priority dstnat", inbound),
-    ];
+    ]);
     if let Some(nat) = &plan.nat {
         outbound.extend(translation(nat, seed));
+        parts.extend(neighbours(nat, tunnel));
         let probe = format!("ip daddr {AFTR_IPV4} meta l4proto {{ tcp, udp }} th sport 0");
         parts.extend([
             "set tried { type inet_proto . ipv4_addr . inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 5s; size 4096; }\n".into(),
@@ -126,10 +171,61 @@ pub(crate) fn tables(plan: &Plan, tunnel: u32, seed: u32) -> String {
         plan.ends.remote, plan.wan
     );
     let outer = chain("tunnel", "filter hook input priority filter", vec![spoofed]);
+    let diversion =
+        (plan.overflow.as_ref()).map(|(device, name)| diversion(TABLE, name, *device, plan.mtu));
     format!(
-        "table ip {TABLE} {{\n{}}}\ntable ip6 {TABLE} {{\n{outer}}}\n{upnp}",
-        parts.concat()
+        "table ip {TABLE} {{\n{}}}\ntable ip6 {TABLE} {{\n{outer}}}\n{upnp}{}",
+        parts.concat(),
+        diversion.unwrap_or_default()
     )
+}
+
+/// The table that leads the packets which are longer than `mtu` from the tunnel to a device. Longer
+/// ones of TCP than a host can send are aggregates, whose segments fit.
+fn diversion(table: &str, tunnel: &str, device: u32, mtu: u32) -> String {
+    let rules = vec![
+        format!("meta length > {FULL_SIZE} ip protocol tcp accept"),
+        format!("meta length > {mtu} fwd to {device}"),
+    ];
+    let hook = format!("filter hook egress device \"{tunnel}\" priority 0");
+    format!(
+        "table netdev {table} {{\n{}}}\n",
+        chain("too_long", &hook, rules)
+    )
+}
+
+/// Chains that put [`NEIGHBOURS`] for the public address where a packet is to or from another
+/// subscriber: before connection tracking, and back after the NAT.
+fn neighbours(nat: &Nat, tunnel: u32) -> [String; 2] {
+    let address = nat.address;
+    let mut inward: Vec<_> = (PROTOCOLS.into_iter().zip(nat.ports))
+        .filter_map(|(protocol, ports)| {
+            let (name, own) = (keyword(protocol), set(&runs(ports?)));
+            Some(format!("ip daddr {address} iif != {{ lo, {tunnel} }} {name} dport != {own} ip daddr set {NEIGHBOURS}"))
+        })
+        .collect();
+    let mut outward = Vec::new();
+    if !inward.is_empty() {
+        inward.push(format!(
+            "iif {tunnel} ip saddr {address} ip saddr set {NEIGHBOURS}"
+        ));
+        outward.extend(
+            ["saddr", "daddr"]
+                .map(|field| format!("ip {field} {NEIGHBOURS} ip {field} set {address}")),
+        );
+    }
+    [
+        chain(
+            "neighbours_in",
+            "filter hook prerouting priority raw",
+            inward,
+        ),
+        chain(
+            "neighbours_out",
+            "filter hook postrouting priority srcnat + 20",
+            outward,
+        ),
+    ]
 }
 
 fn keyword(protocol: Protocol) -> &'static str {

@@ -80,16 +80,17 @@ pub fn print_row_line(out: &mut Text, row: &Row) -> io::Result<()> {
     if let Some(aftr) = row.aftr() {
         write!(out, " aftr {aftr}")?;
     }
-    match row.id() {
-        Some(id)
-            if id
-                .chars()
-                .all(|c| c.is_alphanumeric() || "-_.@/:".contains(c)) =>
-        {
-            write!(out, " id {id}")
-        }
-        Some(id) => write!(out, " id {id:?}"),
-        None => Ok(()),
+    row.id().map_or(Ok(()), |id| print_name(out, "id", id))
+}
+
+/// Prints a keyword and a user's text, in quotes unless the text is one plain word.
+pub fn print_name(out: &mut Text, keyword: &str, name: &str) -> io::Result<()> {
+    match name
+        .chars()
+        .all(|c| c.is_alphanumeric() || "-_.@/:".contains(c))
+    {
+        true => write!(out, " {keyword} {name}"),
+        false => write!(out, " {keyword} {name:?}"),
     }
 }
 

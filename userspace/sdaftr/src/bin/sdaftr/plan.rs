@@ -5,7 +5,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use sdaftr::table::{self, Plan, Sets, Subscribers, Table};
+use sdaftr::table::{self, MapRule, MapVersion, Plan, Sets, Subscribers, Table};
 use sdaftr::Row;
 
 use crate::output::{invalid, Outcome, Output, Text};
@@ -24,23 +24,32 @@ enum Kind {
     Mask,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Version {
+    Rfc7597,
+    /// As in Japan's networks
+    #[value(name = "draft-03")]
+    Draft03,
+}
+
 #[derive(clap::Args)]
 #[command(
-    group(clap::ArgGroup::new("who").required(true).args(["subscribers", "first"])),
-    after_help = "Example: sdaftr table plan --pool 192.0.2.0/24 --ratio 32 --first 2001:db8:100::1/56 --count 5000"
+    group(clap::ArgGroup::new("who").required(true).args(["subscribers", "first", "map_rule"])),
+    after_help = "Examples:\n  sdaftr table plan --pool 192.0.2.0/24 --ratio 32 --first 2001:db8:100::1/56 --count 5000\n  \
+                  sdaftr table plan --map-rule 2001:db8::/40,192.0.2.0/24,16"
 )]
 pub struct Arguments {
     /// The public addresses. Repeat it, or separate prefixes by commas
     #[arg(
         long,
-        required = true,
+        required_unless_present = "map_rule",
         value_name = "IPV4-PREFIX",
         value_delimiter = ','
     )]
     pool: Vec<String>,
     /// The number of port sets into which each address is cut
-    #[arg(long, value_name = "N")]
-    ratio: u32,
+    #[arg(long, value_name = "N", required_unless_present = "map_rule")]
+    ratio: Option<u32>,
     /// A CSV file with the columns ipv6[,id], or - for standard input
     #[arg(long, value_name = "FILE")]
     subscribers: Option<PathBuf>,
@@ -68,15 +77,28 @@ pub struct Arguments {
     /// Drop the existing rows of subscribers who are not listed
     #[arg(long, requires = "existing")]
     prune: bool,
+    /// Instead, make the rows of a MAP-E rule. Repeat it for more rules
+    #[arg(
+        long,
+        value_name = "IPV6-PREFIX,IPV4-PREFIX,EA-BITS[,OFFSET]",
+        conflicts_with_all = ["pool", "ratio", "count", "step", "sets", "offset", "system_ports", "existing"]
+    )]
+    map_rule: Vec<String>,
+    /// The text of MAP that the CPEs follow [default: rfc7597]
+    #[arg(long, value_name = "VERSION", conflicts_with_all = ["subscribers", "first"])]
+    map_version: Option<Version>,
 }
 
 pub fn run(arguments: Arguments, out: &mut Output) -> Outcome {
+    let Some(ratio) = arguments.ratio else {
+        return expand_rules(&arguments, out);
+    };
     let pool = arguments
         .pool
         .iter()
         .map(|prefix| prefix.parse())
         .collect::<Result<_, _>>()?;
-    let mut plan = Plan::new(pool, arguments.ratio);
+    let mut plan = Plan::new(pool, ratio);
     plan.sets = match (arguments.sets, arguments.offset) {
         (Kind::Psid, offset) => Sets::Psids(offset.unwrap_or(0)),
         (_, Some(_)) => return Err(invalid("--offset needs --sets psid")),
@@ -107,6 +129,19 @@ pub fn run(arguments: Arguments, out: &mut Output) -> Outcome {
     print_warnings(&table);
     warn_of_system_ports(rows);
     out.print(rows, print)
+}
+
+fn expand_rules(arguments: &Arguments, out: &mut Output) -> Outcome {
+    let version = match arguments.map_version {
+        Some(Version::Draft03) => MapVersion::Draft03,
+        Some(Version::Rfc7597) | None => MapVersion::Rfc7597,
+    };
+    let rules = arguments
+        .map_rule
+        .iter()
+        .map(|text| MapRule::parse(text, version));
+    let rows = MapRule::expand(&rules.collect::<Result<Vec<_>, _>>()?, Vec::new())?;
+    out.print(rows.as_slice(), table::write)
 }
 
 fn has_system_ports(row: &Row) -> bool {

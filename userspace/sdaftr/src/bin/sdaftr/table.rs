@@ -170,20 +170,28 @@ fn digest(rows: &[Row], out: &mut Output) -> Outcome {
 
 fn load(dev: &str, file: &Path, force: bool) -> Outcome {
     // Reading can take long, so the device is looked up before it, and again for its size.
-    let (mut client, _) = open(dev)?;
+    let (mut client, device) = open(dev)?;
+    if client.load_while_reading(&device, file, force, progress()) {
+        return Ok(());
+    }
     let table = Table::read(file)?;
     let rows = table.bindings()?;
     print_warnings(&table);
     let device = client.device(dev)?;
+    let mut show = progress();
+    Ok(client.load(&device, rows, force, |sent| show(sent, rows.len()))?)
+}
 
-    let bar = progress_bar(rows.len());
-    let progress = |sent: usize| {
+/// Shows how many of the rows have been sent, until it is dropped.
+fn progress() -> impl FnMut(usize, usize) {
+    let mut bar = None;
+    move |sent, rows| {
+        let bar = bar.get_or_insert_with(|| progress_bar(rows));
         bar.set_position(sent as u64);
-        if sent == rows.len() {
+        if sent == rows {
             bar.set_message("indexing");
         }
-    };
-    Ok(client.load(&device, rows, force, progress)?)
+    }
 }
 
 /// A progress bar, which draws itself only on a terminal.

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
 use sdaftr::{Client, Selector};
 
-use crate::format::{print_block, print_row_line};
+use crate::format::{print_block, print_name, print_row_line};
 use crate::output::{invalid, Outcome, Output, Text};
 
 #[derive(clap::Args)]
@@ -23,9 +23,9 @@ pub struct Arguments {
     /// Ask the history. The time needs a zone: 2026-03-01T12:00:00Z, or "2026-03-01 13:00 Europe/Berlin"
     #[arg(long, value_name = "TIME")]
     at: Option<String>,
-    /// The history's file
-    #[arg(long, value_name = "FILE", default_value = history::DEFAULT_PATH, requires = "at")]
-    history: PathBuf,
+    /// The history's file [default: /var/lib/sdaftr/history.db]
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
 }
 
 fn parse_address(text: &str) -> Result<(Ipv4Addr, Option<u16>), &'static str> {
@@ -42,6 +42,8 @@ enum Shown {
         device: String,
         #[serde(flatten)]
         holding: Holding,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        account: Option<String>,
         from: Option<String>,
         until: Option<String>,
     },
@@ -70,8 +72,11 @@ pub fn run(
         _ => return Err(invalid("the port is given twice")),
     };
     let (shown, verb) = match at {
-        Some(time) => (in_history(&history, ipv4, port, &time)?, "held"),
-        None => (now(ipv4, port)?, "holds"),
+        Some(time) => {
+            let path = history.unwrap_or(history::DEFAULT_PATH.into());
+            (in_history(&path, ipv4, port, &time)?, "held")
+        }
+        None => (now(history.as_deref(), ipv4, port)?, "holds"),
     };
     out.print(&shown, |out, shown| {
         if shown.is_empty() {
@@ -81,7 +86,7 @@ pub fn run(
     })
 }
 
-fn now(ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
+fn now(history: Option<&Path>, ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
     let mut client = Client::connect()?;
     let mut owners = Vec::new();
     for device in client.devices()? {
@@ -95,10 +100,21 @@ fn now(ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
             }
             None => (client.block_at(&device, ipv4, port)?).map(|lent| Holding::Block(lent.block)),
         };
+        let subscriber = match &holding {
+            Some(Holding::Row { binding, .. }) => binding.subscriber(),
+            Some(Holding::Block(block)) => block.subscriber,
+            _ => continue,
+        };
+        let account =
+            history::account_now(history, &device.name, subscriber).unwrap_or_else(|error| {
+                log::warn!("warning: the account's name cannot be read: {error}");
+                None
+            });
         let (device, from, until) = (device.name, None, None);
         owners.extend(holding.map(|holding| Shown::Owner {
             device,
             holding,
+            account,
             from,
             until,
         }));
@@ -123,6 +139,7 @@ fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Res
             .map(|tenure| Shown::Owner {
                 device: tenure.device,
                 holding: tenure.holding,
+                account: tenure.account,
                 from: Some(format_time(tenure.from)),
                 until: Some(format_time(tenure.until)),
             })
@@ -156,7 +173,10 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
             writeln!(out, "unknown: the history has a gap{period}: {meaning}")
         }
         Shown::Owner {
-            device, holding, ..
+            device,
+            holding,
+            account,
+            ..
         } => {
             match holding {
                 Holding::Row { binding, b4 } => {
@@ -167,6 +187,9 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
                 Holding::Block(block) => print_block(out, block),
                 other => write!(out, "{other:?}"),
             }?;
+            account
+                .iter()
+                .try_for_each(|name| print_name(out, "account", name))?;
             writeln!(out, " dev {device}{period}")
         }
     }

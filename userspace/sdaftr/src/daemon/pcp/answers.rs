@@ -147,7 +147,7 @@ impl Exchange<'_> {
     /// Whether a request's source is a host behind the CPE, and not the CPE's own public address.
     fn is_in_lan(&mut self, host: Ipv4Addr) -> Result<bool> {
         let Kernel { client, device, .. } = &mut *self.kernel;
-        let is_in_ranges = client.options(device)?.inside_ranges().contains(host);
+        let is_in_ranges = device.options.inside_ranges().contains(host);
         if is_in_ranges == host.is_private() {
             return Ok(is_in_ranges);
         }

@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use sdaftr_engine::address::AFTR_IPV4;
 use sdaftr_engine::packet::ipv6::Tunnel;
 use sdaftr_engine::packet::transport::PCP_PORT;
+use sdaftr_protocols::tunnel::encapsulate;
 use sdaftr_protocols::udp4;
 use socket2::{Domain, Socket, Type};
 
@@ -115,7 +116,7 @@ impl PcpServer {
             .and_then(|response| {
                 udp4::write(SocketAddrV4::new(AFTR_IPV4, PCP_PORT), host, &response)
             })
-            .and_then(|packet| udp4::encapsulate(tunnel, &packet));
+            .and_then(|packet| encapsulate(tunnel, &packet));
         let ends = (tunnel.aftr, SocketAddrV6::new(tunnel.b4, 0, 0, 0));
         packet.map_or(Ok(()), |packet| {
             kernel.transport.send(&self.raw, ends, &packet)

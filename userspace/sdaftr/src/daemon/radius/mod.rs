@@ -4,9 +4,12 @@
 //!
 //! The module reports a packet that has no row. The client asks a server (`queries`), makes a row
 //! of the answer (`rows`), and later refreshes the row (`schedule`). Servers can also end or change
-//! a row by a Disconnect or CoA request (`coa`).
+//! a row by a Disconnect or CoA request (`coa`). `accounting` hears of subscribers before their first
+//! packet, and of their going. Both of those get their requests from a `listener`.
 
+mod accounting;
 mod coa;
+mod listener;
 mod queries;
 mod rows;
 mod schedule;
@@ -16,7 +19,6 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use sdaftr_engine::collections::rate_limit::Limiter;
-use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::{attribute, code, Packet};
 
 use crate::config::RadiusConfig;
@@ -24,14 +26,17 @@ use crate::daemon::report::Reporter;
 use crate::daemon::sender_limits::SenderLimits;
 use crate::daemon::worker::Kernel;
 use crate::model::{Prefix, Row};
-use coa::CoaListener;
-use queries::{user_name, Queries, Query};
+use accounting::Accounting;
+use listener::Listener;
+use queries::{user_name, Queries, Query, MAX_PENDING};
 use schedule::Schedule;
 use sdaftr_common::error::{Error, Result};
 
+pub(super) use queries::Question;
+
 const SERVICE: &str = "radius";
 
-const EVENTS: [&str; 13] = [
+const EVENTS: [&str; 22] = [
     "query",
     "rate-limited",
     "cached-refusal",
@@ -45,6 +50,15 @@ const EVENTS: [&str; 13] = [
     "order-ack",
     "order-nak",
     "order-ignored",
+    "order-unsupported",
+    "accounting-start",
+    "accounting-interim",
+    "accounting-stop",
+    "accounting-restart",
+    "accounting-other",
+    "accounting-outdated",
+    "accounting-ignored",
+    "accounting-delayed",
 ];
 
 /// The most refusals that are remembered, for each kind of query.
@@ -61,6 +75,8 @@ enum Cause {
     Upstream,
     Downstream,
     Refresh,
+    /// Only the number of pending requests limits these, since a BNG reports all its subscribers at once.
+    Accounting,
 }
 
 impl Cause {
@@ -68,9 +84,10 @@ impl Cause {
     /// identifiers, and the lower ceilings keep some of them free for upstream misses.
     fn ceiling(self) -> usize {
         match self {
-            Self::Upstream => 256,
+            Self::Upstream => MAX_PENDING,
             Self::Refresh => 192,
             Self::Downstream => 128,
+            Self::Accounting => 64,
         }
     }
 }
@@ -78,32 +95,40 @@ impl Cause {
 pub(super) struct Radius {
     config: RadiusConfig,
     queries: Queries,
-    coa_listener: Option<CoaListener>,
+    coa_listener: Option<Listener>,
+    accounting: Option<Accounting>,
     /// When to refresh each subscriber's row, with the query that led to the row, and the row's id.
-    refreshes: Schedule<Prefix, (Miss, Box<str>)>,
+    refreshes: Schedule<Prefix, (Question, Box<str>)>,
     /// The user names that a server has refused: one schedule for queries about B4s, one for
     /// queries about ports.
     refusals: [Schedule<String, ()>; 2],
+    /// For each row that has been in the way of an answer, the question that was answered.
+    blocked: Schedule<Prefix, Question>,
     limiters: [Limiter; 3],
     sender_limits: SenderLimits,
     started: Instant,
 }
 
-fn cause_of(miss: Miss) -> Cause {
-    match miss {
-        Miss::B4(_) => Cause::Upstream,
-        Miss::Port(..) => Cause::Downstream,
+/// The cause of a packet's question.
+fn cause_of(question: Question) -> Cause {
+    match question {
+        Question::Port(..) => Cause::Downstream,
+        Question::B4(_) | Question::Prefix(_) => Cause::Upstream,
     }
 }
 
 impl Radius {
-    pub(super) fn open(config: RadiusConfig, reporter: &Reporter) -> Result<Self> {
+    pub(super) fn open(config: RadiusConfig, device: &str, reporter: &Reporter) -> Result<Self> {
         reporter.declare(SERVICE, &EVENTS);
         Ok(Self {
             queries: Queries::open(&config)?,
-            coa_listener: config.coa_listen.map(CoaListener::open).transpose()?,
+            coa_listener: config.coa_listen.map(Listener::open).transpose()?,
+            accounting: (config.accounting_listen)
+                .map(|address| Accounting::open(address, config.history.as_deref(), device))
+                .transpose()?,
             refreshes: Schedule::new(),
             refusals: [Schedule::new(), Schedule::new()],
+            blocked: Schedule::new(),
             limiters: Default::default(),
             sender_limits: SenderLimits::new(),
             started: Instant::now(),
@@ -114,29 +139,39 @@ impl Radius {
     pub(super) fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
         self.queries
             .sockets()
-            .chain(self.coa_listener.iter().map(CoaListener::socket))
+            .chain(self.coa_listener.iter().map(Listener::socket))
+            .chain(self.accounting.iter().filter_map(Accounting::socket))
     }
 
     /// Takes over the rows that an earlier run of the daemon fetched, and spreads their refreshes.
-    pub(super) fn adopt(&mut self, kernel: &mut Kernel) -> Result<()> {
-        if kernel.device.dynamic_rows == 0 {
-            return Ok(());
-        }
-        for (row, status) in kernel.client.rows(&kernel.device, None)? {
-            if row.is_dynamic() && self.refreshes.get(&row.subscriber()).is_none() {
+    pub(super) fn adopt(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) -> Result<()> {
+        let mut known = std::mem::replace(&mut self.refreshes, Schedule::new());
+        if kernel.device.dynamic_rows > 0 {
+            let rows = kernel.client.rows(&kernel.device, None)?.into_iter();
+            for (row, status) in rows.filter(|(row, _)| row.is_dynamic()) {
                 let due = Instant::now() + self.config.refresh.mul_f64(rand::random());
-                let question = Miss::B4(status.softwires.first().copied().unwrap_or(row.ipv6()));
+                let question =
+                    Question::B4(status.softwires.first().copied().unwrap_or(row.ipv6()));
+                let asked = known
+                    .remove(&row.subscriber())
+                    .map_or(question, |(asked, _)| asked);
                 self.refreshes
-                    .set(row.subscriber(), (question, row.label), due);
+                    .set(row.subscriber(), (asked, row.label), due);
             }
         }
+        self.restore_accounts(kernel, reporter);
         Ok(())
     }
 
     /// Asks for a missing row. Returns whether the row may still come.
-    pub(super) fn ask(&mut self, about: Miss, reporter: &Reporter) -> bool {
-        if matches!(about, Miss::B4(b4) if !self.config.ipv6.iter().any(|prefix| prefix.bits.contains(b4)))
-        {
+    pub(super) fn ask(&mut self, about: Question, reporter: &Reporter) -> bool {
+        let is_served = |b4| {
+            self.config
+                .ipv6
+                .iter()
+                .any(|prefix| prefix.bits.contains(b4))
+        };
+        if self.config.servers.is_empty() || matches!(about, Question::B4(b4) if !is_served(b4)) {
             return false;
         }
         let (name, cause) = (user_name(about, &self.config), cause_of(about));
@@ -157,15 +192,20 @@ impl Radius {
     fn send(&mut self, query: Query, cause: Cause, reporter: &Reporter) -> bool {
         let now = self.started.elapsed().as_nanos() as u64;
         let origin = match query.about {
-            Miss::B4(b4) => b4.into(),
-            Miss::Port(ipv4, _) => ipv4.into(),
+            Question::B4(b4) => b4.into(),
+            Question::Port(ipv4, _) => ipv4.into(),
+            Question::Prefix(prefix) => prefix.address(),
+        };
+        let rate = self.config.query_rate;
+        let is_within_rates = |limiter: &Limiter| {
+            (query.refreshes.is_some() || self.sender_limits.allow(origin, rate.div_ceil(10)))
+                && limiter.allow(now, rate)
         };
         let is_sent = self.queries.count() < cause.ceiling()
-            && (query.refreshes.is_some()
-                || self
-                    .sender_limits
-                    .allow(origin, self.config.query_rate.div_ceil(10)))
-            && self.limiters[cause as usize].allow(now, self.config.query_rate)
+            && self
+                .limiters
+                .get(cause as usize)
+                .is_none_or(is_within_rates)
             && self.queries.send(query, &self.config).is_some();
         if is_sent {
             reporter.count((SERVICE, "query"));
@@ -173,22 +213,31 @@ impl Radius {
         is_sent
     }
 
-    /// Handles the waiting answers and CoA requests, and the refreshes that have fallen due.
+    /// Handles the waiting answers, requests and records, and the refreshes that have fallen due.
     pub(super) fn step(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) -> Result<()> {
         for (query, answer) in self.queries.finished(&self.config, reporter) {
             match answer {
                 Some(answer) => self.take_answer(kernel, query, &answer, reporter)?,
-                None => reporter.log_rarely(
-                    Level::Warn,
-                    (SERVICE, "timeout"),
-                    "no server answers; the rows stay",
-                ),
+                None => {
+                    if let (Question::Prefix(prefix), Some(accounting)) =
+                        (query.about, &mut self.accounting)
+                    {
+                        accounting.ask_again(prefix);
+                    }
+                    reporter.log_rarely(
+                        Level::Warn,
+                        (SERVICE, "timeout"),
+                        "no server answers; the rows stay",
+                    );
+                }
             }
         }
+        self.take_records(kernel, reporter)?;
         self.answer_coa_requests(kernel, reporter)?;
         self.refusals
             .iter_mut()
             .for_each(|refusals| refusals.expire(MAX_REFUSALS));
+        self.blocked.expire(MAX_REFUSALS);
 
         while let Some((_, subscriber)) = self
             .refreshes
@@ -202,8 +251,13 @@ impl Radius {
                 about,
                 refreshes: Some(subscriber),
             };
+            let is_reported = |accounting: &Accounting| accounting.gives_row_of(subscriber);
             if rows::dynamic(kernel, subscriber)?.is_empty() {
                 self.refreshes.remove(&subscriber);
+            } else if self.config.servers.is_empty()
+                || self.accounting.as_ref().is_some_and(is_reported)
+            {
+                self.refreshes.postpone(subscriber, self.config.refresh);
             } else if self.queries.is_pending(&user_name(about, &self.config))
                 || self.send(query, Cause::Refresh, reporter)
             {
@@ -238,8 +292,10 @@ impl Radius {
                 format!("refused the answer for {name}: {error}"),
             );
             match query.about {
-                Miss::B4(_) => reporter.log(Level::Warn, event, message),
-                Miss::Port(..) => reporter.log_rarely(Level::Warn, event, message),
+                Question::B4(_) => reporter.log(Level::Warn, event, message),
+                Question::Port(..) | Question::Prefix(_) => {
+                    reporter.log_rarely(Level::Warn, event, message)
+                }
             }
         } else {
             return Ok(());
@@ -264,10 +320,13 @@ impl Radius {
                 "it is neither an Access-Accept nor an Access-Reject"
             }
             None => "it has no Softwire46-Configuration for lw4o6",
-            Some(row) if !rows::answers(&row, query.about) => {
+            Some(row) if !query.about.is_answered_by(&row) => {
                 "its row does not hold what was asked for"
             }
-            Some(row) => return self.install(kernel, &row, query, answer, reporter),
+            Some(row) => {
+                let row = rows::named(row, &answer.attributes)?;
+                return self.install(kernel, row, query, answer, reporter);
+            }
         };
         Err(Error::Invalid(cause.into()))
     }
@@ -275,17 +334,24 @@ impl Radius {
     fn install(
         &mut self,
         kernel: &mut Kernel,
-        row: &Row,
+        mut row: Row,
         query: Query,
         packet: &Packet,
         reporter: &Reporter,
     ) -> Result<()> {
         let (attributes, is_answer) = (&packet.attributes, packet.code == code::ACCESS_ACCEPT);
-        if let Some(rival) = rows::rival(kernel, row, query.refreshes)? {
+        if let Some(accounting) = self.accounting.as_ref().filter(|_| row.label.is_empty()) {
+            row.label = accounting.label_for(row.subscriber());
+        }
+        if let Some(rival) = rows::rival(kernel, &row, query.refreshes)? {
             // The server may have taken these ports from the rival, so the rival is refreshed now.
             // If an Access-Accept has moved this subscriber, its old row is removed too. Otherwise
             // two subscribers that swap ports would each wait for the other's row to go.
             self.refreshes.hurry(rival.subscriber());
+            if is_answer {
+                let until = Instant::now() + self.config.refusal_time;
+                self.blocked.set(rival.subscriber(), query.about, until);
+            }
             if let Some(old) = query.refreshes.filter(|_| rival.is_dynamic() && is_answer) {
                 self.remove(kernel, old, "the server has given it other ports", reporter)?;
             }
@@ -294,20 +360,58 @@ impl Radius {
                 "{ipv4} {ports} overlaps the row of {owner}"
             )));
         }
-        let is_new = rows::install(kernel, row, query.refreshes)?;
+        let is_new = rows::install(kernel, &row, query.refreshes)?;
+        query.refreshes.and_then(|old| self.refreshes.remove(&old));
+        if let Some(accounting) = self.accounting.as_mut().filter(|_| is_new) {
+            let changed = query.refreshes.into_iter().chain([row.subscriber()]);
+            changed.for_each(|subscriber| accounting.forget_row(subscriber));
+        }
+        query
+            .refreshes
+            .filter(|_| is_new)
+            .into_iter()
+            .for_each(|old| self.unblock(old));
+        let timeout = attributes.integer(attribute::SESSION_TIMEOUT);
+        self.note_row(&row, query.about, timeout, is_new, reporter);
+        Ok(())
+    }
+
+    /// Counts a row that is in the table now, and schedules its refresh.
+    fn note_row(
+        &mut self,
+        row: &Row,
+        about: Question,
+        timeout: Option<u32>,
+        is_new: bool,
+        reporter: &Reporter,
+    ) {
         reporter.count((SERVICE, if is_new { "row-added" } else { "row-confirmed" }));
-        let timeout = attributes
-            .integer(attribute::SESSION_TIMEOUT)
-            .filter(|&seconds| seconds != 0);
+        let timeout = timeout.filter(|&seconds| seconds != 0);
         let lifetime = timeout.map_or(self.config.refresh, |seconds| {
             Duration::from_secs(seconds.into())
         });
         // The jitter keeps rows that came together from falling due together for ever.
         let due = Instant::now() + lifetime.mul_f64(rand::random_range(0.9..1.0));
-        query.refreshes.and_then(|old| self.refreshes.remove(&old));
+        // The kernel has taken the row, so any other subscriber here was removed by a command.
+        let gone: Vec<_> = self
+            .refreshes
+            .overlapping(row.subscriber())
+            .map(|(old, _)| old)
+            .collect();
+        gone.iter().for_each(|old| drop(self.refreshes.remove(old)));
         self.refreshes
-            .set(row.subscriber(), (query.about, row.label.clone()), due);
-        Ok(())
+            .set(row.subscriber(), (about, row.label.clone()), due);
+    }
+
+    /// Lets a question be asked again, now that the row which was in the way of its answer has gone.
+    fn unblock(&mut self, rival: Prefix) {
+        let Some(about) = self.blocked.remove(&rival) else {
+            return;
+        };
+        self.refusals[cause_of(about) as usize].remove(&user_name(about, &self.config));
+        if let (Question::Prefix(prefix), Some(accounting)) = (about, &mut self.accounting) {
+            accounting.ask_again(prefix);
+        }
     }
 
     fn remove(
@@ -320,6 +424,10 @@ impl Radius {
         let rows = rows::dynamic(kernel, subscriber)?;
         rows::remove(kernel, &rows)?;
         self.refreshes.remove(&subscriber);
+        self.unblock(subscriber);
+        self.accounting
+            .iter_mut()
+            .for_each(|accounting| accounting.forget_row(subscriber));
         reporter.log(
             Level::Info,
             (SERVICE, "row-removed"),

@@ -9,14 +9,17 @@ use std::time::Instant;
 
 use sdaftr_engine::prefix;
 use sdaftr_engine::verdict::misses::Miss;
-use sdaftr_protocols::radius::{attribute, code, Attributes, Authenticator, Packet};
+use sdaftr_protocols::radius::{attribute, code, write_prefix, Attributes, Authenticator, Packet};
 
 use super::SERVICE;
 use crate::config::RadiusConfig;
 use crate::daemon::report::Reporter;
-use crate::model::Prefix;
+use crate::model::{Prefix, Row};
 use sdaftr_common::error::Result;
 use sdaftr_common::sockets;
+
+/// The number of identifiers that RADIUS has.
+pub(super) const MAX_PENDING: usize = 256;
 
 /// Each server gets a request this many times.
 const TRIES: usize = 2;
@@ -24,10 +27,47 @@ const TRIES: usize = 2;
 /// The Service-Type of a request that names a caller, and authenticates nobody.
 const CALL_CHECK: u32 = 10;
 
+/// What a server is asked about.
+#[derive(Clone, Copy)]
+pub(in crate::daemon) enum Question {
+    /// The B4 that has sent a packet.
+    B4(Ipv6Addr),
+    /// The public address and port to which a packet has come.
+    Port(Ipv4Addr, u16),
+    /// The prefix that accounting has reported.
+    Prefix(Prefix),
+}
+
+impl From<Miss> for Question {
+    fn from(miss: Miss) -> Self {
+        match miss {
+            Miss::B4(b4) => Self::B4(b4),
+            Miss::Port(ipv4, port) => Self::Port(ipv4, port),
+        }
+    }
+}
+
+impl Question {
+    pub(super) fn is_answered_by(self, row: &Row) -> bool {
+        match self {
+            Self::Port(ipv4, port) => row.fields.holds(ipv4, port),
+            _ => self.is_within(row.subscriber()),
+        }
+    }
+
+    fn is_within(self, subscriber: Prefix) -> bool {
+        match self {
+            Self::B4(b4) => subscriber.bits.contains(b4),
+            Self::Port(..) => false,
+            Self::Prefix(prefix) => subscriber.bits.overlaps(prefix.bits),
+        }
+    }
+}
+
 /// An Access-Request to send.
 #[derive(Clone, Copy)]
 pub(super) struct Query {
-    pub(super) about: Miss,
+    pub(super) about: Question,
     /// The subscriber whose row is checked, if the query is a refresh.
     pub(super) refreshes: Option<Prefix>,
 }
@@ -53,10 +93,13 @@ pub(super) struct Queries {
 }
 
 /// The User-Name of a query. The log and the remembered refusals use the same name.
-pub(super) fn user_name(about: Miss, config: &RadiusConfig) -> String {
+pub(super) fn user_name(about: Question, config: &RadiusConfig) -> String {
     match about {
-        Miss::B4(b4) => Prefix::of_ipv6(prefix::Prefix::new(b4, config.user_name_mask)).to_string(),
-        Miss::Port(ipv4, port) => format!("{ipv4}:{port}"),
+        Question::Prefix(prefix) => prefix.to_string(),
+        Question::B4(b4) => {
+            Prefix::of_ipv6(prefix::Prefix::new(b4, config.user_name_mask)).to_string()
+        }
+        Question::Port(ipv4, port) => format!("{ipv4}:{port}"),
     }
 }
 
@@ -96,10 +139,11 @@ impl Queries {
     }
 
     /// Forgets the pending requests for a subscriber, since their answers may be older than a CoA
-    /// request about that subscriber.
+    /// request or an accounting record about that subscriber.
     pub(super) fn cancel(&mut self, subscriber: Prefix) {
-        self.pending
-            .retain(|_, pending| pending.query.refreshes != Some(subscriber));
+        self.pending.retain(|_, Pending { query, .. }| {
+            query.refreshes != Some(subscriber) && !query.about.is_within(subscriber)
+        });
     }
 
     /// Sends a request, if an identifier is free.
@@ -120,8 +164,13 @@ impl Queries {
             ),
         ];
         match query.about {
-            Miss::B4(b4) => attributes.push((attribute::FRAMED_IPV6_ADDRESS, b4.octets().into())),
-            Miss::Port(ipv4, port) => attributes.extend([
+            Question::Prefix(prefix) => {
+                attributes.push((attribute::DELEGATED_IPV6_PREFIX, write_prefix(prefix.bits)))
+            }
+            Question::B4(b4) => {
+                attributes.push((attribute::FRAMED_IPV6_ADDRESS, b4.octets().into()))
+            }
+            Question::Port(ipv4, port) => attributes.extend([
                 (attribute::FRAMED_IP_ADDRESS, ipv4.octets().into()),
                 (attribute::NAS_PORT, u32::from(port).to_be_bytes().into()),
             ]),
@@ -155,7 +204,7 @@ impl Queries {
     ) -> Vec<(Query, Option<Packet>)> {
         let mut finished = Vec::new();
         for (place, (socket, server)) in self.sockets.iter().zip(&config.servers).enumerate() {
-            let replies = sockets::waiting(socket).into_iter();
+            let replies = sockets::waiting(socket).take(MAX_PENDING);
             for (bytes, _) in replies.filter(|(_, sender)| sender == server) {
                 let Some((&id, pending)) =
                     bytes.get(1).and_then(|id| self.pending.get_key_value(id))

@@ -2,9 +2,7 @@
 
 //! Makes rows of a server's answers, and puts them in the table.
 
-use sdaftr_engine::ports::PortSet;
 use sdaftr_engine::table::row::Row as RowFields;
-use sdaftr_engine::verdict::misses::Miss;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, Attributes};
 
@@ -14,11 +12,11 @@ use crate::model::ranges::Ranges;
 use crate::model::{Prefix, Row, Selector};
 use sdaftr_common::error::{Error, Result};
 
-/// The row that the attributes give, if any, checked against the configuration.
+/// The row that the attributes give, if any, checked against the configuration. It has no `id` yet.
 pub(super) fn read(
     attributes: &Attributes,
     config: &RadiusConfig,
-    kernel: &mut Kernel,
+    kernel: &Kernel,
 ) -> Result<Option<Row>> {
     let given = Configuration::read(attributes).map_err(|cause| Error::Invalid(cause.into()))?;
     let Some(Configuration { aftrs, softwire }) = given else {
@@ -28,21 +26,18 @@ pub(super) fn read(
         b4: softwire.prefix.address(),
         prefix_len: softwire.prefix.length(),
         ipv4: softwire.ipv4,
-        ports: softwire.ports.unwrap_or(PortSet::ALL),
+        ports: softwire.ports_or_all(),
         mode: None,
         aftr: None,
         is_dynamic: true,
     };
-    let label = std::str::from_utf8(attributes.first(attribute::USER_NAME).unwrap_or_default());
-    let label = label.map_err(|_| Error::Invalid("its User-Name is not UTF-8".into()))?;
     fields
-        .check(label)
+        .check("")
         .map_err(|error| Error::Invalid(error.to_string()))?;
-    let row = Row {
-        fields,
-        label: label.into(),
-    };
-    let cause = if !aftrs.is_empty() && !kernel.has_local_among(&aftrs)? {
+    let label = Box::default();
+    let row = Row { fields, label }.with_derived_b4();
+    let is_local = |&aftr| kernel.device.local() == Some(aftr);
+    let cause = if !aftrs.is_empty() && !aftrs.iter().any(is_local) {
         "no Softwire46-BR is the device's local".to_owned()
     } else if !config.covers(&row) {
         format!(
@@ -56,6 +51,19 @@ pub(super) fn read(
     Err(Error::Invalid(cause))
 }
 
+/// A row with the User-Name of the attributes as its `id`.
+pub(super) fn named(row: Row, attributes: &Attributes) -> Result<Row> {
+    let label = std::str::from_utf8(attributes.first(attribute::USER_NAME).unwrap_or_default());
+    let label = label.map_err(|_| Error::Invalid("its User-Name is not UTF-8".into()))?;
+    row.fields
+        .check(label)
+        .map_err(|error| Error::Invalid(error.to_string()))?;
+    Ok(Row {
+        label: label.into(),
+        ..row
+    })
+}
+
 impl RadiusConfig {
     /// Whether the server may give this row.
     pub(crate) fn covers(&self, row: &Row) -> bool {
@@ -65,13 +73,6 @@ impl RadiusConfig {
         };
         self.ipv6.iter().any(holds)
             && Ranges::of_prefixes(&self.ipv4).covers(Prefix::new(row.ipv4().into(), 32))
-    }
-}
-
-pub(super) fn answers(row: &Row, question: Miss) -> bool {
-    match question {
-        Miss::B4(b4) => row.fields.subscriber().contains(b4),
-        Miss::Port(ipv4, port) => row.fields.holds(ipv4, port),
     }
 }
 
@@ -95,21 +96,45 @@ pub(super) fn remove(kernel: &mut Kernel, rows: &[Row]) -> Result<()> {
         .try_for_each(|row| kernel.client.delete_rows(&kernel.device, &row.into()))
 }
 
-/// Another subscriber's row that holds a port of this row. Only the ends of each run are looked up,
+/// Another subscriber's row that holds a port of this row. Only the ends of two runs are looked up,
 /// and the kernel refuses any overlap that this misses.
 pub(super) fn rival(
     kernel: &mut Kernel,
     new: &Row,
     replaced: Option<Prefix>,
 ) -> Result<Option<Row>> {
-    for port in new
-        .fields
-        .ports
-        .shape()
-        .runs()
-        .take(2)
-        .flat_map(|run| [run.first, run.last])
-    {
+    let runs = new.fields.ports.shape().runs().take(2);
+    rival_at(
+        runs.flat_map(|run| [run.first, run.last]),
+        kernel,
+        new,
+        replaced,
+    )
+}
+
+/// A rival whose ports lie inside the row's first run, as when addresses are shared among fewer
+/// subscribers than before. The run is cut in halves, then in quarters, and so on.
+pub(super) fn inner_rival(
+    kernel: &mut Kernel,
+    new: &Row,
+    replaced: Option<Prefix>,
+) -> Result<Option<Row>> {
+    let cuts = new.fields.ports.shape().runs().take(1).flat_map(|run| {
+        let len = u32::from(run.width()) + 1;
+        (1..=u8::MAX).map(move |step| {
+            run.first + ((u32::from(step.reverse_bits()) * len) >> u8::BITS) as u16
+        })
+    });
+    rival_at(cuts, kernel, new, replaced)
+}
+
+fn rival_at(
+    ports: impl Iterator<Item = u16>,
+    kernel: &mut Kernel,
+    new: &Row,
+    replaced: Option<Prefix>,
+) -> Result<Option<Row>> {
+    for port in ports {
         let owner = kernel.client.owner(&kernel.device, new.ipv4(), port)?;
         let is_rival =
             |owner: &Row| ![Some(new.subscriber()), replaced].contains(&Some(owner.subscriber()));

@@ -3,7 +3,9 @@
 //! A timer queue: keys, each with the time at which it falls due.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use crate::model::Prefix;
 
 pub(super) struct Schedule<K, V> {
     entries: BTreeMap<K, (Instant, V)>,
@@ -42,8 +44,13 @@ impl<K: Clone + Ord, V> Schedule<K, V> {
 
     /// Makes a key due now.
     pub(super) fn hurry(&mut self, key: K) {
+        self.postpone(key, Duration::ZERO);
+    }
+
+    /// Makes a key due after a time from now.
+    pub(super) fn postpone(&mut self, key: K, time: Duration) {
         if let Some(value) = self.remove(&key) {
-            self.set(key, value, Instant::now());
+            self.set(key, value, Instant::now() + time);
         }
     }
 
@@ -61,4 +68,26 @@ impl<K: Clone + Ord, V> Schedule<K, V> {
             self.remove(&key);
         }
     }
+}
+
+impl<V> Schedule<Prefix, V> {
+    /// The keys that overlap a prefix, if no key overlaps another.
+    pub(super) fn overlapping(&self, prefix: Prefix) -> impl Iterator<Item = (Prefix, &V)> {
+        overlapping(&self.entries, prefix).map(|(key, (_, value))| (key, value))
+    }
+}
+
+/// The entries that overlap a prefix, in a map in which no key overlaps another.
+pub(super) fn overlapping<V>(
+    map: &BTreeMap<Prefix, V>,
+    prefix: Prefix,
+) -> impl Iterator<Item = (Prefix, &V)> {
+    let overlaps = move |(key, _): &(&Prefix, &V)| key.bits.overlaps(prefix.bits);
+    // A prefix sorts just before all the prefixes inside it.
+    let around = map.range(..prefix).next_back().filter(overlaps);
+    let inside = map.range(prefix..).take_while(overlaps);
+    around
+        .into_iter()
+        .chain(inside)
+        .map(|(&key, value)| (key, value))
 }

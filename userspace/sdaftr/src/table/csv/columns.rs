@@ -4,8 +4,9 @@
 
 use super::header::{recognise, Certainty, Column, NAMES};
 use super::record::Record;
-use super::{damage, label};
+use super::{damage, label, repeats};
 use crate::model::Row;
+use crate::table::port_words::may_bear_on_ports;
 use crate::table::subscribers::UNPLACED;
 use sdaftr_common::error::quoted;
 use sdaftr_common::words::trimmed;
@@ -17,7 +18,7 @@ const USUAL: [Column; 6] = [Ipv6, Ipv4, Ports, Mode, Aftr, Id];
 /// The ways to give ports: the columns that each needs.
 const PORT_FORMS: [&[Column]; 3] = [&[Ports], &[FirstPort, LastPort], &[Psid, PsidLength]];
 
-type Cells<'a> = [&'a str; NAMES.len()];
+pub(super) type Cells<'a> = [&'a str; NAMES.len()];
 
 /// What a file lists.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +33,12 @@ pub(super) struct Columns {
     by_field: Vec<Option<Column>>,
     /// The header's names that stand for no column of ours.
     pub(super) ignored: Vec<String>,
+    /// The position and the name of each unknown column that may bear on ports. It must be empty.
+    suspect: Vec<(usize, String)>,
+    /// The positions of the columns that have no name, except a first one, which numbers the rows.
+    unnamed: Vec<usize>,
+    /// The columns that repeat something about the ports, and must agree with them.
+    repeating: Vec<Column>,
     /// The columns that give the ports: one of [`PORT_FORMS`].
     ports: &'static [Column],
 }
@@ -46,6 +53,9 @@ impl Columns {
             content,
             by_field,
             ignored: Vec::new(),
+            suspect: Vec::new(),
+            unnamed: Vec::new(),
+            repeating: Vec::new(),
             ports: PORT_FORMS[0],
         }
     }
@@ -69,7 +79,7 @@ impl Columns {
     /// The columns that a header names, for the same kind of content.
     pub(super) fn renamed_by(&self, header: &Record) -> Result<Self, String> {
         let names: Vec<_> = header.fields().collect();
-        let mut by_field = choose(&names)?;
+        let by_field = choose(&names)?;
         if self.content == Content::Subscribers {
             return Ok(Self {
                 by_field,
@@ -107,23 +117,53 @@ impl Columns {
                 ));
             }
         };
-        for column in &mut by_field {
-            let is_used = |c: &Column| {
-                USUAL.contains(c) || ports.contains(c) || (*c == PsidOffset && ports[0] == Psid)
-            };
-            *column = column.filter(is_used);
-        }
-        let unused = names
-            .iter()
-            .zip(&by_field)
-            .filter(|(name, column)| column.is_none() && !name.is_empty());
-        let ignored = unused.map(|(name, _)| quoted(name)).collect();
+        let is_used = |column: &Column| {
+            USUAL.contains(column)
+                || ports.contains(column)
+                || (*column, ports[0]) == (PsidOffset, Psid)
+        };
+        let repeating = by_field.iter().flatten().filter(|column| !is_used(column));
+        let unknown = names.iter().enumerate();
+        let (suspect, ignored): (Vec<_>, Vec<_>) = unknown
+            .filter(|&(position, name)| by_field[position].is_none() && !name.is_empty())
+            .partition(|(_, name)| {
+                let is_rival = |(column, certainty)| {
+                    certainty != Certainty::Vague && (column == Ports || !USUAL.contains(&column))
+                };
+                may_bear_on_ports(name) || recognise(name).is_some_and(is_rival)
+            });
         Ok(Self {
+            ignored: ignored.into_iter().map(|(_, name)| quoted(name)).collect(),
+            suspect: suspect
+                .into_iter()
+                .map(|(at, name)| (at, quoted(name)))
+                .collect(),
+            unnamed: (1..names.len())
+                .filter(|&at| names[at].is_empty())
+                .collect(),
+            repeating: repeating.copied().collect(),
             by_field,
-            ignored,
             ports,
             content: self.content,
         })
+    }
+
+    /// The position of a column without a name in which the record has a value. Each is given once.
+    pub(super) fn take_filled_unnamed(&mut self, record: &Record) -> Option<usize> {
+        let is_filled = |&at: &usize| {
+            record
+                .fields()
+                .nth(at)
+                .is_some_and(|field| !field.is_empty())
+        };
+        let found = self.unnamed.iter().position(is_filled)?;
+        Some(self.unnamed.remove(found))
+    }
+
+    /// Whether a row starts with `ipv6`, `ipv4` and `ports`.
+    pub(super) fn starts_as_usual(&self) -> bool {
+        self.content == Content::Rows
+            && matches!(self.by_field[..], [Some(Ipv6), Some(Ipv4), Some(Ports), ..])
     }
 
     /// Whether a row starts with text that could begin with `#`.
@@ -149,6 +189,18 @@ impl Columns {
                 _ => {}
             }
         }
+        for (position, name) in &self.suspect {
+            if record
+                .fields()
+                .nth(*position)
+                .is_some_and(|field| !field.is_empty())
+            {
+                return Err(format!(
+                    "the column {name} may bear on the ports, and is not known. \
+                     Put its meaning in the column ports, or rename or remove it"
+                ));
+            }
+        }
         if self.content == Content::Subscribers {
             [cells[Ipv4 as usize], cells[Ports as usize]] = UNPLACED;
         }
@@ -159,7 +211,7 @@ impl Columns {
         let mut values = USUAL.map(|column| cells[column as usize]);
         values[Ports as usize] = joined.as_deref().unwrap_or(values[Ports as usize]);
         values[Id as usize] = label::unprotect(values[Id as usize]);
-        Row::parse(&values).map_err(|error| {
+        let row = Row::parse(&values).map_err(|error| {
             let mut named = NAMES.iter().zip(cells).filter(|(&name, _)| name != "id");
             let is_sound =
                 |name: &str, cell| name.ends_with(" port") && damage::whole_number(cell) != cell;
@@ -167,7 +219,8 @@ impl Columns {
                 damage::of_value(name, cell).filter(|_| !is_sound(name, cell))
             });
             damage.unwrap_or_else(|| error.to_string())
-        })
+        })?;
+        repeats::check(&self.repeating, &cells, &row).map(|()| row)
     }
 
     /// The port set, if several columns give it.

@@ -16,10 +16,11 @@ pub(super) enum Column {
     Psid,
     PsidLength,
     PsidOffset,
+    PortCount,
 }
 
 /// Our names for the columns, in the order of [`Column`]. The first six are the usual ones.
-pub(super) const NAMES: [&str; 11] = [
+pub(super) const NAMES: [&str; 12] = [
     "ipv6",
     "ipv4",
     "ports",
@@ -31,6 +32,7 @@ pub(super) const NAMES: [&str; 11] = [
     "psid",
     "psid length",
     "psid offset",
+    "port count",
 ];
 
 /// How sure a name is to mean its column. The surest comes first.
@@ -94,8 +96,13 @@ fn by_core(core: &str) -> Option<(Column, Certainty)> {
         "aftr" | "aftripv6" | "br" | "bripv6" => Aftr,
         "id" | "identifier" | "label" => Id,
         "psid" => Psid,
-        "psidlength" | "psidlen" => PsidLength,
-        "psidoffset" => PsidOffset,
+        "psidlength" | "psidlen" | "psidbits" | "k" | "kbits" => PsidLength,
+        "psidoffset" | "offset" | "offsetbits" | "offsetlen" | "offsetlength" | "a" | "abits" => {
+            PsidOffset
+        }
+        "portcount" | "portscount" | "ofports" | "numports" | "portsetsize" | "blocksize" => {
+            PortCount
+        }
         _ => {
             let end = core
                 .replace("ports", "")

@@ -3,15 +3,20 @@
 //! Tables as CSV, the way that people and spreadsheets save it.
 //!
 //! Each line is split into a `record`. The `header`, or else the first row, says which field is
-//! which of the `columns`. `damage` and `label` undo and prevent what spreadsheets do to values,
-//! and `write` goes the other way.
+//! which of the `columns`, and any that `repeats` another must agree with it. `damage` and `label`
+//! undo and prevent what spreadsheets do to values, and `write` goes the other way. A `plain` line
+//! needs none of that.
 
 mod columns;
 mod damage;
 mod header;
 mod label;
+mod plain;
 mod record;
+mod repeats;
 mod write;
+
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::table::Table;
 use columns::Columns;
@@ -38,9 +43,21 @@ struct Reader<'t> {
     record: Record,
     /// The first line and the text of a record whose quote is still open.
     unfinished: Option<(usize, String)>,
+    /// The first line above the header that has content.
+    title: Option<usize>,
 }
 
 pub(super) fn read(text: &mut Text<'_>, table: &mut Table, content: Content) -> Result<()> {
+    read_with(text, table, content, |_| Ok(()))
+}
+
+/// Shows the table to `between` between lines. That may take the rows out of it.
+pub(super) fn read_with(
+    text: &mut Text<'_>,
+    table: &mut Table,
+    content: Content,
+    mut between: impl FnMut(&mut Table) -> Result<()>,
+) -> Result<()> {
     let mut reader = Reader {
         table,
         separator: SEPARATORS[0],
@@ -48,16 +65,31 @@ pub(super) fn read(text: &mut Text<'_>, table: &mut Table, content: Content) -> 
         header: Record::default(),
         record: Record::default(),
         unfinished: None,
+        title: None,
     };
     if reader.find_start(text)? {
         while let Some((number, line)) = text.next_line()? {
+            between(reader.table)?;
             reader.take(number, line)?;
         }
     }
-    match reader.unfinished {
-        Some((number, _)) => table.push(number, Err(SplitError::OpenQuote.to_string())),
-        None => Ok(()),
-    }
+    let is_empty = reader.table.rows.is_empty() && reader.table.faults.count() == 0;
+    let (number, cause) = match (reader.unfinished, reader.title) {
+        (Some((number, _)), _) => (number, SplitError::OpenQuote.to_string()),
+        (None, Some(number)) if is_empty && content == Content::Rows => {
+            let cause = "the lines above the header are taken for a title, and no row follows";
+            (number, cause.into())
+        }
+        _ => return Ok(()),
+    };
+    table.push(number, Err(cause))
+}
+
+/// Whether a line has an address of each family, as a row does.
+fn resembles_a_row(line: &str) -> bool {
+    let words = || line.split(|c: char| !c.is_ascii_hexdigit() && !":.".contains(c));
+    words().any(|word| word.parse::<Ipv4Addr>().is_ok())
+        && words().any(|word| word.parse::<Ipv6Addr>().is_ok())
 }
 
 impl Reader<'_> {
@@ -72,6 +104,7 @@ impl Reader<'_> {
             if self.try_separators(numbered.unwrap_or(line), |reader| {
                 reader.columns.is_header(&reader.record)
             }) {
+                self.skip_title(&earlier);
                 return Ok(self.take_header(number));
             } else if self.try_separators(line, |reader| reader.record.is_empty())
                 || line.starts_with("sep=")
@@ -109,6 +142,15 @@ impl Reader<'_> {
         })
     }
 
+    fn skip_title(&mut self, lines: &[(usize, String)]) {
+        self.title = lines.first().map(|(number, _)| *number);
+        for (number, _) in lines.iter().filter(|(_, line)| resembles_a_row(line)) {
+            self.table.warnings.add(*number, || {
+                "warning: this line is above the header, so it is taken for a title".into()
+            });
+        }
+    }
+
     fn take_header(&mut self, number: usize) -> bool {
         match self.columns.renamed_by(&self.record) {
             Ok(columns) => (self.columns, self.header) = (columns, self.record.clone()),
@@ -134,6 +176,11 @@ impl Reader<'_> {
     }
 
     fn take(&mut self, number: usize, line: &str) -> Result<()> {
+        if self.unfinished.is_none() && self.columns.starts_as_usual() {
+            if let Some(row) = plain::row(line, self.separator) {
+                return self.table.push(number, Ok(row));
+            }
+        }
         let joined =
             (self.unfinished.take()).map(|(first, start)| (first, format!("{start}\n{line}")));
         let (first, text) = joined
@@ -151,6 +198,14 @@ impl Reader<'_> {
             }
             Ok(()) => self.columns.row(&self.record),
         };
+        if let Some(at) = self.columns.take_filled_unnamed(&self.record) {
+            self.table.warnings.add(first, || {
+                format!(
+                    "warning: column {} has no name, so its values are ignored",
+                    at + 1
+                )
+            });
+        }
         // Joined exports repeat their header, and DOS ends a file with ^Z.
         let is_filler = || {
             line == "\u{1a}"

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Ends all that the subscribers who have gone still have in the module (RFC 7785, section 4).
+
+use std::collections::BTreeMap;
+
+use crate::daemon::radius::schedule::overlapping;
+use crate::daemon::worker::Kernel;
+use crate::model::{MappingFilter, OptionValue, Prefix};
+use sdaftr_common::error::Result;
+
+pub(super) struct Ending<'a> {
+    kernel: &'a mut Kernel,
+    /// Whether several prefixes end. Each listing of blocks goes through all of the NAT, so they share one.
+    is_shared: bool,
+    /// The subscribers who have blocks of the pool.
+    borrowers: Option<BTreeMap<Prefix, ()>>,
+}
+
+impl<'a> Ending<'a> {
+    pub(super) fn new(kernel: &'a mut Kernel, prefixes: usize) -> Self {
+        Self {
+            kernel,
+            is_shared: prefixes > 1,
+            borrowers: None,
+        }
+    }
+
+    /// The rows from RADIUS go, and the pool's subscribers lose all. A row from a file or a command
+    /// stays with its reservations, and loses its mappings.
+    pub(super) fn end(&mut self, prefix: Prefix) -> Result<()> {
+        let Kernel { client, device, .. } = self.kernel;
+        let rows = client.rows_in(device, prefix)?;
+        for (row, status) in &rows {
+            if row.is_dynamic() {
+                client.delete_rows(device, &row.into())?;
+            } else if status.mappings > 0 && row.subscriber().length() >= prefix.length() {
+                let mut filter = MappingFilter::default();
+                filter.0.subscriber = Some(row.fields.subscriber());
+                client.flush_mappings(device, &filter)?;
+            }
+        }
+        let has_row = |subscriber: &Prefix| {
+            let mut prefixes = rows.iter().map(|(row, _)| row.subscriber());
+            prefixes.any(|own| {
+                own.length() <= subscriber.length() && own.bits.overlaps(subscriber.bits)
+            })
+        };
+        if has_row(&prefix) {
+            return Ok(());
+        }
+        for subscriber in self
+            .of_pool(prefix)?
+            .into_iter()
+            .filter(|one| !has_row(one))
+        {
+            let Kernel { client, device, .. } = self.kernel;
+            client.forget_subscriber(device, subscriber)?;
+        }
+        Ok(())
+    }
+
+    /// The subscribers that the pool may have inside a prefix.
+    fn of_pool(&mut self, prefix: Prefix) -> Result<Vec<Prefix>> {
+        let Kernel { client, device, .. } = self.kernel;
+        match device.options.get("subscriber-mask") {
+            Some(OptionValue::Number(mask)) if mask > prefix.length().into() => {}
+            Some(OptionValue::Number(mask)) if mask == u32::from(prefix.length()) => {
+                return Ok(vec![prefix])
+            }
+            // The pool's subscriber is wider than the prefix, so its state is that of others too.
+            _ => return Ok(Vec::new()),
+        }
+        let borrowers = match &mut self.borrowers {
+            Some(borrowers) => borrowers,
+            unknown => {
+                let blocks = client.blocks(device, Some(prefix).filter(|_| !self.is_shared))?;
+                unknown.insert(
+                    blocks
+                        .into_iter()
+                        .map(|lent| (lent.block.subscriber, ()))
+                        .collect(),
+                )
+            }
+        };
+        Ok(overlapping(borrowers, prefix)
+            .map(|(subscriber, ())| subscriber)
+            .collect())
+    }
+}
