@@ -9,7 +9,7 @@ import sqlite3
 import time
 
 from lib import ktap
-from lib.bng import NODE, RADIUS, Accounted, binding, record
+from lib.bng import NODE, RADIUS, Accounted, binding, packed_start, record
 from lib.daemon import now
 from lib.ktap import IS_THOROUGH, contains, equal, wait_for
 from lib.packets import udp
@@ -220,21 +220,18 @@ def test_a_bng_restarts(node):
     count = 100_000 if IS_THOROUGH else 1000
     node.serve(ipv4="198.18.0.0/20")
     homes = ipaddress.ip_network("2001:db8::/36").subnets(new_prefix=56)
+    first = ipaddress.ip_address("198.18.0.1")
     starts = [
-        record(
-            "Start",
-            f"user{n}-1",
-            home,
-            binding(home, (1 + n % 63) << 10, ipaddress.ip_address("198.18.0.1") + n // 63),
-        )
+        packed_start(f"user{n}-1", home, first + n // 63, (1 + n % 63) << 10)
         for n, home in zip(range(count), homes, strict=False)
     ]
     for title in ("the first Starts", "Accounting-On and the next Starts"):
         start = time.monotonic()
         node.report("Accounting-On")
-        node.client.flood(f"[{NODE}]:1813", starts)
+        node.flood(starts)
         seconds = time.monotonic() - start
         print(f"# {title} of {count} subscribers: {seconds:.1f} s")
+        equal(node.aftr.json("link show sd0")[0]["rows"], count)
         assert seconds < 60
     equal(node.daemon.metrics()["sdaftr_history_gaps_total"], 0)
     equal(node.account(("198.18.0.1", 1024), now()), "user0")

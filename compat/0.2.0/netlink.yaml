@@ -19,4 +19,5 @@ attributes:
 commands:
   device-get: {do-reply: {fast-path-obstacle, near-limit-count},
     dump-reply: {fast-path-obstacle, near-limit-count}}
+  row-get: {dump-request: {prefix}}
   usage-get: {number: 33, dump-request: {ifindex, prefix}, dump-reply: {ifindex, usage}}

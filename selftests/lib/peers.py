@@ -52,13 +52,6 @@ class RadiusClient:
     def order(self, to, kind, attributes, **options):
         return self.send(f"[{to}]:3799", kind, attributes, **options)
 
-    def flood(self, to, records):
-        """Sends accounting records, 200 at a time. Each must be acknowledged."""
-        # radclient searches its list of requests for each reply, so a long list would slow it down.
-        for start in range(0, len(records), 5000):
-            command = self.command(to, "acct", None, "-q", "-p200", "-r3", "-t20")
-            self.namespace.run(*command, text="".join(records[start : start + 5000]))
-
 
 class FreeRadius(Logged):
     """It answers from `users`, and signs its answers unless the user's entry says otherwise."""
