@@ -154,6 +154,8 @@ def survives(network, victim):
         dead, alive = (up, down) if victim == "up" else (down, up)
         before = alive.counters().get(victim, 0)
         transfer(server, client, 16 << 20, half_way=dead.kill)
+        # A large receive buffer can hold all of the second half by the time of the kill.
+        transfer(server, client, 1 << 20)
     network.wait_for_paths([alive])
     assert alive.counters()[victim] > before + 10
 

@@ -4,6 +4,7 @@
 
 import signal
 import socket
+from functools import partial
 
 from lib import ktap
 from lib.aftr import AFTR
@@ -194,7 +195,8 @@ def test_map_e_by_option_94(isp):
         download(isp, isp.bound, ports, "192.0.2.18")
         [row] = isp.aftr.json(f"subscriber show sd0 {b4}")
         assert row["downstream"]["bytes"] > 1 << 19, row
-        equal(daemon.who(("192.0.2.18", ports[-1]), now())[0]["ipv6"], b4)
+        answer = partial(daemon.who, ("192.0.2.18", ports[-1]))
+        wait_for("the history", lambda answer=answer, b4=b4: answer(now())[0].get("ipv6") == b4)
         agent.stop()
         daemon.stop()
 

@@ -19,8 +19,9 @@ class Aftr(Namespace):
     fast_interfaces = None
 
     def __init__(self, stack, role="aftr"):
-        if not os.path.exists("/sys/module/ip6_tunnel"):
-            run("modprobe", "ip6_tunnel")
+        for module, sign in (("ip6_tunnel", "/sys/module/ip6_tunnel"), ("tun", "/dev/net/tun")):
+            if not os.path.exists(sign):
+                run("modprobe", module)
         super().__init__(stack, role)
         self.sysctl({"ipv4.ip_forward": 1, "ipv6.conf.all.forwarding": 1})
         # If it is up, the kernel's fallback tunnel decapsulates whatever we let slip.

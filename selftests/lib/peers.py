@@ -47,7 +47,8 @@ class RadiusClient:
     def send(self, to, kind, attributes, secret=None, patience=60):
         """What radclient prints of a request and its reply."""
         command = self.command(to, kind, secret, "-x", "-r1", f"-t{patience}")
-        return self.namespace.run(*command, text=attributes, status=None).stdout
+        done = self.namespace.run(*command, text=attributes, status=None)
+        return f"{done.stdout}{done.stderr}status {done.returncode}"
 
     def order(self, to, kind, attributes, **options):
         return self.send(f"[{to}]:3799", kind, attributes, **options)

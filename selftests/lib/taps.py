@@ -53,8 +53,6 @@ def frame(packet):
 class Taps:
     def __init__(self, stack):
         self.aftr = Aftr(stack)
-        if not os.path.exists("/dev/net/tun"):
-            self.aftr.run("modprobe", "tun")
         self.linear = self.open(stack, "linear", VNET_HDR)
         self.paged = self.open(stack, "paged", NAPI | NAPI_FRAGS)
         # GRO would make the headers contiguous.
