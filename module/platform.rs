@@ -86,7 +86,10 @@ impl<T> Vec<T> {
 
     /// Appends an item.
     pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
-        self.0.push(item, flags())
+        // Finding the flags takes longer than an append that needs no allocation.
+        let is_full = self.0.len() == self.0.capacity();
+        self.0
+            .push(item, if is_full { flags() } else { GFP_NOWAIT })
     }
 }
 

@@ -94,6 +94,9 @@ class Accounted(Wire):
         """Sends packed records, 200 at a time, and none twice. radclient would take longer than the node."""
         with self.servers.socket(socket.AF_INET6, socket.SOCK_DGRAM) as bng:
             bng.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 22)
+            # Python's own time-out would double the system calls.
+            bng.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 60, 0))
+            bng.setblocking(True)
             bng.bind((BNG, 0))
             bng.connect((NODE, 1813))
             for start in range(0, len(records), WINDOW):

@@ -6,31 +6,64 @@ use std::collections::BTreeMap;
 
 use crate::daemon::radius::schedule::overlapping;
 use crate::daemon::worker::Kernel;
-use crate::model::{MappingFilter, OptionValue, Prefix};
+use crate::model::{MappingFilter, OptionValue, Prefix, Row, RowStatus};
 use sdaftr_common::error::Result;
+
+/// One dump of the table is quicker than a request for each prefix, if the table has at most so many
+/// rows for each prefix that ends. That saves an eighth of the time after a BNG's restart.
+const ROWS_WORTH_A_REQUEST: usize = 16;
 
 pub(super) struct Ending<'a> {
     kernel: &'a mut Kernel,
     /// Whether several prefixes end. Each listing of blocks goes through all of the NAT, so they share one.
     is_shared: bool,
+    /// The whole table by subscriber, if it has been dumped.
+    table: Option<BTreeMap<Prefix, Vec<(Row, RowStatus)>>>,
     /// The subscribers who have blocks of the pool.
     borrowers: Option<BTreeMap<Prefix, ()>>,
 }
 
 impl<'a> Ending<'a> {
-    pub(super) fn new(kernel: &'a mut Kernel, prefixes: usize) -> Self {
-        Self {
-            kernel,
-            is_shared: prefixes > 1,
-            borrowers: None,
+    pub(super) fn new(kernel: &'a mut Kernel, prefixes: usize) -> Result<Self> {
+        let Kernel { client, device, .. } = kernel;
+        let (is_shared, mut table) = (prefixes > 1, None);
+        if is_shared && client.device(&device.name)?.rows as usize / ROWS_WORTH_A_REQUEST < prefixes
+        {
+            let table: &mut BTreeMap<_, Vec<_>> = table.insert(BTreeMap::new());
+            for (row, status) in client.rows(device, None)? {
+                let own = table
+                    .entry(row.subscriber())
+                    .or_insert_with(|| Vec::with_capacity(1));
+                own.push((row, status));
+            }
         }
+        Ok(Self {
+            kernel,
+            is_shared,
+            table,
+            borrowers: None,
+        })
+    }
+
+    /// The rows that overlap a prefix. Those from RADIUS are given only once.
+    fn take_rows(&mut self, prefix: Prefix) -> Result<Vec<(Row, RowStatus)>> {
+        let Some(table) = &mut self.table else {
+            return self.kernel.client.rows_in(&self.kernel.device, prefix);
+        };
+        let rows: Vec<_> = overlapping(table, prefix)
+            .flat_map(|(_, rows)| rows.clone())
+            .collect();
+        for (row, _) in rows.iter().filter(|(row, _)| row.is_dynamic()) {
+            table.remove(&row.subscriber());
+        }
+        Ok(rows)
     }
 
     /// The rows from RADIUS go, and the pool's subscribers lose all. A row from a file or a command
     /// stays with its reservations, and loses its mappings.
     pub(super) fn end(&mut self, prefix: Prefix) -> Result<()> {
+        let rows = self.take_rows(prefix)?;
         let Kernel { client, device, .. } = self.kernel;
-        let rows = client.rows_in(device, prefix)?;
         for (row, status) in &rows {
             if row.is_dynamic() {
                 client.delete_rows(device, &row.into())?;

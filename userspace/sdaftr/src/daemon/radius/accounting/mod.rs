@@ -387,7 +387,7 @@ impl Radius {
         let Some(accounting) = &mut self.accounting else {
             return Ok(());
         };
-        let (mut ending, mut gone) = (Ending::new(kernel, accounting.uncleared.len()), Vec::new());
+        let (mut ending, mut gone) = (Ending::new(kernel, accounting.uncleared.len())?, Vec::new());
         // A prefix leaves the list only once it is cleared, so that an error loses nothing.
         while let Some(&prefix) = accounting.uncleared.last() {
             self.queries.cancel(prefix);
