@@ -15,7 +15,7 @@ crates=$(cargo tree --locked --package sdb4 --edges normal,build --prefix none -
 	die "sdb4 must not depend on the crates above"
 ! grep -E '^sdaftr-engine .*state' <<<"$crates" || die "sdb4 must not have the engine's state, which needs 64-bit atomics"
 
-cargo build --quiet --locked --profile small --package sdb4
+cargo rustc --quiet --locked --profile small --package sdb4 --bin sdb4 -- -C link-arg=-Tpackaging/sdb4-small.ld
 program=$CARGO_TARGET_DIR/small/sdb4
 "$program" --version
 size=$(stat --format=%s "$program")
