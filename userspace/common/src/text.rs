@@ -133,7 +133,7 @@ impl<'a> Text<'a> {
         let part = std::mem::replace(&mut self.raw, rest);
         let mut part = self.decoder.decode(part, line)?;
         if std::mem::replace(&mut self.line, line) == 0 {
-            part.drain(..part.len() - part.trim_start_matches(BYTE_ORDER_MARK).len());
+            remove_byte_order_marks(&mut part);
         }
         Ok(part)
     }
@@ -142,7 +142,7 @@ impl<'a> Text<'a> {
     pub fn whole(&mut self) -> Result<String> {
         while self.read_more()? {}
         let mut text = self.decoder.decode(std::mem::take(&mut self.raw), 1)?;
-        text.drain(..text.len() - text.trim_start_matches(BYTE_ORDER_MARK).len());
+        remove_byte_order_marks(&mut text);
         Ok(text)
     }
 
@@ -217,6 +217,10 @@ impl Decoder {
     fn fault(&self, line: usize, cause: &str) -> Error {
         Error::Invalid(format!("{}:{line}: {cause}", self.name))
     }
+}
+
+fn remove_byte_order_marks(text: &mut String) {
+    text.drain(..text.len() - text.trim_start_matches(BYTE_ORDER_MARK).len());
 }
 
 /// The first line, and its length with its end.

@@ -393,12 +393,7 @@ impl Radius {
         // The jitter keeps rows that came together from falling due together for ever.
         let due = Instant::now() + lifetime.mul_f64(rand::random_range(0.9..1.0));
         // The kernel has taken the row, so any other subscriber here was removed by a command.
-        let gone: Vec<_> = self
-            .refreshes
-            .overlapping(row.subscriber())
-            .map(|(old, _)| old)
-            .collect();
-        gone.iter().for_each(|old| drop(self.refreshes.remove(old)));
+        self.refreshes.remove_overlapping(row.subscriber());
         self.refreshes
             .set(row.subscriber(), (about, row.label.clone()), due);
     }

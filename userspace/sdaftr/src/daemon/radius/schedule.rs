@@ -75,6 +75,15 @@ impl<V> Schedule<Prefix, V> {
     pub(super) fn overlapping(&self, prefix: Prefix) -> impl Iterator<Item = (Prefix, &V)> {
         overlapping(&self.entries, prefix).map(|(key, (_, value))| (key, value))
     }
+
+    /// Removes the keys that overlap a prefix, and returns them.
+    pub(super) fn remove_overlapping(&mut self, prefix: Prefix) -> Vec<Prefix> {
+        let keys: Vec<_> = self.overlapping(prefix).map(|(key, _)| key).collect();
+        for key in &keys {
+            self.remove(key);
+        }
+        keys
+    }
 }
 
 /// The entries that overlap a prefix, in a map in which no key overlaps another.

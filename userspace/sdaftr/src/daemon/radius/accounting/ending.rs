@@ -4,13 +4,14 @@
 
 use std::collections::BTreeMap;
 
+use crate::daemon::radius::rows::holds;
 use crate::daemon::radius::schedule::overlapping;
 use crate::daemon::worker::Kernel;
 use crate::model::{MappingFilter, OptionValue, Prefix, Row, RowStatus};
 use sdaftr_common::error::Result;
 
-/// One dump of the table is quicker than a request for each prefix, if the table has at most so many
-/// rows for each prefix that ends. That saves an eighth of the time after a BNG's restart.
+/// The rows of a dump that cost about as much as one request. With fewer rows for each prefix that
+/// ends, the whole table is dumped once, and no prefix needs a request of its own.
 const ROWS_WORTH_A_REQUEST: usize = 16;
 
 pub(super) struct Ending<'a> {
@@ -73,11 +74,9 @@ impl<'a> Ending<'a> {
                 client.flush_mappings(device, &filter)?;
             }
         }
-        let has_row = |subscriber: &Prefix| {
-            let mut prefixes = rows.iter().map(|(row, _)| row.subscriber());
-            prefixes.any(|own| {
-                own.length() <= subscriber.length() && own.bits.overlaps(subscriber.bits)
-            })
+        let has_row = |&subscriber: &Prefix| {
+            rows.iter()
+                .any(|(row, _)| holds(row.subscriber(), subscriber))
         };
         if has_row(&prefix) {
             return Ok(());

@@ -392,11 +392,7 @@ impl Radius {
         while let Some(&prefix) = accounting.uncleared.last() {
             self.queries.cancel(prefix);
             ending.end(prefix)?;
-            let earlier = gone.len();
-            gone.extend(self.refreshes.overlapping(prefix).map(|(own, _)| own));
-            gone[earlier..]
-                .iter()
-                .for_each(|own| drop(self.refreshes.remove(own)));
+            gone.extend(self.refreshes.remove_overlapping(prefix));
             accounting.uncleared.pop();
         }
         gone.into_iter()
