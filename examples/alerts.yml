@@ -74,3 +74,30 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} refuses many CPEs. Is its table current?"
+      - alert: SdaftrPartnerBehind
+        expr: sdaftr_standby_lag_seconds > 10
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The partner of {{ $labels.device }} on {{ $labels.instance }} is out of touch or behind. A failover would lose flows"
+      - alert: SdaftrBothNodesActive
+        expr: sdaftr_standby_active == 1 and sdaftr_standby_partner_active == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} and its partner both get subscribers' traffic"
+      - alert: SdaftrPartnerDiffers
+        expr: increase(sdaftr_service_events_total{service="standby", event=~"left-out|block-conflict|options-differ"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} does not agree with its partner: {{ $labels.event }}"
+      - alert: SdaftrFeedBehind
+        expr: sdaftr_feed_lag_seconds > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "Records of {{ $labels.instance }} are waiting for {{ $labels.feed }}"
+      - alert: SdaftrFeedLosingRecords
+        expr: increase(sdaftr_feed_lost_records_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Records of {{ $labels.instance }} will never reach {{ $labels.feed }}"

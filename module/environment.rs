@@ -154,7 +154,12 @@ impl Environment for DeviceHandle<'_> {
         if let Some(event) = notice.event() {
             self.count(event);
         }
-        self.broadcast(nat::command_of(notice), sched::wall_clock(), |writer| {
+        let group = match notice {
+            Notice::Exhausted(_) => Group::Limits,
+            _ => Group::Monitor,
+        };
+        self.send(group, nat::command_of(notice), |writer| {
+            writer.put(Attr::Time, sched::wall_clock())?;
             nat::write_notice(writer, notice)
         });
     }

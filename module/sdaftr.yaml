@@ -82,6 +82,7 @@ definitions:
       - b4-changed
       - request-passed
       - alg-opened
+      - flow-record-lost
   -
     name: mode
     doc: What a row does with a source that is not among its ports.
@@ -133,6 +134,37 @@ definitions:
     type: enum
     value-start: 1
     entries: [ipsec, rps, upper-device]
+  -
+    name: pair
+    doc: A device's place in a pair of nodes that keep their state in step.
+    type: enum
+    entries: [none, first, second]
+  -
+    name: flow-log
+    doc: What the NAT records of each flow.
+    type: enum
+    entries: ["off", mappings, destinations]
+  -
+    name: share
+    doc: The free blocks that a device may lend. One without a partner has all.
+    type: enum
+    entries: [nothing, reserve, most, all]
+  -
+    name: scope
+    doc: |
+      What a dump of state is for. The scope save changes nothing. The other two are a round with
+      the partner, and only one program may ask for those. A round of changes confirms that the
+      partner has answered the round before it.
+    type: enum
+    entries: [save, whole, changes]
+  -
+    name: tally-kind
+    doc: What became of imported state. Each mapping counts under one of the first nine.
+    type: enum
+    value-start: 1
+    entries: [mappings, leases, reservations, present, expired, not-in-table, not-in-pool,
+              superseded, no-room, blocks, blocks-left-out, blocks-displaced, b4-addresses,
+              b4-addresses-left-out]
 
 attribute-sets:
   -
@@ -284,6 +316,43 @@ attribute-sets:
         type: nest
         nested-attributes: usage
         multi-attr: true
+      -
+        name: piece
+        doc: Some of one subscriber's state, in the byte order and format of a saved file.
+        type: binary
+        multi-attr: true
+        checks:
+          max-len: 16384
+      -
+        name: scope
+        type: u32
+        enum: scope
+      -
+        name: partner-active
+        doc: The partner has traffic, so a segment without a mapping gets no reset.
+        type: flag
+      -
+        name: age
+        doc: The seconds since the pieces were saved. Without it, they come from the partner.
+        type: u32
+      -
+        name: tally
+        type: nest
+        nested-attributes: tally
+        multi-attr: true
+      -
+        name: share
+        type: u32
+        enum: share
+      -
+        name: flow-record
+        type: nest
+        nested-attributes: flow-record
+        multi-attr: true
+      -
+        name: exhaustion
+        type: nest
+        nested-attributes: exhaustion
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -427,6 +496,14 @@ attribute-sets:
         doc: Up to 16 IPv4 prefixes from which the NAT translates, besides 192.0.0.0/29.
         type: nest
         nested-attributes: prefix-list
+      -
+        name: pair
+        type: u8
+        enum: pair
+      -
+        name: flow-log
+        type: u8
+        enum: flow-log
   -
     name: prefix-list
     doc: Prefixes, and none if the nest is empty.
@@ -1024,6 +1101,81 @@ attribute-sets:
       -
         name: count
         type: uint
+  -
+    name: tally
+    attributes:
+      -
+        name: kind
+        type: u32
+        enum: tally-kind
+      -
+        name: count
+        type: u32
+  -
+    name: flow-record
+    doc: The start or the end of a mapping, or with remote-ipv4 of one of its sessions.
+    attributes:
+      -
+        name: time
+        doc: Nanoseconds since 1970, in UTC.
+        type: uint
+      -
+        name: end
+        type: flag
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: protocol
+        type: u8
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: port
+        type: u16
+      -
+        name: inside-ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: inside-port
+        type: u16
+      -
+        name: remote-ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: remote-port
+        type: u16
+  -
+    name: exhaustion
+    attributes:
+      -
+        name: subscriber
+        type: nest
+        nested-attributes: prefix
+      -
+        name: ipv4
+        type: u32
+        byte-order: big-endian
+        display-hint: ipv4
+      -
+        name: protocol
+        type: u8
+      -
+        name: reason
+        type: u32
+        enum: reason
+      -
+        name: limit
+        doc: The value of the option that sets the limit, or 0 if ports or blocks have run out.
+        type: u32
 
 operations:
   list:
@@ -1038,7 +1190,7 @@ operations:
         reply: &device
           attributes: [ifindex, settings, row-count, generation, mapping-count, block-count,
                        upstream, downstream, event, dynamic-row-count, fast-path-obstacle,
-                       near-limit-count]
+                       near-limit-count, share]
       dump:
         reply: *device
     -
@@ -1348,6 +1500,58 @@ operations:
           attributes: [ifindex, prefix]
         reply:
           attributes: [ifindex, usage]
+    -
+      name: state-get
+      doc: |
+        Dumps the NAT's state. A dump has all that exists throughout, and may repeat some.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex, scope, partner-active]
+        reply:
+          attributes: [ifindex, piece]
+    -
+      name: state-add
+      doc: |
+        Merges pieces into the state, as far as the table and the pool allow. If any piece is
+        damaged, nothing changes.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, piece, age]
+        reply:
+          attributes: [ifindex, tally]
+    -
+      name: share-set
+      doc: |
+        Changes the share of a device of a pair. The share all is refused while rounds go on.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, share]
+    -
+      name: flow-record-get
+      doc: |
+        Dumps the records that flow-log has made, and removes them. Each subscriber's are in order.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex]
+        reply:
+          attributes: [ifindex, flow-record]
+    -
+      name: exhausted-ntf
+      doc: |
+        A limit has refused a new flow. At most one a minute for each subscriber, limit and
+        protocol, and 1000 a second for the device.
+      attribute-set: sdaftr
+      event:
+        attributes: [ifindex, time, exhaustion]
+      mcgrp: limits
 
 mcast-groups:
   list:
@@ -1358,3 +1562,5 @@ mcast-groups:
       name: misses
     -
       name: requests
+    -
+      name: limits

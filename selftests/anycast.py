@@ -15,33 +15,12 @@ import socket
 from lib import ktap
 from lib.aftr import AFTR, POOL, Aftr
 from lib.cpe import SERVER, Network, Subscriber, transfer
-from lib.daemon import EXAMPLES, Daemon, scratch
+from lib.daemon import EXAMPLES, Daemon, adapted, scratch
 from lib.ktap import Skip, contains, wait_for
 from lib.namespace import Namespace
 from lib.packets import udp
-from lib.routing_daemons import Bird
+from lib.routing_daemons import Bird, start_routers
 from lib.wire import tunnel
-
-ROUTER = """router id 10.0.0.{number};
-protocol device {{}}
-protocol bfd {{ interface "*" {{ interval 500 ms; multiplier 6; }}; }}
-protocol kernel {{ {family} {{ export where source = RTS_BGP; }}; merge paths on; }}
-protocol static {{ {family}; route {offered} unreachable; }}
-template bgp node {{
-    local as {own_as}; bfd; connect delay time 1; error wait time 1, 2;
-    {family} {{ import all; export where source = RTS_STATIC; }};
-}}
-protocol bgp from node {{ neighbor {first} as 65001; }}
-protocol bgp from node {{ neighbor {second} as 65001; }}
-"""
-
-
-def adapted(example, **values):
-    """The example, with other values for its `define` lines."""
-    text = (EXAMPLES / example).read_text()
-    for name, value in values.items():
-        text = re.sub(rf"(define {name} = )[^;\n]*", rf"\g<1>{value}", text)
-    return text
 
 
 class Node(Aftr):
@@ -68,12 +47,7 @@ class Node(Aftr):
         self.daemon = Daemon(stack, self, folder / "sdaftr.toml")
 
     def kill(self):
-        """Its links stay up, and it says no farewell."""
-        hooks = (
-            f"chain {hook}s {{ type filter hook {hook} priority -500; policy drop; }}"
-            for hook in ("prerouting", "output")
-        )
-        self.nft("table inet dead {\n" + "\n".join(hooks) + "\n}")
+        self.fall_silent()
         self.bird.process.kill()
         self.daemon.process.kill()
 
@@ -100,20 +74,7 @@ class Anycast(Network):
     def reset(self):
         if not shutil.which("bird"):
             raise Skip("needs BIRD 2")
-        sides = [
-            (self.aftr, "ipv6", "2001:db8::/32", 65010, [f"{node.link}2" for node in self.nodes]),
-            (self.core, "ipv4", "0.0.0.0/0", 65020, [node.ipv4 for node in self.nodes]),
-        ]
-        for number, (router, family, offered, own_as, (first, second)) in enumerate(sides, 1):
-            router.ip("route flush proto bird\nroute flush table all proto bird")
-            values = {
-                "family": family,
-                "offered": offered,
-                "own_as": own_as,
-                "first": first,
-                "second": second,
-            }
-            Bird(self.cleanup, router, ROUTER.format(number=number, **values))
+        start_routers(self.cleanup, self.aftr, self.core, [(f"{n.link}2", n.ipv4) for n in self.nodes])
         for node in self.nodes:
             node.start_up(self.cleanup, self.alice.row)
         self.wait_for_paths(self.nodes)

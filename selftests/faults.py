@@ -21,6 +21,8 @@ TIMES = DEBUG / "failslab/times"
 NEVER = 1_000_000
 # kvrealloc() tries again after one failure, and for a large object once more.
 BURSTS = (1, 2, 3)
+# A lease that cannot be made, and a mapping that is left out, are answers and no refusals.
+ANSWERING = ("lease-set", "state-add")
 
 
 class FailingTaps(Taps):
@@ -105,8 +107,7 @@ def test_a_command_is_carried_out_whole_or_not_at_all(taps):
                 if now != old:
                     taps.refurnish()
                 result, now = attempt(taps, sample, index, nth, burst), requests.state(taps.client)
-                # A lease that cannot be made is an answer, and no refusal.
-                allowed = {"refused": [old], "done": [new] + [old] * (command == "lease-set")}.get(
+                allowed = {"refused": [old], "done": [new] + [old] * (command in ANSWERING)}.get(
                     result, [old, new]
                 )
                 assert now in allowed, (

@@ -14,6 +14,7 @@ from lib import ktap
 from lib.daemon import EXAMPLES, METRICS_PORT, Daemon, get, scratch
 from lib.ktap import Skip, contains, equal, wait_for
 from lib.namespace import run
+from lib.nodes import KEY, standby_section
 from lib.packets import udp
 from lib.wire import ALICE, SERVER, SHARED, STRANGER, TABLE, Wire, tunnel
 
@@ -40,6 +41,11 @@ class Served(Wire):
     def announced(self):
         routes = self.aftr.ip("route show table all proto 157").splitlines()
         return [route.split()[0] for route in routes if "table 100" in route]
+
+
+def assert_documented(metrics):
+    documented = (EXAMPLES.parent / "docs/monitoring.md").read_text()
+    contains(documented, *{f"`{name.split('{')[0]}`" for name in metrics})
 
 
 def test_forwarding_outlasts_the_daemon(wire):
@@ -141,8 +147,7 @@ def test_metrics_count_devices_and_never_subscribers(wire):
     equal([metrics[f"sdaftr_{name}"] for name in names], [1, len(PACKET), 1])
     wire.aftr.load("".join(f"2001:db8::{n},{SHARED},{n}-{n}\n" for n in range(1, 999)))
     equal(wire.daemon.metrics().keys(), metrics.keys())
-    documented = (EXAMPLES.parent / "docs/monitoring.md").read_text()
-    contains(documented, *{f"`{name.split('{')[0]}`" for name in metrics})
+    assert_documented(metrics)
 
 
 def test_prometheus_scrapes_it_and_runs_the_rules_and_the_dashboard(wire):
@@ -179,9 +184,14 @@ def test_prometheus_scrapes_it_and_runs_the_rules_and_the_dashboard(wire):
     dashboard = re.sub(r"\$(instance|device)", ".+", dashboard).replace("$__rate_interval", "5m")
     for target in (target for panel in json.loads(dashboard)["panels"] for target in panel["targets"]):
         wait_for(target["expr"], lambda target=target: query(target["expr"]))
-    for name in set(re.findall(r"sdaftr_\w+", (EXAMPLES / "alerts.yml").read_text())):
-        assert query(name), f"no metric is named {name}"
     equal(query("ALERTS"), [])
+    (wire.folder / "key").write_text(KEY)
+    with wire.daemon.config.open("a") as file:
+        file.write(standby_section("::1", "::2") + '[collector.logs]\nformat = "syslog"\nserver = "::1"')
+    wire.daemon.reload()
+    for name in set(re.findall(r"sdaftr_\w+", (EXAMPLES / "alerts.yml").read_text())):
+        wait_for(f"a metric named {name}", lambda name=name: query(name))
+    assert_documented(wire.daemon.metrics())
     wire.aftr.ip("link set sd0 down")
     wait_for("an alert", lambda: query('ALERTS{alertname="SdaftrUnhealthy", device="sd0"}'))
 

@@ -6,11 +6,12 @@ use super::{Call, Outcome, Refusal};
 use crate::datapath::has_obstacle;
 use crate::device::Aftr;
 use crate::engine::counters::Direction;
-use crate::engine::nat::Walk;
+use crate::engine::nat::{Share, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, interfaces, settings, Attr, EventAttr, TrafficAttr};
 use crate::engine::settings::interfaces::Obstacle;
-use crate::platform::new_arc;
+use crate::engine::settings::Pair;
+use crate::platform::{new_arc, ReadGuard};
 use crate::sys::genl::{Page, Progress};
 use crate::sys::ingress::{self, Wiring};
 
@@ -53,6 +54,15 @@ pub(super) fn set(call: &Call<'_>) -> Outcome {
     // This is the last step that can fail, so the options change all together or not at all.
     if interfaces::are_among(attrs) {
         set_interfaces(call, &aftr, attrs)?;
+    }
+    if old.pair == Pair::None && new.pair != Pair::None {
+        // A device with state has been serving alone, and goes on so until it meets its partner.
+        let has_served = aftr.nat.mappings() != 0 || aftr.nat.pool.blocks() != 0;
+        (aftr.nat.pool).set_share(if has_served {
+            Share::All
+        } else {
+            Share::Nothing
+        });
     }
     // This waits for the readers of the old options, so that none checks state against them after
     // the change is noted.
@@ -115,6 +125,10 @@ fn describe(
     writer.put(Attr::MappingCount, aftr.nat.mappings())?;
     writer.put(Attr::NearLimitCount, aftr.nat.subscribers_near_limit())?;
     writer.put(Attr::BlockCount, aftr.nat.pool.blocks())?;
+    writer.put(
+        Attr::Share,
+        aftr.nat.pool.share(aftr.settings(&ReadGuard::new())),
+    )?;
     writer.nest(Attr::Upstream, |writer| {
         describe_direction(writer, aftr, Direction::Upstream)
     })?;

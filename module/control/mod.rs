@@ -4,7 +4,7 @@
 //!
 //! The kernel has checked a request's attributes against `operations` before it calls [`Control`].
 //! Each command gets a `Call`, finds its device, and goes to the file for its object: `device`,
-//! `rows`, `load`, `prefixes`, `state`, `leases` or `trace`. A command that fails returns a
+//! `rows`, `load`, `prefixes`, `state`, `transfer`, `leases` or `trace`. A command that fails returns a
 //! `Refusal`, which becomes an error number and a text. A dump fills one page at a time, and keeps
 //! its place in a `Cursor`.
 //!
@@ -21,6 +21,7 @@ mod refusal;
 mod rows;
 mod state;
 mod trace;
+mod transfer;
 
 use core::net::Ipv6Addr;
 use core::sync::atomic::Ordering;
@@ -92,6 +93,8 @@ impl Handler for Control {
             Command::SubscriberGet => leases::get_subscriber(&call),
             Command::LeaseSet => leases::set(&call),
             Command::Trace => trace::run(&call),
+            Command::StateAdd => transfer::add(&call),
+            Command::ShareSet => transfer::set_share(&call),
             _ => Err(Refusal::UnknownCommand),
         }
     }
@@ -116,6 +119,10 @@ impl Handler for Control {
             Some(Command::MappingGet) => {
                 cursor.in_state(|at| state::dump_mappings(&call, page, at))
             }
+            Some(Command::FlowRecordGet) => {
+                cursor.in_state(|at| state::dump_flow_records(&call, page, at))
+            }
+            Some(Command::StateGet) => cursor.in_state(|at| transfer::dump(&call, page, at)),
             _ => Err(Refusal::UnknownCommand),
         }
     }

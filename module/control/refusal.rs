@@ -39,6 +39,8 @@ pub enum Refusal {
     NoSuchRow(Ipv6Addr),
     NoOwner(Ipv4Addr, u16),
     NoLoad,
+    NoPartner,
+    PartnerInTouch,
     LoadLength {
         announced: usize,
         sent: usize,
@@ -56,8 +58,9 @@ impl genl::Refusal for Refusal {
         match self {
             Self::UnknownCommand | Self::NoFastPath => errno::not_supported(),
             Self::Attribute(_) | Self::Settings(_) | Self::Row(_) => EINVAL,
-            Self::NoLoad | Self::LoadLength { .. } => EINVAL,
+            Self::NoLoad | Self::NoPartner | Self::LoadLength { .. } => EINVAL,
             Self::NoSuchDevice(_) => ENODEV,
+            Self::PartnerInTouch => EBUSY,
             Self::AddressInUse(_) => errno::address_in_use(),
             Self::TooManyRows => E2BIG,
             Self::Overlap(..) | Self::PortTaken(..) => EEXIST,
@@ -108,6 +111,8 @@ impl fmt::Display for Refusal {
             Self::NoSuchRow(b4) => write!(f, "{b4} has no such row"),
             Self::NoOwner(ipv4, port) => write!(f, "nobody holds port {port} of {ipv4}"),
             Self::NoLoad => f.write_str("this socket has begun no load on this device"),
+            Self::NoPartner => f.write_str("the device has no partner"),
+            Self::PartnerInTouch => f.write_str("the partner is not down: it has just answered"),
             Self::LoadLength { announced, sent } => {
                 write!(f, "the load announced {announced} rows and sent {sent}")
             }

@@ -5,9 +5,10 @@
 use core::net::SocketAddrV4;
 
 use super::{Call, Outcome, Refusal};
+use crate::device::Aftr;
 use crate::engine::nat::{listing, BlockReport, Context, Filter, Walk};
 use crate::engine::netlink::attr::{Full, Writer};
-use crate::engine::netlink::{counters, nat, Attr, BlockAttr};
+use crate::engine::netlink::{counters, logs, nat, Attr, BlockAttr};
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::settings::reservation::{Reservation, ReservationError};
 use crate::engine::verdict::subscriber_limits::Records;
@@ -38,8 +39,12 @@ pub(super) fn dump_blocks(
     walk: &mut Walk,
 ) -> Outcome<Progress> {
     let only = call.attrs.get(Attr::Prefix)?;
-    dump(call, page, walk, |writer, records, cx, walk| {
-        walk.list_blocks(cx, only, |block| describe_block(writer, records, cx, block))
+    let aftr = call.device()?;
+    let records = aftr.subscriber_limits.records();
+    dump(call, &aftr, page, walk, |writer, cx, walk| {
+        walk.list_blocks(cx, only, |block| {
+            describe_block(writer, &records, cx, block)
+        })
     })
 }
 
@@ -49,7 +54,7 @@ pub(super) fn dump_mappings(
     walk: &mut Walk,
 ) -> Outcome<Progress> {
     let filter = filter(call)?;
-    dump(call, page, walk, |writer, _, cx, walk| {
+    dump(call, &*call.device()?, page, walk, |writer, cx, walk| {
         walk.list_mappings(cx, &filter, |mapping| {
             writer.nest(Attr::Mapping, |writer| nat::write_mapping(writer, mapping))
         })
@@ -62,9 +67,23 @@ pub(super) fn dump_usage(
     walk: &mut Walk,
 ) -> Outcome<Progress> {
     let only = call.attrs.get(Attr::Prefix)?;
-    dump(call, page, walk, |writer, _, cx, walk| {
+    dump(call, &*call.device()?, page, walk, |writer, cx, walk| {
         walk.list_usage(cx, only, |usage| {
             writer.nest(Attr::Usage, |writer| nat::write_usage(writer, usage))
+        })
+    })
+}
+
+pub(super) fn dump_flow_records(
+    call: &Call<'_>,
+    page: &mut Page<'_>,
+    walk: &mut Walk,
+) -> Outcome<Progress> {
+    dump(call, &*call.device()?, page, walk, |writer, cx, walk| {
+        walk.take_flow_records(cx, |subscriber, entry| {
+            writer.nest(Attr::FlowRecord, |writer| {
+                logs::write_flow(writer, subscriber, entry)
+            })
         })
     })
 }
@@ -121,18 +140,18 @@ fn filter(call: &Call<'_>) -> Outcome<Filter> {
     )?)
 }
 
-fn dump(
+/// Fills a page with the steps of a walk.
+pub(super) fn dump(
     call: &Call<'_>,
+    aftr: &Aftr,
     page: &mut Page<'_>,
     walk: &mut Walk,
-    step: impl Fn(&mut Writer<'_>, &Records<'_>, &Context<'_>, &mut Walk) -> Result<(), Full>,
+    step: impl Fn(&mut Writer<'_>, &Context<'_>, &mut Walk) -> Result<(), Full>,
 ) -> Outcome<Progress> {
-    let aftr = call.device()?;
-    let handle = call.handle(&aftr)?;
-    let records = aftr.subscriber_limits.records();
+    let handle = call.handle(aftr)?;
     call.fill_page(page, |writer| {
         relax();
-        handle.with_context(|cx| step(writer, &records, cx, walk))?;
+        handle.with_context(|cx| step(writer, cx, walk))?;
         Ok(if walk.is_done() {
             Progress::Done
         } else {

@@ -275,7 +275,7 @@ fn refuse(
             record.last_refused = Some(refused)
         });
     }
-    if let Some(answer) = Answer::to_refused(packet, reason, holder, path.settings) {
+    if let Some(answer) = Answer::to_refused(packet, reason, holder, &path.context()) {
         answer::to_subscriber(path, answer, Class::Error, outer, holder, &skb, packet);
     }
     path.discard(skb, reason, Some(holder));

@@ -109,5 +109,6 @@ numbered! {
         B4Changed = 14, "b4-changed";
         RequestPassed = 15, "request-passed";
         AlgOpened = 16, "alg-opened";
+        FlowRecordLost = 17, "flow-record-lost";
     }
 }

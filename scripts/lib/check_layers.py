@@ -26,7 +26,8 @@ LAYERS = {
     ),
     "module/engine/nat": (
         "crate::engine::nat",
-        """admin pcp pinhole
+        """admin
+        pcp pinhole transfer
         translate
         allocate
         state
@@ -37,7 +38,7 @@ LAYERS = {
         "crate",
         """apply daemon
         config
-        history
+        history state
         client
         table
         model""",

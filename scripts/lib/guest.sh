@@ -15,6 +15,8 @@ HARMLESS+='|(validate_nla|__nla_validate_parse): [0-9]+ callbacks suppressed|kob
 HARMLESS+='|kobject_add_internal failed for .* \(error: -12 |sysctl could not get directory: .* -12$'
 # A CPE's ip6tnl remarks on any packet that it has to send while a test is changing its address.
 HARMLESS+='|ip6_tunnel: .* xmit: Local address not yet configured|ip6_tnl_xmit_ctl: [0-9]+ callbacks suppressed'
+# VRRP's new master announces its addresses before the old one has let go of them.
+HARMLESS+='|ICMPv6: NA: .* advertised our address|ndisc_recv_na: [0-9]+ callbacks suppressed'
 readonly HARMLESS
 
 # The root is mounted without a cache, which makes every program slow to start.

@@ -6,21 +6,25 @@ readonly BINDGEN_VERSION=0.71.1
 readonly PYTHON_TOOLS=(virtme-ng==1.42) PYTHON_LINTERS=(ruff==0.17.8 mypy==2.5.0)
 
 readonly BUILD_PACKAGES=(
-	"linux-source-$DEFAULT_KERNEL" build-essential ca-certificates kmod libclang1-19 libelf-dev pahole rsync xz-utils
+	"linux-source-$DEFAULT_KERNEL" build-essential ca-certificates kmod libclang1-19 libelf-dev libssl-dev
+	pahole pkgconf rsync xz-utils
 )
 readonly VM_PACKAGES=(busybox-static cpio file mount python3-venv qemu-system-x86 udev zstd)
 readonly DEMO_PACKAGES=(curl iproute2 iputils-ping nftables procps tcpdump)
-readonly KERNEL_PACKAGES=(bc bison clang-19 flex libssl-dev lld-19 llvm-19 patch)
+readonly KERNEL_PACKAGES=(bc bison clang-19 flex lld-19 llvm-19 patch)
 readonly TEST_PACKAGES=(ethtool iputils-tracepath python3-jsonschema python3-yaml traceroute tzdata)
 
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
 PEER_PACKAGES=(
 	bird2 coturn dnsmasq-base freeradius freeradius-common freeradius-utils frr gstreamer1.0-plugins-good
-	gstreamer1.0-tools isc-dhcp-relay kea-common kea-dhcp4-server kea-dhcp6-server miniupnpc miniupnpd-nftables
-	natpmpc ppp pptp-linux pptpd prometheus tshark vsftpd
+	gstreamer1.0-tools isc-dhcp-relay kea-common kea-dhcp4-server kea-dhcp6-server keepalived miniupnpc
+	miniupnpd-nftables natpmpc ppp pptp-linux pptpd prometheus rsyslog tshark vsftpd
 )
-[[ $DEBIAN == bookworm ]] || PEER_PACKAGES+=(promtool)
+case $DEBIAN in
+bookworm) PEER_PACKAGES+=(postgresql-15 postgresql-client-15) ;;
+*) PEER_PACKAGES+=(postgresql-17 postgresql-client-17 promtool) ;;
+esac
 readonly PEER_PACKAGES
 export PEERS=$CACHE/peers
 
@@ -72,6 +76,10 @@ unpack_peers() {
 	locked packages update_package_lists
 	unpack_packages "$PEERS" "${PEER_PACKAGES[@]}"
 	install_libraries "$PEERS"/*.deb
+	# Debian 12's nfdump does not know port blocks in IPFIX. Debian 13's needs its own C library.
+	read_suites "$PEERS/nfdump" trixie
+	unpack_packages "$PEERS/nfdump" nfdump libc6
+	rm -r "$PEERS/nfdump/lists"
 	chmod -R ug-s "$PEERS"
 	echo "${PEER_PACKAGES[*]}" >"$stamp"
 }

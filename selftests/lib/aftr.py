@@ -36,6 +36,14 @@ class Aftr(Namespace):
         self.load(table)
         self.ip(f"link set sd0 up\naddress add {AFTR}/128 dev sd0\nroute add {POOL} dev sd0")
 
+    def fall_silent(self):
+        """Its links stay up, and it says no farewell."""
+        hooks = (
+            f"chain {hook}s {{ type filter hook {hook} priority -500; policy drop; }}"
+            for hook in ("prerouting", "output")
+        )
+        self.nft("table inet dead {\n" + "\n".join(hooks) + "\n}")
+
     def start_fast_path(self):
         self.set("fast-access {} fast-internet {}".format(*self.fast_interfaces))
 

@@ -3,6 +3,7 @@
 
 import http.client
 import json
+import re
 import signal
 import tempfile
 from datetime import UTC, datetime
@@ -16,6 +17,14 @@ METRICS_PORT = 9786
 
 def scratch(stack):
     return Path(stack.enter_context(tempfile.TemporaryDirectory()))
+
+
+def adapted(example, **values):
+    """The example, with other values for its `define` lines."""
+    text = (EXAMPLES / example).read_text()
+    for name, value in values.items():
+        text = re.sub(rf"(define {name} = )[^;\n]*", rf"\g<1>{value}", text)
+    return text
 
 
 def now():
@@ -61,8 +70,17 @@ class Logged:
                 ((n, line) for n, line in enumerate(lines, 1) if n > self.seen and words in line), None
             )
 
-        self.seen, line = wait_for(f"{words!r} in the log", find)
+        try:
+            self.seen, line = wait_for(f"{words!r} in the log", find)
+        except AssertionError as error:
+            error.add_note(self.log.read_text()[-2000:])
+            raise
         return line
+
+    def wait_for_anywhere(self, words):
+        """Like wait_for(), but the line may be one that has been passed."""
+        self.seen = 0
+        return self.wait_for(words)
 
     def reload(self):
         self.process.send_signal(signal.SIGHUP)

@@ -4,10 +4,11 @@
 import json
 import select
 import socket
+from functools import partial
 
 from .aftr import AFTR
 from .ktap import TIMEOUT_SECONDS, contains, equal
-from .packets import ICMP, SYN, Tunnelled, echo, forwarded, payload_of, tcp, udp
+from .packets import ACK, ICMP, SYN, Tunnelled, echo, forwarded, payload_of, tcp, udp
 from .wire import SERVER, TABLE, Wire, error, tunnel
 
 HOST = ("10.0.0.2", 5000)
@@ -76,6 +77,19 @@ class NatWire(Wire):
 
     def receives(self, b4, outside, inside=HOST, build=udp, sender=SERVER):
         self.expect(build(sender, outside), access=[Tunnelled(AFTR, b4, forwarded(build(sender, inside)))])
+
+    def connects(self, b4, source=HOST, to=SERVER):
+        """A TCP handshake. Returns the public end."""
+        public = self.sends(b4, source, syn, to)
+        self.receives(b4, public, source, partial(tcp, tcp_flags=SYN | ACK), to)
+        equal(self.sends(b4, source, tcp, to), public)
+        return public
+
+    def state(self):
+        """The mappings and the blocks, without their timers and their traffic."""
+        varying = ("idle_seconds", "lifetime_seconds", "upstream", "downstream")
+        listed = self.aftr.json("nat show sd0") + self.aftr.json("pool blocks sd0")
+        return sorted(str({k: v for k, v in item.items() if k not in varying}) for item in listed)
 
     def is_out_of(self, counter, b4, packet):
         """A limit must refuse the packet, and tell its sender."""

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0 OR MIT
 """A device with every kind of state, and a sound request of every kind to go with it."""
 
+import struct
+
 from .aftr import AFTR
 from .netlink import DUMP
-from .packets import TCP, UDP
+from .packets import TCP, UDP, packed
 from .wire import ALICE, BOB, CAROL, SERVER, SHARED, STRANGER, WHOLE
 
 ALLOWED, BLOCKED, EXEMPT, POOL, DYNAMIC_IPV6, DYNAMIC_IPV4 = LISTS = range(1, 7)
@@ -61,6 +63,23 @@ def one(command, flags=0, **values):
     return [(command, flags, values)]
 
 
+def record(tag, *fields):
+    """A record of a piece of state, as `module/engine/nat/transfer/record.rs` has it."""
+    return struct.pack("!BH", tag, len(body := b"".join(fields))) + body
+
+
+def end(address, port):
+    return packed(address) + port.to_bytes(2)
+
+
+def piece(b4, *ports):
+    """A subscriber of a /56 row without an id, with a mapping of UDP at each of these ports."""
+    now, no, yes = bytes(4), b"\0", b"\1"
+    header = record(1, packed(b4)[:7], bytes(9), bytes([56]), yes, bytes(8), yes, yes, no, no)
+    ends = (bytes([UDP]) + end(HOST, port) + end(SHARED, port) for port in ports)
+    return header + b"".join(record(6, both, bytes(3), yes, now, no, no, no) for both in ends)
+
+
 # Each is a list of (command, flags, attributes) that a furnished device accepts.
 SAMPLES = [
     one("device-get"),
@@ -97,6 +116,10 @@ SAMPLES = [
     one("lease-set", lease={**LEASE, "b4": CAROL, "ipv4": WHOLE, "filter": FILTER}),
     one("lease-set", lease={**LEASE, "port": 2100, "inside_port": 100, "count": 40, "protocol": UDP}),
     one("lease-set", lease={**LEASE, "lifetime": 0}),
+    one("state-get", DUMP),
+    one("state-add", piece=piece(BOB, 2500), age=1),
+    one("flow-record-get", DUMP),
+    [*one("device-set", settings={"pair": 1, "flow_log": 2}), *one("share-set", share=2)],
     one("trace", packet={**TRACED, "b4": BOB}),
     one("trace", packet={**TRACED, "source": SERVER[0], "destination": SHARED, "destination_port": 1500}),
 ]

@@ -7,6 +7,19 @@ from .daemon import scratch
 from .ktap import wait_for
 from .peers import PEERS
 
+ROUTER = """router id 10.0.0.{number};
+protocol device {{}}
+protocol bfd {{ interface "*" {{ interval 500 ms; multiplier 6; }}; }}
+protocol kernel {{ {family} {{ export where source = RTS_BGP; }}; merge paths on; }}
+protocol static {{ {family}; route {offered} unreachable; }}
+template bgp node {{
+    local as {own_as}; bfd; connect delay time 1; error wait time 1, 2;
+    {family} {{ import all; export where source = RTS_STATIC; }};
+}}
+protocol bgp from node {{ neighbor {first} as 65001; }}
+protocol bgp from node {{ neighbor {second} as 65001; }}
+"""
+
 
 class Bird:
     def __init__(self, stack, namespace, config):
@@ -20,6 +33,15 @@ class Bird:
         self.config.write_text(config)
         wait_for("BIRD", self.control.exists)
         self.namespace.run("birdc", "-s", self.control, "configure")
+
+
+def start_routers(stack, access, core, nodes):
+    """The BGP neighbours of two nodes, which are each given as their IPv6 and their IPv4 address."""
+    sides = [(access, "ipv6", "2001:db8::/32", 65010), (core, "ipv4", "0.0.0.0/0", 65020)]
+    for side, (router, family, offered, own_as) in enumerate(sides):
+        router.ip("route flush proto bird\nroute flush table all proto bird")
+        values = {"family": family, "offered": offered, "own_as": own_as, "number": side + 1}
+        Bird(stack, router, ROUTER.format(first=nodes[0][side], second=nodes[1][side], **values))
 
 
 class Frr:

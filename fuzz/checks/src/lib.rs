@@ -19,5 +19,6 @@ pub mod radius;
 #[path = "../../../userspace/engine/tests/rig/mod.rs"]
 mod rig;
 mod samples;
+pub mod standby;
 pub mod table;
 mod wire;

@@ -64,5 +64,6 @@ targets! {
     pcp: 20_000,
     quote: 5000,
     radius: 10_000,
+    standby: 1000,
     table: 5000,
 }

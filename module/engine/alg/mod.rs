@@ -20,6 +20,7 @@ mod text;
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use crate::engine::collections::fields::{field_as, fields};
 use crate::engine::counters::Direction;
 use crate::engine::packet::tcp::{self, Segment};
 use crate::engine::packet::transport::Payload;
@@ -59,11 +60,16 @@ impl Alg {
 
     #[inline(always)]
     fn at(port: u16) -> Option<Self> {
-        match port {
-            21 => Some(Self::Ftp),
-            554 => Some(Self::Rtsp),
-            1723 => Some(Self::Pptp),
-            _ => None,
+        [Self::Ftp, Self::Rtsp, Self::Pptp]
+            .into_iter()
+            .find(|alg| alg.port() == port)
+    }
+
+    fn port(self) -> u16 {
+        match self {
+            Self::Ftp => 21,
+            Self::Rtsp => 554,
+            Self::Pptp => 1723,
         }
     }
 
@@ -104,6 +110,18 @@ pub struct AlgSession {
     downstream: Stream,
     /// Whether the host's lines are those of an RTSP SETUP.
     is_in_setup: bool,
+}
+
+fields!(AlgSession {
+    alg,
+    start,
+    upstream,
+    downstream,
+    is_in_setup
+});
+
+field_as! {
+    Alg: u16, Alg::port, Alg::at;
 }
 
 impl AlgSession {

@@ -8,6 +8,7 @@
 use core::ops::Range;
 
 use super::text::{Scanner, Text};
+use crate::engine::collections::fields::fields;
 use crate::engine::packet::tcp::{Segment, FIN, SYN};
 
 /// The most edits that can await their acknowledgement.
@@ -61,6 +62,11 @@ pub(super) struct Stream {
     is_at_line_start: bool,
     /// The receiver's last acknowledgement.
     acknowledged: u32,
+}
+
+fields! {
+    Edit { at, old_len, text }
+    Stream { edits, count, base, next, is_at_line_start, acknowledged }
 }
 
 /// Data that has not been seen before, and the means to edit it.

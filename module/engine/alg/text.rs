@@ -4,6 +4,8 @@
 
 use core::net::Ipv4Addr;
 
+use crate::engine::collections::fields::fields;
+
 /// Enough for the six numbers of FTP's PORT.
 const MAX_LEN: usize = 24;
 
@@ -13,6 +15,8 @@ pub(super) struct Text {
     bytes: [u8; MAX_LEN],
     len: u8,
 }
+
+fields!(Text { bytes, len });
 
 impl Text {
     pub(super) fn bytes(&self) -> &[u8] {

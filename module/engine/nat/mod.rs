@@ -15,6 +15,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `admin` | The operator's listings, prefix lists and reservations, and the expiry walk |
+//! | `transfer` | State on its way to and from a file, or the other node of a pair |
 //! | `pcp`, `pinhole` | The mappings that a subscriber requests, and those that an ALG opens |
 //! | `translate` | A packet's way through its subscriber's mappings |
 //! | `allocate` | The quotas, and the choice of a free port |
@@ -33,6 +34,7 @@ mod pinhole;
 mod pool;
 mod session;
 mod state;
+pub mod transfer;
 mod translate;
 
 pub use admin::filter::Filter;
@@ -42,9 +44,12 @@ pub use admin::reservations;
 pub use admin::usage::UsageReport;
 pub use admin::walk::Walk;
 pub use pinhole::{ControlConnection, GreEspPacket};
+pub use pool::Share;
 pub use session::store::Resize;
-pub use session::{Flow, Kind, RemoteFilter, RemoteFilters};
-pub use state::{Context, Environment, Holder, Move, Nat, Notice, PortBlock, MAX_ROWS_FOR_NAT};
+pub use session::{Ends, Flow, FlowEntry, Kind, RemoteFilter, RemoteFilters};
+pub use state::{
+    Context, Environment, Exhaustion, Holder, Move, Nat, Notice, PortBlock, MAX_ROWS_FOR_NAT,
+};
 pub use translate::{
     established, inbound, prefetch_mappings, MappingPrefetch, Outbound, Translation,
 };

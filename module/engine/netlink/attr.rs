@@ -315,6 +315,27 @@ impl<'a> Writer<'a> {
         value.map_or(Ok(()), |value| self.put(attr, value))
     }
 
+    /// Appends an attribute of up to `max_len` bytes that `fill` writes in place. `fill` returns their
+    /// number, or `None` if the room is too small. No attribute is appended for 0 bytes.
+    pub fn put_in_place(
+        &mut self,
+        attr: impl Attribute,
+        max_len: usize,
+        fill: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> Result<(), Full> {
+        let (start, payload) = (self.len, self.len.saturating_add(HEADER_LEN));
+        // The room is whole words, so that the padding fits too.
+        let room = self.buffer.len().saturating_sub(payload).min(max_len) & !3;
+        let room = self.buffer.get_mut(payload..payload.saturating_add(room));
+        match fill(room.ok_or(Full)?).ok_or(Full)? {
+            0 => Ok(()),
+            len => {
+                self.len = payload.saturating_add(len);
+                self.close(start, attr.number())
+            }
+        }
+    }
+
     /// Appends an attribute that holds those that `fill` writes.
     pub fn nest(
         &mut self,

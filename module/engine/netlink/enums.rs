@@ -3,6 +3,7 @@
 //! The engine's enumerations on the wire.
 
 use super::attr::{Decode, Encode, Full, Writer};
+use crate::engine::counters::Reason;
 use crate::engine::packet::Protocol;
 use crate::engine::{nat, settings};
 
@@ -24,12 +25,12 @@ macro_rules! by_number {
 }
 
 by_number!(settings::Mode: u8, nat::pcp::Denial: u32, nat::Kind: u32, nat::List: u32, super::LoadAction: u32);
+by_number!(settings::Pair: u8, settings::FlowLogging: u8, nat::Share: u32, Reason: u32);
+by_number!(nat::transfer::Scope: u32, nat::transfer::Count: u32);
 
 impl Decode<'_> for Protocol {
     fn decode(payload: &[u8]) -> Option<Self> {
-        Self::MAPPED
-            .into_iter()
-            .find(|known| payload == [known.number()])
+        Self::of_mapping(u8::decode(payload)?)
     }
 }
 

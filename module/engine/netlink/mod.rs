@@ -20,11 +20,13 @@ pub mod counters;
 mod enums;
 pub mod interfaces;
 pub mod lease;
+pub mod logs;
 pub mod nat;
 pub mod row;
 pub mod settings;
 pub mod trace;
 
+use crate::engine::nat::transfer::MAX_PIECE_LEN;
 use crate::engine::settings::interfaces::MAX_NAME_LEN;
 use crate::engine::table::row::MAX_LABEL_LEN;
 use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
@@ -46,6 +48,7 @@ numbered! {
         Monitor = 0, "monitor";
         Misses = 1, "misses";
         Requests = 2, "requests";
+        Limits = 3, "limits";
     }
 }
 
@@ -85,6 +88,11 @@ numbered! {
         LeaseSet = 31, "lease-set";
         RequestNtf = 32, "request-ntf";
         UsageGet = 33, "usage-get";
+        StateGet = 34, "state-get";
+        StateAdd = 35, "state-add";
+        ShareSet = 36, "share-set";
+        FlowRecordGet = 37, "flow-record-get";
+        ExhaustedNtf = 38, "exhausted-ntf";
     }
 }
 
@@ -134,6 +142,14 @@ attributes! {
         FastPathObstacle = 32, "fast-path-obstacle", U32;
         NearLimitCount = 33, "near-limit-count", U32;
         Usage = 34, "usage", Nest(UsageAttr::SPECS);
+        Piece = 35, "piece", Binary(MAX_PIECE_LEN);
+        Scope = 36, "scope", U32;
+        PartnerActive = 37, "partner-active", Flag;
+        Age = 38, "age", U32;
+        Tally = 39, "tally", Nest(TallyAttr::SPECS);
+        Share = 40, "share", U32;
+        FlowRecord = 41, "flow-record", Nest(FlowRecordAttr::SPECS);
+        Exhaustion = 42, "exhaustion", Nest(ExhaustionAttr::SPECS);
     }
 }
 
@@ -177,6 +193,8 @@ attributes! {
         Underlay = 35, "underlay", Text(MAX_NAME_LEN);
         DnsTimeout = 36, "dns-timeout", U32;
         InsideRanges = 37, "inside-ranges", Nest(PrefixListAttr::SPECS);
+        Pair = 38, "pair", U8;
+        FlowLog = 39, "flow-log", U8;
     }
 }
 
@@ -415,6 +433,41 @@ attributes! {
     }
 }
 
+attributes! {
+    /// One count of an import.
+    pub enum TallyAttr {
+        Kind = 1, "kind", U32;
+        Count = 2, "count", U32;
+    }
+}
+
+attributes! {
+    /// The start or the end of a mapping, or of one of its sessions.
+    pub enum FlowRecordAttr {
+        Time = 1, "time", Uint;
+        End = 2, "end", Flag;
+        Subscriber = 3, "subscriber", Nest(PrefixAttr::SPECS);
+        Protocol = 4, "protocol", U8;
+        Ipv4 = 5, "ipv4", U32;
+        Port = 6, "port", U16;
+        InsideIpv4 = 7, "inside-ipv4", U32;
+        InsidePort = 8, "inside-port", U16;
+        RemoteIpv4 = 9, "remote-ipv4", U32;
+        RemotePort = 10, "remote-port", U16;
+    }
+}
+
+attributes! {
+    /// A limit that has refused a subscriber's new flow.
+    pub enum ExhaustionAttr {
+        Subscriber = 1, "subscriber", Nest(PrefixAttr::SPECS);
+        Ipv4 = 2, "ipv4", U32;
+        Protocol = 3, "protocol", U8;
+        Reason = 4, "reason", U32;
+        Limit = 5, "limit", U32;
+    }
+}
+
 impl Command {
     /// The attributes that the command takes, or `None` if it is only a dump or a notification.
     pub const fn request(self) -> Option<&'static [Attr]> {
@@ -433,6 +486,8 @@ impl Command {
             Self::SubscriberGet => &[Ifindex, Ipv6, WithAddress],
             Self::LeaseSet => &[Ifindex, Lease],
             Self::Trace => &[Ifindex, Packet],
+            Self::StateAdd => &[Ifindex, Piece, Age],
+            Self::ShareSet => &[Ifindex, Share],
             _ => return None,
         })
     }
@@ -444,10 +499,11 @@ impl Command {
             Self::DeviceGet => Some(&[]),
             Self::RowGet => Some(&[Ifindex, Ipv6, Prefix, WithCounters]),
             Self::LoadCommit => Some(&[Ifindex, Action]),
-            Self::AddressGet => Some(&[Ifindex]),
+            Self::AddressGet | Self::FlowRecordGet => Some(&[Ifindex]),
             Self::PrefixGet => Some(&[Ifindex, List]),
             Self::BlockGet | Self::UsageGet => Some(&[Ifindex, Prefix]),
             Self::MappingGet => Some(&[Ifindex, Mapping]),
+            Self::StateGet => Some(&[Ifindex, Scope, PartnerActive]),
             _ => None,
         }
     }

@@ -5,7 +5,9 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::attr::{Attribute, Attrs, Decode, Full, ReadError, Writer};
-use super::{Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr, UsageAttr};
+use super::{
+    logs, Attr, BlockAttr, Command, MappingAttr, MoveAttr, PrefixAttr, RowStateAttr, UsageAttr,
+};
 use crate::engine::nat::{Filter, MappingReport, Move, Notice, PortBlock, RowReport, UsageReport};
 use crate::engine::ports::Run;
 use crate::engine::prefix::{Prefix, HOST_LEN};
@@ -219,6 +221,7 @@ pub fn command_of(notice: &Notice) -> Command {
         Notice::BlockReleased(_) => Command::BlockReleasedNtf,
         Notice::B4Changed(_) => Command::B4ChangedNtf,
         Notice::B4Refused(_) => Command::B4RefusedNtf,
+        Notice::Exhausted(_) => Command::ExhaustedNtf,
     }
 }
 
@@ -233,10 +236,13 @@ pub fn write_notice(writer: &mut Writer<'_>, notice: &Notice) -> Result<(), Full
             writer.put(MoveAttr::B4, to.b4)?;
             writer.put_some(MoveAttr::OldB4, to.old)
         }),
+        Notice::Exhausted(limit) => writer.nest(Attr::Exhaustion, |writer| {
+            logs::write_exhaustion(writer, limit)
+        }),
     }
 }
 
-/// Reads the notice of a message, if its command is a notification.
+/// Reads the notice of a message, if its command is a notification of the group `monitor`.
 pub fn read_notice(command: Command, attrs: Attrs<'_>) -> Result<Option<Notice>, ReadError> {
     let block = || read_block(attrs.require(Attr::Block)?);
     let to = || {

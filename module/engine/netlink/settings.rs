@@ -48,6 +48,8 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(AlgPptp, u8::from(settings.alg_pptp))?;
     writer.put(AlgEsp, u8::from(settings.alg_esp))?;
     writer.put(DnsTimeout, settings.dns_timeout)?;
+    writer.put(Pair, settings.pair)?;
+    writer.put(FlowLog, settings.flow_log)?;
     write_inside_ranges(writer, &settings.inside_ranges)
 }
 
@@ -124,5 +126,7 @@ pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
         alg_rtsp: switch(AlgRtsp, old.alg_rtsp)?,
         alg_pptp: switch(AlgPptp, old.alg_pptp)?,
         alg_esp: switch(AlgEsp, old.alg_esp)?,
+        pair: attrs.get(Pair)?.unwrap_or(old.pair),
+        flow_log: attrs.get(FlowLog)?.unwrap_or(old.flow_log),
     })
 }

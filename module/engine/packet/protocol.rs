@@ -41,6 +41,13 @@ impl Protocol {
         Self::ALL.into_iter().find(|known| known.number() == number)
     }
 
+    /// The protocol of [`Self::MAPPED`] that has this [`Self::number`].
+    pub fn of_mapping(number: u8) -> Option<Self> {
+        Self::MAPPED
+            .into_iter()
+            .find(|known| known.number() == number)
+    }
+
     /// The protocol's number in an IPv4 header. `Other` has the reserved 255.
     pub fn number(self) -> u8 {
         match self {

@@ -24,6 +24,9 @@ use inside_ranges::InsideRanges;
 /// The highest value of `max-softwires`.
 pub const MAX_SOFTWIRES: u32 = 16;
 
+/// The lowest value of `block-size`.
+pub const MIN_BLOCK_SIZE: u32 = 8;
+
 const MAX_ERROR_RATE: u32 = 1_000_000;
 
 /// Thirty days.
@@ -45,6 +48,32 @@ numbered! {
         Strict = 0, "strict";
         /// The row translates the packet into its ports.
         Compat = 1, "compat";
+    }
+}
+
+numbered! {
+    /// A device's place in a pair of nodes that keep their state in step.
+    pub enum Pair: u8 {
+        /// The device has no partner.
+        None = 0, "none";
+        /// The device is the pair's first node.
+        First = 1, "first";
+        /// The device is the pair's second node.
+        Second = 2, "second";
+    }
+}
+
+numbered! {
+    /// What the NAT records of each flow.
+    #[derive(Default)]
+    pub enum FlowLogging: u8 {
+        /// Nothing.
+        #[default]
+        Off = 0, "off";
+        /// The start and the end of each mapping.
+        Mappings = 1, "mappings";
+        /// Also those of each session, with its destination.
+        Destinations = 2, "destinations";
     }
 }
 
@@ -119,6 +148,10 @@ pub struct Settings {
     pub alg_pptp: bool,
     /// Whether the ALG for ESP is on.
     pub alg_esp: bool,
+    /// The device's place in a pair.
+    pub pair: Pair,
+    /// What is recorded of each flow.
+    pub flow_log: FlowLogging,
 }
 
 impl Default for Settings {
@@ -164,6 +197,8 @@ impl Settings {
         alg_rtsp: false,
         alg_pptp: false,
         alg_esp: false,
+        pair: Pair::None,
+        flow_log: FlowLogging::Off,
     };
 }
 
@@ -247,7 +282,7 @@ impl Settings {
             ("max-mappings", self.max_mappings, 1, 3 << 16),
             ("mapping-rate", self.mapping_rate, 1, 100_000_000),
             ("device-max-mappings", self.device_max_mappings, 1, 1 << 29),
-            ("block-size", self.block_size, 8, USER_PORTS),
+            ("block-size", self.block_size, MIN_BLOCK_SIZE, USER_PORTS),
             ("max-blocks", self.max_blocks, 1, 128),
             ("block-rest", self.block_rest, 0, MAX_SECONDS),
             ("max-leases", self.max_leases, 0, 1 << 17),

@@ -3,7 +3,7 @@
 //! Which error a refused packet gets.
 
 use crate::engine::counters::Reason;
-use crate::engine::nat::Holder;
+use crate::engine::nat::{Context, Holder};
 use crate::engine::packet::tcp::{ACK, FIN, RST, SYN};
 use crate::engine::packet::transport::Payload;
 use crate::engine::packet::{icmp, Packet};
@@ -35,8 +35,9 @@ impl Answer {
         packet: &Packet,
         reason: Reason,
         holder: Holder<'_>,
-        settings: &Settings,
+        cx: &Context<'_>,
     ) -> Option<Self> {
+        let settings = cx.settings;
         let answer = match reason {
             // The draft defines its message for TCP and UDP alone (section 5.1).
             Reason::PortRestricted if packet.is_tcp_or_udp() || settings.icmp_type.is_none() => {
@@ -53,7 +54,9 @@ impl Answer {
             | Reason::DeviceFull
             | Reason::NoFreePort
             | Reason::NoFreeBlock => Self::Icmp(icmp::Error::HostUnreachable),
-            Reason::NoMapping if awaits_reset(packet, holder) => Self::Reset,
+            Reason::NoMapping if awaits_reset(packet, holder) && !cx.may_lack_flows() => {
+                Self::Reset
+            }
             Reason::TtlExpired => Self::Icmp(icmp::Error::TimeExceeded),
             Reason::NoService => Self::Icmp(icmp::Error::PortUnreachable),
             _ => return None,

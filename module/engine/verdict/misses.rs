@@ -3,18 +3,16 @@
 //! Reports of packets that found no row, for the daemon that adds rows on demand.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::engine::collections::rate_limit::{Limiter, SECOND};
+use crate::engine::collections::repeats::Repeats;
 use crate::engine::nat::Context;
 use crate::engine::packet::Packet;
 use crate::engine::prefix::bits_of;
-use crate::platform::{random, NoMemory, Vec};
+use crate::platform::NoMemory;
 
 /// The most reports a second in each direction.
 const RATE: u32 = 1000;
-
-const SLOT_BITS: u32 = 10;
 
 /// What a packet wanted a row for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,9 +40,7 @@ impl Miss {
 
 /// Keeps a flood of misses from drowning the others.
 pub struct MissLimits {
-    /// Keyed hashes of recent misses, each with its second.
-    recent: Vec<AtomicU64>,
-    multiplier: u64,
+    recent: Repeats,
     upstream: Limiter,
     downstream: Limiter,
 }
@@ -53,8 +49,7 @@ impl MissLimits {
     /// Limits that have seen no miss yet.
     pub fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            recent: Vec::from_fn(1 << SLOT_BITS, AtomicU64::default)?,
-            multiplier: random() | 1,
+            recent: Repeats::new()?,
             upstream: Limiter::default(),
             downstream: Limiter::default(),
         })
@@ -66,17 +61,6 @@ impl MissLimits {
             Miss::B4(b4) => (bits_of(b4), &self.upstream),
             Miss::Port(ipv4, port) => ([u32::from(ipv4).into(), port.into()], &self.downstream),
         };
-        let hash = words.iter().fold(0u64, |hash, word| {
-            (hash.rotate_left(32) ^ word).wrapping_mul(self.multiplier)
-        });
-        let mark = hash ^ (now / SECOND);
-        let Some(slot) = self.recent.get((hash >> (u64::BITS - SLOT_BITS)) as usize) else {
-            return false;
-        };
-        let is_due = slot.load(Relaxed) != mark && limiter.allow(now, RATE);
-        if is_due {
-            slot.store(mark, Relaxed);
-        }
-        is_due
+        (self.recent).is_due(words, now / SECOND, || limiter.allow(now, RATE))
     }
 }

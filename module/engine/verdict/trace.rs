@@ -242,7 +242,7 @@ fn trace_upstream<'a>(
         }
         Verdict::Request(holder) => Outcome::of(Fate::Answer, Some(holder)),
         Verdict::Refuse(reason, holder) => Outcome::dropped(reason, Some(holder))
-            .with_reply(Answer::to_refused(packet, reason, holder, cx.settings).map(Reply::from)),
+            .with_reply(Answer::to_refused(packet, reason, holder, cx).map(Reply::from)),
         Verdict::UnknownB4 => Outcome::dropped(Reason::UnknownB4, None),
         // A described packet is never a fragment, so this does not happen.
         Verdict::Reassemble(holder) => Outcome::dropped(Reason::Malformed, Some(holder)),

@@ -8,6 +8,7 @@ from functools import partial
 
 import nat
 import rates
+import state
 from bulk import between_sockets
 from control import control
 from flows import Flows
@@ -20,6 +21,7 @@ METHODS: dict[str, Callable[[rates.Bench, Flows], None]] = {
     "sockets": between_sockets,
     "control": control,
     **nat.METHODS,
+    **state.METHODS,
 }
 
 

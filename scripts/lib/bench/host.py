@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import chart
+import history
 import report
 from plans import GROUPS, PLANS, Plan
 from results import Result, result
@@ -44,7 +45,12 @@ def parse_arguments() -> argparse.Namespace:
         action="store_true",
         help="count instructions on Debian's kernel, so that none has to be built",
     )
-    parser.add_argument("--measure", choices=[*MEASURES, "host"], action="append", help="only this measure")
+    parser.add_argument(
+        "--measure",
+        choices=[*MEASURES, "host", "history"],
+        action="append",
+        help="only this measure; history runs only if it is named",
+    )
     groups = "; ".join(f"{group} is {', '.join(parts)}" for group, parts in GROUPS.items())
     parser.add_argument(
         "--part",
@@ -66,6 +72,8 @@ def choose_parts(measure: str, arguments: argparse.Namespace) -> list[str]:
         chosen = set(PARTS if measure == "native" or arguments.size == "tiny" else INSTRUCTION_PARTS)
     if measure == "instructions" and arguments.size != "tiny":
         chosen.discard("control")
+    if measure == "instructions":
+        chosen -= set(GROUPS["state"])
     return [part for part in PARTS if part in chosen]
 
 
@@ -121,11 +129,18 @@ def on_host(plan: Plan) -> Iterator[Result]:
         yield result(f"two threads, {work}", "sdaftr", map(float, ratios), unit="times one")
 
 
+def take(measure: str, arguments: argparse.Namespace) -> Iterator[Result]:
+    plan = PLANS[arguments.size]
+    if measure == "history":
+        return history.measure(ROOT, plan.huge or plan.large)
+    return on_host(plan) if measure == "host" else in_guest(measure, arguments)
+
+
 def main() -> None:
     arguments = parse_arguments()
     results = []
     for measure in arguments.measure or [*MEASURES, "host"]:
-        for found in on_host(PLANS[arguments.size]) if measure == "host" else in_guest(measure, arguments):
+        for found in take(measure, arguments):
             gain = found["gain"] and f"gain {found['gain']}"
             print("   ", *filter(None, [*list(found.values())[:7], gain]), file=sys.stderr)
             results.append(found)

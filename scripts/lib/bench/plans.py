@@ -20,6 +20,7 @@ GROUPS = {
         "stateful-edits",
         "new",
     ],
+    "state": ["transfers", "partner", "flow-log"],
     "bulk": ["trains", "sockets"],
 }
 
@@ -62,6 +63,7 @@ class Plan:
             "stateful-ten-million": Flows(Table(10 * self.nat_rows)) if self.huge else None,
             "stateful-edits": Flows(self.roomy),
             "new": Flows(self.roomy),
+            **dict.fromkeys(GROUPS["state"], Flows(self.roomy)),
             "control": large,
         }
 

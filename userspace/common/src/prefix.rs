@@ -52,6 +52,12 @@ impl Prefix {
         self.ipv4().map_or(self.bits.length(), |(_, len)| len)
     }
 
+    /// Whether all of `inner` lies in this prefix.
+    #[doc(hidden)]
+    pub fn holds(self, inner: Self) -> bool {
+        self.length() <= inner.length() && self.bits.overlaps(inner.bits)
+    }
+
     /// The prefix, if it is of the family that `what` needs.
     #[doc(hidden)]
     pub fn of_family(self, is_ipv4: bool, what: &str) -> Result<prefix::Prefix> {

@@ -17,6 +17,9 @@ const LOOK_ALIKES: [char; 6] = [
     '\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}', '\u{201e}',
 ];
 
+/// An error does not repeat a line with any of these, since a secret may have been written there.
+const SECRET_WORDS: [&str; 4] = ["secret", "password", "postgres", "key"];
+
 /// A file's name and text.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
@@ -53,7 +56,10 @@ impl<'a> Source<'a> {
                 ),
                 None => error.message().trim_end().into(),
             };
-            match line.to_lowercase().contains("secret") {
+            match SECRET_WORDS
+                .iter()
+                .any(|word| line.to_lowercase().contains(word))
+            {
                 true => self.fault(offset, cause),
                 false => self.fault(offset, format!("{cause}, in {}", quoted(line.trim()))),
             }

@@ -136,6 +136,11 @@ fn enumerations_agree() {
         entries!(sdaftr_engine::settings::interfaces::Obstacle),
     );
     compare("mode", entries!(Mode));
+    compare("pair", entries!(sdaftr_engine::settings::Pair));
+    compare("flow-log", entries!(sdaftr_engine::settings::FlowLogging));
+    compare("share", entries!(nat::Share));
+    compare("scope", entries!(nat::transfer::Scope));
+    compare("tally-kind", entries!(nat::transfer::Count));
     compare("list", entries!(List));
     compare("denial", entries!(nat::pcp::Denial));
     compare("mapping-kind", entries!(nat::Kind));

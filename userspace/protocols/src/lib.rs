@@ -20,6 +20,8 @@ pub mod pcp;
 #[cfg(feature = "server")]
 pub mod radius;
 pub mod restricted;
+#[cfg(feature = "server")]
+pub mod standby;
 pub mod tunnel;
 pub mod udp4;
 pub mod udp6;

@@ -13,7 +13,7 @@
 //! ```
 //!
 //! In the source, each folder imports only from those after it: `apply` and `daemon`, [`config`],
-//! [`history`], `client`, [`table`], `model`.
+//! [`history`] and [`state`], `client`, [`table`], `model`.
 
 mod apply;
 mod client;
@@ -21,11 +21,12 @@ pub mod config;
 mod daemon;
 pub mod history;
 mod model;
+pub mod state;
 pub mod table;
 
-pub use apply::{Changes, Watch};
+pub use apply::{Changes, Upgrade, Watch};
 pub use client::{Change, Client, Event, Monitor, Move, Packet, Trace, Warning};
-pub use daemon::{ServiceCount, ServiceCounters, Services};
+pub use daemon::{FeedStatus, Feeds, PairStatus, ServiceCount, ServiceCounters, Services};
 pub use model::{
     Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, Ipv4Prefixes,
     ListedPrefix, Mapping, MappingFilter, MappingUsage, Mode, OptionValue, Options, PoolUsage,

@@ -147,6 +147,7 @@ fn each_fault_names_its_line_and_cause() {
 #[test]
 fn faults_of_the_services_never_show_a_secret() {
     let radius = "[device.sd0.radius]\nservers = \"::1\"\nipv6 = \"2001:db8::/32\"\nipv4 = \"192.0.2.0/24\"\n";
+    let standby = "[device.sd0.standby]\nlocal = '::1'\npeer = '::2'\n";
     for (rest, cause) in [
         (radius.to_owned(), "radius needs secret-file"),
         (
@@ -163,6 +164,32 @@ fn faults_of_the_services_never_show_a_secret() {
             format!("pool = \"192.0.2.8/29\"\n{radius}secret-file = \"bücher.csv\""),
             "in both pool and",
         ),
+        (
+            "[history]\npostgresql = 'postgresql://me:hunter2@db/history'".into(),
+            ":4: the URL of PostgreSQL must not have the password",
+        ),
+        (
+            "[history]\npostgresql = 'postgresql://db/history?password=hunter2'".into(),
+            "must not have the password",
+        ),
+        (
+            "[history]\npostgresql = 'mysql://me:hunter2@db'".into(),
+            "cannot be read",
+        ),
+        (
+            "[history]\npassword = 'hunter2'".into(),
+            "Did you mean password-file?",
+        ),
+        (
+            "[history]\npassword-file = 'bücher.csv'".into(),
+            "needs postgresql",
+        ),
+        (format!("{standby}key = 'hunter2'"), "unknown key"),
+        (
+            format!("{standby}key-file = 'bücher.csv'"),
+            "at least 32 characters",
+        ),
+        (standby.into(), "standby needs key-file"),
         ("[device.sd0.dhcp]\nmask-option = 53".into(), "a spare code"),
         ("[device.sd0.dhcp]\nlease-time = 0".into(), "from 4 to"),
         ("[device.sd0.dhcp]\nlisten = \"::\"".into(), "unicast"),
@@ -208,6 +235,23 @@ fn faults_of_a_b4_name_their_line_and_cause() {
         ("dhcp4_servers = []", "Did you mean dhcp4-servers?"),
     ] {
         let message = read(text, Some("eth0")).unwrap_err();
+        assert!(message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn a_faulty_collector_names_its_cause() {
+    let syslog = "[collector.logs]\nformat = 'syslog'\nserver = '192.0.2.9'\n";
+    assert!(read(format!("{DEVICE}{syslog}")).is_ok());
+    for (rest, cause) in [
+        ("[collector]\nformat = 'syslog'".into(), "[collector.NAME]"),
+        ("[collector.logs]\nformat = 'ipfix'".into(), "needs server"),
+        (format!("{syslog}transport = 'tls'"), "udp"),
+        (format!("{syslog}observation-domain = 1"), "unknown key"),
+        (format!("{syslog}[history]\npath = 'off'"), "cannot be off"),
+        (format!("{syslog}[history]\nnode = 'a b'"), "only letters"),
+    ] {
+        let message = read(format!("{DEVICE}{rest}\n")).unwrap_err();
         assert!(message.contains(cause), "{message}");
     }
 }

@@ -30,7 +30,7 @@ impl Device {
         let (answer, holder) = match verdict {
             Verdict::Probe(row) => (Some(Answer::to_probe(cx.settings)), Holder::Row(row)),
             Verdict::Refuse(reason, holder) => {
-                let answer = Answer::to_refused(packet, reason, holder, cx.settings);
+                let answer = Answer::to_refused(packet, reason, holder, cx);
                 let is_error = matches!(packet.payload, Payload::Error(_));
                 assert!(answer.is_none() || (!is_error && is_unicast(packet.ip.source)));
                 (answer, holder)

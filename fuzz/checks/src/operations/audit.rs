@@ -9,6 +9,7 @@ use sdaftr_engine::nat::{
     listing, lists, BlockReport, Filter, Kind, List, MappingReport, Notice, Walk,
 };
 use sdaftr_engine::ports::Run;
+use sdaftr_engine::settings::Pair;
 use sdaftr_engine::table::row::Selector;
 use sdaftr_engine::table::Key;
 
@@ -19,7 +20,7 @@ const LONG_TIME: u32 = 31 * 86_400;
 
 impl Node {
     /// Returns the mappings.
-    pub(super) fn audit(&self) -> Vec<MappingReport> {
+    pub(crate) fn audit(&self) -> Vec<MappingReport> {
         let (rig, mut ends) = (&self.device.rig, BTreeSet::new());
         let mappings = rig.mappings();
         for mapping in &mappings {
@@ -74,7 +75,9 @@ impl Node {
                 _ => {}
             }
         }
-        assert_eq!(rig.nat.pool.blocks() as usize, logged.len());
+        // A node of a pair keeps a block out of the pool until its partner has given that up too.
+        let lent = rig.nat.pool.blocks() as usize;
+        assert!(lent == logged.len() || (lent > logged.len() && rig.settings.pair != Pair::None));
         if logged.is_empty() {
             return;
         }
@@ -92,7 +95,7 @@ impl Node {
     }
 
     /// Time must end all but reservations and leases, and the operator must be able to end those.
-    pub(super) fn dismantle(mut self) {
+    pub(crate) fn dismantle(mut self) {
         if !self.audit().is_empty() {
             let rig = &self.device.rig;
             rig.wait(LONG_TIME);

@@ -23,7 +23,7 @@ use crate::input::{chunk, Input};
 use values::Values;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Step {
+pub(crate) enum Step {
     /// A command with well-formed attributes.
     Request(Command),
     /// One whose attributes follow in the input.
@@ -64,47 +64,57 @@ const STEPS: [Step; 20] = [
 
 const MAX_STEPS: usize = 64;
 
-struct Node {
-    device: Device,
+pub(crate) struct Node {
+    pub(crate) device: Device,
     /// What the table should hold.
     rows: Vec<rows::Labelled>,
     /// The public ends that have been given out.
-    ends: Vec<SocketAddrV4>,
+    pub(crate) ends: Vec<SocketAddrV4>,
+}
+
+impl Node {
+    pub(crate) fn new(options: u8) -> Self {
+        let device = Device::furnished(options);
+        Self {
+            rows: rows::of(&device.rig),
+            ends: Vec::new(),
+            device,
+        }
+    }
+
+    /// Takes one step, with the next values of the input.
+    pub(crate) fn take(&mut self, step: Step, input: &mut Input<'_>) {
+        let (arguments, ends) = (input.array::<8>(), self.ends.clone());
+        let mut values = Values::new(&arguments, &ends);
+        match step {
+            Request(command) => self.run(command, Attrs(&requests::write(command, &mut values))),
+            Raw => {
+                let attrs = Attrs(input.chunk());
+                codecs::check(attrs);
+                self.run(values.pick(Command::ALL), attrs);
+            }
+            Up => self.send(&mut values),
+            Down => self.receive(&mut values),
+            Wait => self.wait(&mut values),
+            Starve => {
+                fail_allocation(Some(values.byte().into()));
+                return;
+            }
+            Audit => drop(self.audit()),
+        }
+        fail_allocation(None);
+    }
 }
 
 /// Checks one input.
 pub fn check(input: &[u8]) {
     let mut input = Input(input);
-    let device = Device::furnished(input.byte());
-    let mut node = Node {
-        rows: rows::of(&device.rig),
-        ends: Vec::new(),
-        device,
-    };
+    let mut node = Node::new(input.byte());
     for _ in 0..MAX_STEPS {
         if input.is_empty() {
             break;
         }
-        let step = input.pick(&STEPS);
-        let (arguments, ends) = (input.array::<8>(), node.ends.clone());
-        let mut values = Values::new(&arguments, &ends);
-        match step {
-            Request(command) => node.run(command, Attrs(&requests::write(command, &mut values))),
-            Raw => {
-                let attrs = Attrs(input.chunk());
-                codecs::check(attrs);
-                node.run(values.pick(Command::ALL), attrs);
-            }
-            Up => node.send(&mut values),
-            Down => node.receive(&mut values),
-            Wait => node.wait(&mut values),
-            Starve => {
-                fail_allocation(Some(values.byte().into()));
-                continue;
-            }
-            Audit => drop(node.audit()),
-        }
-        fail_allocation(None);
+        node.take(input.pick(&STEPS), &mut input);
     }
     fail_allocation(None);
     node.dismantle();

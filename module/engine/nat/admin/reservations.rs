@@ -30,7 +30,7 @@ pub fn remove(cx: &Context<'_>, reservation: &Reservation) -> Result<(), Reserva
         .with(cx, holder(cx, reservation)?.subscriber(), |subscriber| {
             let mappings = &mut subscriber.state.mappings;
             let outside = mappings.outside(reservation.protocol, reservation.outside);
-            let removed = mappings.remove_where(subscriber.now, |_, mapping| {
+            let removed = mappings.end_where(subscriber.now, |mapping| {
                 mapping.kind == Kind::Reserved && Some(mapping.outside) == outside
             });
             subscriber.tidy();

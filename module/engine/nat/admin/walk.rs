@@ -10,10 +10,12 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::filter::Filter;
 use super::listing::{self, BlockReport, MappingReport};
 use super::usage::{self, UsageReport};
-use crate::engine::nat::session::{expiry, Kind, Mappings};
-use crate::engine::nat::state::{Context, Nat, Subscriber, SHARDS};
+use crate::engine::nat::session::{expiry, FlowEntry, Kind, Mappings};
+use crate::engine::nat::state::{Context, Nat, State, Subscriber, SHARDS};
+use crate::engine::nat::transfer::{Export, NoRoom, Scope};
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
+use crate::engine::table::Editor;
 
 /// The most timers or mappings that one step looks at.
 const ITEMS_PER_STEP: u32 = 256;
@@ -158,6 +160,54 @@ impl Walk {
         })
     }
 
+    /// Writes the next piece of state into `buffer`, and returns its length, which may be 0. Without
+    /// room for it, the next step starts with the same item.
+    pub fn export(
+        &mut self,
+        cx: &Context<'_>,
+        editor: &Editor,
+        scope: Scope,
+        buffer: &mut [u8],
+    ) -> Option<usize> {
+        let partner = &cx.nat.partner;
+        let export = Export::new(
+            editor,
+            scope,
+            partner.refreshes(self.shard),
+            partner.round(),
+        );
+        let mut len = Some(0);
+        let write = |subscriber: &mut Subscriber<'_, '_>, remaining| {
+            let written = export.write(subscriber, remaining, buffer);
+            len = written.as_ref().ok().map(|&(len, _)| len);
+            written.map_or_else(|NoRoom| remaining, |(_, remaining)| remaining)
+        };
+        self.step_among(cx, |state| export.picks(state), write);
+        len
+    }
+
+    /// Reports the next records of flows, and removes them. If `report` fails, the next step starts with
+    /// the same record.
+    pub fn take_flow_records<E>(
+        &mut self,
+        cx: &Context<'_>,
+        mut report: impl FnMut(Prefix, &FlowEntry) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut result = Ok(());
+        let take = |subscriber: &mut Subscriber<'_, '_>, remaining: u32| {
+            let log = &mut subscriber.state.mappings.log;
+            // Later records wait for the next walk, so that no subscriber can hold this one up.
+            let numbers = next_positions(remaining, log.count());
+            let failed = numbers.clone().rev().find(|_| {
+                result = (log.oldest()).map_or(Ok(()), |entry| report(subscriber.prefix, entry));
+                result.as_ref().map(|()| log.remove_oldest()).is_err()
+            });
+            failed.map_or(numbers.start, |number| number.saturating_add(1))
+        };
+        self.step_among(cx, |state| state.mappings.log.count() != 0, take);
+        result
+    }
+
     fn list<E>(
         &mut self,
         cx: &Context<'_>,
@@ -187,16 +237,26 @@ impl Walk {
         cx: &Context<'a>,
         visit: impl FnOnce(&mut Subscriber<'_, 'a>, u32) -> u32,
     ) {
+        self.step_among(cx, |_| true, visit);
+    }
+
+    /// Does what [`Self::step`] does, and skips the subscribers that `picks` does not pick.
+    fn step_among<'a>(
+        &mut self,
+        cx: &Context<'a>,
+        picks: impl Fn(&State) -> bool,
+        visit: impl FnOnce(&mut Subscriber<'_, 'a>, u32) -> u32,
+    ) {
         let (resumed, limit) = (self.unfinished.take(), self.subscribers.unwrap_or(u32::MAX));
-        let position = cx
-            .nat
-            .with_last_below(cx, self.shard as usize, limit, |subscriber| {
-                // Another subscriber may have moved to this position since the last step.
-                let fingerprint = cx.nat.fingerprint(subscriber.prefix);
-                let resumed = resumed.filter(|&(other, _)| other == fingerprint);
-                let items = visit(subscriber, resumed.map_or(u32::MAX, |(_, items)| items));
-                self.unfinished = (items != 0).then_some((fingerprint, items));
-            });
+        let position =
+            cx.nat
+                .with_last_below(cx, (self.shard as usize, limit), picks, |subscriber| {
+                    // Another subscriber may have moved to this position since the last step.
+                    let fingerprint = cx.nat.fingerprint(subscriber.prefix);
+                    let resumed = resumed.filter(|&(other, _)| other == fingerprint);
+                    let items = visit(subscriber, resumed.map_or(u32::MAX, |(_, items)| items));
+                    self.unfinished = (items != 0).then_some((fingerprint, items));
+                });
         match (self.unfinished, position.unwrap_or(0)) {
             (Some(_), position) => self.subscribers = Some(position.saturating_add(1)),
             (None, 0) => (self.shard, self.subscribers) = (self.shard.saturating_add(1), None),
@@ -218,7 +278,7 @@ impl Nat {
 
 fn flush(subscriber: &mut Subscriber<'_, '_>, filter: &Filter) -> u32 {
     let mappings = &mut subscriber.state.mappings;
-    let flushed = mappings.remove_where(subscriber.now, |_, mapping| {
+    let flushed = mappings.end_where(subscriber.now, |mapping| {
         mapping.kind != Kind::Reserved && filter.picks(mapping)
     });
     subscriber.tidy();

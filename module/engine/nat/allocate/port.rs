@@ -6,7 +6,7 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::picker::{Fit, PortPreference};
 use crate::engine::counters::Reason;
-use crate::engine::nat::session::{reuse, Flow, Outside, PortSetId, PortSetUsage, Source};
+use crate::engine::nat::session::{reuse, Flow, Outside, Part, PortSetId, PortSetUsage, Source};
 use crate::engine::nat::state::{Holder, Notice, PortBlock, Subscriber, MAX_ROWS_FOR_NAT};
 use crate::engine::packet::Protocol;
 use crate::engine::ports::PortSet;
@@ -190,12 +190,13 @@ fn borrow_block(
     b4: Ipv6Addr,
 ) -> Result<(PortSetId, PortSet), Reason> {
     let (cx, prefix, now) = (subscriber.cx, subscriber.prefix, subscriber.now);
-    let (pool, size, guard) = (&cx.nat.pool, cx.settings.block_size, cx.table.guard());
+    let (pool, settings, guard) = (&cx.nat.pool, cx.settings, cx.table.guard());
+    subscriber.state.mappings.changes.note(Part::Header);
     let port_sets = &mut subscriber.state.mappings.port_sets;
     let id = port_sets.insert_with(|| {
         let (ipv4, ports) = match address {
-            Some(address) => (address, pool.lend_on(address, prefix, size, guard)?),
-            None => pool.lend(prefix, size, now, guard)?,
+            Some(address) => (address, pool.lend_on(address, prefix, settings, guard)?),
+            None => pool.lend(prefix, settings, now, guard)?,
         };
         cx.environment.notify(&Notice::BlockAssigned(PortBlock {
             subscriber: prefix,

@@ -7,7 +7,7 @@ use core::net::SocketAddrV4;
 use super::request::{Denial, Grant, LeaseRequest};
 use crate::engine::nat::allocate::{port_runs, quotas, PortRequest};
 use crate::engine::nat::session::{
-    expiry, filtering, Flow, Inside, Kind, Lease, Mapping, Outside, PacketKind,
+    expiry, filtering, Flow, Inside, Kind, Lease, Mapping, Mappings, Outside, PacketKind, Seconds,
 };
 use crate::engine::nat::state::{Holder, Subscriber};
 
@@ -178,9 +178,16 @@ fn renew_member(
     if is_named || old.is_some_and(|old| old.run == run && old.nonce == request.nonce) {
         let lease = request.applied_to(old.unwrap_or_default(), now).ok()?;
         mappings.set_lease(position, Kind::Requested, Lease { run, ..lease }, now)?;
-        expiry::review_lease(mappings, position, now);
+        review_lease(mappings, position, now);
     }
     Some(())
+}
+
+/// Ends a lease that a request has closed. If the mapping ends with it, so does the partner's copy.
+fn review_lease(mappings: &mut Mappings, position: u32, now: Seconds) -> Option<()> {
+    let mapping = mappings.at(position)?;
+    expiry::review_lease(mappings, position, now);
+    (mappings.at(position).is_none()).then(|| mappings.note_ended(position, &mapping))
 }
 
 /// Ends all of a host's leases that have the request's nonce. `host` has port 0.
@@ -195,7 +202,8 @@ pub fn end_all(subscriber: &mut Subscriber<'_, '_>, request: &LeaseRequest, host
         let lease = mappings.leases.get_mut(&mapping.outside);
         if let Some(lease) = lease.filter(|lease| is_hosts && lease.nonce == request.nonce) {
             lease.open_until = 0;
-            expiry::review_lease(mappings, position, subscriber.now);
+            mappings.note_change(position);
+            review_lease(mappings, position, subscriber.now);
         }
     }
     request.empty_grant()

@@ -8,7 +8,7 @@ use super::open;
 use crate::engine::alg::{Alg, AlgSession, Pinholes, Rewrite};
 use crate::engine::counters::Direction;
 use crate::engine::nat::allocate::PortRequest;
-use crate::engine::nat::session::{ConnectionKey, GreEspKey, Inside, Kind, Outside};
+use crate::engine::nat::session::{ConnectionKey, GreEspKey, Inside, Kind, Outside, Part};
 use crate::engine::nat::state::{Context, Holder, Subscriber};
 use crate::engine::packet::tcp::{Segment, ACK, SYN};
 use crate::engine::packet::Protocol;
@@ -47,7 +47,7 @@ impl<'a> ControlConnection<'a> {
     #[inline(never)]
     pub fn follow(&self, cx: &Context<'a>, segment: Segment, data: &[u8]) {
         self.with_key(cx, |subscriber, key| {
-            let host = subscriber.state.mappings.inside_of(&key.outside())?;
+            let host = note_alg_change(subscriber, key.outside())?;
             // Opening a pinhole borrows the whole subscriber, so the sessions are moved out meanwhile.
             let mut sessions = core::mem::take(&mut subscriber.state.alg_sessions);
             let mut opener = PinholeOpener {
@@ -110,6 +110,16 @@ impl<'a> ControlConnection<'a> {
             sessions.insert(key, AlgSession::new(self.alg, start));
         }
     }
+}
+
+/// Has the partner told of the ALGs' state, and returns the inside end of the control connection.
+#[inline(never)]
+fn note_alg_change(subscriber: &mut Subscriber<'_, '_>, outside: Outside) -> Option<Inside> {
+    let mappings = &mut subscriber.state.mappings;
+    let (position, mapping) = mappings.by_outside(&outside)?;
+    mappings.note_change(position);
+    mappings.changes.note(Part::Algs);
+    Some(mapping.inside)
 }
 
 /// Opens pinholes between the host and the server of one control connection, and no others.

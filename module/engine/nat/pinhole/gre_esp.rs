@@ -10,7 +10,7 @@ use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use super::open;
 use crate::engine::counters::Reason;
 use crate::engine::nat::allocate::PortRequest;
-use crate::engine::nat::session::{has_lapsed, GreEspKey, Inside, Outside, SentId};
+use crate::engine::nat::session::{has_lapsed, GreEspKey, Inside, Outside, Part, SentId};
 use crate::engine::nat::state::{admission, Context, Holder, Subscriber};
 use crate::engine::nat::translate::{Outbound, Translation};
 use crate::engine::packet::transport::{Payload, Quote};
@@ -167,6 +167,10 @@ impl GreEspPacket {
         let is_answered = lease
             .reached_at
             .is_some_and(|at| !has_lapsed(at, lease.pinhole_timeout, now));
+        let mappings = &mut subscriber.state.mappings;
+        if let Some((position, _)) = mappings.by_outside(&outside) {
+            mappings.note_use(position);
+        }
         let may_send = self.protocol == Protocol::Gre
             || is_answered
             || cx
@@ -220,6 +224,7 @@ impl GreEspPacket {
             .gre_esp_flows
             .insert(key, outside)
             .ok_or(Reason::NoMemory)?;
+        subscriber.state.mappings.changes.note(Part::Algs);
         Ok(outside)
     }
 

@@ -45,8 +45,9 @@ impl PoolAddress {
         self.blocks_lent().saturating_mul(self.block_size)
     }
 
-    pub fn is_full(&self) -> bool {
-        self.blocks_lent() >= self.capacity()
+    /// Whether `may_lend` picks any of the free blocks, by their numbers.
+    pub fn has_room(&self, may_lend: impl Fn(u32) -> bool, guard: &ReadGuard) -> bool {
+        self.first_free(0, may_lend, guard).is_some()
     }
 
     /// The cell for the block that has this port.
@@ -54,30 +55,37 @@ impl PoolAddress {
         self.cell(self.block_number(port)?, guard)
     }
 
-    /// Lends the first free block after a random one.
-    pub fn lend(&self, subscriber: Prefix, guard: &ReadGuard) -> Result<Run, Reason> {
-        let capacity = self.capacity();
-        let start = (random() as u32)
-            .checked_rem(capacity)
-            .filter(|_| !self.is_full());
-        let is_free = |&number: &u32| {
-            let cell = self.cell(number, guard);
-            cell.and_then(|cell| cell.value(guard)).is_none()
-        };
+    /// Lends the first free block after a random one, among those whose numbers `may_lend` picks.
+    pub fn lend(
+        &self,
+        subscriber: Prefix,
+        may_lend: impl Fn(u32) -> bool,
+        guard: &ReadGuard,
+    ) -> Result<Run, Reason> {
+        let start = (random() as u32).checked_rem(self.capacity());
         let number = start
-            .and_then(|start| (start..capacity).chain(0..start).find(is_free))
+            .and_then(|start| self.first_free(start, may_lend, guard))
             .ok_or(Reason::NoFreeBlock)?;
-        let first = FIRST_USER_PORT.wrapping_add(number.wrapping_mul(self.block_size) as u16);
-        let last = first.wrapping_add(self.block_size.wrapping_sub(1) as u16);
+        let ports = self.ports_of(number);
 
         let group = self.groups.get(number as usize / GROUP_BLOCKS);
         if let Some(group) = group.filter(|group| group.get(guard).is_none()) {
             group.fill(RcuBox::default)?;
         }
         let cell = self.cell(number, guard).ok_or(NoMemory)?;
-        cell.put(Block::new(subscriber, Run { first, last })?)?;
+        cell.put(Block::new(subscriber, ports)?)?;
         self.blocks_lent.fetch_add(1, Relaxed);
-        Ok(Run { first, last })
+        Ok(ports)
+    }
+
+    /// Lends these ports, if they are one of the address's blocks, and free.
+    pub fn lend_exactly(
+        &self,
+        ports: Run,
+        subscriber: Prefix,
+        guard: &ReadGuard,
+    ) -> Result<Run, Reason> {
+        self.lend(subscriber, |number| self.ports_of(number) == ports, guard)
     }
 
     /// Frees a block. `None` says that it was not lent.
@@ -87,6 +95,27 @@ impl PoolAddress {
         cell.clear();
         self.blocks_lent.fetch_sub(1, Relaxed);
         Some(())
+    }
+
+    fn first_free(
+        &self,
+        start: u32,
+        picks: impl Fn(u32) -> bool,
+        guard: &ReadGuard,
+    ) -> Option<u32> {
+        let capacity = self.capacity();
+        let is_free = |number: u32| {
+            let cell = self.cell(number, guard);
+            cell.and_then(|cell| cell.value(guard)).is_none()
+        };
+        (self.blocks_lent() < capacity).then_some(())?;
+        ((start..capacity).chain(0..start)).find(|&number| picks(number) && is_free(number))
+    }
+
+    fn ports_of(&self, number: u32) -> Run {
+        let first = FIRST_USER_PORT.wrapping_add(number.wrapping_mul(self.block_size) as u16);
+        let last = first.wrapping_add(self.block_size.wrapping_sub(1) as u16);
+        Run { first, last }
     }
 
     fn cell<'a>(&'a self, number: u32, guard: &'a ReadGuard) -> Option<&'a RcuBox<Block>> {

@@ -8,9 +8,11 @@
 //! A subscriber's first outbound packet borrows a block with [`Pool::lend`], and later ones may borrow
 //! more on the same address with [`Pool::lend_on`]. A packet finds the block of its port with
 //! [`Pool::block`], without a lock. A block that has been idle for `block-rest` returns with [`Pool::take_back`].
+//! A node of a pair lends only its [`Share`] of the free blocks.
 
 mod address;
 mod block;
+mod share;
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -20,12 +22,14 @@ use crate::engine::collections::prefix_set::PrefixSet;
 use crate::engine::collections::radix::Radix;
 use crate::engine::counters::Reason;
 use crate::engine::nat::session::Seconds;
-use crate::engine::ports::Run;
+use crate::engine::ports::{Run, USER_PORTS};
 use crate::engine::prefix::Prefix;
+use crate::engine::settings::{Pair, Settings, MIN_BLOCK_SIZE};
 use crate::platform::{random, relax, spread, InnerLockArray, NoMemory, ReadGuard};
 use address::PoolAddress;
 
 pub use block::Block;
+pub use share::Share;
 
 const LOCKS: usize = spread(256);
 
@@ -53,6 +57,8 @@ pub struct Pool {
     blocks: AtomicU32,
     /// When a search for a block last failed. For the rest of that second, searches are short.
     exhausted_at: AtomicU32,
+    /// The number of the [`Share`] that holds while the device is one of a pair.
+    share: AtomicU32,
 }
 
 impl Pool {
@@ -64,6 +70,7 @@ impl Pool {
             locks: InnerLockArray::new(LOCKS, || ())?,
             blocks: AtomicU32::new(0),
             exhausted_at: AtomicU32::new(Seconds::MAX),
+            share: AtomicU32::new(Share::Nothing.number()),
         })
     }
 
@@ -80,6 +87,20 @@ impl Pool {
     /// The number of blocks that are lent.
     pub fn blocks(&self) -> u32 {
         self.blocks.load(Relaxed)
+    }
+
+    /// The free blocks that this node may lend.
+    pub fn share(&self, settings: &Settings) -> Share {
+        match settings.pair {
+            Pair::None => Share::All,
+            _ => Share::from_number(self.share.load(Relaxed)).unwrap_or(Share::Nothing),
+        }
+    }
+
+    /// Changes the share. Blocks are lent under their subscriber's lock, so a walk that begins after
+    /// this call meets every block that the old share has lent.
+    pub fn set_share(&self, share: Share) {
+        self.share.store(share.number(), Relaxed);
     }
 
     /// The block that has this port, if that is lent.
@@ -110,8 +131,21 @@ impl Pool {
     }
 
     /// Whether a block could be lent: of `address`, or without one of any that a packet would try.
-    pub(super) fn has_room(&self, address: Option<Ipv4Addr>, guard: &ReadGuard) -> bool {
-        let has_room = |address| self.inspect(address, PoolAddress::is_full) != Some(true);
+    pub(super) fn has_room(
+        &self,
+        address: Option<Ipv4Addr>,
+        settings: &Settings,
+        guard: &ReadGuard,
+    ) -> bool {
+        let has_room = |address: u32| {
+            let may_lend = |number| {
+                self.share(settings)
+                    .has(settings.pair, address.into(), number)
+            };
+            let mut numbers = 0..USER_PORTS.checked_div(settings.block_size).unwrap_or(0);
+            let in_use = self.inspect(address, |address| address.has_room(may_lend, guard));
+            in_use.unwrap_or_else(|| numbers.any(may_lend))
+        };
         match address {
             Some(address) => has_room(address.into()),
             None => self
@@ -126,8 +160,40 @@ impl Pool {
         &self,
         address: Ipv4Addr,
         subscriber: Prefix,
+        settings: &Settings,
+        guard: &ReadGuard,
+    ) -> Result<Run, Reason> {
+        let share = self.share(settings);
+        let may_lend = |number| share.has(settings.pair, address, number);
+        self.lend_with(address, settings.block_size, guard, |blocks| {
+            blocks.lend(subscriber, may_lend, guard)
+        })
+    }
+
+    /// Lends a block that the subscriber has had elsewhere, in whichever share it lies.
+    pub(super) fn lend_exactly(
+        &self,
+        address: Ipv4Addr,
+        ports: Run,
+        subscriber: Prefix,
+        guard: &ReadGuard,
+    ) -> Result<Run, Reason> {
+        let size = u32::from(ports.width()).saturating_add(1);
+        (size >= MIN_BLOCK_SIZE)
+            .then_some(())
+            .ok_or(Reason::NoFreeBlock)?;
+        self.lend_with(address, size, guard, |blocks| {
+            blocks.lend_exactly(ports, subscriber, guard)
+        })
+    }
+
+    /// Has `lend` pick among an address's blocks, which have `block_size` ports unless some are lent.
+    fn lend_with(
+        &self,
+        address: Ipv4Addr,
         block_size: u32,
         guard: &ReadGuard,
+        lend: impl FnOnce(&PoolAddress) -> Result<Run, Reason>,
     ) -> Result<Run, Reason> {
         let key = u32::from(address);
         let lent = self.locks.with(key as usize % LOCKS, |()| {
@@ -137,10 +203,10 @@ impl Pool {
             }
             let cell = self.addresses.get_or_add(key, guard)?;
             if let Some(in_use) = cell.value(guard) {
-                return in_use.lend(subscriber, guard);
+                return lend(in_use);
             }
             let unused = PoolAddress::new(block_size)?;
-            let ports = unused.lend(subscriber, guard)?;
+            let ports = lend(&unused)?;
             cell.put(unused)?;
             Ok(ports)
         });
@@ -153,7 +219,7 @@ impl Pool {
     pub(super) fn lend(
         &self,
         subscriber: Prefix,
-        block_size: u32,
+        settings: &Settings,
         now: Seconds,
         guard: &ReadGuard,
     ) -> Result<(Ipv4Addr, Run), Reason> {
@@ -168,7 +234,7 @@ impl Pool {
         let is_emptier = load(other.clone().next()) < load(one.clone().next());
         let addresses = if is_emptier { other } else { one };
         for address in addresses.take(tries).map(Ipv4Addr::from) {
-            match self.lend_on(address, subscriber, block_size, guard) {
+            match self.lend_on(address, subscriber, settings, guard) {
                 Err(Reason::NoFreeBlock) => {}
                 lent => return lent.map(|ports| (address, ports)),
             }

@@ -25,12 +25,26 @@ impl ConnectionKey {
     pub fn outside(self) -> Outside {
         self.0.outside
     }
+
+    pub fn server(self) -> SocketAddrV4 {
+        let (address, port) = self.0.remote();
+        SocketAddrV4::new(address, port.unwrap_or(0))
+    }
 }
 
 #[derive(Default)]
 pub struct AlgSessions(HashTable<SessionKey, AlgSession>);
 
 impl AlgSessions {
+    pub fn count(&self) -> u32 {
+        self.0.count()
+    }
+
+    pub fn at(&self, position: u32) -> Option<(ConnectionKey, &AlgSession)> {
+        let (key, session) = self.0.at(position)?;
+        Some((ConnectionKey(key), session))
+    }
+
     pub fn get(&self, key: ConnectionKey) -> Option<&AlgSession> {
         self.0.get(&key.0)
     }

@@ -5,13 +5,18 @@
 //! A *pass* looks at all timers of one subscriber: it calls [`begin_pass`], [`expire_at`] for each
 //! position, and [`end_pass`]. The caller may let go of the lock in between.
 
+use super::changes::GRACE_SECONDS;
+use super::lease::Lease;
 use super::mapping::Mapping;
 use super::mappings::Mappings;
 use super::port_sets::Kind;
-use super::sessions::{self, Session};
+use super::sessions::{self, Session, SessionKey};
 use super::time::{has_lapsed, Seconds};
 use crate::engine::packet::Protocol;
-use crate::engine::settings::Settings;
+use crate::engine::settings::{Pair, Settings};
+
+/// How long an imported mapping waits for the sessions in a later piece.
+const SESSION_WAIT_SECONDS: u32 = 2;
 
 /// When the next pass is due. Packets that take no lock only ever put a timer off, so a subscriber
 /// whose flows are all established needs few passes.
@@ -81,15 +86,33 @@ fn expire_further_session(
 ) -> Option<()> {
     let (key, &session) = mappings.further_sessions.at(position)?;
     let (mapping_position, old) = mappings.by_outside(&key.outside)?;
-    let has_ended = match key.is_connection() {
-        true => has_connection_ended(mappings, &old, session, settings, now),
-        false => has_filter_entry_ended(mappings, &old, session.last_used, settings, now),
-    };
-    has_ended.then(|| {
+    let now = clock_for(mappings, (mapping_position, &old), settings, now);
+    is_over(mappings, &old, key, session, settings, now).then(|| {
+        log_end(mappings, (mapping_position, &old), key);
         let mut new = old;
         sessions::remove_further(mappings, &mut new, key);
         mappings.update(mapping_position, &old, &new);
     })
+}
+
+/// The time against which a mapping's timers run. A copy's may be a refresh behind its partner's. That
+/// matters little to a query for a name or to a closed connection, which are most of the idle mappings.
+fn clock_for(
+    mappings: &Mappings,
+    (position, mapping): (u32, &Mapping),
+    settings: &Settings,
+    now: Seconds,
+) -> Seconds {
+    let has_grace = settings.pair != Pair::None
+        && mappings.slots.marks(position).is_copy
+        && !(mapping.is_dns_only || mapping.is_closed());
+    now.saturating_sub(if has_grace { GRACE_SECONDS } else { 0 })
+}
+
+fn log_end(mappings: &mut Mappings, (position, mapping): (u32, &Mapping), key: SessionKey) {
+    if let (Some(remote), false) = (key.remote_end(), mappings.slots.marks(position).is_copy) {
+        mappings.log.note_session(mapping, remote, true);
+    }
 }
 
 fn expire_mapping(
@@ -99,45 +122,88 @@ fn expire_mapping(
     now: Seconds,
 ) -> Option<()> {
     let old = mappings.at(position)?;
-    let mapping = Mapping {
-        connection: (old.connection)
-            .filter(|&own| !has_connection_ended(mappings, &old, own, settings, now)),
-        filter_entry: (old.filter_entry)
-            .filter(|&since| !has_filter_entry_ended(mappings, &old, since, settings, now)),
-        ..old
-    };
+    let clock = clock_for(mappings, (position, &old), settings, now);
+    let mut mapping = old;
+    for key in old.own_session_keys() {
+        if is_over(mappings, &old, key, old.own_session(key)?, settings, clock) {
+            log_end(mappings, (position, &old), key);
+            match key.is_connection() {
+                true => mapping.connection = None,
+                false => mapping.filter_entry = None,
+            }
+        }
+    }
     if mapping.sessions() != old.sessions() {
         mappings.update(position, &old, &mapping);
     }
-    let is_leased = mappings.leases.count() != 0 && review_lease(mappings, position, now).is_some();
+    // Packets renew a pinhole, so its copy needs the grace. The renewal of any other lease is a change.
+    let lease_clock = if old.kind == Kind::Related {
+        clock
+    } else {
+        now
+    };
+    let is_leased =
+        mappings.leases.count() != 0 && review_lease(mappings, position, lease_clock).is_some();
     (!is_leased && mapping.sessions() == 0 && mapping.kind != Kind::Reserved).then_some(())?;
-    // A TCP mapping has no timer of its own, and lasts as long as its connections.
-    let is_idle = mapping.inside.protocol == Protocol::Tcp
-        || (mappings.schedule).has_run_out(mapping.last_used, idle_timeout(&old, settings), now);
+    let (since, timeout, clock) = match mapping.inside.protocol {
+        // A TCP mapping has no timer of its own, and lasts as long as its connections.
+        Protocol::Tcp => (mappings.sessions_awaited_at, SESSION_WAIT_SECONDS, now),
+        _ => (mapping.last_used, idle_timeout(&old, settings), clock),
+    };
+    let is_idle = (mappings.schedule).has_run_out(since, timeout, clock);
     is_idle.then(|| mappings.remove(position, &mapping, now))?
 }
 
-fn has_connection_ended(
+/// Whether a session of a mapping has ended.
+pub fn is_over(
     mappings: &mut Mappings,
     mapping: &Mapping,
+    key: SessionKey,
     session: Session,
     settings: &Settings,
     now: Seconds,
 ) -> bool {
-    let timeout = session.connection.timeout(settings);
+    let is_tcp_connection = key.is_connection() && mapping.inside.protocol == Protocol::Tcp;
+    let may_be_held = !is_tcp_connection || session.connection.is_established();
+    let timeout = session_timeout(mapping, key, session, settings);
     (mappings.schedule).has_run_out(session.last_used, timeout, now)
-        && !(session.connection.is_established() && is_held(mappings, mapping, now))
+        && !(may_be_held && is_held(mappings, mapping, now))
 }
 
-fn has_filter_entry_ended(
-    mappings: &mut Mappings,
+/// Whether anything but further sessions keeps a mapping that is about to be imported.
+pub fn is_alive(
     mapping: &Mapping,
-    last_used: Seconds,
+    lease: Option<&Lease>,
     settings: &Settings,
     now: Seconds,
 ) -> bool {
-    (mappings.schedule).has_run_out(last_used, idle_timeout(mapping, settings), now)
-        && !is_held(mappings, mapping, now)
+    let goes_on = |key| {
+        mapping.own_session(key).is_some_and(|session| {
+            !has_lapsed(
+                session.last_used,
+                session_timeout(mapping, key, session, settings),
+                now,
+            )
+        })
+    };
+    let has_own_timer = mapping.inside.protocol != Protocol::Tcp
+        && !lease.is_some_and(|lease| lease.made_at == Some(mapping.last_used));
+    mapping.kind == Kind::Reserved
+        || lease.is_some_and(|lease| lease.is_open(now) || lease.is_held(now))
+        || mapping.own_session_keys().any(goes_on)
+        || (has_own_timer && !has_lapsed(mapping.last_used, idle_timeout(mapping, settings), now))
+}
+
+fn session_timeout(
+    mapping: &Mapping,
+    key: SessionKey,
+    session: Session,
+    settings: &Settings,
+) -> u32 {
+    match key.is_connection() && mapping.inside.protocol == Protocol::Tcp {
+        true => session.connection.timeout(settings),
+        false => idle_timeout(mapping, settings),
+    }
 }
 
 fn is_held(mappings: &Mappings, mapping: &Mapping, now: Seconds) -> bool {

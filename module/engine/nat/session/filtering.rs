@@ -14,17 +14,24 @@ use super::port_sets::Kind;
 use super::sessions::{self, Session, SessionKey};
 use super::time::Seconds;
 use crate::engine::packet::Protocol;
-use crate::engine::settings::Settings;
+use crate::engine::settings::{FlowLogging, Settings};
 use crate::platform::NoMemory;
 
-/// The sessions that an outbound packet touches: its TCP connection, and its filter entry.
+/// The sessions that an outbound packet touches: its connection, and its filter entry. Only TCP has
+/// connections, unless the destinations of all flows are logged.
 fn session_keys(
     outside: Outside,
     flow: &Flow,
     settings: &Settings,
 ) -> impl Iterator<Item = SessionKey> {
-    let connection = matches!(flow.kind, PacketKind::Segment(_))
-        .then(|| SessionKey::connection(outside, flow.remote));
+    let has_connection = match flow.kind {
+        PacketKind::Segment(_) => true,
+        PacketKind::Datagram => {
+            settings.flow_log == FlowLogging::Destinations && flow.protocol != Protocol::Tcp
+        }
+        PacketKind::Error => false,
+    };
+    let connection = has_connection.then(|| SessionKey::connection(outside, flow.remote));
     let filter_entry = (settings.filter_by_address && flow.refreshes())
         .then(|| SessionKey::filter_entry(outside, *flow.remote.ip()));
     connection.into_iter().chain(filter_entry)
@@ -57,10 +64,15 @@ pub fn note_outbound(
     if flow.refreshes() {
         mapping.last_used = now;
         mapping.is_dns_only &= flow.is_dns();
+        match mapping.is_dns_only == old.is_dns_only {
+            true => mappings.note_use(position),
+            false => mappings.note_change(position),
+        }
     }
     let mut keys = session_keys(old.outside, flow, settings).filter(|_| old.kind != Kind::Reserved);
     let noted = keys.try_for_each(|key| {
-        let mut session = match sessions::get(mappings, &mapping, key) {
+        let found = sessions::get(mappings, &mapping, key);
+        let mut session = match found {
             Some(session) => session,
             None if flow.refreshes() => Session::default(),
             None => return Ok(()),
@@ -69,7 +81,7 @@ pub fn note_outbound(
         if let PacketKind::Segment(segment) = flow.kind {
             session.connection.note_outbound(segment);
         }
-        sessions::set(mappings, &mut mapping, key, session)
+        sessions::note_packet(mappings, (position, &mut mapping), key, found, session)
     });
     mappings.update(position, old, &mapping);
     noted
@@ -88,20 +100,23 @@ pub fn admits_inbound(
     let key = SessionKey::connection(mapping.outside, flow.remote);
     let connection =
         (flow.protocol == Protocol::Tcp).then(|| sessions::get(mappings, mapping, key));
-    if let Some(mut session) = connection.flatten() {
+    if let found @ Some(mut session) = connection.flatten() {
         if let (PacketKind::Segment(segment), false) = (flow.kind, dry_run) {
             if session.connection.note_inbound(segment) {
                 session.last_used = now;
             }
             let mut new = *mapping;
             // The session has its place already, so this cannot fail.
-            let _ = sessions::set(mappings, &mut new, key, session);
+            let _ = sessions::note_packet(mappings, (position, &mut new), key, found, session);
             mappings.update(position, mapping, &new);
         }
         return true;
     }
     if mappings.leases.count() != 0 {
         if let Some(is_admitted) = lease_admits(mappings, mapping, flow.remote, now, dry_run) {
+            if is_admitted && !dry_run {
+                mappings.note_use(position);
+            }
             return is_admitted;
         }
     }
@@ -132,8 +147,11 @@ fn lease_admits(
 
 /// Lets one more remote host answer through a pinhole, since the inside host has sent to it.
 #[cold]
-pub fn widen_pinhole(mappings: &mut Mappings, outside: Outside, remote: Ipv4Addr) -> Option<()> {
-    let lease = mappings.leases.get_mut(&outside)?;
-    lease.filters = lease.filters.with(RemoteFilter::host(remote))?;
+pub fn widen_pinhole(mappings: &mut Mappings, position: u32, remote: Ipv4Addr) -> Option<()> {
+    let lease = mappings.leases.get_mut(&mappings.at(position)?.outside)?;
+    let wider = lease.filters.with(RemoteFilter::host(remote))?;
+    if core::mem::replace(&mut lease.filters, wider) != wider {
+        mappings.note_change(position);
+    }
     Some(())
 }

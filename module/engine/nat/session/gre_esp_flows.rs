@@ -43,6 +43,16 @@ impl Key for GreEspKey {
 pub struct GreEspFlows(HashTable<GreEspKey, Outside>);
 
 impl GreEspFlows {
+    pub fn count(&self) -> u32 {
+        self.0.count()
+    }
+
+    /// The mapping, the remote host and the identifier of the flow at a position.
+    pub fn at(&self, position: u32) -> Option<(Outside, Ipv4Addr, u32)> {
+        let (key, &outside) = self.0.at(position)?;
+        Some((outside, key.remote.into(), key.id))
+    }
+
     pub fn is_full(&self) -> bool {
         self.0.count() >= MAX_FLOWS
     }

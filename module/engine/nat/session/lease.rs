@@ -8,6 +8,7 @@
 use core::net::{Ipv4Addr, SocketAddrV4};
 
 use super::time::Seconds;
+use crate::engine::collections::fields::fields;
 
 /// The most filters of one lease.
 const MAX_FILTERS: usize = 8;
@@ -45,6 +46,11 @@ impl RemoteFilter {
 pub struct RemoteFilters {
     filters: [RemoteFilter; MAX_FILTERS],
     count: u8,
+}
+
+fields! {
+    RemoteFilter { address, len, port }
+    RemoteFilters { filters, count }
 }
 
 impl RemoteFilters {

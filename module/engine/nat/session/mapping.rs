@@ -119,6 +119,15 @@ impl Mapping {
         self.filter_entry.is_some() && *self.remote.ip() == remote
     }
 
+    /// The keys of the own sessions.
+    pub fn own_session_keys(&self) -> impl Iterator<Item = SessionKey> {
+        let (outside, remote) = (self.outside, self.remote);
+        let connection = (self.connection).map(|_| SessionKey::connection(outside, remote));
+        let filter_entry =
+            (self.filter_entry).map(|_| SessionKey::filter_entry(outside, *remote.ip()));
+        connection.into_iter().chain(filter_entry)
+    }
+
     /// The own session with this key.
     pub(super) fn own_session(&self, key: SessionKey) -> Option<Session> {
         match key.remote() {
@@ -130,7 +139,7 @@ impl Mapping {
     }
 
     /// Makes a session one of the own, and tells whether there was room for it.
-    pub(super) fn set_own_session(&mut self, key: SessionKey, session: Session) -> bool {
+    pub fn set_own_session(&mut self, key: SessionKey, session: Session) -> bool {
         let (address, port) = key.remote();
         let is_unused = self.connection.is_none() && self.filter_entry.is_none();
         let has_room = (is_unused || *self.remote.ip() == address)
@@ -187,7 +196,7 @@ impl Mapping {
         let end = |address: u32, port: u32| SocketAddrV4::new(address.into(), port as u16);
         let session = Session {
             connection: Connection::from_bits((flags >> CONNECTION_SHIFT) as u8, expected),
-            last_used: connection_last_used,
+            ..Session::since(connection_last_used)
         };
         Some(Self {
             inside: Inside::new(softwire, protocol, end(host, inside)),

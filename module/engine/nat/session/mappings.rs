@@ -5,7 +5,9 @@
 use core::mem;
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use super::changes::{Changes, Ends, Marks, Part};
 use super::expiry::Schedule;
+use super::flow_log::FlowLog;
 use super::keys::{Inside, Outside, SoftwireId};
 use super::lease::Lease;
 use super::mapping::Mapping;
@@ -45,9 +47,13 @@ pub struct Mappings {
     /// Whether a lease has ended early, and PCP's epoch does not show that yet.
     pub has_lost_leases: bool,
     pub leases: HashTable<Outside, Lease>,
-    pub(super) further_sessions: HashTable<SessionKey, Session>,
+    pub further_sessions: HashTable<SessionKey, Session>,
     /// The closed connections whose port has gone to another mapping, and when each was last used.
-    pub(super) time_wait: HashTable<SessionKey, Seconds>,
+    pub time_wait: HashTable<SessionKey, Seconds>,
+    /// When a mapping was last imported whose sessions may come in a later piece.
+    pub(super) sessions_awaited_at: Seconds,
+    pub changes: Changes,
+    pub log: FlowLog,
 }
 
 impl Mappings {
@@ -157,12 +163,48 @@ impl Mappings {
         }
         self.count_kind(mapping, 1, mapping.last_used);
         self.count_sessions(mapping, 1);
+        self.note_change(position);
         Ok(position)
+    }
+
+    /// Notes that this node has changed a mapping in a way that the partner must learn.
+    pub fn note_change(&mut self, position: u32) {
+        let marks = Marks {
+            is_changed: true,
+            is_copy: false,
+            ..self.slots.marks(position)
+        };
+        self.slots.set_marks(position, marks);
+        self.changes.note(Part::Mappings);
+    }
+
+    /// Notes that a packet has used a mapping, which makes a copy this node's own.
+    pub fn note_use(&mut self, position: u32) {
+        if self.slots.marks(position).is_copy {
+            self.note_change(position);
+        }
+    }
+
+    /// Leaves a tombstone for the mapping at `position`, which a command is about to end or has just
+    /// ended. A reservation that a program has made is for that program on each node to remove.
+    pub fn note_ended(&mut self, position: u32, mapping: &Mapping) {
+        let (ends, tombstones) = (Ends::of(mapping), &mut self.changes.tombstones);
+        if self.slots.marks(position).is_shared && mapping.origin == 0 {
+            tombstones.remove(&ends);
+            // Without memory, the partner's copy lasts until its timer runs out.
+            let _ = tombstones.insert(ends, None);
+            self.changes.note(Part::Header);
+        }
+    }
+
+    /// Keeps the TCP mappings that have no session for a moment, since an import is bringing those.
+    pub fn await_sessions(&mut self, now: Seconds) {
+        self.sessions_awaited_at = now;
     }
 
     /// Stores the changes between two versions of a mapping, whose ends are the same. A caller that
     /// changes the kind must also call `count_kind`.
-    pub(super) fn update(&mut self, position: u32, old: &Mapping, new: &Mapping) {
+    pub fn update(&mut self, position: u32, old: &Mapping, new: &Mapping) {
         self.slots.update(position, old, new);
         self.count_sessions(old, -1);
         self.count_sessions(new, 1);
@@ -170,6 +212,9 @@ impl Mappings {
 
     /// Removes a mapping and its lease. Its further sessions are left to the caller.
     pub(super) fn remove(&mut self, position: u32, mapping: &Mapping, now: Seconds) -> Option<()> {
+        if !self.slots.marks(position).is_copy {
+            self.log.note_mapping(mapping, true);
+        }
         self.take_out(position, mapping, now);
         if let Some(lease) = self.leases.remove(&mapping.outside) {
             self.has_lost_leases |=
@@ -194,11 +239,34 @@ impl Mappings {
             }
         }
         if has_orphans {
-            let mut sessions = mem::take(&mut self.further_sessions);
-            sessions.retain(|key, _| self.by_outside(&key.outside).is_some());
-            self.further_sessions = sessions;
+            self.remove_orphans();
         }
         before.saturating_sub(self.count())
+    }
+
+    /// Does what [`Self::remove_where`] does for a command, which ends the partner's copies too.
+    pub fn end_where(&mut self, now: Seconds, picks: impl Fn(&Mapping) -> bool) -> u32 {
+        for position in 0..self.positions() {
+            if let Some(mapping) = self.at(position).filter(&picks) {
+                self.note_ended(position, &mapping);
+            }
+        }
+        self.remove_where(now, |_, mapping| picks(mapping))
+    }
+
+    /// Removes one mapping, with its lease and its sessions.
+    pub fn remove_with_sessions(&mut self, position: u32, mapping: &Mapping, now: Seconds) {
+        self.remove(position, mapping, now);
+        if mapping.further_sessions != 0 {
+            self.remove_orphans();
+        }
+    }
+
+    /// Removes the further sessions whose mappings have gone.
+    fn remove_orphans(&mut self) {
+        let mut sessions = mem::take(&mut self.further_sessions);
+        sessions.retain(|key, _| self.by_outside(&key.outside).is_some());
+        self.further_sessions = sessions;
     }
 
     /// Removes all mappings without looking at them. The port sets stay, as if they never had any.
@@ -265,6 +333,7 @@ impl Mappings {
             Some(old) => *old = lease,
             None => drop(self.leases.insert(outside, lease).ok()?),
         }
+        self.note_change(position);
         self.set_kind(position, kind, now)
     }
 
@@ -300,7 +369,7 @@ impl Mappings {
     }
 
     /// Sets the kind of a mapping that has a lease. From now on, the mapping's packets take the lock.
-    pub(super) fn set_kind(&mut self, position: u32, kind: Kind, now: Seconds) -> Option<()> {
+    pub fn set_kind(&mut self, position: u32, kind: Kind, now: Seconds) -> Option<()> {
         let old = self.at(position)?;
         let new = Mapping {
             kind,

@@ -37,6 +37,16 @@ pub enum Source {
     RetiredBlock(Run),
 }
 
+/// What the partner of a pair knows of a block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sharing {
+    Private,
+    /// The partner may use the block for the same subscriber.
+    Shared,
+    /// The subscriber has lost the block, which is free once the partner has confirmed this round.
+    Returned(Option<u32>),
+}
+
 /// A port set, and how many mappings its subscriber has in it.
 #[derive(Clone, Copy)]
 pub struct PortSetUsage {
@@ -45,6 +55,7 @@ pub struct PortSetUsage {
     /// The shape of `ports`, which every inbound packet needs.
     shape: Shape,
     pub source: Source,
+    pub sharing: Sharing,
     pub mappings: u32,
     /// When the number of mappings last changed.
     pub idle_since: Seconds,
@@ -69,6 +80,7 @@ impl PortSetUsage {
             ports,
             shape: ports.shape(),
             source,
+            sharing: Sharing::Private,
             mappings: 0,
             idle_since,
             translations: Default::default(),
@@ -91,6 +103,10 @@ impl PortSetUsage {
     /// Whether the set is a block that may get new mappings.
     pub fn is_active_block(&self) -> bool {
         matches!(self.source, Source::Block(_))
+    }
+
+    pub fn is_returned(&self) -> bool {
+        matches!(self.sharing, Sharing::Returned(_))
     }
 
     /// Whether any mapping of this protocol in the set changes its packets.
@@ -179,7 +195,10 @@ impl PortSets {
     /// Notes that all mappings have gone.
     pub(super) fn clear_counts(&mut self, now: Seconds) {
         for set in self.0.iter_mut().flatten() {
-            *set = PortSetUsage::new(set.address, set.ports, set.source, now);
+            *set = PortSetUsage {
+                sharing: set.sharing,
+                ..PortSetUsage::new(set.address, set.ports, set.source, now)
+            };
         }
     }
 

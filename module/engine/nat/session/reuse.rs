@@ -90,7 +90,12 @@ pub fn evict(mappings: &mut Mappings, position: u32, now: Seconds) -> Result<Out
     Ok(old.outside)
 }
 
-fn remember(mappings: &mut Mappings, key: SessionKey, last_used: Seconds) -> Result<(), NoMemory> {
+/// Keeps a port from going to the server of a closed connection.
+pub fn remember(
+    mappings: &mut Mappings,
+    key: SessionKey,
+    last_used: Seconds,
+) -> Result<(), NoMemory> {
     mappings.time_wait.remove(&key);
     mappings.time_wait.insert(key, last_used).map(drop)
 }

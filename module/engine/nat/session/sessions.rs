@@ -4,6 +4,7 @@
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use super::changes::Part;
 use super::keys::Outside;
 use super::mapping::{Mapping, MANY_OPEN};
 use super::mappings::Mappings;
@@ -22,7 +23,7 @@ pub struct SessionKey {
 }
 
 impl SessionKey {
-    /// The key of a TCP connection.
+    /// The key of a TCP connection, or under `flow-log destinations` of any flow.
     pub fn connection(outside: Outside, remote: SocketAddrV4) -> Self {
         Self {
             port: Some(remote.port()),
@@ -41,6 +42,11 @@ impl SessionKey {
 
     pub fn is_connection(&self) -> bool {
         self.port.is_some()
+    }
+
+    /// The remote end of a connection.
+    pub fn remote_end(&self) -> Option<SocketAddrV4> {
+        Some(SocketAddrV4::new(self.address.into(), self.port?))
     }
 
     /// The remote address, and a connection's remote port.
@@ -62,6 +68,8 @@ pub struct Session {
     /// Without meaning in a filter entry.
     pub connection: Connection,
     pub last_used: Seconds,
+    /// Whether the next round must send a further session to the partner.
+    pub is_changed: bool,
 }
 
 impl Session {
@@ -96,6 +104,30 @@ pub fn set(
         None => drop(mappings.further_sessions.insert(key, session)?),
     }
     count_further(mapping, key, session, 1);
+    Ok(())
+}
+
+/// Stores what a packet has made of a session, which was `old`. The caller must store `mapping`.
+pub(super) fn note_packet(
+    mappings: &mut Mappings,
+    (position, mapping): (u32, &mut Mapping),
+    key: SessionKey,
+    old: Option<Session>,
+    mut session: Session,
+) -> Result<(), NoMemory> {
+    let state = |session: Session| session.connection.to_bits().0;
+    let is_news = old.map(state) != Some(state(session));
+    session.is_changed |= is_news;
+    set(mappings, mapping, key, session)?;
+    if is_news {
+        mappings.note_change(position);
+        if mapping.further_sessions != 0 {
+            mappings.changes.note(Part::Sessions);
+        }
+    }
+    if let (None, Some(remote)) = (old, key.remote_end()) {
+        mappings.log.note_session(mapping, remote, false);
+    }
     Ok(())
 }
 

@@ -6,6 +6,7 @@
 
 use core::net::Ipv6Addr;
 
+use super::changes::Marks;
 use super::mapping::Mapping;
 use super::store::{Slot, SlotId, Store, SLOTS};
 use crate::engine::collections::position_index::MAX_POSITIONS;
@@ -20,6 +21,30 @@ struct ChunkUsage {
     number: Option<u32>,
     /// A bit for each slot that has a mapping.
     used: u32,
+    /// A bit for each slot, for each of the [`Marks`].
+    changed: u32,
+    copies: u32,
+    shared: u32,
+}
+
+/// Which mappings an export sends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Selection {
+    All,
+    /// All but the copies.
+    Own,
+    Changed,
+}
+
+impl ChunkUsage {
+    fn selected(&self, selection: Selection) -> u32 {
+        self.used
+            & match selection {
+                Selection::All => ALL_USED,
+                Selection::Own => !self.copies,
+                Selection::Changed => self.changed,
+            }
+    }
 }
 
 #[derive(Default)]
@@ -54,6 +79,44 @@ impl Slots {
         self.slot(position, &ReadGuard::new())?.2.read()
     }
 
+    pub fn marks(&self, position: u32) -> Marks {
+        let usage = self.chunks.get((position / SLOTS) as usize);
+        let (usage, bit) = (usage.copied().unwrap_or_default(), 1 << (position % SLOTS));
+        Marks {
+            is_changed: usage.changed & bit != 0,
+            is_copy: usage.copies & bit != 0,
+            is_shared: usage.shared & bit != 0,
+        }
+    }
+
+    pub fn set_marks(&mut self, position: u32, marks: Marks) -> Option<()> {
+        let usage = self.chunks.get_mut((position / SLOTS) as usize)?;
+        let set = |bits: &mut u32, is_set: bool| {
+            *bits =
+                (*bits & !(1 << (position % SLOTS))) | (u32::from(is_set) << (position % SLOTS));
+        };
+        set(&mut usage.changed, marks.is_changed);
+        set(&mut usage.copies, marks.is_copy);
+        set(&mut usage.shared, marks.is_shared);
+        Some(())
+    }
+
+    /// The highest position below `limit` that has a selected mapping.
+    pub fn last_below(&self, limit: u32, selection: Selection) -> Option<u32> {
+        let last = limit.min(self.bound()).checked_sub(1)?;
+        let mut within = u32::MAX >> (u32::BITS - 1).wrapping_sub(last % SLOTS);
+        (0..=last / SLOTS).rev().find_map(|chunk| {
+            let selected = self.chunks.get(chunk as usize)?.selected(selection);
+            let slot = (selected & core::mem::replace(&mut within, ALL_USED)).checked_ilog2()?;
+            Some(chunk.wrapping_mul(SLOTS).wrapping_add(slot))
+        })
+    }
+
+    /// Whether any mapping is not a copy.
+    pub fn has_own(&self) -> bool {
+        (self.chunks.iter()).any(|usage| usage.selected(Selection::Own) != 0)
+    }
+
     /// The position that the next mapping will get. Nothing can fail between this and [`Self::fill`].
     pub fn reserve(&mut self) -> Result<u32, NoMemory> {
         let is_full = |usage: &ChunkUsage| usage.used == ALL_USED;
@@ -81,7 +144,7 @@ impl Slots {
             .2
             .write(Some(mapping));
         self.chunks.get_mut((position / SLOTS) as usize)?.used |= 1 << (position % SLOTS);
-        Some(())
+        self.set_marks(position, Marks::default())
     }
 
     /// Changes a mapping, but neither of its ends.

@@ -6,14 +6,14 @@ use core::net::Ipv6Addr;
 
 use super::keys::SoftwireId;
 use super::time::{has_lapsed, Seconds};
-use crate::engine::settings::Settings;
+use crate::engine::settings::{Settings, MAX_SOFTWIRES};
 use crate::platform::{AtomicVec, NoMemory};
 
 #[derive(Clone, Copy)]
-struct Softwire {
-    address: Ipv6Addr,
-    is_configured: bool,
-    last_used: Seconds,
+pub struct Softwire {
+    pub address: Ipv6Addr,
+    pub is_configured: bool,
+    pub last_used: Seconds,
 }
 
 /// The softwire that a packet's source has, or will have if the packet proves valid.
@@ -37,6 +37,33 @@ pub struct Softwires {
 }
 
 impl Softwires {
+    /// The softwires that another node, or an earlier module, has had. `None` if they make no sense.
+    pub fn restore(
+        places: impl Iterator<Item = (SoftwireId, Softwire)>,
+        latest: Option<SoftwireId>,
+        last_change: Option<Seconds>,
+    ) -> Option<Self> {
+        let mut softwires = Self {
+            latest,
+            last_change,
+            ..Self::default()
+        };
+        for (id, softwire) in places {
+            (u32::from(id) < MAX_SOFTWIRES && latest.is_some()).then_some(())?;
+            while softwires.places.len() <= id.into() {
+                softwires.places.push(None).ok()?;
+            }
+            softwires.set(id, Some(softwire));
+        }
+        let has_latest = latest.map_or(true, |id| softwires.get(id).is_some());
+        has_latest.then_some(softwires)
+    }
+
+    /// When an address last displaced another.
+    pub fn last_change(&self) -> Option<Seconds> {
+        self.last_change
+    }
+
     pub fn has_learned(&self) -> bool {
         self.latest.is_some()
     }
@@ -185,7 +212,7 @@ impl Softwires {
         self.iter().min_by_key(rank).map_or(0, |(id, _)| id)
     }
 
-    fn iter(&self) -> impl Iterator<Item = (SoftwireId, &Softwire)> {
+    pub fn iter(&self) -> impl Iterator<Item = (SoftwireId, &Softwire)> {
         let places = self.places.iter().enumerate();
         places.filter_map(|(id, softwire)| Some((id as SoftwireId, softwire.as_ref()?)))
     }

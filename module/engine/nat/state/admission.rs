@@ -11,7 +11,7 @@ use super::context::Holder;
 use super::notice::{Move, Notice};
 use super::subscriber::Subscriber;
 use crate::engine::counters::Reason;
-use crate::engine::nat::session::Admission;
+use crate::engine::nat::session::{Admission, Softwires};
 
 /// Finds the softwire that a packet from `b4` has, or would get.
 pub fn admit(
@@ -57,9 +57,24 @@ pub fn follow(
         .commit(admission, b4, holder.configured_b4(), subscriber.now);
     if admission.is_new {
         state.mappings.slots.withdraw_all();
+        state.mappings.changes.note_softwires(subscriber.now);
     }
     if admission.is_new && is_news {
         notify(subscriber, Notice::B4Changed, b4, admission.displaced);
+    }
+}
+
+/// Gives the subscriber the softwires that it has had on another node, or in an earlier module.
+pub fn replace_softwires(subscriber: &mut Subscriber<'_, '_>, holder: Holder<'_>, new: Softwires) {
+    let is_news = subscriber.state.has_rows || subscriber.state.softwires.has_learned();
+    let old = subscriber.latest_b4(holder.configured_b4());
+    subscriber.state.softwires = new;
+    subscriber.state.mappings.slots.withdraw_all();
+    // This node's `max-softwires` may be lower.
+    subscriber.state.checked = None;
+    let latest = subscriber.latest_b4(holder.configured_b4());
+    if let Some(b4) = latest.filter(|_| is_news && latest != old) {
+        notify(subscriber, Notice::B4Changed, b4, old);
     }
 }
 

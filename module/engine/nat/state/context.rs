@@ -9,8 +9,8 @@ use super::notice::Notice;
 use crate::engine::address;
 use crate::engine::collections::rate_limit::{Instant, SECOND};
 use crate::engine::counters::{Direction, Event, Traffic};
-use crate::engine::nat::pool::Block;
-use crate::engine::nat::session::Seconds;
+use crate::engine::nat::pool::{Block, Share};
+use crate::engine::nat::session::{Seconds, CLOCK_START};
 use crate::engine::ports::PortSet;
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::{Mode, Settings};
@@ -73,7 +73,18 @@ impl<'a> Context<'a> {
 
     /// The time, for the NAT's timers.
     pub fn seconds(&self) -> Seconds {
-        self.environment.seconds()
+        self.environment.seconds().wrapping_add(CLOCK_START)
+    }
+
+    /// Whether the device is one of a pair, and its partner has not been declared down.
+    pub fn has_partner(&self) -> bool {
+        self.nat.pool.share(self.settings) != Share::All
+    }
+
+    /// Whether a flow without a mapping may be one that the partner has yet to tell of.
+    pub fn may_lack_flows(&self) -> bool {
+        self.nat.pool.share(self.settings) == Share::Nothing
+            || self.nat.partner.is_active(self.seconds())
     }
 
     /// Whether a subscriber's own host may have this address, so that the NAT translates from it.

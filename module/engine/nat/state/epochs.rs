@@ -6,7 +6,7 @@
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::engine::collections::hash_table::hash;
-use crate::engine::nat::session::Seconds;
+use crate::engine::nat::session::{Seconds, CLOCK_START};
 use crate::engine::prefix::Prefix;
 use crate::platform::{random, spread, NoMemory, Vec};
 
@@ -33,9 +33,10 @@ impl Epochs {
             .inspect(|slot| slot.store(now, Relaxed));
     }
 
-    /// The time of a subscriber's last loss, or 0 if it has had none.
-    pub fn last_loss(&self, subscriber: Prefix) -> Seconds {
-        self.slot(subscriber).map_or(0, |slot| slot.load(Relaxed))
+    /// The seconds from boot to a subscriber's last loss, or 0 if it has had none.
+    pub fn last_loss(&self, subscriber: Prefix) -> u32 {
+        let time = self.slot(subscriber).map_or(0, |slot| slot.load(Relaxed));
+        time.saturating_sub(CLOCK_START)
     }
 
     fn slot(&self, subscriber: Prefix) -> Option<&AtomicU32> {

@@ -20,9 +20,10 @@ mod context;
 mod epochs;
 mod nat;
 mod notice;
+mod partner;
 mod subscriber;
 
 pub use context::{Context, Environment, Holder, MAX_ROWS_FOR_NAT};
 pub use nat::{Nat, SHARDS};
-pub use notice::{Move, Notice, PortBlock};
-pub use subscriber::Subscriber;
+pub use notice::{Exhaustion, Move, Notice, PortBlock};
+pub use subscriber::{State, Subscriber};

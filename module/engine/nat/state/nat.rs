@@ -8,19 +8,27 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 use super::b4_cache::B4Cache;
 use super::context::{Context, Holder};
 use super::epochs::Epochs;
+use super::partner::Partner;
 use super::subscriber::{State, Subscriber};
 use crate::engine::collections::hash_table::{hash, HashTable};
 use crate::engine::collections::prefix_set::PrefixSet;
+use crate::engine::collections::rate_limit::Limiter;
+use crate::engine::collections::repeats::Repeats;
+use crate::engine::counters::Event;
 use crate::engine::nat::pool::Pool;
 use crate::engine::nat::session::store::{Resize, Store};
-use crate::engine::nat::session::{Counts, Slots, Spis};
+use crate::engine::nat::session::{Mappings, Slots, Spis};
 use crate::engine::prefix::{address_of, Prefix, HOST_LEN};
+use crate::engine::settings::FlowLogging;
 use crate::platform::{new_arc, random, relax, spread, Arc, LockArray, NoMemory};
 
 pub const SHARDS: usize = spread(1024);
 
 /// A new row is checked against at most two to the power of this many subscribers of the pool, one by one.
 const MAX_COVERED_BITS: u8 = 8;
+
+/// The most records of flows that wait for the daemon. They take about 50 bytes each.
+const MAX_FLOW_RECORDS: u32 = 1 << 20;
 
 type Shard = HashTable<Prefix, State>;
 
@@ -31,6 +39,7 @@ type Shard = HashTable<Prefix, State>;
 struct Totals {
     mappings: AtomicU32,
     sessions: AtomicU32,
+    flow_records: AtomicU32,
 }
 
 /// All that a device has besides its table and its options.
@@ -49,6 +58,10 @@ pub struct Nat {
     pub pool: Pool,
     /// When each subscriber last lost a lease.
     pub epochs: Epochs,
+    /// The rounds with the other node of a pair.
+    pub partner: Partner,
+    /// The limits on reports of refused flows.
+    pub(in crate::engine::nat) exhaustions: (Repeats, Limiter),
     pub(in crate::engine::nat) spis: Spis,
     pub(in crate::engine::nat) store: Arc<Store>,
     pub(super) b4_cache: B4Cache,
@@ -72,6 +85,8 @@ impl Nat {
             dynamic_ipv4: PrefixSet::default(),
             pool: Pool::new()?,
             epochs: Epochs::new()?,
+            partner: Partner::default(),
+            exhaustions: (Repeats::new()?, Limiter::default()),
             spis: Spis::new()?,
             store: new_arc(Store::new()?)?,
             b4_cache: B4Cache::new()?,
@@ -147,7 +162,7 @@ impl Nat {
 
     /// Ends all of a subscriber's state, and tells whether it had any.
     pub fn forget(&self, cx: &Context<'_>, subscriber: Prefix) -> bool {
-        self.with(cx, subscriber, |subscriber| subscriber.forget())
+        self.with(cx, subscriber, |subscriber| subscriber.forget_everywhere())
             .is_some()
     }
 
@@ -185,17 +200,20 @@ impl Nat {
         result.flatten().ok_or(NoMemory)
     }
 
-    /// Runs `f` on the subscriber of a shard that has the highest position below `limit`, if there is
-    /// one. Returns that position. A walk goes downward, because a removal moves the last subscriber.
+    /// Runs `f` on the subscriber of a shard that has the highest position below `limit`, among those
+    /// that `picks` picks. Returns that position. A walk goes downward, because a removal moves the last
+    /// subscriber.
     pub(in crate::engine::nat) fn with_last_below<'a>(
         &self,
         cx: &Context<'a>,
-        shard: usize,
-        limit: u32,
+        (shard, limit): (usize, u32),
+        picks: impl Fn(&State) -> bool,
         f: impl FnOnce(&mut Subscriber<'_, 'a>),
     ) -> Option<u32> {
         self.shards.with(shard, |shard| {
-            let position = limit.min(shard.count()).saturating_sub(1);
+            let is_picked =
+                |&position: &u32| shard.at(position).is_some_and(|(_, state)| picks(state));
+            let position = (0..limit.min(shard.count())).rev().find(is_picked)?;
             self.visit(cx, shard, position, f).map(|()| position)
         })?
     }
@@ -240,7 +258,11 @@ impl Nat {
         f: impl FnOnce(&mut Subscriber<'_, 'a>) -> R,
     ) -> Option<R> {
         let (prefix, state) = shard.at_mut(position)?;
-        let before = state.mappings.total();
+        let before = totals_of(&state.mappings);
+        let log = &mut state.mappings.log;
+        log.level = cx.settings.flow_log;
+        log.is_full = log.level != FlowLogging::Off
+            && self.totals.flow_records.load(Relaxed) >= MAX_FLOW_RECORDS;
         let version = self.version(cx);
         let mut subscriber = Subscriber::new(cx, prefix, state);
         // New state stays unchecked, since the table may have changed after its holder was found.
@@ -256,17 +278,22 @@ impl Nat {
             None if is_blank => subscriber.unflag_rows(),
             _ => {}
         }
-        self.update_totals(before, state.mappings.total());
+        self.update_totals(before, totals_of(&state.mappings));
+        for _ in 0..core::mem::take(&mut state.mappings.log.lost) {
+            cx.environment.count(Event::FlowRecordLost);
+        }
         if is_blank {
             remove_blank(shard, position);
         }
         Some(result)
     }
 
-    fn update_totals(&self, before: Counts, after: Counts) {
+    fn update_totals(&self, before: [u32; 3], after: [u32; 3]) {
+        let totals = &self.totals;
         for (total, before, after) in [
-            (&self.totals.mappings, before.mappings, after.mappings),
-            (&self.totals.sessions, before.sessions, after.sessions),
+            (&totals.mappings, before[0], after[0]),
+            (&totals.sessions, before[1], after[1]),
+            (&totals.flow_records, before[2], after[2]),
         ] {
             if after != before {
                 total.fetch_add(after.wrapping_sub(before), Relaxed);
@@ -293,6 +320,12 @@ impl Drop for Nat {
             relax();
         }
     }
+}
+
+/// A subscriber's part of each of the [`Totals`].
+fn totals_of(mappings: &Mappings) -> [u32; 3] {
+    let counts = mappings.total();
+    [counts.mappings, counts.sessions, mappings.log.count()]
 }
 
 /// Not inlined, since the blank state that takes the removed one's place passes through the stack.

@@ -4,7 +4,8 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 
-use crate::engine::counters::Event;
+use crate::engine::counters::{Event, Reason};
+use crate::engine::packet::Protocol;
 use crate::engine::ports::Run;
 use crate::engine::prefix::Prefix;
 
@@ -32,6 +33,21 @@ pub struct Move {
     pub old: Option<Ipv6Addr>,
 }
 
+/// A limit that has refused a subscriber's new flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Exhaustion {
+    /// The subscriber.
+    pub subscriber: Prefix,
+    /// The subscriber's public address, if it has one.
+    pub ipv4: Option<Ipv4Addr>,
+    /// The flow's protocol.
+    pub protocol: Protocol,
+    /// The reason under which the packet is dropped.
+    pub reason: Reason,
+    /// The value of the option that sets the limit. 0 if ports or blocks have run out.
+    pub limit: u32,
+}
+
 /// A change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -43,6 +59,8 @@ pub enum Notice {
     B4Changed(Move),
     /// A new address came too soon after the last change.
     B4Refused(Move),
+    /// A limit refuses a subscriber's new flows.
+    Exhausted(Exhaustion),
 }
 
 impl Notice {
@@ -52,7 +70,7 @@ impl Notice {
             Self::BlockAssigned(_) => Some(Event::BlockAssigned),
             Self::BlockReleased(_) => Some(Event::BlockReleased),
             Self::B4Changed(_) => Some(Event::B4Changed),
-            Self::B4Refused(_) => None,
+            Self::B4Refused(_) | Self::Exhausted(_) => None,
         }
     }
 }

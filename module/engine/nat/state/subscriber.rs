@@ -10,11 +10,12 @@ use crate::engine::collections::rate_limit::Limiter;
 use crate::engine::counters::Direction;
 use crate::engine::nat::pool::Block;
 use crate::engine::nat::session::{
-    expiry, has_lapsed, AlgSessions, GreEspFlows, Kind, Mapping, Mappings, Outside, PortSetId,
-    PortSetUsage, Seconds, Softwires, Source,
+    expiry, has_lapsed, AlgSessions, GreEspFlows, Kind, Mapping, Mappings, Outside, Part,
+    PortSetId, PortSetUsage, Seconds, Sharing, Softwires, Source,
 };
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
+use crate::engine::settings::FlowLogging;
 use crate::engine::table::RowRef;
 use crate::platform::NoMemory;
 
@@ -40,6 +41,8 @@ impl State {
         self.mappings.count() == 0
             && self.mappings.port_sets.iter().next().is_none()
             && !(self.has_rows && self.softwires.has_learned())
+            && !self.mappings.changes.must_stay()
+            && self.mappings.log.count() == 0
     }
 }
 
@@ -77,8 +80,9 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         (set.source == Source::Row(row.id()) && row.subscriber() == self.prefix).then_some(row)
     }
 
-    /// A port set as the operator sees it, if it is a block of the pool.
+    /// A port set as the operator sees it, if it is a block that the subscriber has.
     pub fn block_of(&self, set: &PortSetUsage) -> Option<PortBlock> {
+        (!set.is_returned()).then_some(())?;
         Some(PortBlock {
             subscriber: self.prefix,
             b4: self.latest_b4(None),
@@ -96,6 +100,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
     /// Adds a mapping between two free ends, and returns its position.
     pub fn insert(&mut self, mapping: &mut Mapping) -> Result<u32, NoMemory> {
         let position = self.state.mappings.insert(mapping)?;
+        self.state.mappings.log.note_mapping(mapping, false);
         let set = self.state.mappings.port_sets.get(mapping.outside.port_set);
         if let Some(block) = set.and_then(|set| self.lent_block(set)) {
             block.note_mapped(mapping.outside.protocol, mapping.outside.port);
@@ -133,6 +138,14 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         }
     }
 
+    /// Does what [`Self::forget`] does for a command, which the partner follows.
+    pub fn forget_everywhere(&mut self) {
+        self.state.mappings.end_where(self.now, |_| true);
+        self.forget();
+        self.state.mappings.changes.note_softwires(self.now);
+        self.state.mappings.changes.is_awaited = self.cx.has_partner();
+    }
+
     /// Ends all mappings, reservations and learned addresses. Blocks go back after `block-rest`.
     pub fn forget(&mut self) {
         let mappings = &mut self.state.mappings;
@@ -144,6 +157,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             }
         }
         self.state.softwires = Softwires::default();
+        self.state.mappings.changes.softwires = None;
         self.state.new_mappings = Default::default();
         self.tidy();
     }
@@ -151,17 +165,33 @@ impl<'s, 'a> Subscriber<'s, 'a> {
     /// Drops what no mapping needs any more: claims, port sets, learned addresses and ALG state.
     pub fn tidy(&mut self) {
         let (rest, now) = (self.cx.settings.block_rest, self.now);
+        let has_partner = self.cx.has_partner();
         let is_unused = |set: &PortSetUsage| {
             let has_rested = rest == 0 || has_lapsed(set.idle_since, rest, now);
             set.mappings == 0 && (has_rested || set.block().is_none())
         };
         self.state.mappings.remove_needless_claims(now);
         for id in self.state.mappings.port_sets.ids() {
-            if self.state.mappings.port_sets.get(id).is_some_and(is_unused) {
-                self.release(id);
+            let set = self.state.mappings.port_sets.get(id);
+            match set.map(|set| (set.sharing, is_unused(set))) {
+                Some((Sharing::Private, true)) => self.release(id),
+                Some((Sharing::Shared, true) | (Sharing::Returned(_), _)) if !has_partner => {
+                    self.release(id);
+                }
+                // Out of touch, a returned block could serve nobody, so the subscriber keeps it.
+                Some((Sharing::Shared, true)) if self.cx.nat.partner.is_in_touch(now) => {
+                    self.return_block(id);
+                }
+                _ => {}
             }
         }
         let state = &mut *self.state;
+        if !has_partner && state.mappings.changes.must_stay() {
+            state.mappings.changes.abandon();
+        }
+        while self.cx.settings.flow_log == FlowLogging::Off && state.mappings.log.count() != 0 {
+            state.mappings.log.remove_oldest();
+        }
         let had_learned = state.softwires.has_learned();
         state.softwires.settle(self.cx.settings, now);
         if had_learned != state.softwires.has_learned() {
@@ -174,24 +204,41 @@ impl<'s, 'a> Subscriber<'s, 'a> {
 
     /// Gives up a port set with all its mappings. A block goes back to the pool at once.
     pub fn release(&mut self, id: PortSetId) {
+        self.vacate(id);
+        let set = self.state.mappings.port_sets.remove(id);
+        if let Some((address, ports)) = set.and_then(|set| Some((set.address, set.block()?))) {
+            (self.cx.nat.pool).take_back(address, ports, self.cx.table.guard());
+        }
+    }
+
+    /// Takes a block from the subscriber, and keeps it out of the pool until the partner agrees.
+    pub fn return_block(&mut self, id: PortSetId) {
+        self.vacate(id);
         let mappings = &mut self.state.mappings;
-        if mappings
-            .port_sets
-            .get(id)
-            .is_some_and(|set| set.mappings != 0)
-        {
+        if let Some(set) = (mappings.port_sets.get_mut(id)).filter(|set| !set.is_returned()) {
+            set.source = set.block().map_or(set.source, Source::RetiredBlock);
+            set.sharing = Sharing::Returned(None);
+            mappings.changes.note(Part::Header);
+        }
+    }
+
+    /// Ends a port set's mappings, and announces that the subscriber loses a block. That notice comes
+    /// before the block is free, so that no log shows its next holder earlier.
+    fn vacate(&mut self, id: PortSetId) -> Option<()> {
+        let mappings = &mut self.state.mappings;
+        if mappings.port_sets.get(id)?.mappings != 0 {
             mappings.remove_where(self.now, |_, mapping| mapping.outside.port_set == id);
         }
-        let set = mappings.port_sets.remove(id);
-        if let Some((set, block)) = set.and_then(|set| Some((set, self.block_of(&set)?))) {
-            let mut sets = self.state.mappings.port_sets.iter();
-            let heir = sets.find_map(|(_, other)| self.lent_block(other));
-            (heir.zip(self.lent_block(&set))).inspect(|(heir, released)| heir.inherit(released));
-            // The notice goes first, so that no log shows the block's next holder before this release.
-            self.cx.environment.notify(&Notice::BlockReleased(block));
-            (self.cx.nat.pool).take_back(block.ipv4, block.ports, self.cx.table.guard());
-        }
         self.note_lost_leases();
+        let port_sets = &self.state.mappings.port_sets;
+        let set = port_sets.get(id)?;
+        let block = self.block_of(set)?;
+        let mut others =
+            (port_sets.iter()).filter(|&(other, set)| other != id && !set.is_returned());
+        let heir = others.find_map(|(_, other)| self.lent_block(other));
+        (heir.zip(self.lent_block(set))).inspect(|(heir, released)| heir.inherit(released));
+        self.cx.environment.notify(&Notice::BlockReleased(block));
+        Some(())
     }
 
     /// Marks the subscriber's rows as having state, which a packet of `holder` has just created.
@@ -279,7 +326,8 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.state.softwires.addresses().any(is_ours)
     }
 
-    fn note_lost_leases(&mut self) {
+    /// Tells PCP's epoch of any lease that has ended early.
+    pub fn note_lost_leases(&mut self) {
         if core::mem::take(&mut self.state.mappings.has_lost_leases) {
             self.cx.nat.epochs.note_loss(self.prefix, self.now);
         }

@@ -81,7 +81,9 @@ pub fn predict<'a>(
     let (holder, address) = match allocation {
         Allocation::InRow(row, _) => (Holder::Row(row), Some(row.ipv4())),
         Allocation::InBlock(id, _) => (packet.holder, port_sets.get(id).map(|set| set.address)),
-        Allocation::NewBlock(address) if cx.nat.pool.has_room(address, cx.table.guard()) => {
+        Allocation::NewBlock(address)
+            if cx.nat.pool.has_room(address, cx.settings, cx.table.guard()) =>
+        {
             (packet.holder, address)
         }
         Allocation::NewBlock(address) => {

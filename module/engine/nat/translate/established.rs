@@ -11,6 +11,7 @@ use core::net::{Ipv6Addr, SocketAddrV4};
 use crate::engine::nat::session::store::{FlowHash, Slot};
 use crate::engine::nat::session::{Flow, Mapping, PacketKind, Volatile};
 use crate::engine::nat::state::{Context, Holder};
+use crate::engine::settings::FlowLogging;
 use crate::engine::table::Lookup;
 
 /// A packet's mapping.
@@ -52,6 +53,9 @@ pub fn outbound<'a>(
             connection.note_outbound(segment);
             let (after, expected) = connection.to_bits();
             Some((after == before).then_some(expected)?)
+        }
+        _ if cx.settings.flow_log == FlowLogging::Destinations => {
+            Some(mapping.connection_with(flow.remote).map(|_| 0)?)
         }
         _ => None,
     };

@@ -14,6 +14,7 @@
 
 mod create;
 pub mod established;
+mod exhaustion;
 pub mod inbound;
 mod outbound;
 mod prefetch;

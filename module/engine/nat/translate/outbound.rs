@@ -4,8 +4,8 @@
 
 use core::net::Ipv6Addr;
 
-use super::create;
 use super::translation::Translation;
+use super::{create, exhaustion};
 use crate::engine::counters::{Direction, Reason};
 use crate::engine::nat::allocate::quotas;
 use crate::engine::nat::session::{filtering, reuse, Flow, Inside, Kind, Mapping, PacketKind};
@@ -39,7 +39,8 @@ impl<'a> Outbound<'a> {
                     if cx.dry_run && subscriber.state.mappings.position(&inside).is_none() {
                         return create::predict(subscriber, self, flow);
                     }
-                    self.pass_mapping(subscriber, flow, inside)?
+                    self.pass_mapping(subscriber, flow, inside)
+                        .inspect_err(|&reason| exhaustion::report(subscriber, self, flow, reason))?
                 }
                 None => None,
             };
@@ -112,11 +113,7 @@ fn refresh(
             return Ok(())
         }
         (Kind::Related, PacketKind::Datagram) if !cx.dry_run => {
-            filtering::widen_pinhole(
-                &mut subscriber.state.mappings,
-                mapping.outside,
-                *flow.remote.ip(),
-            );
+            filtering::widen_pinhole(&mut subscriber.state.mappings, position, *flow.remote.ip());
         }
         // The port was taken from a closed connection to this very server, which may still be in TIME-WAIT.
         // The mapping cannot change its port, so the SYN is refused.

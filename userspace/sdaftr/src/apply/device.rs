@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::pool::PoolChange;
 use super::present::Present;
 use super::reservations;
+use super::restore;
 use super::step::{Item, Step};
 use super::vrfs::{AddressPlace, Placement};
 use super::watch::{samples, Service};
@@ -40,10 +41,14 @@ pub(super) fn plan<'a>(
         &present,
         &placement,
     )?;
-    let announced = match rows.is_empty() && !config.serves_without_rows() {
+    let mut announced = match rows.is_empty() && !config.serves_without_rows() {
         true => Vec::new(),
         false => service.announcements.clone(),
     };
+    // Only the daemon knows when a node of a pair has caught up, so it makes the first announcement.
+    if config.standby.is_some() && !announced.iter().any(|route| present.routes.contains(route)) {
+        announced.clear();
+    }
     let forwarding = service.routes.iter().map(|&prefix| Route {
         table: service.table,
         prefix,
@@ -149,6 +154,9 @@ pub(super) fn plan<'a>(
         Step::Unroute { route, drained }
     }));
     steps.extend(old_addresses.map(|&(address, _)| Step::Remove(Item::Address(address, None))));
+    if present.device.is_none() {
+        steps = restore::plan(steps, config);
+    }
     Ok((steps, service))
 }
 
@@ -294,6 +302,7 @@ fn service(
         serves_without_rows: config.serves_without_rows(),
         announce_table: config.announce_table,
         is_announced: None,
+        is_catching_up: config.standby.is_none().then_some(false),
     })
 }
 

@@ -5,14 +5,17 @@
 //! [`Changes::plan`] reads each device's `present` state, compares it with the configuration
 //! (`device`, `pool`, `reservations`, `addresses`, `vrfs`) and lists a `step` for each difference.
 //! [`Changes::carry_out`] takes the steps, and takes them back if one fails. Afterwards a [`Watch`]
-//! checks the devices' health, and announces the routes of the healthy ones.
+//! checks the devices' health, and announces the routes of the healthy ones. A new device gets
+//! its saved state in `restore`, and an [`Upgrade`] uses that to replace the module.
 
 mod addresses;
 mod device;
 mod pool;
 mod present;
 mod reservations;
+mod restore;
 mod step;
+mod upgrade;
 mod vrfs;
 mod watch;
 
@@ -29,6 +32,7 @@ use sdaftr_common::error::{Error, Result};
 use step::Step;
 use watch::Service;
 
+pub use upgrade::Upgrade;
 pub use watch::Watch;
 
 /// The changes that applying a configuration would make, checked as far as is possible beforehand.
@@ -89,6 +93,12 @@ impl<'a> Changes<'a> {
             return Err(Error::NotApplied(format!(
                 "{name}: cannot {step}: {error}{outcome}"
             )));
+        }
+        for (_, step) in &self.steps {
+            // After a later crash, the file would bring back what has ended since.
+            if let Step::Restore(path, _) = step {
+                let _ = std::fs::remove_file(path);
+            }
         }
         Ok(Watch(self.services))
     }

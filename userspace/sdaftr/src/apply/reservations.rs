@@ -3,9 +3,13 @@
 //! Applies a configuration's reservations. Reservations made by command stay.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddrV4;
 
+use sdaftr_engine::packet::Protocol;
+
+use crate::client::Client;
 use crate::config::DeviceConfig;
-use crate::model::{Mode, OptionValue, Reservation, Row};
+use crate::model::{Device, MappingFilter, Mode, OptionValue, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
 
 use super::present::Present;
@@ -19,7 +23,6 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
         ByAddress::new(config, &present.rows),
         ByAddress::new(config, config.rows.as_ref().unwrap_or(&present.rows)),
     );
-    let key = |Reservation(port): &Reservation| (port.protocol, port.outside);
     let is_same = |a: &Reservation, b: &Reservation| {
         key(a) == key(b) && a.0.inside.unwrap_or(a.0.outside) == b.0.inside.unwrap_or(b.0.outside)
     };
@@ -73,6 +76,23 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
         return Err(Error::Invalid(format!("reservation {port}: {cause}")));
     }
     Ok([removed, added])
+}
+
+/// Removes the reservations of an earlier configuration, which saved state has brought back.
+pub(super) fn remove_unconfigured(
+    client: &mut Client,
+    device: &Device,
+    config: &DeviceConfig,
+) -> Result<()> {
+    let wanted: BTreeSet<_> = config.reservations.iter().map(key).collect();
+    let present = client.reservations(device, MappingFilter::default())?;
+    (present.iter().map(|mapping| mapping.reservation()))
+        .filter(|port| port.0.origin == CONFIGURED && !wanted.contains(&key(port)))
+        .try_for_each(|port| client.delete_reservation(device, &port))
+}
+
+fn key(Reservation(port): &Reservation) -> (Protocol, SocketAddrV4) {
+    (port.protocol, port.outside)
 }
 
 /// A table's rows, sorted by address. Empty if there are no reservations to look up.

@@ -5,9 +5,12 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::net::Ipv6Addr;
+use std::path::Path;
 
+use super::restore;
 use crate::client::underlay::Holder;
 use crate::client::Client;
+use crate::config::DeviceConfig;
 use crate::model::options::NONE;
 use crate::model::{MappingFilter, Options, Prefix, PrefixList, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
@@ -54,6 +57,8 @@ pub(super) enum Step<'a> {
         added: usize,
         removed: usize,
     },
+    /// Restores a new device's state. Taking back the device takes that along.
+    Restore(&'a Path, &'a DeviceConfig),
 }
 
 impl Step<'_> {
@@ -77,6 +82,8 @@ impl Step<'_> {
                 true => Ok(()),
                 false => Item::Route(*route).set(client, name, !forward),
             },
+            Self::Restore(path, config) if forward => restore::take(client, path, config),
+            Self::Restore(..) => Ok(()),
             Self::Load { new, .. } if forward => {
                 let device = client.device(name)?;
                 client.load(&device, new, true, |_| {})
@@ -153,6 +160,7 @@ impl fmt::Display for Step<'_> {
             Self::Remove(item @ Item::Member(PrefixList::Pool, _)) => ("drain", item),
             Self::Remove(item) => ("remove", item),
             Self::Unroute { route, .. } => ("remove", &Item::Route(*route)),
+            Self::Restore(path, _) => return write!(f, "restore state from {}", path.display()),
             Self::Set { new, .. } => {
                 f.write_str("set")?;
                 return new

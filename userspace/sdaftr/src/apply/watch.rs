@@ -33,6 +33,8 @@ pub(super) struct Service {
     pub(super) announcements: Vec<Route>,
     /// Whether the routes are announced now. `None` until the first check.
     pub(super) is_announced: Option<bool>,
+    /// Whether the device lacks its partner's state. `None` for one of a pair, until the daemon has said.
+    pub(super) is_catching_up: Option<bool>,
 }
 
 /// Checks the devices of a configuration that has been applied.
@@ -40,6 +42,14 @@ pub(super) struct Service {
 pub struct Watch(pub(super) Vec<Service>);
 
 impl Watch {
+    /// Says whether a device of a pair lacks its partner's state, which is a fault until the next call.
+    /// Without any call, the checks do not announce that device.
+    pub fn set_catching_up(&mut self, device: &str, is_catching_up: bool) {
+        for service in self.0.iter_mut().filter(|service| service.name == device) {
+            service.is_catching_up = Some(is_catching_up);
+        }
+    }
+
     /// The name of each device, and the faults that keep it from serving.
     ///
     /// A device keeps its routes in its `announce-table` only while it has no fault.
@@ -72,7 +82,15 @@ impl Service {
             self.forget_unused(&mut client, &device)?;
             warnings = self.faults(&mut client, &device)?;
         }
-        self.announce(&mut client, &device, warnings.is_empty())?;
+        if self.is_catching_up == Some(true) {
+            warnings.push(Warning {
+                kind: "catching-up",
+                message: "the device has yet to get its partner's state".into(),
+            });
+        }
+        if self.is_catching_up.is_some() || !warnings.is_empty() {
+            self.announce(&mut client, &device, warnings.is_empty())?;
+        }
         Ok(warnings)
     }
 

@@ -2,8 +2,8 @@
 
 //! Talks to the module over netlink.
 //!
-//! A [`Client`] has a method for each command, spread by subject over `rows`, `nat`, `leases` and
-//! `trace`. Each method writes attributes, sends them through `family`, and reads the reply into a
+//! A [`Client`] has a method for each command, spread by subject over `rows`, `nat`, `leases`,
+//! `transfer` and `trace`. Each method writes attributes, sends them through `family`, and reads the reply into a
 //! type of `model`. `monitor` and `listener` receive notifications. `health` combines the module's
 //! answers with rtnetlink's, to say what would stop traffic.
 
@@ -16,6 +16,7 @@ mod monitor;
 mod nat;
 mod rows;
 mod trace;
+pub(crate) mod transfer;
 pub(crate) mod underlay;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -100,13 +101,27 @@ impl Client {
 
     /// A device's options now. Unlike `device`, this asks only the module.
     pub(crate) fn options(&mut self, device: &Device) -> Result<Options> {
+        self.read_again(device).map(|found| found.options)
+    }
+
+    /// Brings up to date all that the module knows of a device.
+    pub(crate) fn refresh(&mut self, device: &mut Device) -> Result<()> {
+        let found = self.read_again(device)?;
+        *device = Device {
+            name: std::mem::take(&mut device.name),
+            up: device.up,
+            ..found
+        };
+        Ok(())
+    }
+
+    fn read_again(&mut self, device: &Device) -> Result<Device> {
         let select = |writer: &mut Writer<'_>| writer.put(Attr::Ifindex, device.ifindex);
         let found = match self.read_devices(NlmF::empty(), select) {
             Err(error) if error.is_errno(Errno::ENODEV) => None,
             found => found?.pop(),
         };
-        let found = found.ok_or_else(|| Error::NoSuchDevice(device.name.clone()))?;
-        Ok(found.options)
+        found.ok_or_else(|| Error::NoSuchDevice(device.name.clone()))
     }
 
     /// Every device of the namespace.

@@ -163,6 +163,7 @@ fn read(command: u8, attrs: Attrs<'_>) -> Result<Option<Event>, row::Error> {
         Some(Notice::BlockReleased(block)) => Change::BlockReleased(Block::of(block)),
         Some(Notice::B4Changed(to)) => Change::B4Changed(moved(to)),
         Some(Notice::B4Refused(to)) => Change::B4Refused(moved(to)),
+        Some(Notice::Exhausted(_)) => return Ok(None),
     };
     Ok(Some(Event {
         time: SystemTime::UNIX_EPOCH + Duration::from_nanos(attrs.require(Attr::Time)?),

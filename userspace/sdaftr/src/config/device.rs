@@ -2,13 +2,14 @@
 
 //! A device's section of the configuration.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use sdaftr_engine::netlink::SettingsAttr;
 use sdaftr_engine::settings::interfaces::Name;
 use sdaftr_protocols::map::Version;
 
 use super::services::{self, ServiceConfig};
+use super::standby::StandbyConfig;
 use crate::model::options::{parse_name, NONE};
 use crate::model::ranges::Ranges;
 use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
@@ -17,7 +18,7 @@ use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
 use sdaftr_common::toml::{Node, Section};
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 12] = [
     "table",
     "map-rules",
     "map-version",
@@ -28,6 +29,8 @@ const KEYS: [&str; 10] = [
     "exempt",
     "reserve",
     "vrf",
+    "state-file",
+    "standby",
 ];
 
 /// The kernel's own routing tables: `unspec`, `default`, `main` and `local`.
@@ -66,6 +69,9 @@ pub(crate) struct DeviceConfig {
     pub(crate) exempt: Vec<Prefix>,
     pub(crate) reservations: Vec<Reservation>,
     pub(crate) services: ServiceConfig,
+    /// Where the daemon saves the NAT's state when it stops.
+    pub(crate) state_file: Option<PathBuf>,
+    pub(crate) standby: Option<StandbyConfig>,
 }
 
 impl DeviceConfig {
@@ -89,6 +95,21 @@ impl DeviceConfig {
                 false => option.parse(parser)?,
             };
             options = parsed.or(&options);
+        }
+        let standby = section
+            .get("standby")
+            .map(|node| StandbyConfig::read(node, folder));
+        let standby = standby.transpose()?;
+        if let Some(standby) = &standby {
+            let place = if standby.is_first() {
+                "first"
+            } else {
+                "second"
+            };
+            options = Options::parse(&["pair", place])?.or(&options);
+        }
+        if let Some(pair) = section.get("pair").filter(|_| standby.is_some()) {
+            return Err(pair.fault("leave pair out, since the section standby sets it"));
         }
         let Some(local) = options.local() else {
             return Err(node.fault(format!(
@@ -119,6 +140,8 @@ impl DeviceConfig {
                     .map(|()| reservation)
             })?,
             services: ServiceConfig::read(&section, local, folder)?,
+            state_file: section.value("state-file", |path| Ok(folder.join(path)))?,
+            standby,
         };
         if let Some(table) = section.value("table", |path| Table::read(&folder.join(path)))? {
             warnings.extend(

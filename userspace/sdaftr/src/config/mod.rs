@@ -2,23 +2,34 @@
 
 //! Reads and checks the configuration file, which `docs/configuration.md` describes.
 //!
-//! A [`Config`] has a `device` section for each device, with its tables already read. `services`
-//! has the sections that only `sdaftr serve` acts on. Nothing here changes the kernel: `apply` does
+//! A [`Config`] has a `device` section for each device, with its tables already read. `services`,
+//! `standby` and `feeds` have the sections that only `sdaftr serve` acts on. Nothing here changes the kernel: `apply` does
 //! that.
 
 mod device;
+mod feeds;
 mod services;
+mod standby;
+mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use crate::history::{self, Retention};
+use crate::history::Retention;
+use crate::model::OptionValue;
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::text::Text;
 use sdaftr_common::toml::{Section, Source};
 
 pub(crate) use device::{DeviceConfig, VrfChoice};
 pub(crate) use services::{DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty};
+
+pub use feeds::{parse_node, HistoryConfig};
+pub(crate) use feeds::{CollectorConfig, FeedsConfig, LogFormat, SharedConfig};
+pub(crate) use standby::StandbyConfig;
+
+/// Where the service's configuration is.
+pub const DEFAULT_PATH: &str = "/etc/sdaftr/sdaftr.toml";
 
 const MAX_MIB: u64 = 64;
 
@@ -37,43 +48,25 @@ pub struct Config {
     /// Warnings about what is legal in the tables, but may not be meant.
     pub warnings: Vec<String>,
     pub(crate) devices: Vec<DeviceConfig>,
+    pub(crate) feeds: FeedsConfig,
 }
 
 impl Config {
     /// Reads a file, or standard input for `-`. Relative paths in the file start from the file's
     /// folder.
     pub fn read(path: &Path) -> Result<Self> {
-        let mut file = Text::open(path, MAX_MIB)?;
-        let text = file.whole()?;
-        let source = Source {
-            name: file.name(),
-            text: &text,
-        };
-        let document = source.parse()?;
-        let root = source
-            .root(&document)
-            .section(&["device", "history", "metrics"])?;
-        let section = |key, known: &[&str]| {
-            root.get(key)
-                .map_or(Ok(Section(Vec::new())), |node| node.section(known))
-        };
-        let (history, metrics) = (
-            section("history", &["path", "retention"])?,
-            section("metrics", &["listen"])?,
-        );
+        with_document(path, Self::of)
+    }
 
-        let folder = path
-            .parent()
-            .filter(|folder| *folder != Path::new(""))
-            .unwrap_or(Path::new("."));
-        let history_path =
-            history.value(
-                "path",
-                |path| Ok((path != "off").then(|| folder.join(path))),
-            )?;
+    fn of(name: &str, root: &Section<'_>, folder: &Path) -> Result<Self> {
+        let metrics = root
+            .get("metrics")
+            .map_or(Ok(Section(Vec::new())), |node| node.section(&["listen"]))?;
+        let history = HistoryConfig::of(root, folder)?;
         let mut config = Self {
-            history: history_path.unwrap_or(Some(history::DEFAULT_PATH.into())),
-            retention: history.value("retention", str::parse)?.unwrap_or_default(),
+            feeds: FeedsConfig::read(root, &history)?,
+            history: history.path,
+            retention: history.retention,
             listen: metrics
                 .value("listen", parse_listen)?
                 .unwrap_or(Some(DEFAULT_LISTEN)),
@@ -93,16 +86,50 @@ impl Config {
                     .clone()
                     .filter(|_| radius.accounting_listen.is_some());
             }
+            let has_taker = config
+                .feeds
+                .collectors
+                .iter()
+                .any(|collector| collector.takes_flows);
+            if !has_taker && device.options.get("flow-log") != Some(OptionValue::Word("off")) {
+                config.warnings.push(format!(
+                    "{name}: warning: {} has flow-log, and no collector takes flows",
+                    device.name
+                ));
+            }
+            if (config.devices.iter())
+                .any(|other| other.state_file.is_some() && other.state_file == device.state_file)
+            {
+                return Err(node.fault("each device needs a state-file of its own"));
+            }
             config.devices.push(device);
         }
         match config.devices.is_empty() {
             true => Err(Error::Invalid(format!(
-                "{}: there is no device. Add a section such as [device.sd0]",
-                source.name
+                "{name}: there is no device. Add a section such as [device.sd0]"
             ))),
             false => Ok(config),
         }
     }
+}
+
+/// Gives `read` a file's name, its sections and its folder.
+fn with_document<T>(
+    path: &Path,
+    read: impl FnOnce(&str, &Section<'_>, &Path) -> Result<T>,
+) -> Result<T> {
+    let mut file = Text::open(path, MAX_MIB)?;
+    let text = file.whole()?;
+    let source = Source {
+        name: file.name(),
+        text: &text,
+    };
+    let document = source.parse()?;
+    let root = source
+        .root(&document)
+        .section(&["device", "history", "collector", "metrics"])?;
+    let folder = path.parent().filter(|folder| *folder != Path::new(""));
+    read(source.name, &root, folder.unwrap_or(Path::new(".")))
 }
 
 fn parse_listen(text: &str) -> Result<Option<SocketAddr>> {

@@ -10,9 +10,9 @@ use sdaftr_engine::prefix::HOST_LEN;
 use sdaftr_protocols::radius::Secret;
 
 use super::device::members;
+use super::values::{host_name, parse_endpoint, read_secret};
 use crate::model::{Prefix, PrefixList};
 use sdaftr_common::error::{quoted, Error, Result};
-use sdaftr_common::text::Text;
 use sdaftr_common::toml::{read_mask_option, Node, Section};
 use sdaftr_common::values::parse_ipv6;
 
@@ -247,50 +247,9 @@ fn parse_address(text: &str) -> Result<IpAddr> {
         .map_err(|_| Error::Invalid(format!("{} is not an address", quoted(text))))
 }
 
-fn parse_endpoint(text: &str, usual_port: u16) -> Result<SocketAddr> {
-    let bare = || {
-        text.parse::<IpAddr>()
-            .map(|address| (address, usual_port).into())
-    };
-    let end: Option<SocketAddr> = text.parse().or_else(|_| bare()).ok();
-    end.filter(|end| end.port() != 0).ok_or_else(|| {
-        Error::Invalid(format!(
-            "write ADDR, ADDR:PORT or [ADDR]:PORT, and not {}",
-            quoted(text)
-        ))
-    })
-}
-
 fn parse_identifier(text: &str) -> Result<String> {
     match text.len() {
         1..=253 => Ok(text.into()),
         _ => Err(Error::Invalid("nas-identifier has 1 to 253 bytes".into())),
-    }
-}
-
-fn host_name() -> String {
-    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    parse_identifier(name.trim()).unwrap_or_else(|_| "sdaftr".into())
-}
-
-/// Reads a shared secret from a file. Errors leave out the path, since a secret may have been
-/// written in its place.
-fn read_secret(key: &str, path: &Path) -> Result<Secret> {
-    let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("{key}: {cause}"));
-    if path.is_dir() {
-        return Err(fault(&"name a file, and not a folder"));
-    }
-    let file = std::fs::File::open(path).map_err(|error| fault(&error))?;
-    let text = Text::new(key, file, 1)?.whole()?;
-    let lines = text
-        .split(['\r', '\n'])
-        .filter(|line| !line.trim().is_empty());
-    match lines.collect::<Vec<_>>()[..] {
-        [] => Err(fault(&"the file is empty")),
-        [secret] if secret.trim() != secret => {
-            Err(fault(&"the secret begins or ends with white space"))
-        }
-        [secret] => Ok(Secret(secret.into())),
-        _ => Err(fault(&"the file must hold the secret alone, on one line")),
     }
 }

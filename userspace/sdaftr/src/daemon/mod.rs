@@ -5,27 +5,40 @@
 //! [`Services`] starts a `worker` thread for each device. The thread waits on the services' sockets
 //! and on the module's notifications, and passes each request to `dhcp`, `pcp` or `radius`. Those
 //! keep their state in the module, through a `Client`. `transport` keeps replies within the
-//! underlay, and `report` counts and logs.
+//! underlay, and `report` counts and logs. A device of a pair also has the threads of `standby`.
+//!
+//! [`Feeds`] is apart from any device. It sends the history and the logs of flows off the node.
 
 mod dhcp;
+mod feeds;
 mod pcp;
 mod radius;
 mod report;
 mod sender_limits;
+mod standby;
 mod transport;
 mod worker;
 
-use crate::config::{Config, RadiusConfig, ServiceConfig};
+use std::path::PathBuf;
+
+use crate::client::Client;
+use crate::config::{Config, RadiusConfig, ServiceConfig, StandbyConfig};
 use crate::history::accounts::AccountStore;
 use report::{Reporter, Sink};
 use sdaftr_common::error::Result;
+use standby::Standby;
 use worker::Worker;
 
+pub use feeds::{FeedStatus, Feeds};
 pub use report::{ServiceCount, ServiceCounters};
+pub use standby::PairStatus;
 
 /// A thread for each device that has services. Dropping `Services` stops the threads.
 pub struct Services {
     workers: Vec<Worker>,
+    standbys: Vec<Standby>,
+    /// Each device that has a `state-file`, with that file.
+    state_files: Vec<(String, PathBuf)>,
     counters: ServiceCounters,
     log: Sink,
 }
@@ -43,6 +56,8 @@ impl Services {
     pub fn with_log_crate(counters: ServiceCounters) -> Self {
         Self {
             workers: Vec::new(),
+            standbys: Vec::new(),
+            state_files: Vec::new(),
             counters,
             log: Sink(None),
         }
@@ -64,21 +79,85 @@ impl Services {
             .filter(|device| device.services != ServiceConfig::default())
             .map(|device| (device.name.clone(), device.services.clone()))
             .collect();
+        let old_pairs = self
+            .standbys
+            .iter()
+            .map(|standby| standby.assignment.clone())
+            .collect();
+        let new_pairs = (config.devices.iter())
+            .filter_map(|device| Some((device.name.clone(), device.standby.clone()?)))
+            .collect();
         self.run_only(new)
+            .and_then(|()| self.pair_only(new_pairs))
             .and_then(|()| then())
             .inspect(|_| {
+                self.adopt_state_files(config);
+                self.standbys
+                    .iter()
+                    .for_each(|standby| drop(standby.shared.look()));
                 self.end_unreported_accounts(config);
                 self.workers.iter().for_each(Worker::look_again);
                 self.workers.iter().for_each(Worker::wait_until_current);
             })
             .inspect_err(|_| {
-                if let Err(error) = self.run_only(old) {
+                if let Err(error) = self.run_only(old).and_then(|()| self.pair_only(old_pairs)) {
                     self.log.write(
                         log::Level::Error,
                         &format!("the old services cannot come back: {error}"),
                     );
                 }
             })
+    }
+
+    /// Saves the state of each device that has a `state-file`, and logs what becomes of that.
+    pub fn save_state(&self) {
+        for (name, path) in &self.state_files {
+            let saved = Client::connect().and_then(|mut client| {
+                let device = client.device(name)?;
+                crate::state::save(&mut client, &device, path)
+            });
+            match saved {
+                Ok(mappings) => self.log.write(
+                    log::Level::Info,
+                    &format!("{name}: saved: mappings {mappings}"),
+                ),
+                Err(error) => self.log.write(
+                    log::Level::Error,
+                    &format!("{name}: cannot save the state: {error}"),
+                ),
+            }
+        }
+    }
+
+    /// The devices exist now, so what an earlier daemon has saved is outdated from here on.
+    fn adopt_state_files(&mut self, config: &Config) {
+        self.state_files = (config.devices.iter())
+            .filter_map(|device| Some((device.name.clone(), device.state_file.clone()?)))
+            .collect();
+        (self.state_files.iter()).for_each(|(_, path)| drop(std::fs::remove_file(path)));
+    }
+
+    fn pair_only(&mut self, wanted: Vec<(String, StandbyConfig)>) -> Result<()> {
+        self.standbys
+            .retain(|standby| wanted.contains(&standby.assignment));
+        let started = wanted.into_iter().try_for_each(|assignment| {
+            if self
+                .standbys
+                .iter()
+                .all(|standby| standby.assignment != assignment)
+            {
+                let reporter = Reporter::new(&assignment.0, self.counters.clone(), self.log);
+                self.standbys.push(Standby::start(assignment, reporter)?);
+            }
+            Ok(())
+        });
+        (self.counters).set_pairs(
+            self.standbys
+                .iter()
+                .map(|standby| standby.shared.clone())
+                .collect(),
+        );
+        started
     }
 
     /// Ends the accounts of the devices that no longer listen to accounting.

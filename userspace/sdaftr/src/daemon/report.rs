@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use log::Level;
 
+use super::standby::{self, PairStatus};
+
 /// A fault that outsiders can repeat is logged once in this time.
 const QUIET: Duration = Duration::from_secs(60);
 
@@ -33,7 +35,7 @@ type Counts = BTreeMap<(Arc<str>, Event), u64>;
 
 /// The counters of all services. Clones share them.
 #[derive(Clone, Debug, Default)]
-pub struct ServiceCounters(Arc<Mutex<Counts>>);
+pub struct ServiceCounters(Arc<Mutex<Counts>>, Arc<Mutex<Vec<Arc<standby::Shared>>>>);
 
 impl ServiceCounters {
     /// The present value of every counter.
@@ -48,6 +50,16 @@ impl ServiceCounters {
                 count,
             });
         counts.collect()
+    }
+
+    /// How each device of a pair stands toward its partner now.
+    pub fn pairs(&self) -> Vec<PairStatus> {
+        let pairs = self.1.lock().unwrap_or_else(PoisonError::into_inner);
+        pairs.iter().map(|pair| pair.status()).collect()
+    }
+
+    pub(super) fn set_pairs(&self, pairs: Vec<Arc<standby::Shared>>) {
+        *self.1.lock().unwrap_or_else(PoisonError::into_inner) = pairs;
     }
 
     fn lock(&self) -> MutexGuard<'_, Counts> {
@@ -100,7 +112,7 @@ impl Reporter {
         self.add(event, 1);
     }
 
-    fn add(&self, event: Event, amount: u64) {
+    pub(super) fn add(&self, event: Event, amount: u64) {
         *self
             .counters
             .lock()
@@ -111,8 +123,13 @@ impl Reporter {
     /// Counts an event, and logs it.
     pub(super) fn log(&self, level: Level, event: Event, message: impl Display) {
         self.add(event, 1);
+        self.say(level, event.0, message);
+    }
+
+    /// Logs what is not counted.
+    pub(super) fn say(&self, level: Level, service: &str, message: impl Display) {
         self.log
-            .write(level, &format!("{}: {}: {message}", self.device, event.0));
+            .write(level, &format!("{}: {service}: {message}", self.device));
     }
 
     /// Counts an event that outsiders can repeat, and logs it only once a minute.

@@ -17,7 +17,7 @@ use crate::model::{Prefix, Row};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::route::Rtnetlink;
 
-const RUNTIME_FOLDER: &str = "/run/sdaftr";
+pub(crate) const RUNTIME_FOLDER: &str = "/run/sdaftr";
 
 /// The longest that a save waits for the history's recorder, since other services wait meanwhile.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(100);
@@ -207,6 +207,12 @@ pub(super) struct Named {
     pub(super) ended: Option<Micros>,
 }
 
+/// The prefixes that hold all of a subscriber's, as text, the longest first.
+pub(super) fn enclosing_prefixes(subscriber: Prefix) -> impl Iterator<Item = String> {
+    let lengths = (1..=subscriber.length()).rev();
+    lengths.map(move |len| Prefix::new(subscriber.address(), len).to_string())
+}
+
 /// The account whose prefix held all of the subscriber's at a time.
 pub(super) fn find(
     connection: &Connection,
@@ -222,8 +228,7 @@ pub(super) fn find(
          WHERE device = ?1 AND prefix = ?2 AND began <= ?3 AND (ended IS NULL OR ended > ?3) AND name != ''
          ORDER BY began DESC",
     )?;
-    for len in (1..=subscriber.length()).rev() {
-        let prefix = Prefix::new(subscriber.address(), len).to_string();
+    for prefix in enclosing_prefixes(subscriber) {
         let found = latest.query_row(params![device, prefix, time], |row| row.try_into());
         if let Some((name, began, ended)) = found.optional()? {
             return Ok(Some(Named { name, began, ended }));

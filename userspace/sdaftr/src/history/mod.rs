@@ -6,22 +6,31 @@
 //! enters the module's events in the `ledger`. A lost event ends the run, and the time until the
 //! next run is a gap. `pruning` deletes old records. [`History`] answers a `query`, with the
 //! `accounts` that the daemon's RADIUS accounting has stored in the same file.
+//!
+//! The `outbox` has the `stored` records that are yet to be sent off the node, and `shared` is the history of
+//! all nodes in PostgreSQL. `list` reads the questions of an abuse desk.
 
 pub(crate) mod accounts;
 mod file;
 mod ledger;
+mod list;
+pub(crate) mod outbox;
 mod pruning;
 mod query;
 mod recorder;
 mod run;
+pub(crate) mod shared;
 mod snapshot;
+mod stored;
 mod time;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use accounts::account_now;
+pub use list::{DateOrder, List, ListHints, ListLine};
 pub use query::{Answer, Gap, History, Holding, Tenure};
 pub use recorder::Recorder;
+pub use shared::{Findings, Server, SharedHistory};
 pub use time::{format_time, parse_time, Retention};
 
 /// Where the history is, unless the configuration says otherwise.
@@ -35,7 +44,7 @@ pub(crate) fn micros(time: SystemTime) -> Micros {
         .map_or(-1, |since| since.as_micros() as Micros)
 }
 
-fn time_of(micros: Micros) -> SystemTime {
+pub(crate) fn time_of(micros: Micros) -> SystemTime {
     UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64)
 }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rusqlite::{params, Connection, OptionalExtension};
 
 use super::ledger::movable;
+use super::stored::{Stored, StoredHolding, StoredRun};
 use super::{accounts, file, micros, time_of, Cause, Micros};
 use crate::model::{Block, Row};
 use sdaftr_common::error::{Error, Result};
@@ -61,6 +62,8 @@ pub struct Tenure {
     pub from: SystemTime,
     /// The earliest of the holding's end, the account's end, and the start of the next gap.
     pub until: SystemTime,
+    /// The nodes that say so, in an answer of the shared history.
+    pub nodes: Vec<String>,
 }
 
 /// A time of which the history knows nothing.
@@ -73,6 +76,36 @@ pub struct Gap {
     pub until: Option<SystemTime>,
     /// The cause of the gap.
     pub cause: Cause,
+    /// The node that has the gap, in an answer of the shared history.
+    pub node: Option<String>,
+}
+
+impl Gap {
+    /// The gap at a time that no run covers, or several do, between the nearest runs on each side.
+    pub(super) fn among(
+        covering: &[StoredRun],
+        before: Option<&StoredRun>,
+        after: Option<&StoredRun>,
+    ) -> Self {
+        let (from, until) = match covering {
+            [] => (before.map(|run| run.ended), after.map(|run| run.began)),
+            runs => (
+                runs.iter().map(|run| run.began).max(),
+                runs.iter().map(|run| run.ended).min(),
+            ),
+        };
+        Self {
+            from: from.map(time_of),
+            until: until.map(time_of),
+            cause: match (covering, before, after) {
+                ([_, ..], ..) => Cause::ClockSet,
+                (_, None, _) => Cause::NotRecorded,
+                (_, _, None) => Cause::NotRecording,
+                (_, _, Some(next)) => Cause::named(&next.cause),
+            },
+            node: None,
+        }
+    }
 }
 
 /// A history that is open for reading.
@@ -86,127 +119,77 @@ impl History {
 
     /// Who held this port of this address at a time in the past.
     pub fn who(&mut self, ipv4: Ipv4Addr, port: u16, time: SystemTime) -> Result<Answer> {
-        if time > SystemTime::now() {
-            return Err(Error::Invalid(
-                "that time has not come yet. Check its zone".into(),
-            ));
-        }
-        let time = micros(time);
-        self.wait_until_recorded(time)?;
-        let snapshot = self.0.transaction()?;
-        let runs: Vec<(i64, Micros, Micros)> = snapshot
-            .prepare("SELECT id, began, ended FROM runs WHERE ? BETWEEN began AND ended")?
-            .query_map([time], |row| row.try_into())?
-            .collect::<Result<_, _>>()?;
-        match runs[..] {
-            [] => gap_around(&snapshot, time).map(Answer::Gap),
-            [run] => tenures(&snapshot, run, (ipv4, port), time).map(Answer::Held),
-            _ => Ok(Answer::Gap(Gap {
-                from: runs.iter().map(|run| time_of(run.1)).max(),
-                until: runs.iter().map(|run| time_of(run.2)).min(),
-                cause: Cause::ClockSet,
-            })),
-        }
-    }
-
-    fn wait_until_recorded(&self, time: Micros) -> Result<()> {
-        let start = Instant::now();
-        loop {
+        let time = check_past(time)?;
+        wait_while(|| {
             let last: Option<Micros> =
                 self.0
                     .query_row("SELECT max(ended) FROM runs", [], |row| row.get(0))?;
-            let is_coming =
-                |last| last < time && time_of(last).elapsed().is_ok_and(|age| age < RECENT);
-            if !last.is_some_and(is_coming) || start.elapsed() > RECENT {
-                return Ok(());
-            }
-            std::thread::sleep(Duration::from_millis(50));
+            Ok(last.is_some_and(|last| is_coming(last, time)))
+        })?;
+        let snapshot = self.0.transaction()?;
+        let runs = |rest| StoredRun::select(&snapshot, rest, [time]);
+        match &runs("WHERE ? BETWEEN began AND ended")?[..] {
+            [run] => tenures(&snapshot, run, (ipv4, port), time).map(Answer::Held),
+            covering => Ok(Answer::Gap(Gap::among(
+                covering,
+                runs("WHERE ended < ? ORDER BY ended DESC LIMIT 1")?.first(),
+                runs("WHERE began > ? ORDER BY began LIMIT 1")?.first(),
+            ))),
         }
     }
 }
 
-fn gap_around(connection: &Connection, time: Micros) -> Result<Gap> {
-    let from: Option<Micros> = connection.query_row(
-        "SELECT max(ended) FROM runs WHERE ended < ?",
-        [time],
-        |row| row.get(0),
-    )?;
-    let next: Option<(Micros, String)> = connection
-        .query_row(
-            "SELECT began, cause FROM runs WHERE began > ? ORDER BY began",
-            [time],
-            |row| row.try_into(),
-        )
-        .optional()?;
-    Ok(Gap {
-        cause: match (from, &next) {
-            (None, _) => Cause::NotRecorded,
-            (_, None) => Cause::NotRecording,
-            (_, Some((_, name))) => Cause::named(name),
-        },
-        from: from.map(time_of),
-        until: next.map(|(began, _)| time_of(began)),
-    })
+/// The time of a query, which cannot be about the future.
+pub(super) fn check_past(time: SystemTime) -> Result<Micros> {
+    match time > SystemTime::now() {
+        true => Err(Error::Invalid(
+            "that time has not come yet. Check its zone".into(),
+        )),
+        false => Ok(micros(time)),
+    }
+}
+
+/// Whether a history that reaches to `last` is being written, and will soon reach `time`.
+pub(super) fn is_coming(last: Micros, time: Micros) -> bool {
+    last < time && time_of(last).elapsed().is_ok_and(|age| age < RECENT)
+}
+
+/// Waits a little for a recorder that is behind.
+pub(super) fn wait_while(mut is_behind: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while is_behind()? && start.elapsed() <= RECENT {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
 }
 
 fn tenures(
     connection: &Connection,
-    (run, began, ended): (i64, Micros, Micros),
+    run: &StoredRun,
     (ipv4, port): (Ipv4Addr, u16),
     time: Micros,
 ) -> Result<Vec<Tenure>> {
-    let mut holdings = connection.prepare(&format!(
-        "SELECT ipv6, ports, mode, aftr, label, device, is_block,
-                iif(began_run = ?1, max(began, ?5), ?5), iif(ended_run = ?1, min(ended, ?6), ?6)
-         FROM holdings WHERE ipv4 = ?3 AND first_port <= ?4 AND {IS_CURRENT} ORDER BY device"
-    ))?;
-    let mut moves = connection.prepare(&format!(
+    let holdings = StoredHolding::select(
+        connection,
+        &format!("WHERE ipv4 = ?3 AND first_port <= ?4 AND {IS_CURRENT} ORDER BY device"),
+        params![run.id, time, ipv4.to_bits(), port],
+    )?;
+    let mut moves = connection.prepare_cached(&format!(
         "SELECT b4 FROM moves WHERE device = ?3 AND prefix = ?4 AND {IS_CURRENT}"
     ))?;
-    let mut rows = holdings.query(params![run, time, ipv4.to_bits(), port, began, ended])?;
     let mut tenures = Vec::new();
-    while let Some(row) = rows.next()? {
-        let (ipv6, ports, mode, aftr, label, device): (
-            String,
-            String,
-            String,
-            String,
-            String,
-            String,
-        ) = row.try_into()?;
-        let binding = Row::parse(&[&ipv6, &ipv4.to_string(), &ports, &mode, &aftr, &label])?;
-        if !binding.ports().contains(port) {
+    for holding in holdings {
+        let row = holding.row()?;
+        if !row.ports().contains(port) {
             continue;
         }
-        let (subscriber, ports) = (binding.subscriber(), binding.ports());
-        let moved = moves.query_row(params![run, time, device, movable(subscriber)], |row| {
+        let (device, subscriber) = (&holding.device, row.subscriber());
+        let moved = moves.query_row(params![run.id, time, device, movable(subscriber)], |row| {
             row.get::<_, String>(0)
         });
-        let b4 = moved
-            .optional()?
-            .and_then(|b4| b4.parse().ok())
-            .or(binding.fields.configured_b4());
-        let account = accounts::find(connection, &device, subscriber, time)?;
-        let (from, until): (Micros, Micros) = (row.get(7)?, row.get(8)?);
-        let bounds = account
-            .as_ref()
-            .map(|named| (named.began, named.ended.unwrap_or(until)));
-        let (began, ended) = bounds.unwrap_or((from, until));
-        tenures.push(Tenure {
-            account: account.map(|named| named.name),
-            device,
-            holding: match row.get("is_block")? {
-                true => Holding::Block(Block {
-                    subscriber,
-                    b4,
-                    ipv4,
-                    ports,
-                }),
-                false => Holding::Row { binding, b4 },
-            },
-            from: time_of(from.max(began)),
-            until: time_of(until.min(ended)),
-        });
+        let b4 = moved.optional()?.and_then(|b4| b4.parse().ok());
+        let account = accounts::find(connection, device, subscriber, time)?;
+        tenures.push(holding.tenure(row, run, b4, account));
     }
     Ok(tenures)
 }

@@ -41,6 +41,16 @@ impl FromStr for Retention {
 }
 
 impl Retention {
+    /// The duration as the shared history has it. `None` is for ever.
+    pub(crate) fn to_iso_8601(self) -> Option<String> {
+        self.0.map(|span| span.to_string())
+    }
+
+    pub(super) fn from_iso_8601(text: &str) -> Option<Self> {
+        let span = text.parse().ok().filter(|span: &Span| span.is_positive());
+        span.map(|span| Self(Some(span)))
+    }
+
     pub(super) fn cutoff(&self, now: Micros) -> Option<Micros> {
         let cutoff = Timestamp::from_microsecond(now)
             .ok()?

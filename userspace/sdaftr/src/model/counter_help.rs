@@ -155,6 +155,7 @@ pub(crate) fn explain_event(event: Event) -> &'static str {
         MappingCreated => "A packet, a request or an ALG made a mapping.",
         RequestPassed => "A request of PCP or NAT-PMP went to the daemon.",
         AlgOpened => "An ALG opened a port, a pair of ports, a call or a security association.",
+        FlowRecordLost => "A record of flow-log found no room, because the daemon has not fetched the earlier ones.",
         BlockAssigned => "A subscriber got a block of the pool.",
         BlockReleased => "A block went back to the pool.",
         B4Changed => "A subscriber's traffic went to a new address in its prefix.",

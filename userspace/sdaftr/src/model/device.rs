@@ -5,6 +5,7 @@
 use std::net::Ipv6Addr;
 
 use sdaftr_engine::counters::Direction;
+use sdaftr_engine::nat::Share;
 use sdaftr_engine::netlink::attr::{Attrs, ReadError};
 use sdaftr_engine::netlink::Attr;
 
@@ -44,12 +45,20 @@ pub struct Device {
     pub events: Vec<Counter>,
     /// The numbers of the obstacles that keep packets off the fast path.
     pub(crate) fast_path_obstacles: Vec<u32>,
+    /// The free blocks that the device may lend. `None` if the module is too old to have a partner.
+    pub(crate) share: Option<Share>,
 }
 
 impl Device {
     /// The AFTR's address: the option `local`.
     pub fn local(&self) -> Option<Ipv6Addr> {
         self.options.local()
+    }
+
+    /// The free blocks of the pool that the device may lend: `all` without a partner, and otherwise
+    /// `nothing`, `reserve` or `most`.
+    pub fn share(&self) -> &'static str {
+        self.share.unwrap_or(Share::All).name()
     }
 
     /// Reads the module's reply. The device's name and state are left for rtnetlink to fill in.
@@ -65,6 +74,7 @@ impl Device {
             mappings: attrs.require(Attr::MappingCount)?,
             subscribers_near_limit: attrs.get(Attr::NearLimitCount)?,
             blocks: attrs.require(Attr::BlockCount)?,
+            share: attrs.get(Attr::Share)?,
             upstream: DirectionCounters::read(attrs.require(Attr::Upstream)?, Direction::Upstream)?,
             downstream: DirectionCounters::read(
                 attrs.require(Attr::Downstream)?,

@@ -12,6 +12,7 @@ mod lists;
 mod mapping;
 pub(crate) mod options;
 pub(crate) mod ranges;
+mod restored;
 mod row;
 mod state;
 
@@ -20,6 +21,7 @@ pub use device::Device;
 pub use lists::{ListedPrefix, PoolUsage, PrefixList};
 pub use mapping::{Mapping, MappingFilter, MappingUsage, Protocol, Reservation};
 pub use options::{InterfaceNames, Ipv4Prefixes, OptionValue, Options};
+pub use restored::Restored;
 pub use row::{Mode, Row, Selector};
 pub use sdaftr_common::ports::Ports;
 pub use sdaftr_common::prefix::Prefix;

@@ -35,7 +35,7 @@ use sdaftr_common::text::Text;
 
 pub(crate) use compare::by_place;
 pub use compare::{digest, looks_cut_off, Difference};
-pub use csv::{write, write_row};
+pub use csv::{as_text_cell, write, write_row};
 pub use findings::{Finding, Findings};
 pub use map_rule::{MapRule, MapVersion};
 pub(crate) use pieces::Pieces;

@@ -4,6 +4,7 @@
 
 mod apply;
 mod format;
+mod history;
 mod link;
 mod lists;
 mod manual;
@@ -14,11 +15,13 @@ mod plan;
 mod reserve;
 mod serve;
 mod shorthand;
+mod state;
 mod stats;
 mod subscriber;
 mod table;
 mod top;
 mod trace;
+mod upgrade;
 mod who;
 
 use std::io;
@@ -88,6 +91,17 @@ enum Command {
     Apply(apply::Arguments),
     /// Apply a file, keep the history, serve metrics, DHCP and PCP, and ask RADIUS
     Serve(serve::Arguments),
+    /// Save the NAT's state in a file, and restore it
+    #[command(subcommand)]
+    State(state::Command),
+    /// Show a pair of nodes, and declare a partner down
+    #[command(subcommand)]
+    Standby(state::StandbyCommand),
+    /// Replace the module without a reboot, and keep the NAT's state
+    Upgrade(upgrade::Arguments),
+    /// Copy old histories into the shared one
+    #[command(subcommand)]
+    History(history::Command),
     #[command(flatten)]
     Manual(manual::Command),
 }
@@ -135,6 +149,10 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Top(arguments) => top::run(arguments, &mut out),
         Command::Apply(arguments) => apply::run(arguments, &mut out),
         Command::Serve(arguments) => serve::run(arguments),
+        Command::State(command) => state::run(command, &mut out),
+        Command::Standby(command) => state::run_standby(command, &mut out),
+        Command::Upgrade(arguments) => upgrade::run(arguments),
+        Command::History(command) => history::run(command, &mut out),
         Command::Manual(command) => manual::run(command),
     }?;
     Ok(out.flush()?)

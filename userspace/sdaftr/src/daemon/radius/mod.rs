@@ -68,6 +68,9 @@ const MAX_REFUSALS: usize = 100_000;
 /// is shorter.
 const RETRY: Duration = Duration::from_secs(60);
 
+/// How often the table is searched for rows from RADIUS that this daemon has not fetched itself.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(600);
+
 /// The cause of an Access-Request. Each cause has its own rate limit, so that a scan from the
 /// Internet keeps no subscriber waiting.
 #[derive(Clone, Copy)]
@@ -107,6 +110,8 @@ pub(super) struct Radius {
     limiters: [Limiter; 3],
     sender_limits: SenderLimits,
     started: Instant,
+    /// When to look again for rows that saved state or the partner of a pair has brought.
+    next_search: Instant,
 }
 
 /// The cause of a packet's question.
@@ -132,6 +137,7 @@ impl Radius {
             limiters: Default::default(),
             sender_limits: SenderLimits::new(),
             started: Instant::now(),
+            next_search: Instant::now(),
             config,
         })
     }
@@ -146,20 +152,38 @@ impl Radius {
     /// Takes over the rows that an earlier run of the daemon fetched, and spreads their refreshes.
     pub(super) fn adopt(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) -> Result<()> {
         let mut known = std::mem::replace(&mut self.refreshes, Schedule::new());
-        if kernel.device.dynamic_rows > 0 {
-            let rows = kernel.client.rows(&kernel.device, None)?.into_iter();
-            for (row, status) in rows.filter(|(row, _)| row.is_dynamic()) {
+        self.schedule_rows(kernel, |subscriber| {
+            known.remove(&subscriber).map(|(asked, _)| asked)
+        })?;
+        self.restore_accounts(kernel, reporter);
+        Ok(())
+    }
+
+    /// Gives a time of refresh to each row from RADIUS that has none. `asked` knows some of their queries.
+    fn schedule_rows(
+        &mut self,
+        kernel: &mut Kernel,
+        mut asked: impl FnMut(Prefix) -> Option<Question>,
+    ) -> Result<()> {
+        self.next_search = Instant::now() + SEARCH_INTERVAL.min(self.config.refresh);
+        if kernel.client.device(&kernel.device.name)?.dynamic_rows as usize
+            <= self.refreshes.count()
+        {
+            return Ok(());
+        }
+        for (row, status) in kernel.client.rows(&kernel.device, None)? {
+            let subscriber = row.subscriber();
+            if row.is_dynamic() && self.refreshes.get(&subscriber).is_none() {
                 let due = Instant::now() + self.config.refresh.mul_f64(rand::random());
                 let question =
                     Question::B4(status.softwires.first().copied().unwrap_or(row.ipv6()));
-                let asked = known
-                    .remove(&row.subscriber())
-                    .map_or(question, |(asked, _)| asked);
-                self.refreshes
-                    .set(row.subscriber(), (asked, row.label), due);
+                self.refreshes.set(
+                    subscriber,
+                    (asked(subscriber).unwrap_or(question), row.label),
+                    due,
+                );
             }
         }
-        self.restore_accounts(kernel, reporter);
         Ok(())
     }
 
@@ -238,6 +262,9 @@ impl Radius {
             .iter_mut()
             .for_each(|refusals| refusals.expire(MAX_REFUSALS));
         self.blocked.expire(MAX_REFUSALS);
+        if !self.config.servers.is_empty() && self.next_search <= Instant::now() {
+            self.schedule_rows(kernel, |_| None)?;
+        }
 
         while let Some((_, subscriber)) = self
             .refreshes

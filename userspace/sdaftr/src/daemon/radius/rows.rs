@@ -64,17 +64,12 @@ pub(super) fn named(row: Row, attributes: &Attributes) -> Result<Row> {
     })
 }
 
-/// Whether all of `inner` lies in `outer`.
-pub(super) fn holds(outer: Prefix, inner: Prefix) -> bool {
-    outer.length() <= inner.length() && outer.bits.overlaps(inner.bits)
-}
-
 impl RadiusConfig {
     /// Whether the server may give this row.
     pub(crate) fn covers(&self, row: &Row) -> bool {
         self.ipv6
             .iter()
-            .any(|&prefix| holds(prefix, row.subscriber()))
+            .any(|&prefix| prefix.holds(row.subscriber()))
             && Ranges::of_prefixes(&self.ipv4).covers(Prefix::new(row.ipv4().into(), 32))
     }
 }

@@ -25,12 +25,14 @@ pub(crate) use interfaces::{parse_name, INTERFACE_OPTIONS, NONE};
 pub use prefixes::Ipv4Prefixes;
 
 /// The options that the module of the first release lacks.
-const LATER_OPTIONS: [SettingsAttr; 5] = [
+const LATER_OPTIONS: [SettingsAttr; 7] = [
     SettingsAttr::FastAccess,
     SettingsAttr::FastInternet,
     SettingsAttr::Underlay,
     SettingsAttr::DnsTimeout,
     SettingsAttr::InsideRanges,
+    SettingsAttr::Pair,
+    SettingsAttr::FlowLog,
 ];
 
 /// The value of an option.

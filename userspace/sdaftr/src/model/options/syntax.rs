@@ -124,6 +124,16 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
         AlgRtsp => (SWITCH, None, "Translation of RTSP with RTP"),
         AlgPptp => (SWITCH, None, "Translation of PPTP with GRE"),
         AlgEsp => (SWITCH, None, "Translation of IPsec's ESP"),
+        Pair => (
+            &[(NONE, 0), ("first", 1), ("second", 2)],
+            None,
+            "The device's place in a pair of nodes, which the section standby sets",
+        ),
+        FlowLog => (
+            &[("off", 0), ("mappings", 1), ("destinations", 2)],
+            None,
+            "What the collectors are told of each translated flow",
+        ),
         ErrorRate => (&[], Some("N"), "ICMP errors a second for each subscriber"),
         DeviceErrorRate => (&[], Some("N"), "ICMP errors a second for the device"),
         FastAccess => (

@@ -28,8 +28,8 @@ fn needs_protection(text: &str) -> bool {
         || damage::is_error(text)
 }
 
-/// The label as a cell.
-pub(super) fn protect(label: &str) -> Cow<'_, str> {
+/// A text as a cell, with an apostrophe in front if a spreadsheet would evaluate or convert it.
+pub fn protect(label: &str) -> Cow<'_, str> {
     match needs_protection(label) {
         true => format!("'{label}").into(),
         false => label.into(),

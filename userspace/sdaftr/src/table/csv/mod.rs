@@ -25,6 +25,7 @@ use sdaftr_common::error::Result;
 use sdaftr_common::text::Text;
 
 pub(super) use columns::Content;
+pub use label::protect as as_text_cell;
 pub use write::{write, write_row};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";

@@ -7,7 +7,7 @@ use std::error::Error;
 use std::time::UNIX_EPOCH;
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-use sdaftr::{Client, Device, OptionValue, PrefixList};
+use sdaftr::{Client, Device, FeedStatus, OptionValue, PairStatus, PrefixList};
 
 use super::status::Status;
 
@@ -24,6 +24,8 @@ struct Page {
 pub fn render(status: &Status) -> Result<String> {
     let mut page = Page::default();
     page.daemon(status)?;
+    (status.services.pairs().iter()).try_for_each(|pair| page.pair(pair))?;
+    (status.feeds.read().iter()).try_for_each(|feed| page.feed(feed))?;
     match Client::connect() {
         Ok(mut client) => client
             .devices()?
@@ -44,6 +46,16 @@ impl Page {
         labels: &[(&str, &str)],
         value: u64,
     ) -> Result {
+        self.put_fraction(name, help, labels, value as f64)
+    }
+
+    fn put_fraction(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        labels: &[(&str, &str)],
+        value: f64,
+    ) -> Result {
         let (keys, values): (Vec<_>, Vec<_>) = labels.iter().copied().unzip();
         if !self.counters.contains_key(name) && !self.gauges.contains_key(name) {
             let options = Opts::new(name, help).namespace("sdaftr");
@@ -63,12 +75,10 @@ impl Page {
             })?;
         }
         match self.counters.get(name) {
-            Some(counter) => counter
-                .get_metric_with_label_values(&values)?
-                .inc_by(value as f64),
+            Some(counter) => counter.get_metric_with_label_values(&values)?.inc_by(value),
             None => self.gauges[name]
                 .get_metric_with_label_values(&values)?
-                .set(value as f64),
+                .set(value),
         }
         Ok(())
     }
@@ -130,6 +140,56 @@ impl Page {
                 warnings.is_empty().into(),
             )
         })
+    }
+
+    fn pair(&mut self, pair: &PairStatus) -> Result {
+        let own = [("device", pair.device.as_str())];
+        for (name, help, value) in [
+            (
+                "standby_active",
+                "Whether subscribers send through this node.",
+                pair.is_active,
+            ),
+            (
+                "standby_partner_active",
+                "Whether the connected partner says so of itself.",
+                pair.partner_is_active,
+            ),
+            (
+                "standby_connected",
+                "Whether the partner is connected.",
+                pair.is_connected,
+            ),
+        ] {
+            self.put(name, help, &own, value.into())?;
+        }
+        let help = "The age of the newest state that the partner has confirmed.";
+        self.put_fraction("standby_lag_seconds", help, &own, pair.lag.as_secs_f64())
+    }
+
+    fn feed(&mut self, feed: &FeedStatus) -> Result {
+        let own = [("feed", feed.name.as_str())];
+        for (name, help, value) in [
+            (
+                "feed_connected",
+                "Whether a collector or PostgreSQL takes records.",
+                feed.is_connected.into(),
+            ),
+            (
+                "feed_records_total",
+                "Records that have been sent to it.",
+                feed.sent,
+            ),
+            (
+                "feed_lost_records_total",
+                "Records that it will never get.",
+                feed.lost,
+            ),
+        ] {
+            self.put(name, help, &own, value)?;
+        }
+        let help = "The time since no record was waiting for it.";
+        self.put_fraction("feed_lag_seconds", help, &own, feed.lag.as_secs_f64())
     }
 
     fn device(&mut self, client: &mut Client, device: &Device) -> Result {

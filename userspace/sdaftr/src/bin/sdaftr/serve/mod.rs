@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use sd_notify::NotifyState;
 use sdaftr::config::Config;
-use sdaftr::{Changes, Client, Services, Watch};
+use sdaftr::{Changes, Client, Feeds, Services, Watch};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -67,6 +67,8 @@ pub fn run(Arguments { file }: Arguments) -> Outcome {
         }
     }
     log::info!("stopping; forwarding goes on");
+    daemon.services.save_state();
+    daemon.feeds().end();
     Ok(())
 }
 
@@ -117,8 +119,10 @@ impl Daemon {
 
         described.iter().for_each(|change| log::info!("{change}"));
         if !is_recording {
+            self.feeds().stop();
             self.history_writer = history_writer;
         }
+        self.feeds().reconfigure(&config);
         self.history_writer
             .iter()
             .for_each(|history_writer| history_writer.set_retention(config.retention));
@@ -128,6 +132,10 @@ impl Daemon {
             .is_recording
             .filter(|_| self.history_writer.is_some());
         Ok(())
+    }
+
+    fn feeds(&self) -> Feeds {
+        self.status.lock().feeds.clone()
     }
 
     /// Moves the HTTP endpoint. The old address closes first, since the new one may overlap it.
@@ -165,6 +173,10 @@ impl Daemon {
 }
 
 fn check_health(watch: &mut Watch, status: &Shared) {
+    let services = status.lock().services.clone();
+    for pair in services.pairs() {
+        watch.set_catching_up(&pair.device, pair.is_catching_up);
+    }
     let health = watch.check();
     let old = std::mem::replace(&mut status.lock().health, health.clone());
     for (device, warnings) in health.iter().filter(|&device| !old.contains(device)) {

@@ -5,7 +5,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
-use sdaftr::{ServiceCounters, Warning};
+use sdaftr::{Feeds, ServiceCounters, Warning};
 
 #[derive(Clone, Default)]
 pub struct Status {
@@ -17,6 +17,7 @@ pub struct Status {
     pub is_recording: Option<bool>,
     pub gaps: u64,
     pub services: ServiceCounters,
+    pub feeds: Feeds,
 }
 
 #[derive(Clone, Default)]

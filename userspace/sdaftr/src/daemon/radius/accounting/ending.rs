@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 
-use crate::daemon::radius::rows::holds;
 use crate::daemon::radius::schedule::overlapping;
 use crate::daemon::worker::Kernel;
 use crate::model::{MappingFilter, OptionValue, Prefix, Row, RowStatus};
@@ -76,7 +75,7 @@ impl<'a> Ending<'a> {
         }
         let has_row = |&subscriber: &Prefix| {
             rows.iter()
-                .any(|(row, _)| holds(row.subscriber(), subscriber))
+                .any(|(row, _)| row.subscriber().holds(subscriber))
         };
         if has_row(&prefix) {
             return Ok(());

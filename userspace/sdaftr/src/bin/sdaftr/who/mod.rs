@@ -2,30 +2,38 @@
 
 //! `sdaftr who`
 
+mod list;
+mod source;
+
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use sdaftr::history::{self, format_time, parse_time, Answer, History, Holding};
+use sdaftr::history::{self, format_time, parse_time, Findings, Holding};
 use sdaftr::{Client, Selector};
 
 use crate::format::{print_block, print_name, print_row_line};
 use crate::output::{invalid, Outcome, Output, Text};
 
+pub use source::Choice;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The public address, alone or with the port: 192.0.2.1:2500
-    #[arg(value_name = "IPV4[:PORT]", value_parser = parse_address)]
-    ipv4: (Ipv4Addr, Option<u16>),
+    #[arg(value_name = "IPV4[:PORT]", value_parser = parse_address, required_unless_present = "list")]
+    ipv4: Option<(Ipv4Addr, Option<u16>)>,
     /// The port, or ping identifier
     port: Option<u16>,
     /// Ask the history. The time needs a zone: 2026-03-01T12:00:00Z, or "2026-03-01 13:00 Europe/Berlin"
     #[arg(long, value_name = "TIME")]
     at: Option<String>,
-    /// The history's file [default: /var/lib/sdaftr/history.db]
-    #[arg(long, value_name = "FILE")]
-    history: Option<PathBuf>,
+    #[command(flatten)]
+    choice: Choice,
+    /// Answer each line of a CSV file with addresses, ports and times, or of standard input for -
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["ipv4", "at"])]
+    list: Option<PathBuf>,
+    #[command(flatten)]
+    hints: list::Hints,
 }
 
 fn parse_address(text: &str) -> Result<(Ipv4Addr, Option<u16>), &'static str> {
@@ -44,6 +52,10 @@ enum Shown {
         holding: Holding,
         #[serde(skip_serializing_if = "Option::is_none")]
         account: Option<String>,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        nodes: Vec<String>,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        disputed: bool,
         from: Option<String>,
         until: Option<String>,
     },
@@ -52,6 +64,8 @@ enum Shown {
         cause: &'static str,
         #[serde(skip)]
         meaning: &'static str,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        nodes: Vec<String>,
         from: Option<String>,
         until: Option<String>,
     },
@@ -62,10 +76,15 @@ pub fn run(
         ipv4,
         port,
         at,
-        history,
+        choice,
+        list,
+        hints,
     }: Arguments,
     out: &mut Output,
 ) -> Outcome {
+    let Some(ipv4) = ipv4 else {
+        return list::run(&list.unwrap_or_default(), hints, &choice, out);
+    };
     let (ipv4, port) = match (ipv4, port) {
         ((ipv4, Some(port)), None) | ((ipv4, None), Some(port)) => (ipv4, port),
         ((ipv4, None), None) => return Err(invalid(format!("give the port too: {ipv4}:PORT"))),
@@ -73,10 +92,17 @@ pub fn run(
     };
     let (shown, verb) = match at {
         Some(time) => {
-            let path = history.unwrap_or(history::DEFAULT_PATH.into());
-            (in_history(&path, ipv4, port, &time)?, "held")
+            let time = parse_time(&time)?;
+            let (findings, warnings) = choice.open()?.who(SocketAddrV4::new(ipv4, port), time)?;
+            warnings
+                .iter()
+                .for_each(|warning| log::warn!("warning: {warning}"));
+            (shown(findings), "held")
         }
-        None => (now(history.as_deref(), ipv4, port)?, "holds"),
+        None if choice.named_server()?.is_some() => {
+            return Err(invalid("the shared history needs --at"))
+        }
+        None => (now(choice.history.as_deref(), ipv4, port)?, "holds"),
     };
     out.print(&shown, |out, shown| {
         if shown.is_empty() {
@@ -115,6 +141,8 @@ fn now(history: Option<&Path>, ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<
             device,
             holding,
             account,
+            nodes: Vec::new(),
+            disputed: false,
             from,
             until,
         }));
@@ -122,62 +150,61 @@ fn now(history: Option<&Path>, ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<
     Ok(owners)
 }
 
-fn in_history(path: &Path, ipv4: Ipv4Addr, port: u16, time: &str) -> sdaftr::Result<Vec<Shown>> {
-    let time = parse_time(time)?;
-    let mut history = History::open(path)?;
-    let answer = history.who(ipv4, port, time)?;
-    if let Some((unit, end)) = rounded_span(time).filter(|&(_, end)| end < SystemTime::now()) {
-        if history.who(ipv4, port, end)? != answer {
-            log::warn!(
-                "warning: the answer changes within that {unit}. Give a more exact time if you can"
-            );
-        }
-    }
-    Ok(match answer {
-        Answer::Held(tenures) => tenures
-            .into_iter()
-            .map(|tenure| Shown::Owner {
-                device: tenure.device,
-                holding: tenure.holding,
-                account: tenure.account,
-                from: Some(format_time(tenure.from)),
-                until: Some(format_time(tenure.until)),
-            })
-            .collect(),
-        Answer::Gap(gap) => vec![Shown::Gap {
-            kind: "gap",
-            cause: gap.cause.name(),
-            meaning: gap.cause.meaning(),
-            from: gap.from.map(format_time),
-            until: gap.until.map(format_time),
-        }],
-    })
-}
-
-/// The minute or second that a round time may stand for, and its last moment.
-fn rounded_span(time: SystemTime) -> Option<(&'static str, SystemTime)> {
-    let micros = time.duration_since(UNIX_EPOCH).ok()?.as_micros() as u64;
-    let mut units = [("minute", 60_000_000), ("second", 1_000_000)].into_iter();
-    let (unit, len) = units.find(|(_, len)| micros % len == 0)?;
-    Some((unit, time + Duration::from_micros(len - 1)))
+fn shown(findings: Findings) -> Vec<Shown> {
+    let disputed = findings.is_disputed();
+    let owners = findings.tenures.into_iter().map(|tenure| Shown::Owner {
+        device: tenure.device,
+        holding: tenure.holding,
+        account: tenure.account,
+        nodes: tenure.nodes,
+        disputed,
+        from: Some(format_time(tenure.from)),
+        until: Some(format_time(tenure.until)),
+    });
+    let gaps = findings.gaps.into_iter().map(|gap| Shown::Gap {
+        kind: "gap",
+        cause: gap.cause.name(),
+        meaning: gap.cause.meaning(),
+        nodes: gap.node.into_iter().collect(),
+        from: gap.from.map(format_time),
+        until: gap.until.map(format_time),
+    });
+    owners.chain(gaps).collect()
 }
 
 fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
-    let (Shown::Owner { from, until, .. } | Shown::Gap { from, until, .. }) = shown;
+    let (Shown::Owner {
+        nodes, from, until, ..
+    }
+    | Shown::Gap {
+        nodes, from, until, ..
+    }) = shown;
+    let on = |word: &str| match nodes.is_empty() {
+        true => String::new(),
+        false => format!(" {word} {}", nodes.join(",").escape_debug()),
+    };
     let bounds = [("from", from), ("until", until)].into_iter();
     let period: String = bounds
         .filter_map(|(word, time)| Some(format!(" {word} {}", time.as_ref()?)))
         .collect();
     match shown {
         Shown::Gap { meaning, .. } => {
-            writeln!(out, "unknown: the history has a gap{period}: {meaning}")
+            writeln!(
+                out,
+                "unknown: the history{} has a gap{period}: {meaning}",
+                on("of")
+            )
         }
         Shown::Owner {
             device,
             holding,
             account,
+            disputed,
             ..
         } => {
+            if *disputed {
+                write!(out, "disputed: ")?;
+            }
             match holding {
                 Holding::Row { binding, b4 } => {
                     print_row_line(out, binding)?;
@@ -190,7 +217,7 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
             account
                 .iter()
                 .try_for_each(|name| print_name(out, "account", name))?;
-            writeln!(out, " dev {device}{period}")
+            writeln!(out, " dev {device}{}{period}", on("node"))
         }
     }
 }

@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A pair of nodes. The input is their options, and a series of steps.
+//!
+//! A step is a byte for its kind, whose highest bit picks a node, and then its values. One kind gives a node
+//! any bytes as its partner's stream, and one as a saved piece. Those must leave the node's state sound. As
+//! long as neither has come, the nodes must also agree.
+
+mod pair;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddrV4;
+
+use sdaftr_engine::nat::transfer::{Scope, Sender};
+use sdaftr_engine::nat::{BlockReport, Kind, Share, Walk};
+use sdaftr_engine::netlink::Command::*;
+use sdaftr_engine::packet::Protocol;
+use sdaftr_engine::prefix::Prefix;
+use sdaftr_engine::settings;
+
+use crate::input::{chunk, Input};
+use crate::operations::{self, Node, Step::*};
+use crate::rig::Rig;
+use pair::{export, merge, Pair};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    On(operations::Step),
+    /// Time passes on both nodes.
+    Pass,
+    Round,
+    /// A round of which only a part arrives.
+    Cut,
+    /// The node begins or ceases to call itself active.
+    Role,
+    Reboot,
+    /// The node's state goes through a file into a new device.
+    Upgrade,
+    ForeignStream,
+    ForeignPiece,
+}
+
+use Step::*;
+
+const STEPS: [Step; 18] = [
+    On(Up),
+    On(Down),
+    On(Request(MappingFlush)),
+    On(Request(ReservationAdd)),
+    On(Request(ReservationDel)),
+    On(Request(SubscriberForget)),
+    On(Request(LeaseSet)),
+    On(Audit),
+    Pass,
+    Round,
+    Cut,
+    Role,
+    Reboot,
+    Upgrade,
+    ForeignStream,
+    ForeignPiece,
+    On(Up),
+    Round,
+];
+
+const MAX_STEPS: usize = 64;
+
+/// Longer than a copy can outlive its original.
+const GRACE_SECONDS: u32 = 41;
+
+/// Checks one input.
+pub fn check(input: &[u8]) {
+    let mut input = Input(input);
+    let (mut pair, mut must_agree) = (Pair::new(input.byte()), true);
+    pair.exchange(3);
+    for _ in 0..MAX_STEPS {
+        if input.is_empty() {
+            break;
+        }
+        let byte = usize::from(input.byte());
+        let (step, place) = (STEPS[byte % 128 % STEPS.len()], byte / 128);
+        must_agree &= ![ForeignStream, ForeignPiece].contains(&step);
+        take(&mut pair, step, place, &mut input);
+        if must_agree {
+            assert_no_port_is_lent_twice(&pair);
+        }
+    }
+    if must_agree {
+        assert_agreement(&mut pair);
+    }
+    pair.nodes.into_iter().for_each(dismantle);
+}
+
+fn take(pair: &mut Pair, step: Step, place: usize, input: &mut Input<'_>) {
+    match step {
+        On(step) => {
+            pair.nodes[place].take(step, input);
+            pair.nodes[1 - place].ends = pair.nodes[place].ends.clone();
+        }
+        Pass => {
+            let seconds = input.pick(&[1, 3, 33, 61, 121, 241, 301, 7441]);
+            (0..2).for_each(|place| pair.rig(place).wait(seconds));
+        }
+        Round => pair.exchange(1),
+        Cut => {
+            let (to, stream) = pair.send_round();
+            pair.receive(to, &stream[..usize::from(input.word()) % stream.len()]);
+        }
+        Role => pair.are_active[place] ^= true,
+        Reboot => dismantle(pair.reboot(place)),
+        Upgrade => {
+            // What has run out must not be in the way of the comparison.
+            pair.rig(place).wait(0);
+            let (pieces, before) = (export(pair.rig(place), Scope::Save), ends(pair.rig(place)));
+            dismantle(pair.reboot(place));
+            assert!((pieces.iter()).all(|piece| merge(pair.rig(place), piece, Sender::File(0))));
+            let after = ends(pair.rig(place));
+            assert!(after.iter().all(|(end, new)| before.get(end) == Some(new)));
+        }
+        ForeignStream => pair.receive(place, input.chunk()),
+        ForeignPiece => {
+            let sender = Sender::File(input.word().into());
+            merge(pair.rig(place), input.chunk(), sender);
+        }
+    }
+}
+
+/// Each public end's subscriber and inside end, and whether it is reserved.
+fn ends(rig: &Rig) -> BTreeMap<(Protocol, SocketAddrV4), (Prefix, SocketAddrV4, bool)> {
+    let mappings = rig.mappings().into_iter();
+    mappings
+        .map(|m| {
+            (
+                (m.protocol, m.outside),
+                (m.subscriber, m.inside, m.kind == Kind::Reserved),
+            )
+        })
+        .collect()
+}
+
+fn assert_no_port_is_lent_twice(pair: &Pair) {
+    assert_ne!([pair.share(0), pair.share(1)], [Share::Most; 2]);
+    let mut check = |BlockReport { block, .. }: &BlockReport| {
+        let other =
+            (pair.nodes[1].device).borrower(SocketAddrV4::new(block.ipv4, block.ports.first));
+        (other
+            .is_none_or(|other| other == block.subscriber)
+            .then_some(()))
+        .ok_or((*block, other))
+    };
+    if pair.rig(0).nat.pool.blocks() != 0 {
+        (pair.rig(0)).walk(|walk, cx| walk.list_blocks(cx, None, &mut check).unwrap());
+    }
+}
+
+/// After a few rounds, a mapping that only one node has must be about to end.
+fn assert_agreement(pair: &mut Pair) {
+    pair.exchange(6);
+    let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
+    if first == second {
+        return;
+    }
+    for seconds in [GRACE_SECONDS / 2 + 1; 2] {
+        (0..2).for_each(|place| pair.rig(place).wait(seconds));
+        pair.exchange(2);
+    }
+    for (own, other, place) in [(&first, &second, 0), (&second, &first, 1)] {
+        let later = ends(pair.rig(place));
+        let mut lone = own
+            .iter()
+            .filter(|(end, holder)| other.get(end) != Some(holder));
+        assert_eq!(
+            lone.find(|(end, holder)| later.get(end) == Some(holder)),
+            None
+        );
+    }
+}
+
+/// A node without a partner must be able to end all its state.
+fn dismantle(mut node: Node) {
+    node.audit();
+    let rig = &mut node.device.rig;
+    rig.settings.pair = settings::Pair::None;
+    rig.nat.note_change();
+    rig.walk(Walk::reconcile);
+    node.dismantle();
+}
+
+fn step(kind: Step, place: u8, values: &[u8]) -> Vec<u8> {
+    let number = STEPS.iter().position(|&other| other == kind).unwrap() as u8;
+    let values = match kind {
+        On(_) => Input(values).array::<8>().to_vec(),
+        _ => values.to_vec(),
+    };
+    [vec![number + 128 * place], values].concat()
+}
+
+/// Inputs to start from.
+pub fn seeds() -> Vec<Vec<u8>> {
+    let traffic = |place, who: u8| {
+        let up = |protocol, remote| step(On(Up), place, &[who, protocol, 0, 0, remote]);
+        let down = step(On(Down), place, &[0x80, 0, 1]);
+        [up(0, 0), down, up(0, 1), up(0, 8), up(1, 0), up(2, 0)].concat()
+    };
+    let (rounds, mut seeds) = (step(Round, 0, &[]).repeat(3), Vec::new());
+    for who in [0, 3, 4] {
+        let start = [vec![0], traffic(0, who), rounds.clone()].concat();
+        for (kind, place) in STEPS[..14].iter().flat_map(|&kind| [(kind, 0), (kind, 1)]) {
+            let middle = match kind {
+                On(_) => step(kind, place, &[who, 0x80, 0, 0, 2]),
+                Pass => step(kind, place, &[6]),
+                Cut => step(kind, place, &[0, 100]),
+                _ => step(kind, place, &[]),
+            };
+            let end = [
+                traffic(1, who),
+                traffic(0, 6),
+                traffic(1, 7),
+                rounds.clone(),
+            ];
+            seeds.push([start.clone(), middle, end.concat()].concat());
+        }
+        let mut pair = Pair::new(0);
+        pair.exchange(3);
+        let steps = [
+            traffic(0, who),
+            step(On(Request(LeaseSet)), 0, &[who, 1, 1, 1, 1, 1, 1, 1]),
+        ];
+        for step in steps.concat().chunks(9) {
+            take(
+                &mut pair,
+                STEPS[usize::from(step[0])],
+                0,
+                &mut Input(&step[1..]),
+            );
+        }
+        for piece in export(pair.rig(0), Scope::Save) {
+            let saved = step(ForeignPiece, 1, &[vec![0, 9], chunk(&piece)].concat());
+            seeds.extend(vec![
+                [vec![0], saved, traffic(1, who), rounds.clone()]
+                    .concat();
+                8
+            ]);
+        }
+        pair.connection = Some((0, 0));
+        let stream = step(ForeignStream, 1, &chunk(&pair.send_round().1));
+        seeds.extend(vec![
+            [start, stream, traffic(1, who), rounds.clone()]
+                .concat();
+            8
+        ]);
+    }
+    seeds
+}
