@@ -208,6 +208,19 @@ def test_flow_records_that_end_with_the_daemon_are_reported(it):
     contains(daemon.log.read_text(), "logs: 2 records are lost")
 
 
+def test_a_restored_mapping_has_one_start_and_one_end(it):
+    node, rsyslog, file = it.node, Rsyslog(it.cleanup, it.station), it.node.folder / "state"
+    it.serve(OPTIONS, section("logs", "syslog", "tcp"))
+    node.sends(ALICE)
+    node.aftr.sdaftr("state save sd0", file)
+    node.daemon.stop()
+    node.lose_device()
+    node.daemon.start()
+    node.aftr.sdaftr("state restore sd0", file)
+    node.aftr.sdaftr("nat flush sd0")
+    equal(rsyslog.fields("mapping-ended", 1), rsyslog.fields("mapping-created", 1))
+
+
 def test_what_has_expired_unsent_is_counted_and_reported(it):
     node = it.node
     node.serve(section("logs", "syslog", "tcp"), 'retention = "1 second"')

@@ -122,6 +122,55 @@ def test_nodes_that_disagree_are_both_named(it):
     equal(told(it.who((SHARED, 2500), time), "ipv6", "disputed"), [(BOB, None)])
 
 
+def test_two_nodes_of_one_name_still_disagree(it):
+    (it.nodes[1].folder / "table.csv").write_text(TABLE.replace(ALICE, "2001:db8:66::b4"))
+    it.start()
+    time = it.fed()
+    for node in it.nodes:
+        node.daemon.stop()
+    it.server.sql("UPDATE sdaftr_histories SET node = 'localhost'")
+    equal(told(it.who(PORT, time), "disputed"), [(True,), (True,)])
+
+
+def test_what_one_node_has_forgotten_is_a_gap_and_not_nobody(it):
+    first, second = it.nodes
+    (second.folder / "table.csv").write_text(TABLE.replace(ALICE, "#"))
+    it.start()
+    time = it.fed()
+    first.daemon.stop()
+    it.serve(first, 'retention = "1 second"')
+    it.fed()
+
+    def has_expired():
+        first.daemon.stop()
+        first.daemon.start()
+        it.fed()
+        return told(it.who(PORT, time), "kind") != [("row",)]
+
+    wait_for("the pruning", has_expired)
+    equal(told(it.who(PORT, time), "kind", "nodes"), [("gap", ["node1"])])
+
+
+def test_an_end_that_has_expired_unsent_leaves_no_holding_open(it):
+    [node, _] = it.nodes
+    it.serve(node, 'retention = "2 seconds"').wait_for_anywhere("postgresql: connected")
+    it.fed(node)
+    it.server.kill()
+    node.aftr.sdaftr(f"subscriber del sd0 {ALICE}")
+    (node.folder / "table.csv").write_text(node.aftr.sdaftr("table show sd0").stdout)
+
+    def has_expired():
+        node.daemon.stop()
+        node.daemon.start()
+        with closing(sqlite3.connect(node.folder / "history.db")) as file:
+            return not file.execute("SELECT * FROM holdings WHERE ipv6 = ?", [ALICE]).fetchall()
+
+    wait_for("the pruning", has_expired)
+    it.server.start()
+    equal(it.who(PORT, it.fed(node)), [])
+    assert node.metric("feed_lost_records_total", feed="postgresql")
+
+
 def test_nothing_is_lost_when_the_server_is_killed_under_load(it):
     first, second = it.start(options="block-size = 8\nblock-rest = 0")
 

@@ -130,6 +130,31 @@ def test_a_late_node_catches_up_before_it_calls_itself_healthy(pair):
     assert "all" not in (share(first), share(second))
 
 
+def test_a_lone_new_node_with_a_pool_draws_no_traffic_until_it_may_lend(pair):
+    first, _ = pair.nodes
+    pair.serve(first)
+    wait_for("the end of the wait", lambda: "standby partner-down sd0" in get(first.aftr, "/health")[1])
+    equal(get(first.aftr, "/health")[0], 503)
+    first.aftr.sdaftr("standby partner-down sd0")
+    wait_for("the health check", lambda: get(first.aftr, "/health")[0] == 200)
+
+
+def test_a_restored_file_reaches_the_partner_and_takes_none_of_its_blocks(pair):
+    first, second = pair.start(options=SMALL["options"] + "\nblock-rest = 0", pool=SMALL["pool"])
+    pair.activate(first)
+    public, file = first.sends(ALICE), first.folder / "state"
+    lend_all(first, range(3))
+    pair.agree()
+    first.aftr.sdaftr("state save sd0", file)
+    first.aftr.sdaftr("nat flush sd0")
+    wait_for(
+        "the blocks", lambda: not any(node.aftr.json("link show sd0")[0]["blocks"] for node in pair.nodes)
+    )
+    contains(second.aftr.sdaftr("state restore sd0", file).stdout, "restored: mappings 1;", "blocks 3")
+    equal(len(pair.agree()), 1)
+    first.receives(ALICE, public)
+
+
 def test_a_stalled_partner_holds_nothing_up_and_catches_up(pair):
     first, second = pair.start()
     pair.activate(first)

@@ -179,7 +179,7 @@ def test_a_damaged_file_changes_nothing(it):
         refuses(cause)
     for at, data, cause in [
         (12, (2).to_bytes(4), "format version 2"),
-        (len(whole) - 33, b"\7", "cannot be read"),
+        (26, b"\7", "cannot be read"),
     ]:
         it.file.write_bytes(whole)
         it.edit(at, data)

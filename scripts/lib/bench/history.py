@@ -62,6 +62,10 @@ class Records:
         return (FIRST_ADDRESS + number % self.addresses, port, time), b4
 
 
+def written(micros: int) -> str:
+    return f"@{micros // 10**6}.{micros % 10**6:06}"
+
+
 def pages_read(server: Postgresql, root: Path, question: tuple[int, int, int]) -> int:
     """The pages that the plan reads to find the holdings. It must scan no table."""
     address, port, time = question
@@ -99,12 +103,20 @@ def measure(root: Path, count: int) -> Iterator[Result]:
         times, pages = [], []
         for _ in range(QUESTIONS):
             (address, port, time), b4 = records.question(chance)
-            start, at = monotonic(), f"@{time // 10**6}.{time % 10**6:06}"
+            start, at = monotonic(), written(time)
             [answer] = json.loads(sdaftr("-j", "who", str(IPv4Address(address)), port, "--at", at))
             times.append(1000 * (monotonic() - start))
             assert answer["b4"] == b4, (answer, b4)
             pages.append(pages_read(server, root, (address, port, time)))
+        questions = [records.question(chance) for _ in range(QUESTIONS)]
+        lines = (f"{IPv4Address(ip)},{port},{written(time)}\n" for (ip, port, time), _ in questions)
+        (listed := server.folder / "list.csv").write_text("".join(lines))
+        start = monotonic()
+        answers = json.loads(sdaftr("-j", "who", "--list", listed))
+        each = 1000 * (monotonic() - start) / QUESTIONS
+        assert [line["answers"][0]["b4"] for line in answers] == [b4 for _, b4 in questions]
         [size] = server.sql("SELECT pg_database_size(current_database())")
     yield result(f"{work}: who --at, with its login", "sdaftr", times, unit="ms")
+    yield result(f"{work}: who --list, each line", "sdaftr", [each], unit="ms")
     yield result(f"{work}: the search for the holder", "sdaftr", pages, unit="pages")
     yield result(f"{work}: disk", "sdaftr", [int(size) / records.places / TENURES], unit="bytes a block")

@@ -6,9 +6,8 @@ import signal
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from threading import Thread
-from time import monotonic
+from time import clock_gettime_ns, monotonic
 
 from control import REPEATS, command
 from flows import Flows, inside_flows
@@ -24,7 +23,7 @@ from subjects import AFTR, SdaftrFastNat
 from tables import PUBLIC_PREFIX, Table
 
 # A turn opens this share of the flows, which takes about as long as a round of a pair.
-TURNS = 7
+TURNS = 15
 
 
 class Served(Nat):
@@ -59,8 +58,8 @@ class Served(Nat):
         return int(self.client.call("device-get")[0]["mapping_count"])
 
     def daemon_nanoseconds(self) -> int:
-        threads = Path(f"/proc/{self.daemon.process.pid}/task").glob("*/schedstat")
-        return sum(int(path.read_text().split()[0]) for path in threads)
+        # This is the number of the clock that clock_getcpuclockid() gives for a process.
+        return clock_gettime_ns(~self.daemon.process.pid << 3 | 2)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -115,15 +114,23 @@ def transfers(bench: Bench, flows: Flows) -> None:
         record(f"a standby catches up, {work}", "sdaftr", catch_ups, unit="s")
 
 
+def touch_memory() -> None:
+    """The host backs a page of the guest at its first use, which takes longer than a mapping does."""
+    assert b"x" * (1 << 30)
+
+
 def compare(work: str, plain: Served, served: Served, finish: Callable[[int], None], *others: Served) -> None:
     """The daemons pause while packets flow, so that the time of the daemon of `served` is counted apart."""
     step, forwarding, in_all = plain.count // TURNS, [], []
+    touch_memory()
     for turn in range(TURNS):
         part = slice(turn * step * nic.FLOW_SIZE, (turn + 1) * step * nic.FLOW_SIZE)
         with ExitStack() as stack:
             for nat in (served, *others):
                 stack.enter_context(nat.paused())
-            usual, own, before = plain.open(part), served.open(part), served.daemon_nanoseconds()
+            # Whichever goes first pays for the guest's untouched memory, so the order alternates.
+            times = {nat: nat.open(part) for nat in (plain, served)[:: (-1) ** turn]}
+            usual, own, before = times[plain], times[served], served.daemon_nanoseconds()
         finish((turn + 1) * step)
         forwarding.append(100 * usual / own)
         in_all.append(100 * usual / (own + (served.daemon_nanoseconds() - before) / step))

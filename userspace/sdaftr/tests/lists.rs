@@ -29,6 +29,10 @@ fn every_shape_asks_the_same() {
         "Note,IP,Port,Time (UTC)\n\"two\nlines, quoted\",192.0.2[.]1,=\"2500\",3/14/2026 12:00:05 PM",
         "srcIP|srcPort|seen\r'192.0.2.1|'2500|2026/03/14 07:00:05 UTC-5",
         "ip,port,time\n::ffff:192.0.2.1,2500,\"Sat, 14 Mar 2026 13:00:05 +0100\"\nip,port,time",
+        "case;ip;port;time\n#4711;192.0.2.1;2500;@1773489605",
+        "attacked ip,attacker ip,attacker port,time\n198.51.100.7,192.0.2.1,2500,@1773489605",
+        "192.0.2.1 2500 2026-03-14 1:00:05 pm (UTC+1)",
+        "ip,port,time (UTC),zone\n192.0.2.1,2500,2026-03-14 12:00:05,UTC",
     ] {
         assert_eq!(questions(text, &ListHints::default()), [QUESTION], "{text}");
     }
@@ -84,10 +88,27 @@ fn a_list_that_could_name_the_wrong_subscriber_is_refused() {
             "ip,port,time\n192.0.2.1,1,\"@1\n192.0.2.2,1,@1",
             "not closed",
         ),
+        (
+            "ip,port,time\n192.0.2.1,1,@1\ndst_ip,ip,port,time\n192.0.2.2,192.0.2.1,1,@1",
+            "line 3 is another header",
+        ),
         ("ip,port,time\n", "no line has an IPv4 address"),
     ] {
         let error = List::parse(text, &ListHints::default()).unwrap_err();
         assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_zone_that_the_line_names_is_never_overruled() {
+    let mut hints = ListHints::default();
+    hints.zone = Some("UTC".into());
+    for text in [
+        "192.0.2.1 2500 2026-03-14 12:00:05 pst",
+        "192.0.2.1 2500 2026-03-14 12:00:05 [PST]",
+        "ip,port,time (UTC),zone\n192.0.2.1,2500,2026-03-14 12:00:05,Asia/Tokyo",
+    ] {
+        assert!(questions(text, &hints)[0].starts_with("line "), "{text}");
     }
 }
 

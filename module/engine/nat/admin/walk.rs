@@ -169,13 +169,7 @@ impl Walk {
         scope: Scope,
         buffer: &mut [u8],
     ) -> Option<usize> {
-        let partner = &cx.nat.partner;
-        let export = Export::new(
-            editor,
-            scope,
-            partner.refreshes(self.shard),
-            partner.round(),
-        );
+        let export = Export::new(cx.nat, editor, scope, self.shard);
         let mut len = Some(0);
         let write = |subscriber: &mut Subscriber<'_, '_>, remaining| {
             let written = export.write(subscriber, remaining, buffer);

@@ -22,7 +22,7 @@ use crate::engine::collections::prefix_set::PrefixSet;
 use crate::engine::collections::radix::Radix;
 use crate::engine::counters::Reason;
 use crate::engine::nat::session::Seconds;
-use crate::engine::ports::{Run, USER_PORTS};
+use crate::engine::ports::{Run, FIRST_USER_PORT, USER_PORTS};
 use crate::engine::prefix::Prefix;
 use crate::engine::settings::{Pair, Settings, MIN_BLOCK_SIZE};
 use crate::platform::{random, relax, spread, InnerLockArray, NoMemory, ReadGuard};
@@ -168,6 +168,13 @@ impl Pool {
         self.lend_with(address, settings.block_size, guard, |blocks| {
             blocks.lend(subscriber, may_lend, guard)
         })
+    }
+
+    /// Whether a block is one that this node may lend, if it is free.
+    pub(super) fn has_in_share(&self, address: Ipv4Addr, ports: Run, settings: &Settings) -> bool {
+        let size = u32::from(ports.width()).saturating_add(1);
+        let number = u32::from(ports.first.saturating_sub(FIRST_USER_PORT)).checked_div(size);
+        number.is_some_and(|number| self.share(settings).has(settings.pair, address, number))
     }
 
     /// Lends a block that the subscriber has had elsewhere, in whichever share it lies.

@@ -33,6 +33,10 @@ pub struct FlowLog {
     pub level: FlowLogging,
     /// Whether the device has no room for more entries. It is set together with `level`.
     pub is_full: bool,
+    /// Whether new mappings come from another node or an earlier module, which has logged their start.
+    pub is_importing: bool,
+    /// Whether to record the end of a copy, since no partner is there to record that of its original.
+    pub ends_copies: bool,
     /// The entries that found no room, and have yet to be counted.
     pub lost: u32,
     /// The entries by their numbers, of which `first` is the lowest.
@@ -74,8 +78,8 @@ impl FlowLog {
     #[cold]
     #[inline(never)]
     fn push(&mut self, mapping: &Mapping, remote: Option<SocketAddrV4>, is_end: bool) {
-        // A claim translates nothing.
-        if mapping.kind == Kind::Claimed {
+        // A claim translates nothing, so it is no flow.
+        if mapping.kind == Kind::Claimed || (self.is_importing && !is_end) {
             return;
         }
         let entry = FlowEntry {

@@ -212,7 +212,7 @@ impl Mappings {
 
     /// Removes a mapping and its lease. Its further sessions are left to the caller.
     pub(super) fn remove(&mut self, position: u32, mapping: &Mapping, now: Seconds) -> Option<()> {
-        if !self.slots.marks(position).is_copy {
+        if self.log.ends_copies || !self.slots.marks(position).is_copy {
             self.log.note_mapping(mapping, true);
         }
         self.take_out(position, mapping, now);

@@ -261,8 +261,11 @@ impl Nat {
         let before = totals_of(&state.mappings);
         let log = &mut state.mappings.log;
         log.level = cx.settings.flow_log;
-        log.is_full = log.level != FlowLogging::Off
-            && self.totals.flow_records.load(Relaxed) >= MAX_FLOW_RECORDS;
+        if log.level != FlowLogging::Off {
+            log.is_full = self.totals.flow_records.load(Relaxed) >= MAX_FLOW_RECORDS;
+            log.ends_copies = !self.partner.is_in_touch(cx.seconds());
+            log.is_importing = false;
+        }
         let version = self.version(cx);
         let mut subscriber = Subscriber::new(cx, prefix, state);
         // New state stays unchecked, since the table may have changed after its holder was found.

@@ -8,12 +8,12 @@
 
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use crate::engine::nat::session::{has_lapsed, Seconds, REFRESH_SECONDS};
+use crate::engine::nat::session::{has_lapsed, Seconds, Selection, REFRESH_SECONDS};
 
 /// The partner is out of touch when no round has begun for this long.
 const TOUCH_SECONDS: u32 = 3;
 
-/// The rounds of one device. Only the daemon writes them.
+/// The rounds of one device. Only commands write them.
 #[derive(Default)]
 pub struct Partner {
     round: AtomicU32,
@@ -21,6 +21,9 @@ pub struct Partner {
     /// A bit for each second of [`REFRESH_SECONDS`] that has begun since the round before this one.
     refreshed: AtomicU32,
     is_active: AtomicBool,
+    /// Whether the next round, and whether the present one, sends all state.
+    next_sends_all: AtomicBool,
+    sends_all: AtomicBool,
 }
 
 impl Partner {
@@ -31,7 +34,13 @@ impl Partner {
         let refreshed = seconds.fold(0, |bits, second| bits | (1 << (second % REFRESH_SECONDS)));
         self.refreshed.store(refreshed, Relaxed);
         self.is_active.store(is_active, Relaxed);
+        (self.sends_all).store(self.next_sends_all.swap(false, Relaxed), Relaxed);
         self.round.fetch_add(1, Relaxed);
+    }
+
+    /// Has the next round send all state, and not only the changes.
+    pub fn resend_all(&self) {
+        self.next_sends_all.store(true, Relaxed);
     }
 
     /// The number of the present round.
@@ -39,9 +48,14 @@ impl Partner {
         self.round.load(Relaxed)
     }
 
-    /// Whether this round sends a shard's state again, so that the partner's timers do not run out.
-    pub fn refreshes(&self, shard: u32) -> bool {
-        self.refreshed.load(Relaxed) & (1 << (shard % REFRESH_SECONDS)) != 0
+    /// What this round of changes sends of a shard. Now and then that is all the node's own mappings, so
+    /// that the partner's timers do not run out.
+    pub(in crate::engine::nat) fn selection(&self, shard: u32) -> Selection {
+        match self.refreshed.load(Relaxed) & (1 << (shard % REFRESH_SECONDS)) {
+            _ if self.sends_all.load(Relaxed) => Selection::All,
+            0 => Selection::Changed,
+            _ => Selection::Own,
+        }
     }
 
     /// Whether rounds are going on.

@@ -13,6 +13,7 @@ use super::import::{Importer, Sender};
 use super::record::{BlockRecord, Offset, Piece, Tag};
 use super::tally::{Count, Tally};
 use crate::engine::collections::fields::Encoder;
+use crate::engine::nat::pool::Share;
 use crate::engine::nat::session::{has_lapsed, Part, PortSetId, PortSetUsage, Sharing, Source};
 use crate::engine::nat::state::{Context, Notice, Subscriber};
 
@@ -109,7 +110,17 @@ pub(super) fn import(importer: &mut Importer<'_, '_, '_>, record: &BlockRecord) 
         {
             take_back_into_use(subscriber, id, record)?
         }
+        // The partner still has the block, so it has not answered the return, and must hear of it again.
+        Some((id, _)) if importer.sender == Sender::Partner => {
+            let mappings = &mut subscriber.state.mappings;
+            mappings.port_sets.get_mut(id)?.sharing = Sharing::Returned(None);
+            mappings.changes.note(Part::Header);
+            return Some(());
+        }
         Some(_) => return Some(()),
+        None if importer.sender != Sender::Partner && may_be_lent_there(subscriber.cx, record) => {
+            return None
+        }
         None => {
             let since = (record.idle_since).map(|since| since.past(importer.exported_at));
             let (rest, now) = (subscriber.cx.settings.block_rest, subscriber.now);
@@ -131,6 +142,14 @@ pub(super) fn import(importer: &mut Importer<'_, '_, '_>, record: &BlockRecord) 
         set.source = Source::RetiredBlock(record.ports);
     }
     Some(())
+}
+
+/// Whether the partner could be lending a block of a file just now. A new device cannot tell, and leaves
+/// that to its first round.
+fn may_be_lent_there(cx: &Context<'_>, record: &BlockRecord) -> bool {
+    let pool = &cx.nat.pool;
+    pool.share(cx.settings) != Share::Nothing
+        && !pool.has_in_share(record.address, record.ports, cx.settings)
 }
 
 fn is_used_there(piece: &Piece<'_>, record: &BlockRecord) -> bool {

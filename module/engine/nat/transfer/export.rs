@@ -13,7 +13,7 @@ use crate::engine::collections::fields::{Encoder, Field};
 use crate::engine::nat::session::{
     Ends, Lease, Mapping, Mappings, Marks, Outside, Part, Seconds, Selection, Session, SessionKey,
 };
-use crate::engine::nat::state::{State, Subscriber};
+use crate::engine::nat::state::{Nat, State, Subscriber};
 use crate::engine::table::{Editor, RowRef};
 
 /// The most items that one piece looks at, which bounds the time under the lock.
@@ -61,18 +61,22 @@ pub struct Export<'e> {
 }
 
 impl<'e> Export<'e> {
-    /// `is_refreshed` says whether a round of changes also sends all the shard's own mappings.
-    pub fn new(editor: &'e Editor, scope: Scope, is_refreshed: bool, round: u32) -> Self {
+    /// The export of the shard with this number.
+    pub(in crate::engine::nat) fn new(
+        nat: &Nat,
+        editor: &'e Editor,
+        scope: Scope,
+        shard: u32,
+    ) -> Self {
         let selection = match scope {
             Scope::Save | Scope::Whole => Selection::All,
-            Scope::Changes if is_refreshed => Selection::Own,
-            Scope::Changes => Selection::Changed,
+            Scope::Changes => nat.partner.selection(shard),
         };
         Self {
             editor,
             scope,
             selection,
-            round,
+            round: nat.partner.round(),
         }
     }
 

@@ -17,7 +17,6 @@ use crate::engine::nat::session::{
 };
 use crate::engine::nat::state::{admission, Context, Holder, Subscriber, MAX_ROWS_FOR_NAT};
 use crate::engine::packet::Protocol;
-use crate::engine::settings::FlowLogging;
 use crate::engine::table::Editor;
 
 /// Older state counts as this old. No timer lasts so long, and the NAT's clock reaches further back.
@@ -49,8 +48,7 @@ pub fn import(
         blocks::make_way(cx, piece, sender, tally);
     }
     let mut merge = |subscriber: &mut Subscriber<'_, '_>| {
-        // The node that made a mapping has logged it.
-        subscriber.state.mappings.log.level = FlowLogging::Off;
+        subscriber.state.mappings.log.is_importing = true;
         let is_current = |holder| admission::check_current(subscriber, holder).is_ok();
         let mut importer = Importer {
             is_served: holder.is_some_and(is_current),
@@ -68,6 +66,10 @@ pub fn import(
         // A subscriber that is no longer served may still have state that the piece ends.
         None => cx.nat.with(cx, piece.subscriber.prefix, &mut merge),
     };
+    if sender != Sender::Partner {
+        // Restored mappings are copies, which no round of changes would send.
+        cx.nat.partner.resend_all();
+    }
     if merged.is_none() {
         let reason = holder.map_or(reason_unserved(piece), |_| Count::NoRoom);
         count_all_as_left_out(piece, reason, tally);

@@ -6,6 +6,8 @@
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use sdaftr_engine::nat::Share;
+
 use super::vrfs::AddressPlace;
 use crate::client::health::{self, Addresses};
 use crate::client::{Client, Warning};
@@ -86,6 +88,18 @@ impl Service {
             warnings.push(Warning {
                 kind: "catching-up",
                 message: "the device has yet to get its partner's state".into(),
+            });
+        } else if device.share == Some(Share::Nothing)
+            && !client.prefixes(&device, PrefixList::Pool)?.is_empty()
+        {
+            // Traffic that the node drew would come from a partner that can serve it, to one that cannot.
+            warnings.push(Warning {
+                kind: "catching-up",
+                message: format!(
+                    "the device lends no block until its partner answers. If the partner is off, run: \
+                     sdaftr standby partner-down {}",
+                    self.name
+                ),
             });
         }
         if self.is_catching_up.is_some() || !warnings.is_empty() {

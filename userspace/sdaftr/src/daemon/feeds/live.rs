@@ -3,7 +3,7 @@
 //! Reads flows and exhausted limits from the module, and queues them for the collectors.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nix::poll::PollTimeout;
@@ -12,7 +12,7 @@ use sdaftr_engine::netlink::attr::{Attrs, ReadError};
 use sdaftr_engine::netlink::{logs, Attr, Command, Group};
 
 use super::record::{Event, Record};
-use super::{Feed, Stop, RETRY};
+use super::{lock, Feed, Stop, RETRY};
 use crate::client::listener::{Listener, Received};
 use crate::client::Client;
 use crate::model::{Device, OptionValue};
@@ -26,19 +26,21 @@ const PART: usize = 4096;
 /// Each collector's feed, and whether it takes flows.
 type Takers = [(Arc<Feed>, bool)];
 
+/// Each device's count of `flow-record-lost`, by its index, as far as the feeds have counted it.
+pub(super) type Losses = Mutex<HashMap<u32, u64>>;
+
 pub(super) struct Source {
     client: Client,
     listener: Listener,
-    /// Each device's count of `flow-record-lost`, by its index.
-    lost: HashMap<u32, u64>,
 }
 
 /// Reads until the feeds are to stop. `source` is a connection from before the daemon was ready.
-pub(super) fn run(mut source: Option<Source>, takers: &Takers, stop: &Stop) {
+pub(super) fn run(mut source: Option<Source>, takers: &Takers, losses: &Losses, stop: &Stop) {
     let mut pause = Duration::ZERO;
     while !stop.wait(pause) {
         let connected = source.take().map_or_else(Source::connect, Ok);
-        match connected.and_then(|mut connected| connected.step(takers).map(|()| connected)) {
+        match connected.and_then(|mut connected| connected.step(takers, losses).map(|()| connected))
+        {
             Ok(connected) => (source, pause) = (Some(connected), INTERVAL),
             Err(error) => {
                 // The health check reports a missing device or module.
@@ -48,7 +50,7 @@ pub(super) fn run(mut source: Option<Source>, takers: &Takers, stop: &Stop) {
         }
     }
     // What has happened since the last step must still reach the senders, which stop after this thread.
-    if let Some(Err(error)) = source.map(|mut source| source.step(takers)) {
+    if let Some(Err(error)) = source.map(|mut source| source.step(takers, losses)) {
         log::debug!("collectors: {error}");
     }
 }
@@ -59,11 +61,10 @@ impl Source {
         Ok(Self {
             listener: Listener::connect(&client.family, &[Group::Limits])?,
             client,
-            lost: HashMap::new(),
         })
     }
 
-    fn step(&mut self, takers: &Takers) -> Result<()> {
+    fn step(&mut self, takers: &Takers, losses: &Losses) -> Result<()> {
         let devices = self.client.devices()?;
         let mut records = Vec::new();
         loop {
@@ -118,7 +119,7 @@ impl Source {
                 .iter()
                 .find(is_loss)
                 .map_or(0, |event| event.value);
-            let known = self.lost.insert(device.ifindex, lost).unwrap_or(0);
+            let known = lock(losses).insert(device.ifindex, lost).unwrap_or(0);
             queues().for_each(|queue| queue.count_lost(lost.saturating_sub(known)));
             taken?;
         }

@@ -62,6 +62,8 @@ struct Running {
     feeds: Vec<Arc<Feed>>,
     /// The thread of `live`.
     reader: Threads,
+    /// Outlasts a reload, so that no loss is counted twice.
+    losses: Arc<live::Losses>,
     senders: Threads,
 }
 
@@ -195,9 +197,9 @@ impl Running {
             .map(|collector| collector.takes_flows);
         let takers: Vec<_> = self.feeds.iter().cloned().zip(takers).collect();
         if !takers.is_empty() {
-            let source = live::Source::connect().ok();
+            let (source, losses) = (live::Source::connect().ok(), self.losses.clone());
             self.reader
-                .spawn(move |stop| live::run(source, &takers, stop));
+                .spawn(move |stop| live::run(source, &takers, &losses, stop));
         }
     }
 }

@@ -28,8 +28,9 @@ pub(super) fn run(
     let mut outbox = Outbox::open(path, &feed.name)?;
     let mut writer = Writer::open(&config.server, &config.node, retention, &mut outbox)?;
     let mut pruned: Option<Instant> = None;
+    let count_lost = |records| feed.queue.count_lost(records);
     loop {
-        let (records, is_drained) = writer.step(&mut outbox)?;
+        let (records, is_drained) = writer.step(&mut outbox, count_lost)?;
         feed.note_connected();
         feed.note_sent(records, is_drained);
         if is_drained && pruned.is_none_or(|pruned| pruned.elapsed() > PRUNE_INTERVAL) {
@@ -40,7 +41,7 @@ pub(super) fn run(
         } else {
             Duration::ZERO
         }) {
-            return writer.step(&mut outbox).map(drop);
+            return writer.step(&mut outbox, count_lost).map(drop);
         }
     }
 }

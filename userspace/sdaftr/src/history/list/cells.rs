@@ -50,13 +50,26 @@ pub(super) fn end(address_cell: &str, port_cell: &str) -> Result<SocketAddrV4> {
 
 /// Whether a cell could be a date, a time of day or a zone. Such a cell must not be passed over.
 pub(super) fn may_be_of_a_time(cell: &str) -> bool {
-    let is_abbreviation =
-        (2..=5).contains(&cell.len()) && cell.bytes().all(|byte| byte.is_ascii_uppercase());
+    let cell = cell.trim_matches(['(', ')', '[', ']']);
+    let upper = cell.to_ascii_uppercase();
+    let looks_like_one = cell == upper
+        || ["AM", "PM"].contains(&upper.as_str())
+        || (cell.len() <= 4 && (upper.ends_with("ST") || upper.ends_with("DT")));
+    let is_abbreviation = looks_like_one
+        && (2..=5).contains(&cell.len())
+        && cell.bytes().all(|byte| byte.is_ascii_alphabetic());
     cell.trim_start_matches(['@', '+', '-'])
         .starts_with(|letter: char| letter.is_ascii_digit())
         || parse_time(cell).is_ok()
         || is_zone_name(cell)
+        || is_zone_name(&upper)
         || (is_abbreviation && !["TCP", "UDP", "ICMP"].contains(&cell))
+}
+
+/// Whether a zone's name is one of those for UTC.
+pub(super) fn is_utc(zone: &str) -> bool {
+    let zone = iso_zone(&zone.to_ascii_uppercase());
+    ["UTC", "GMT", "Z", "ETC/UTC", "+00:00", "+0000"].contains(&zone.as_str())
 }
 
 fn is_zone_name(word: &str) -> bool {

@@ -10,8 +10,8 @@ use super::{cells, ListHints};
 use sdaftr_common::error::{quoted, Error, Result};
 
 /// Words in the headers of the other end of a connection.
-const FAR_END: [&str; 7] = [
-    "dst", "dest", "target", "victim", "server", "sinkhole", "ziel",
+const FAR_END: [&str; 8] = [
+    "dst", "dest", "target", "victim", "attacked", "server", "sinkhole", "ziel",
 ];
 
 /// Words in the headers of the subscriber's end.
@@ -191,6 +191,12 @@ impl Columns {
         let end = cells::end(cell(self.address), self.port.map_or("", cell))?;
         let time: Vec<_> = self.time.iter().map(|&at| cell(at)).collect();
         let named = self.zone.map(cell).filter(|zone| !zone.is_empty());
+        if let Some(other) = named.filter(|&zone| self.is_utc && !cells::is_utc(zone)) {
+            return Err(Error::Invalid(format!(
+                "the header says UTC, and the line says {}",
+                quoted(other)
+            )));
+        }
         let zone = named
             .or(self.is_utc.then_some("UTC"))
             .or(hints.zone.as_deref());

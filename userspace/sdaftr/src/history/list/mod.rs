@@ -111,6 +111,15 @@ impl List {
         }
         // Lists that were joined have the header more than once.
         records.retain(|record| Some(&record.cells) != header.as_ref());
+        let is_another_header = |record: &&Record| {
+            !columns::has_address(&record.cells) && columns::is_header(&record.cells, hints)
+        };
+        if let Some(other) = records.iter().find(is_another_header) {
+            return Err(Error::Invalid(format!(
+                "line {} is another header. Give each list by itself",
+                other.number
+            )));
+        }
         let lines = records
             .into_iter()
             .map(|Record { number, cells, .. }| ListLine {
@@ -167,7 +176,8 @@ fn split(text: &str, separator: u8) -> impl Iterator<Item = Record> + '_ {
         let is_remark = cells.first().is_some_and(|first| {
             first.starts_with('#') && first.len() > 1 || first.starts_with("sep=")
         });
-        !is_remark && cells.iter().any(|cell| !cell.is_empty())
+        // A case number can begin with a hash too.
+        (!is_remark || columns::has_address(cells)) && cells.iter().any(|cell| !cell.is_empty())
     })
 }
 

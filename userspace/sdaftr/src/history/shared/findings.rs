@@ -11,6 +11,8 @@ pub(super) struct Testimony {
     pub(super) node: String,
     /// Whether the file has ever had a holding on the address.
     pub(super) knows_address: bool,
+    /// Whether the time is beyond the file's retention.
+    pub(super) has_expired: bool,
     pub(super) tenures: Vec<Tenure>,
     pub(super) gap: Option<Gap>,
     /// The rows with the port that the node had both before its gap and after it.
@@ -42,7 +44,8 @@ impl Findings {
     pub fn is_disputed(&self) -> bool {
         let differ = |a: &Tenure, b: &Tenure| {
             let accounts = a.account.as_ref().zip(b.account.as_ref());
-            a.nodes != b.nodes
+            // One node can have the address on two devices. On one device, two nodes have the same name.
+            (a.nodes != b.nodes || a.device == b.device)
                 && (holder(&a.holding) != holder(&b.holding)
                     || accounts.is_some_and(|(a, b)| a != b))
         };
@@ -58,12 +61,9 @@ impl Findings {
         for Testimony { node, tenures, .. } in &testimonies {
             tenures.iter().for_each(|tenure| findings.add(node, tenure));
         }
-        let is_recording = |testimony: &Testimony| testimony.gap.is_none();
+        let cause = |testimony: &Testimony| testimony.gap.as_ref().map(|gap| gap.cause);
         let has_begun = |testimony: &Testimony| {
-            testimony
-                .gap
-                .as_ref()
-                .is_none_or(|gap| gap.cause != Cause::NotRecorded)
+            testimony.has_expired || cause(testimony) != Some(Cause::NotRecorded)
         };
         for testimony in &testimonies {
             let Some(gap) = &testimony.gap else { continue };
@@ -74,9 +74,10 @@ impl Findings {
                     .map(|tenure| holder(&tenure.holding));
                 holders.any(|holder| holder == (row.subscriber(), row.id()))
             };
-            // A node can have several files, and one that had not begun yet was not serving.
+            // A node can have several files one after another, and one that had not begun was not serving.
+            let is_outside_file = matches!(gap.cause, Cause::NotRecorded | Cause::NotRecording);
             let is_moot = (testimonies.iter()).any(|other| {
-                (other.node == testimony.node && is_recording(other))
+                (is_outside_file && other.node == testimony.node && other.gap.is_none())
                     || (!has_begun(testimony) && has_begun(other))
             });
             let is_filled =

@@ -16,7 +16,7 @@ use crate::history::accounts::{enclosing_prefixes, Named};
 use crate::history::ledger::movable;
 use crate::history::query::{check_past, is_coming, wait_while};
 use crate::history::stored::{StoredAccount, StoredHolding, StoredMove, StoredRun};
-use crate::history::{Gap, Micros};
+use crate::history::{micros, Gap, Micros, Retention};
 use crate::model::{Prefix, Row};
 use sdaftr_common::error::{Error, Result};
 
@@ -24,6 +24,7 @@ use sdaftr_common::error::{Error, Result};
 const RUNS: &str = "
     SELECT history, json_build_object(
         'node', node,
+        'retention', retention,
         'knows_address', EXISTS (SELECT FROM sdaftr_addresses a WHERE a.ipv4 = $2 AND a.history = h.history),
         'covering', ARRAY (SELECT r FROM sdaftr_runs r WHERE r.history = h.history AND $1 BETWEEN began AND ended),
         'before', (SELECT r FROM sdaftr_runs r WHERE r.history = h.history AND ended < $1 ORDER BY ended DESC LIMIT 1),
@@ -37,6 +38,7 @@ pub struct SharedHistory(Client);
 #[derive(Deserialize)]
 struct Moment {
     node: String,
+    retention: Option<String>,
     knows_address: bool,
     covering: Vec<StoredRun>,
     before: Option<StoredRun>,
@@ -105,7 +107,10 @@ fn testify(
     holdings: Vec<(&StoredHolding, Row)>,
     time: Micros,
 ) -> Result<Testimony> {
+    let retention = (moment.retention.as_deref()).and_then(Retention::from_iso_8601);
+    let cutoff = retention.and_then(|retention| retention.cutoff(micros(SystemTime::now())));
     let mut testimony = Testimony {
+        has_expired: cutoff.is_some_and(|cutoff| time < cutoff),
         node: moment.node.clone(),
         knows_address: moment.knows_address,
         ..Testimony::default()

@@ -60,9 +60,22 @@ impl Writer {
         })
     }
 
-    /// Writes the outbox's next records. Returns how many, and whether they were its last.
-    pub(crate) fn step(&mut self, outbox: &mut Outbox) -> Result<(usize, bool)> {
+    /// Writes the outbox's next records. Returns how many, and whether they were its last. `count_lost`
+    /// hears of records that have expired unsent.
+    pub(crate) fn step(
+        &mut self,
+        outbox: &mut Outbox,
+        count_lost: impl Fn(u64),
+    ) -> Result<(usize, bool)> {
         let batch = outbox.read(Position::default(), BATCH, self.last_run)?;
+        if batch.expired != 0 {
+            // A lost end would leave its holding open there. As another file, the old one ends where it is.
+            outbox.restart(0, true)?;
+            count_lost(batch.expired);
+            return Err(Error::History(
+                "records have expired before they could be sent, so the feed starts again".into(),
+            ));
+        }
         let is_news = batch.end != Position::default();
         let records: Vec<_> = batch
             .records
