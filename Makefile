@@ -10,13 +10,14 @@ BUNDLE_TREE ?= $(CARGO_TARGET_DIR)/bundle
 version = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 program = $(CARGO_TARGET_DIR)/release/sdaftr
 agent = $(CARGO_TARGET_DIR)/release/sdb4
+portal = $(CARGO_TARGET_DIR)/release/sdaftr-portal
 prefix = $(DESTDIR)$(PREFIX)
 share = $(prefix)/share
 units ?= $(PREFIX)/lib/systemd/system
 zsh_completions ?= $(PREFIX)/share/zsh/site-functions
 dkms_source = $(DESTDIR)/usr/src/sdaftr-$(version)
 
-.PHONY: modules modules_install clean tools install install-dkms install-sdb4
+.PHONY: modules modules_install clean tools install install-dkms install-portal install-sdb4
 
 # A kernel without usable Rust metadata gets a stand-in that has it.
 modules:
@@ -56,6 +57,16 @@ install-sdb4:
 	install -d $(share)/man/man8 $(DESTDIR)$(units)
 	umask 022 && packaging/file-manual sdb4 $(version) >$(share)/man/man8/sdb4.8
 	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdb4.service >$(DESTDIR)$(units)/sdb4.service
+
+install-portal:
+	@test -x $(portal) || { echo "$(portal) is missing: run \`make tools\` first" >&2; exit 1; }
+	@command -v lowdown >/dev/null || { echo "lowdown is needed for sdaftr-portal(8)" >&2; exit 1; }
+	install -D -t $(prefix)/sbin $(portal)
+	install -d $(share)/man/man8 $(DESTDIR)$(units)
+	umask 022 && packaging/file-manual sdaftr-portal $(version) >$(share)/man/man8/sdaftr-portal.8
+	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdaftr-portal.service \
+		>$(DESTDIR)$(units)/sdaftr-portal.service
+	install -D -m 644 packaging/sdaftr-portal.sysusers $(prefix)/lib/sysusers.d/sdaftr-portal.conf
 
 install-dkms:
 	find Kbuild Makefile module packaging/bundle packaging/kernel.sh -type f \( -name '*.rs' -o -name '*.c' \

@@ -60,6 +60,7 @@ definitions:
       - unanswered
       - wrong-underlay
       - ipsec-policy
+      - over-rate
   -
     name: event-kind
     doc: What else a device counts.
@@ -353,6 +354,16 @@ attribute-sets:
         name: exhaustion
         type: nest
         nested-attributes: exhaustion
+      -
+        name: profile
+        type: nest
+        nested-attributes: profile
+        multi-attr: true
+      -
+        name: profile-name
+        type: string
+        checks:
+          max-len: 32
   -
     name: settings
     doc: The link options of the command line. Those that a request leaves out stay as they are.
@@ -504,6 +515,38 @@ attribute-sets:
         name: flow-log
         type: u8
         enum: flow-log
+      -
+        name: max-reservations
+        type: u32
+  -
+    name: profile
+    doc: A tier of service. A quota that is left out is the device's.
+    attributes:
+      -
+        name: name
+        doc: A letter or a digit, and then also - _ and dots. It is not none.
+        type: string
+        checks:
+          max-len: 32
+      -
+        name: max-mappings
+        type: u32
+      -
+        name: max-blocks
+        type: u32
+      -
+        name: max-reservations
+        type: u32
+      -
+        name: rate-up
+        doc: Bits of IPv4 a second.
+        type: uint
+      -
+        name: rate-down
+        type: uint
+      -
+        name: dscp
+        type: u8
   -
     name: prefix-list
     doc: Prefixes, and none if the nest is empty.
@@ -602,6 +645,12 @@ attribute-sets:
         name: dynamic
         doc: A load leaves the row, unless it has rows of the same subscriber.
         type: flag
+      -
+        name: profile
+        doc: That of all the subscriber's rows. An added row without one takes theirs. Notifications lack it.
+        type: string
+        checks:
+          max-len: 32
   -
     name: row-state
     doc: The state behind a row.
@@ -627,7 +676,7 @@ attribute-sets:
         type: flag
   -
     name: prefix
-    doc: One address without host bits, and len. The others describe a prefix of the pool.
+    doc: One address without host bits, and len. The others describe a member of a list.
     attributes:
       -
         name: ipv6
@@ -654,6 +703,12 @@ attribute-sets:
         name: ports
         doc: Their ports.
         type: uint
+      -
+        name: profile
+        doc: That of an allowed prefix. The longest prefix around a subscriber decides.
+        type: string
+        checks:
+          max-len: 32
   -
     name: block
     doc: Ports of the pool that are lent. Notifications end with port-max.
@@ -699,6 +754,11 @@ attribute-sets:
         name: downstream
         type: nest
         nested-attributes: traffic
+      -
+        name: profile
+        type: string
+        checks:
+          max-len: 32
   -
     name: usage
     doc: A subscriber's use of TCP, UDP or ICMP.
@@ -768,7 +828,9 @@ attribute-sets:
         type: u32
       -
         name: origin
-        doc: Who made a reservation. It is only stored. 0 is a command, and 1 a configuration file.
+        doc: |
+          Who made a reservation. 0 is a command, 1 a configuration file, 2 the API, and 3 a subscriber's
+          page. A partner follows the removal of all but those of a configuration.
         type: u8
       -
         name: lifetime
@@ -1360,12 +1422,14 @@ operations:
       name: reservation-add
       doc: |
         Reserves the protocol, ipv4 and port of the subscriber whose prefix holds b4.
-        Without inside-ipv4 and inside-port, its packets pass untranslated.
+        Without inside-ipv4 and inside-port, its packets pass untranslated. With force, no quota
+        applies, a subscriber of the pool first borrows the port's block if that is free, and b4 is then
+        the B4's own address.
       attribute-set: sdaftr
       flags: [uns-admin-perm]
       do:
         request:
-          attributes: [ifindex, mapping]
+          attributes: [ifindex, mapping, force]
     -
       name: reservation-del
       doc: Removes the reservation with this b4, protocol, ipv4 and port.
@@ -1470,7 +1534,7 @@ operations:
         request:
           attributes: [ifindex, ipv6, with-address]
         reply:
-          attributes: [ifindex, prefix, epoch, ipv4]
+          attributes: [ifindex, prefix, epoch, ipv4, profile-name]
     -
       name: lease-set
       doc: Makes, renews or ends a mapping on a subscriber's behalf. A denial is no error.
@@ -1552,6 +1616,56 @@ operations:
       event:
         attributes: [ifindex, time, exhaustion]
       mcgrp: limits
+    -
+      name: profile-get
+      doc: Lists the profiles.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      dump:
+        request:
+          attributes: [ifindex]
+        reply:
+          attributes: [ifindex, profile]
+    -
+      name: profile-add
+      doc: Adds a profile.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, profile]
+    -
+      name: profile-set
+      doc: Replaces all options of the profile with this name.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, profile]
+    -
+      name: profile-del
+      doc: Deletes a profile that no row and no allowed prefix has.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, profile-name]
+    -
+      name: subscriber-set
+      doc: Gives the rows of a subscriber a profile, or none. The prefix can be one of its addresses.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, prefix, profile-name]
+    -
+      name: prefix-set
+      doc: Gives an allowed prefix the profile that the nest names, or none.
+      attribute-set: sdaftr
+      flags: [uns-admin-perm]
+      do:
+        request:
+          attributes: [ifindex, list, prefix]
 
 mcast-groups:
   list:

@@ -194,6 +194,30 @@ def test_bad_requests_get_silence_and_bad_bindings_no_row(node):
     equal((node.rows(), node.daemon.count("radius", "bad-answer")), (["2001:db8:9::1 1500-1600 None"], 2))
 
 
+def test_a_record_can_name_the_profile(node):
+    node.serve("[device.sd0.profile.gold]")
+    for status, name in (("Start", "gold"), ("Interim-Update", "an-acl-of-the-bng")):
+        node.report(status, "alice-1", HOME, f'{FIRST}, Filter-Id = "{name}"')
+        equal([row.get("profile") for row in node.aftr.json("table show sd0")], ["gold"])
+
+
+def test_a_profile_from_a_coa_outlives_later_records_and_the_device(node):
+    node.serve("[device.sd0.profile]\ngold = {}\ntin = {}")
+    node.report("Start", "alice-1", HOME, f'{FIRST}, Filter-Id = "tin"')
+    contains(order(node, "coa", 'User-Name = "alice", Filter-Id = "gold", Session-Timeout = 9'), "CoA-ACK")
+    for sections, profile in (
+        ("[device.sd0.profile.gold]", "gold"),
+        ("[device.sd0.profile.gold]", "gold"),
+        ("", None),
+    ):
+        node.daemon.stop(signal.SIGKILL)
+        node.aftr.ip("link del sd0")
+        node.serve(sections)
+        [row] = wait_for("the row", lambda: node.aftr.json("table show sd0"))
+        equal(row.get("profile"), profile)
+        node.report("Interim-Update", "alice-1", HOME, FIRST)
+
+
 def test_requests_can_name_a_session(node):
     node.serve()
     node.report("Start", "alice-1", HOME)

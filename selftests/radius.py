@@ -30,11 +30,16 @@ BAD = {
     "2001:db8:bad::b4": (9 << 10, {}, "no Message-Authenticator"),
 }
 MOVED_B4, MOVED_AFTR = "2001:db8:14::b4", "2001:db8::7"
+GOLD_B4, TIN_B4 = "2001:db8:15::b4", "2001:db8:16::b4"
 USERS = (
     user(ALICE, f"{ALICE}/128", 1 << 10)
     + user(f"{SHARED}:1500", f"{ALICE}/128", 1 << 10)
     + user(BOB, "2001:db8:2::/56", 2 << 10)
     + user(MOVED_B4, f"{MOVED_B4}/128", 1 << 10, aftr=MOVED_AFTR)
+    + "".join(
+        user(b4, f"{b4}/128", psid << 10).replace("\t", f'\tFilter-Id = "{name}", ')
+        for b4, psid, name in ((GOLD_B4, 20, "gold"), (TIN_B4, 21, "tin"))
+    )
     + "".join(user(b4, f"{b4}/128", psid, **more) for b4, (psid, more, _) in BAD.items())
 )
 ROW = f"{ALICE},{SHARED},psid=1/6,,,cust-1 # from RADIUS"
@@ -215,6 +220,27 @@ def test_disconnect_and_coa(pair):
     wait_for("the refresh", lambda: ROW in node.table())
     contains(order("disconnect", f'{SIGNED}User-Name = "cust-1"'), "Received Disconnect-ACK")
     equal(node.table(), f"ipv6,ipv4,ports,mode,aftr,id\n{STATIC}")
+
+
+def test_filter_id_names_the_profile(pair):
+    node, gold = pair.first, f"{SIGNED}Framed-IPv6-Address = {GOLD_B4}\n"
+    node.reconfigure('[device.sd0.profile]\ngold = {}\nsilver = { dscp = "af11" }')
+
+    def profiles():
+        return [row.get("profile") for row in node.aftr.json("table show sd0") if row.get("dynamic")]
+
+    def change(name):
+        return pair.radius.client.order(node.address, "coa", f'{gold}Filter-Id = "{name}"')
+
+    node.exchange(tunnel(TIN_B4, UP), tunnel(GOLD_B4, UP))
+    node.daemon.wait_for("no profile")
+    wait_for("the row", lambda: profiles() == ["gold"])
+    contains(change("silver"), "Received CoA-ACK")
+    contains(change("tin"), "CoA-NAK", "Invalid-Attribute-Value")
+    equal(profiles(), ["silver"])
+    equal(node.exchange(tunnel(GOLD_B4, udp((SHARED, 20 << 10), SERVER))).inet[0][1], 10 << 2)
+    pair.radius.client.order(node.address, "coa", gold)
+    wait_for("the refresh", lambda: profiles() == ["gold"])
 
 
 def test_all_identifiers_must_match(pair):

@@ -47,7 +47,7 @@ const _: fn(state::Restored) -> Vec<(&'static str, u32)> = |restored| restored.i
 const _: fn(&mut Client, config::Config) -> Result<Upgrade> = Upgrade::prepare;
 const _: fn(&Upgrade) -> Vec<&Path> = |upgrade| upgrade.files().collect();
 const _: fn(&Upgrade, &mut Client) -> Result<()> = Upgrade::finish;
-const _: fn(&Services) = Services::save_state;
+const _: fn(&mut Services) = Services::save_state;
 
 const _: fn(&Device) -> &'static str = Device::share;
 const _: fn(&mut Client, &Device) -> Result<()> = Client::declare_partner_down;
@@ -91,9 +91,28 @@ const _: fn(history::ListHints) -> (Option<String>, Option<history::DateOrder>, 
 const _: [history::DateOrder; 2] = [history::DateOrder::DayFirst, history::DateOrder::MonthFirst];
 const _: fn(&str) -> std::borrow::Cow<'_, str> = table::as_text_cell;
 
+const _: fn(&str, &[String]) -> Result<Profile> = |name, words| Profile::parse(name, words)?.with(words);
+const _: fn(&Profile) -> &str = Profile::name;
+const _: fn(&Row) -> Option<&str> = Row::profile;
+const _: fn(Row) -> Row = Row::without_profile;
+const _: fn(ListedPrefix, BlockStatus) -> [Option<String>; 2] = |listed, block| [listed.profile, block.profile];
+const _: fn(&mut Client, &Device) -> Result<Vec<Profile>> = Client::profiles;
+const _: [fn(&mut Client, &Device, &Profile) -> Result<()>; 2] = [Client::add_profile, Client::set_profile];
+const _: fn(&mut Client, &Device, &str) -> Result<()> = Client::delete_profile;
+const _: [fn(&mut Client, &Device, Prefix, Option<&str>) -> Result<()>; 3] =
+    [Client::assign_profile, Client::allow, Client::set_allowed];
+const _: for<'r> fn(&mut Client, &Device, &'r [Row]) -> Result<std::borrow::Cow<'r, [Row]>> = Client::as_loaded;
+const _: fn(&Path) -> Result<Option<history::Journal>> = history::Journal::read;
+const _: fn(&history::Journal, Option<Prefix>) -> Result<Vec<history::JournalEntry>> = history::Journal::changes;
+const _: fn(history::JournalEntry) -> (SystemTime, [String; 4], Option<String>) =
+    |entry| (entry.time(), [entry.device, entry.subscriber, entry.port, entry.actor], entry.value);
+const _: fn(Option<&Path>, Ipv4Addr, u16) -> Result<Vec<history::Statement>> = history::Statement::now;
+const _: fn(history::Findings) -> Vec<history::Statement> = history::Statement::of;
+
 const fn is_plain_value<T: Copy + Debug + Display + Eq + Send + Serialize + Sync>() {}
 const _: () = is_plain_value::<InterfaceNames>();
 const _: () = is_plain_value::<Ipv4Prefixes>();
+const _: () = is_plain_value::<Profile>();
 const _: () = is_plain_value::<state::Restored>();
 
 const fn is_value<T: Clone + Debug + Eq + Send + Serialize + Sync>() {}

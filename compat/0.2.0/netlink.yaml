@@ -2,7 +2,7 @@
 groups: {limits}
 
 enums:
-  reason: {wrong-underlay: 44, ipsec-policy: 45}
+  reason: {wrong-underlay: 44, ipsec-policy: 45, over-rate: 46}
   event-kind: {flow-record-lost: 17}
   reply: {tcp-reset: 9}
   obstacle: {ipsec: 1, rps: 2, upper-device: 3}
@@ -18,13 +18,18 @@ attributes:
   sdaftr: {fast-path-obstacle: 32 u32 obstacle multi, near-limit-count: 33 u32,
     usage: 34 nest usage multi, piece: 35 binary max-len 16384 multi, scope: 36 u32 scope,
     partner-active: 37 flag, age: 38 u32, tally: 39 nest tally multi, share: 40 u32 share,
-    flow-record: 41 nest flow-record multi, exhaustion: 42 nest exhaustion}
+    flow-record: 41 nest flow-record multi, exhaustion: 42 nest exhaustion,
+    profile: 43 nest profile multi, profile-name: 44 string max-len 32}
   settings: {fast-access: 33 nest interface-list, fast-internet: 34 nest interface-list,
     underlay: 35 string max-len 15, dns-timeout: 36 u32, inside-ranges: 37 nest prefix-list,
-    pair: 38 u8 pair, flow-log: 39 u8 flow-log}
+    pair: 38 u8 pair, flow-log: 39 u8 flow-log, max-reservations: 40 u32}
+  profile: {name: 1 string max-len 32, max-mappings: 2 u32, max-blocks: 3 u32, max-reservations: 4 u32,
+    rate-up: 5 uint, rate-down: 6 uint, dscp: 7 u8}
+  row: {profile: 18 string max-len 32}
+  prefix: {profile: 7 string max-len 32}
   prefix-list: {prefix: 1 nest prefix multi}
   interface-list: {name: 1 string max-len 15 multi}
-  block: {upstream: 9 nest traffic, downstream: 10 nest traffic}
+  block: {upstream: 9 nest traffic, downstream: 10 nest traffic, profile: 11 string max-len 32}
   usage: {subscriber: 1 nest prefix, protocol: 2 u8, mappings: 3 u32, limit: 4 u32}
   outcome: {fast-path: 10 u8}
   traffic: {fast-packets: 4 uint}
@@ -46,3 +51,11 @@ commands:
   share-set: {number: 36, do-request: {ifindex, share}}
   flow-record-get: {number: 37, dump-request: {ifindex}, dump-reply: {ifindex, flow-record}}
   exhausted-ntf: {number: 38, limits: {ifindex, time, exhaustion}}
+  reservation-add: {do-request: {force}}
+  subscriber-get: {do-reply: {profile-name}}
+  profile-get: {number: 39, dump-request: {ifindex}, dump-reply: {ifindex, profile}}
+  profile-add: {number: 40, do-request: {ifindex, profile}}
+  profile-set: {number: 41, do-request: {ifindex, profile}}
+  profile-del: {number: 42, do-request: {ifindex, profile-name}}
+  subscriber-set: {number: 43, do-request: {ifindex, prefix, profile-name}}
+  prefix-set: {number: 44, do-request: {ifindex, list, prefix}}

@@ -38,6 +38,7 @@ cursors! {
     Row(Key) => in_rows;
     Address(addresses::Cursor) => in_addresses;
     Prefix(Prefix) => in_prefixes;
+    Profile(u8) => in_profiles;
     State(Walk) => in_state;
     Commit(bool) => in_commit;
 }

@@ -14,18 +14,23 @@ pub(super) fn get_subscriber(call: &Call<'_>) -> Outcome {
     let (aftr, b4) = (call.device()?, call.attrs.require(Attr::Ipv6)?);
     let handle = call.handle(&aftr)?;
     let found = handle.with_context(|cx| {
-        let subscriber = cx.identify(b4).filter(|_| !cx.is_blocked(b4))?.subscriber();
+        let holder = cx.identify(b4).filter(|_| !cx.is_blocked(b4))?;
         let address = call
             .attrs
             .has(Attr::WithAddress)
             .then(|| pcp::public_address(cx, b4).ok());
-        Some((subscriber, address.flatten()))
+        Some((
+            holder.subscriber(),
+            cx.profile_name(cx.profile_id(holder)),
+            address.flatten(),
+        ))
     });
-    let (subscriber, address) = found.ok_or(Refusal::NoSuchRow(b4))?;
+    let (subscriber, profile, address) = found.ok_or(Refusal::NoSuchRow(b4))?;
     call.reply(|writer| {
         writer.put(Attr::Ifindex, handle.origin.ifindex)?;
         nat::put_subscriber(writer, Attr::Prefix, subscriber)?;
         writer.put(Attr::Epoch, epoch(&aftr, subscriber))?;
+        writer.put_some(Attr::ProfileName, profile)?;
         writer.put_some(Attr::Ipv4, address)
     })
 }

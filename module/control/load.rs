@@ -14,7 +14,7 @@ use crate::device::Aftr;
 use crate::engine::nat::Walk;
 use crate::engine::netlink::{Attr, Command, LoadAction};
 use crate::engine::table::row::Selector;
-use crate::engine::table::{RowBatch, MAX_ROWS};
+use crate::engine::table::{Assignments, RowBatch, MAX_ROWS};
 use crate::platform::Vec;
 use crate::sys::genl::{Page, Progress, SocketId};
 use crate::sys::memory;
@@ -138,9 +138,14 @@ fn replace(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome {
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
     rows::check_not_pooled(aftr, batch)?;
+    let assignments = Assignments::plan(&aftr.table, &aftr.nat.profiles, batch, true)?;
     let records = aftr.subscriber_limits.records();
     let loaded = editor.load(&aftr.table, batch, |subscriber| records.forget(subscriber));
     loaded.map_err(|error| rows::explain(error, aftr, batch))?;
+    if assignments.apply(&aftr.table, batch) {
+        // Packets may have had state checked between the load and the assignments.
+        aftr.nat.note_change();
+    }
     handle.announce_change(Command::TableChangedNtf, None);
     call.catch_up_with(aftr);
     handle.walk(Walk::reconcile);

@@ -4,7 +4,7 @@
 //!
 //! The kernel has checked a request's attributes against `operations` before it calls [`Control`].
 //! Each command gets a `Call`, finds its device, and goes to the file for its object: `device`,
-//! `rows`, `load`, `prefixes`, `state`, `transfer`, `leases` or `trace`. A command that fails returns a
+//! `rows`, `load`, `prefixes`, `profiles`, `state`, `transfer`, `leases` or `trace`. A command that fails returns a
 //! `Refusal`, which becomes an error number and a text. A dump fills one page at a time, and keeps
 //! its place in a `Cursor`.
 //!
@@ -17,6 +17,7 @@ mod leases;
 mod load;
 mod operations;
 mod prefixes;
+mod profiles;
 mod refusal;
 mod rows;
 mod state;
@@ -85,8 +86,16 @@ impl Handler for Control {
             Command::LoadAbort => load::abort(&call),
             Command::PrefixAdd => prefixes::add(&call),
             Command::PrefixDel => prefixes::del(&call),
+            Command::PrefixSet => prefixes::set(&call),
+            Command::ProfileAdd => profiles::add(&call),
+            Command::ProfileSet => profiles::set(&call),
+            Command::ProfileDel => profiles::del(&call),
+            Command::SubscriberSet => profiles::assign(&call),
             Command::BlockGet => state::get_block(&call),
             Command::MappingFlush => state::flush(&call),
+            Command::ReservationAdd if call.attrs.has(Attr::Force) => {
+                state::change_reservation(&call, reservations::restore)
+            }
             Command::ReservationAdd => state::change_reservation(&call, reservations::add),
             Command::ReservationDel => state::change_reservation(&call, reservations::remove),
             Command::SubscriberForget => state::forget(&call),
@@ -114,6 +123,7 @@ impl Handler for Control {
             }
             Some(Command::AddressGet) => cursor.in_addresses(|at| addresses::dump(&call, page, at)),
             Some(Command::PrefixGet) => cursor.in_prefixes(|at| prefixes::dump(&call, page, at)),
+            Some(Command::ProfileGet) => cursor.in_profiles(|at| profiles::dump(&call, page, at)),
             Some(Command::BlockGet) => cursor.in_state(|at| state::dump_blocks(&call, page, at)),
             Some(Command::UsageGet) => cursor.in_state(|at| state::dump_usage(&call, page, at)),
             Some(Command::MappingGet) => {

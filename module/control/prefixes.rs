@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! `prefix-get`, `prefix-add` and `prefix-del`.
+//! `prefix-get`, `prefix-add`, `prefix-set` and `prefix-del`.
 
 use super::{Call, Outcome, Refusal};
 use crate::engine::nat::{lists, Holder, List, ListError, Nat, Walk};
 use crate::engine::netlink::attr::{Attrs, Full, ReadError, Writer};
 use crate::engine::netlink::{nat, Attr, PrefixAttr};
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileId;
+use crate::environment::DeviceHandle;
 use crate::platform::ReadGuard;
 use crate::sys::genl::{Page, Progress};
 
@@ -34,17 +36,34 @@ pub(super) fn dump(call: &Call<'_>, page: &mut Page<'_>, next: &mut Prefix) -> O
 #[inline(never)]
 pub(super) fn add(call: &Call<'_>) -> Outcome {
     let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
+    let handle = call.handle(&aftr)?;
     let _editor = aftr.editor.lock();
-    let around = call
-        .handle(&aftr)?
-        .with_context(|cx| cx.identify(prefix.address()).map(Holder::subscriber));
-    match around {
-        // Blocking a part of a subscriber's prefix is useless, since the B4 could move to the rest.
-        Some(whole) if list == List::Blocked && whole.length() < prefix.length() => {
-            Err(ListError::OnlyWhole(whole).into())
-        }
-        _ => Ok(lists::add(&aftr.nat, list, prefix, &aftr.table)?),
+    let around = handle.with_context(|cx| cx.identify(prefix.address()).map(Holder::subscriber));
+    // Blocking a part of a subscriber's prefix is useless, since the B4 could move to the rest.
+    if let Some(whole) =
+        around.filter(|whole| list == List::Blocked && whole.length() < prefix.length())
+    {
+        return Err(ListError::OnlyWhole(whole).into());
     }
+    let profile = requested_profile(call, &aftr.nat, list)?;
+    lists::add(&aftr.nat, list, prefix, profile, &aftr.table)?;
+    if list == List::Allowed && !aftr.nat.profiles.is_empty(&ReadGuard::new()) {
+        recheck_subscribers(handle, prefix);
+    }
+    Ok(())
+}
+
+#[inline(never)]
+pub(super) fn set(call: &Call<'_>) -> Outcome {
+    let (aftr, (list, prefix)) = (call.device()?, requested(call)?);
+    let handle = call.handle(&aftr)?;
+    if list != List::Allowed {
+        return Err(ReadError::Invalid(Attr::List.name()).into());
+    }
+    let _editor = aftr.editor.lock();
+    lists::set_profile(&aftr.nat, prefix, requested_profile(call, &aftr.nat, list)?)?;
+    recheck_subscribers(handle, prefix);
+    Ok(())
 }
 
 #[inline(never)]
@@ -54,10 +73,35 @@ pub(super) fn del(call: &Call<'_>) -> Outcome {
     // The editor's lock keeps rows off the addresses until their blocks are back.
     let _editor = aftr.editor.lock();
     lists::remove(&aftr.nat, list, prefix, call.attrs.has(Attr::Force))?;
-    if matches!(list, List::Pool | List::Allowed) {
-        handle.walk(Walk::reconcile);
+    match list {
+        List::Pool => handle.walk(Walk::reconcile),
+        List::Allowed => recheck_subscribers(handle, prefix),
+        _ => {}
     }
     Ok(())
+}
+
+/// Checks the state of the subscribers in an allowed prefix that has changed.
+fn recheck_subscribers(handle: DeviceHandle<'_>, prefix: Prefix) {
+    let mask = handle.aftr.settings(&ReadGuard::new()).subscriber_mask;
+    if prefix.length() >= mask {
+        return handle.with_context(|cx| cx.nat.recheck(cx, Prefix::new(prefix.address(), mask)));
+    }
+    handle.aftr.nat.note_change();
+    handle.walk(Walk::reconcile);
+}
+
+fn requested_profile(call: &Call<'_>, nat: &Nat, list: List) -> Outcome<Option<ProfileId>> {
+    match call
+        .attrs
+        .require::<Attrs<'_>>(Attr::Prefix)?
+        .get(PrefixAttr::Profile)?
+    {
+        Some(_) if list != List::Allowed => {
+            Err(ReadError::Unexpected(PrefixAttr::Profile.name()).into())
+        }
+        name => Ok(nat.profiles.id_of(name)?),
+    }
 }
 
 fn requested(call: &Call<'_>) -> Outcome<(List, Prefix)> {
@@ -77,7 +121,9 @@ fn requested(call: &Call<'_>) -> Outcome<(List, Prefix)> {
 fn describe(writer: &mut Writer<'_>, nat: &Nat, list: List, prefix: Prefix) -> Result<(), Full> {
     nat::write_prefix(writer, prefix, list.is_ipv4())?;
     if list != List::Pool {
-        return Ok(());
+        let guard = ReadGuard::new();
+        let profile = lists::members(nat, list).tag_for(prefix, &guard);
+        return writer.put_some(PrefixAttr::Profile, nat.profiles.name_of(profile, &guard));
     }
     let usage = nat.pool.usage(prefix);
     writer.put_some(

@@ -11,6 +11,7 @@ use crate::engine::nat::ListError;
 use crate::engine::netlink::attr::ReadError;
 use crate::engine::netlink::row;
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileError;
 use crate::engine::settings::reservation::ReservationError;
 use crate::engine::settings::SettingsError;
 use crate::engine::table::MAX_ROWS;
@@ -34,6 +35,7 @@ pub enum Refusal {
     Nested(Prefix, Ipv6Addr),
     InPool(Ipv4Addr),
     List(ListError),
+    Profile(ProfileError),
     Reservation(ReservationError),
     NoState(Prefix),
     NoSuchRow(Ipv6Addr),
@@ -75,7 +77,12 @@ impl genl::Refusal for Refusal {
             }
             Self::Reservation(ReservationError::Taken(_)) => EEXIST,
             Self::Reservation(ReservationError::NotFound(_)) => ENOENT,
-            Self::List(_) | Self::Reservation(_) => EINVAL,
+            Self::Reservation(ReservationError::Quota(_)) => ENOSPC,
+            Self::Profile(ProfileError::Exists(_)) => EEXIST,
+            Self::Profile(ProfileError::InUse(_)) => EBUSY,
+            Self::Profile(ProfileError::TooMany) => E2BIG,
+            Self::Profile(ProfileError::NoMemory) => ENOMEM,
+            Self::List(_) | Self::Profile(_) | Self::Reservation(_) => EINVAL,
             Self::NoMemory | Self::LoadTooLarge { .. } => ENOMEM,
             Self::PageTooSmall => errno::message_size(),
             Self::HookFailed(error) | Self::ReplyFailed(error) => *error,
@@ -106,6 +113,7 @@ impl fmt::Display for Refusal {
             Self::Nested(outer, inner) => write!(f, "{outer} holds another subscriber, {inner}"),
             Self::InPool(ipv4) => write!(f, "{ipv4} is an address of the pool"),
             Self::List(error) => error.fmt(f),
+            Self::Profile(error) => error.fmt(f),
             Self::Reservation(error) => error.fmt(f),
             Self::NoState(prefix) => write!(f, "no subscriber with state is {prefix}"),
             Self::NoSuchRow(b4) => write!(f, "{b4} has no such row"),
@@ -145,6 +153,12 @@ impl From<row::Error> for Refusal {
 impl From<ListError> for Refusal {
     fn from(error: ListError) -> Self {
         Self::List(error)
+    }
+}
+
+impl From<ProfileError> for Refusal {
+    fn from(error: ProfileError) -> Self {
+        Self::Profile(error)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::engine::netlink::attr::{Attrs, Full, Writer};
 use crate::engine::netlink::{counters, nat, row, Attr, Command, RowAttr};
 use crate::engine::prefix::{Prefix, HOST_LEN};
 use crate::engine::table::row::Selector;
-use crate::engine::table::{self, Editor, Key, RowBatch, RowRef};
+use crate::engine::table::{self, Assignments, Editor, Key, RowBatch, RowRef};
 use crate::engine::verdict::subscriber_limits::Records;
 use crate::platform::{relax, ReadGuard, Vec};
 use crate::sys::genl::{Page, Progress};
@@ -96,8 +96,10 @@ pub(super) fn add_all(call: &Call<'_>, aftr: &Aftr, batch: &RowBatch) -> Outcome
     call.check_unclaimed(batch.rows().filter_map(|row| row.aftr))?;
     let mut editor = aftr.editor.lock();
     check_not_pooled(aftr, batch)?;
+    let assignments = Assignments::plan(&aftr.table, &aftr.nat.profiles, batch, false)?;
     let added = editor.add(&aftr.table, batch);
     added.map_err(|error| explain(error, aftr, batch))?;
+    assignments.apply(&aftr.table, batch);
     let by_row = batch.count() <= MAX_ROWS_ANNOUNCED;
     if !by_row {
         handle.announce_change(Command::TableChangedNtf, None);
@@ -160,8 +162,9 @@ pub(super) fn check_not_pooled(aftr: &Aftr, batch: &RowBatch) -> Outcome {
 pub(super) fn append(call: &Call<'_>, batch: &mut RowBatch) -> Outcome {
     call.attrs.require::<Attrs<'_>>(Attr::Row)?;
     for attrs in call.attrs.all(Attr::Row) {
-        let (row, label) = row::read(attrs?)?;
+        let (row, label, profile) = row::read(attrs?)?;
         batch.push(row, label)?;
+        profile.map_or(Ok(()), |name| batch.name_profile(name))?;
     }
     Ok(())
 }
@@ -199,6 +202,7 @@ fn describe<'a>(
 ) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
         row::write(writer, &row_ref.row(), editor.label(row_ref))?;
+        writer.put_some(RowAttr::Profile, cx.profile_name(row_ref.profile()))?;
         if let Some(records) = records {
             writer.nest(RowAttr::Counters, |writer| {
                 counters::write_row(writer, &row_ref.counters())?;

@@ -90,7 +90,7 @@ fn forward_control<'a>(
 /// Takes a packet that may pass to its B4.
 fn forward(path: &Path<'_>, mut skb: SkBuff, packet: &mut Packet, delivery: &Delivery<'_>) {
     let holder = delivery.holder;
-    let outer = tunnel::header(path, delivery.tunnel, packet);
+    let outer = tunnel::header(path, holder, delivery.tunnel, packet);
     let route = verify_icmp(&skb, packet)
         .and_then(|()| path.clamp_mss(&mut skb, packet))
         .and_then(|()| TunnelRoute::find(path, &outer, || skb.mark()));
@@ -104,6 +104,8 @@ fn forward(path: &Path<'_>, mut skb: SkBuff, packet: &mut Packet, delivery: &Del
     // The error comes before any translation, since the sender must recognise its packet in the quote.
     if exceeded.is_some_and(|mtu| reject_oversize(path, &skb, packet, mtu, holder)) {
         return path.discard(skb, Reason::TooBig, Some(holder));
+    } else if !path.is_within_rate(holder, packet.traffic(skb.segments())) {
+        return path.discard(skb, Reason::OverRate, Some(holder));
     }
     if let Some(to) = delivery.inside {
         if let Err(reason) = translate(&mut skb, packet, End::Destination, to) {

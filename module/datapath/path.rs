@@ -91,6 +91,13 @@ impl<'a> Path<'a> {
         holder.count(direction, traffic);
     }
 
+    /// Whether traffic fits in its subscriber's rate. If so, it has used that up.
+    #[inline(always)]
+    pub(super) fn is_within_rate(&self, holder: Holder<'_>, traffic: Traffic) -> bool {
+        self.context()
+            .is_within_rate(holder, self.direction, traffic)
+    }
+
     pub(super) fn count_drops(&self, reason: Reason, holder: Option<Holder<'_>>, packets: u64) {
         self.aftr
             .count_drops(self.direction, reason, holder, packets);

@@ -133,7 +133,7 @@ fn forward_stateless<'a>(
     else {
         return Some(skb);
     };
-    let outer = tunnel::header(path, ends, &packet);
+    let outer = tunnel::header(path, Holder::Row(row), ends, &packet);
     let route = run
         .get_or_insert_with(|| RunRoutes::start(path))
         .route(path, &outer, skb.mark());
@@ -151,6 +151,9 @@ fn forward_stateless<'a>(
     }
 
     let traffic = packet.traffic(skb.segments());
+    if !path.is_within_rate(Holder::Row(row), traffic) {
+        return Some(skb);
+    }
     let sent = path.clamp_mss(&mut skb, &packet).and_then(|()| {
         route
             .send(

@@ -127,8 +127,11 @@ impl Network for KernelNetwork<'_> {
         delivery: &Delivery<'_>,
     ) -> Result<u16, Reason> {
         let path = self.path(Direction::Downstream);
-        let route =
-            TunnelRoute::find(&path, &tunnel::header(&path, delivery.tunnel, packet), || 0)?;
+        let route = TunnelRoute::find(
+            &path,
+            &tunnel::header(&path, delivery.holder, delivery.tunnel, packet),
+            || 0,
+        )?;
         Ok(route.mtu(&path, delivery.holder))
     }
 

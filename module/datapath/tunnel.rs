@@ -22,10 +22,15 @@ pub(super) fn is_nested_too_deep(path: &Path<'_>) -> bool {
 
 /// The outer header for a subscriber's packet.
 #[inline(always)]
-pub(super) fn header(path: &Path<'_>, tunnel: ipv6::Tunnel, packet: &Packet) -> ipv6::Header {
+pub(super) fn header(
+    path: &Path<'_>,
+    holder: Holder<'_>,
+    tunnel: ipv6::Tunnel,
+    packet: &Packet,
+) -> ipv6::Header {
     ipv6::Header {
         flow_label: packet.flow_label(path.aftr.flow_key),
-        ..ipv6::Header::toward(tunnel, packet.ip.tos)
+        ..ipv6::Header::toward(tunnel, path.context().marked(holder, packet.ip.tos))
     }
 }
 

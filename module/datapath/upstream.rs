@@ -200,14 +200,17 @@ fn deliver_each(path: &Path<'_>, skb: SkBuff, packet: &Packet, delivery: &Delive
 
 /// Finishes a packet's headers, counts it, and hands it to the kernel's IPv4.
 fn deliver(path: &Path<'_>, mut skb: SkBuff, packet: &Packet, delivery: &Delivery<'_>) {
-    let holder = delivery.holder;
+    let (holder, traffic) = (delivery.holder, packet.traffic(skb.segments()));
     if vrf::would_leak(path, packet.ip.source, packet.ip.destination) {
         return path.discard(skb, Reason::NoRoute, Some(holder));
+    } else if !path.is_within_rate(holder, traffic) {
+        return path.discard(skb, Reason::OverRate, Some(holder));
     }
-    let edited = edit_header(path, &mut skb, packet, delivery.tos, delivery.identifiers);
+    let tos = path.context().marked(holder, delivery.tos);
+    let edited = edit_header(path, &mut skb, packet, tos, delivery.identifiers);
     match edited.and(path.clamp_mss(&mut skb, packet)) {
         Ok(()) => {
-            path.count_forwarded(Direction::Upstream, holder, packet.traffic(skb.segments()));
+            path.count_forwarded(Direction::Upstream, holder, traffic);
             path.device.receive(skb);
         }
         Err(reason) => path.discard(skb, reason, Some(holder)),

@@ -81,6 +81,7 @@ numbered! {
         Unanswered = 43, "unanswered";
         WrongUnderlay = 44, "wrong-underlay";
         IpsecPolicy = 45, "ipsec-policy";
+        OverRate = 46, "over-rate";
     }
 }
 

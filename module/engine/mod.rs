@@ -14,6 +14,7 @@
 //! | [`routes`] | Caches of the kernel's routing |
 //! | [`nat`] | The state of subscribers who need translation, and the pool |
 //! | [`table`], [`reassembly`], [`alg`] | The rows; fragment queues; the parsers of FTP, RTSP and PPTP |
+//! | [`profiles`] | Tiers of service, and the policer of their rates |
 //! | [`settings`] | A device's options |
 //! | [`packet`] | Parsing and rewriting headers |
 //! | [`counters`] | The reasons for drops, and the other events |
@@ -41,6 +42,7 @@ pub mod netlink;
 pub mod packet;
 pub mod ports;
 pub mod prefix;
+pub mod profiles;
 pub mod reassembly;
 pub mod routes;
 pub mod settings;

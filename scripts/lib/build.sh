@@ -58,7 +58,12 @@ build_nic() {
 
 build_tools() {
 	rebuild_if_stale "$TOOLS/sdaftr" Cargo.toml Cargo.lock module/engine userspace -- \
-		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml"
+		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" --package sdaftr --package sdb4
+}
+
+build_portal() {
+	rebuild_if_stale "$TOOLS/sdaftr-portal" Cargo.toml Cargo.lock userspace/{common,http,portal} -- \
+		cargo build --release --locked --manifest-path "$ROOT/Cargo.toml" --package sdaftr-portal
 }
 
 build_pcp_client() {

@@ -18,6 +18,7 @@ LAYERS = {
         routes
         nat
         alg reassembly table
+        profiles
         settings
         packet
         counters

@@ -45,7 +45,7 @@ follow_input() {
 add_sdaftr() {
 	[[ -n $SDAFTR_MODULE ]] || return 0
 	install -D -t /run/bin "$tools"/{sdaftr,sdb4} && insmod "$SDAFTR_MODULE" || return
-	[[ -z $NIC_MODULE ]] || { install -t /run/bin "$tools/pcp-client" && insmod "$NIC_MODULE"; }
+	[[ -z $NIC_MODULE ]] || { install -t /run/bin "$tools"/{pcp-client,sdaftr-portal} && insmod "$NIC_MODULE"; }
 }
 
 run() {

@@ -12,7 +12,11 @@ readonly BUILD_PACKAGES=(
 readonly VM_PACKAGES=(busybox-static cpio file mount python3-venv qemu-system-x86 udev zstd)
 readonly DEMO_PACKAGES=(curl iproute2 iputils-ping nftables procps tcpdump)
 readonly KERNEL_PACKAGES=(bc bison clang-19 flex lld-19 llvm-19 patch)
-readonly TEST_PACKAGES=(ethtool iputils-tracepath python3-jsonschema python3-yaml traceroute tzdata)
+readonly TEST_PACKAGES=(
+	chromium chromium-driver ethtool fonts-dejavu-core iputils-tracepath python3-jsonschema python3-yaml traceroute
+	tzdata
+)
+readonly PYTHON_PEERS=(schemathesis==4.32.5)
 
 # Servers that the selftests start in their own namespaces. Installing them would start them on
 # this machine too, so they are only unpacked.
@@ -52,6 +56,8 @@ ensure_packages() {
 ensure_peers() {
 	install_missing "${TEST_PACKAGES[@]}"
 	locked peers unpack_peers
+	ensure_python_tools "${PYTHON_PEERS[@]}"
+	ln -sf "$CACHE/venv/bin/schemathesis" "$PEERS/usr/bin"
 }
 
 ensure_linters() {

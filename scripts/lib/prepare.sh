@@ -36,7 +36,7 @@ prepare_machine() {
 
 prepare_tools() {
 	build_tools
-	[[ $scope == bare ]] || build_pcp_client
+	[[ $scope == bare ]] || { build_pcp_client && build_portal; }
 }
 
 prepare_modules() {

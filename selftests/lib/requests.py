@@ -14,9 +14,13 @@ POOLED, POOLED_B4, BLOCKED_B4 = "192.0.2.128", "2001:db8:100::b4", "2001:db8:101
 DAVE, ERIN = "2001:db8:4::b4", "2001:db8:5::b4"
 HOST = "10.0.0.2"
 
+PROFILES = [
+    {"name": "gold", "max_mappings": 900, "max_reservations": 9, "rate_up": 10**11, "rate_down": 10**11},
+    {"name": "spare", "max_blocks": 2, "dscp": 10},
+]
 ROWS = [
     {"ipv6": ALICE, "ipv4": SHARED, "port_min": 1024, "port_max": 1999, "mode": 0, "id": "alice"},
-    {"ipv6": BOB, "ipv4": SHARED, "port_min": 2000, "port_max": 2999, "prefix_len": 56},
+    {"ipv6": BOB, "ipv4": SHARED, "port_min": 2000, "port_max": 2999, "prefix_len": 56, "profile": "gold"},
     {"ipv6": CAROL, "ipv4": WHOLE, "all_ports": True},
     {"ipv6": DAVE, "ipv4": "192.0.2.4", "psid": 52, "psid_len": 8, "psid_offset": 6},
     {
@@ -119,6 +123,12 @@ SAMPLES = [
     one("state-get", DUMP),
     one("state-add", piece=piece(BOB, 2500), age=1),
     one("flow-record-get", DUMP),
+    one("profile-get", DUMP),
+    one("profile-add", profile={"name": "new", "rate_up": 10**9}),
+    one("profile-set", profile={"name": "gold", "dscp": 46}),
+    one("profile-del", profile_name="spare"),
+    one("subscriber-set", prefix=SUBSCRIBER, profile_name="spare"),
+    one("prefix-set", list=ALLOWED, prefix={**PREFIXES[0][1], "profile": "gold"}),
     [*one("device-set", settings={"pair": 1, "flow_log": 2}), *one("share-set", share=2)],
     one("trace", packet={**TRACED, "b4": BOB}),
     one("trace", packet={**TRACED, "source": SERVER[0], "destination": SHARED, "destination_port": 1500}),
@@ -137,6 +147,8 @@ def listed(client, command, name, **values):
 def furnish(client):
     """Gives a new device its state."""
     client.call("device-set", settings=SETTINGS)
+    for profile in PROFILES:
+        client.call("profile-add", profile=profile)
     send(client, load(ROWS))
     for number, prefix in PREFIXES:
         client.call("prefix-add", list=number, prefix=prefix)
@@ -159,6 +171,8 @@ def strip(client, settings):
             client.call("prefix-del", list=number, prefix=named, force=True)
     if rows := listed(client, "row-get", "row"):
         send(client, load(rows, action=DELETE))
+    for profile in listed(client, "profile-get", "profile"):
+        client.call("profile-del", profile_name=profile["name"])
     client.call("device-set", settings=settings)
 
 
@@ -170,6 +184,7 @@ def state(client):
         "settings": device["settings"],
         "counts": [device[f"{name}_count"] for name in ("row", "dynamic_row", "mapping", "block")],
         "rows": listed(client, "row-get", "row"),
+        "profiles": listed(client, "profile-get", "profile"),
         "addresses": sorted(listed(client, "address-get", "table_ipv4")),
         "lists": [listed(client, "prefix-get", "prefix", list=number) for number in LISTS],
         "mappings": sorted(repr({**mapping, "idle": 0, "lifetime": 0}) for mapping in mappings),

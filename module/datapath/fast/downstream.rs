@@ -177,7 +177,7 @@ impl<'a> Planner<'a> {
         mark: u32,
     ) -> Option<(ipv6::Header, NextHop<'a>)> {
         let path = self.path;
-        let outer = tunnel::header(path, delivery.tunnel, &candidate.packet);
+        let outer = tunnel::header(path, delivery.holder, delivery.tunnel, &candidate.packet);
         let hop = self.routes.cached(&outer);
         let egress = match hop.and_then(|hop| self.recent.get(hop)) {
             Some(&egress) => egress,
@@ -288,6 +288,9 @@ fn deliver(
     }
 
     let traffic = packet.traffic(skb.segments());
+    if !transmitter.path.is_within_rate(delivery.holder, traffic) {
+        return Some(skb);
+    }
     let mut edited = transmitter.pass_through_router(&mut skb, &packet, packet.ip.tos);
     if let (Ok(()), Some(inside)) = (edited, delivery.inside) {
         edited = buffer::translate(&mut skb, &mut packet, End::Destination, inside);

@@ -304,6 +304,9 @@ fn forward(
     };
 
     let traffic = packet.traffic(skb.segments());
+    if !transmitter.path.is_within_rate(Holder::Row(row), traffic) {
+        return Some(skb);
+    }
     let sent = match skb.decapsulate_at_ingress(offset) {
         Ok(()) => send(transmitter, skb, packet, rewrite, next_hop),
         Err(error) => Err(error.into()),
@@ -345,6 +348,9 @@ fn forward_translated(
     };
 
     let (mut packet, traffic) = (candidate.packet, candidate.packet.traffic(skb.segments()));
+    if !path.is_within_rate(to.holder, traffic) {
+        return Some(skb);
+    }
     let translated = (skb.decapsulate_at_ingress(offset).map_err(Reason::from))
         .and_then(|()| buffer::translate(&mut skb, &mut packet, End::Source, to.source));
     let sent = match translated {

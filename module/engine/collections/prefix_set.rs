@@ -3,6 +3,7 @@
 //! Lists of prefixes that the packet path reads without a lock.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
+use core::num::NonZeroU8;
 
 use crate::engine::prefix::{bits_of, Bits, Prefix};
 use crate::platform::{Block, NoMemory, RcuSlice, ReadGuard, Vec};
@@ -12,7 +13,13 @@ struct Member {
     prefix: Prefix,
     /// The highest address in this member or any before it, since members may nest.
     reach: Bits,
+    /// The position of the longest member that holds this one. Out of range if there is none.
+    parent: u32,
+    tag: Tag,
 }
+
+/// A number that a list's user keeps with a member.
+pub type Tag = Option<NonZeroU8>;
 
 /// A sorted list of prefixes. Each change copies the list, and only one writer may change it at a
 /// time.
@@ -43,6 +50,25 @@ impl PrefixSet {
         self.iter_from(prefix, guard).next() == Some(prefix)
     }
 
+    /// The tag of the longest member that holds all of a prefix, or else of the first member inside it.
+    pub fn tag_for(&self, prefix: Prefix, guard: &ReadGuard) -> Tag {
+        let members = self.0.get(guard);
+        let after = members.partition_point(|member| member.prefix <= prefix);
+        let holder = members.get(holder_among(members, after, prefix));
+        let inner = || {
+            members
+                .get(after)
+                .filter(|inner| inner.prefix.overlaps(prefix))
+        };
+        holder.or_else(inner)?.tag
+    }
+
+    /// The first member that has this tag.
+    pub fn first_with(&self, tag: Tag, guard: &ReadGuard) -> Option<Prefix> {
+        let found = self.0.get(guard).iter().find(|member| member.tag == tag);
+        found.map(|member| member.prefix)
+    }
+
     /// The prefixes, in order.
     pub fn iter<'a>(
         &'a self,
@@ -65,23 +91,44 @@ impl PrefixSet {
 
     /// Adds a prefix, or removes it.
     pub fn set(&self, prefix: Prefix, is_member: bool) -> Result<(), NoMemory> {
-        self.prepare(prefix, is_member).map(Change::apply)
+        self.prepare(prefix, is_member.then_some(None))
+            .map(Change::apply)
     }
 
-    /// The part of [`Self::set`] that can fail.
-    pub fn prepare(&self, prefix: Prefix, is_member: bool) -> Result<Change<'_>, NoMemory> {
+    /// The part of [`Self::set`] that can fail. A prefix that is to be a member has a tag.
+    pub fn prepare(&self, prefix: Prefix, member: Option<Tag>) -> Result<Change<'_>, NoMemory> {
         let old = self.0.to_vec()?;
-        let old = old.iter().map(|member| member.prefix);
-        let new = (old.clone().filter(|&other| other < prefix))
-            .chain(is_member.then_some(prefix))
-            .chain(old.filter(|&other| other > prefix));
-        let members = Vec::collect(new.scan(Bits::default(), |reach, prefix| {
-            *reach = prefix.last().max(*reach);
-            let reach = *reach;
-            Some(Member { prefix, reach })
-        }))?;
+        let mut members = Vec::with_capacity(old.len().saturating_add(1))?;
+        let old = old.iter().map(|member| (member.prefix, member.tag));
+        let new = (old.clone().filter(|&(other, _)| other < prefix))
+            .chain(member.map(|tag| (prefix, tag)))
+            .chain(old.filter(|&(other, _)| other > prefix));
+        let mut reach = Bits::default();
+        for (prefix, tag) in new {
+            reach = prefix.last().max(reach);
+            let parent = holder_among(&members, members.len(), prefix) as u32;
+            members.push(Member {
+                prefix,
+                reach,
+                parent,
+                tag,
+            })?;
+        }
         Ok(Change(self, Block::new(&members)?))
     }
+}
+
+/// The position of the longest of the first `count` members that holds a prefix, which sorts after them.
+/// Any such member also holds the last of them.
+fn holder_among(members: &[Member], count: usize, prefix: Prefix) -> usize {
+    let mut position = count.wrapping_sub(1);
+    while let Some(other) = members
+        .get(position)
+        .filter(|other| !other.prefix.overlaps(prefix))
+    {
+        position = other.parent as usize;
+    }
+    position
 }
 
 /// A list, and the prepared contents that will replace its present ones.

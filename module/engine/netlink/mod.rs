@@ -22,11 +22,13 @@ pub mod interfaces;
 pub mod lease;
 pub mod logs;
 pub mod nat;
+pub mod profile;
 pub mod row;
 pub mod settings;
 pub mod trace;
 
 use crate::engine::nat::transfer::MAX_PIECE_LEN;
+use crate::engine::profiles;
 use crate::engine::settings::interfaces::MAX_NAME_LEN;
 use crate::engine::table::row::MAX_LABEL_LEN;
 use attr::Kind::{Address6, Binary, Flag, Nest, Text, Uint, U16, U32, U8};
@@ -93,6 +95,12 @@ numbered! {
         ShareSet = 36, "share-set";
         FlowRecordGet = 37, "flow-record-get";
         ExhaustedNtf = 38, "exhausted-ntf";
+        ProfileGet = 39, "profile-get";
+        ProfileAdd = 40, "profile-add";
+        ProfileSet = 41, "profile-set";
+        ProfileDel = 42, "profile-del";
+        SubscriberSet = 43, "subscriber-set";
+        PrefixSet = 44, "prefix-set";
     }
 }
 
@@ -150,6 +158,8 @@ attributes! {
         Share = 40, "share", U32;
         FlowRecord = 41, "flow-record", Nest(FlowRecordAttr::SPECS);
         Exhaustion = 42, "exhaustion", Nest(ExhaustionAttr::SPECS);
+        Profile = 43, "profile", Nest(ProfileAttr::SPECS);
+        ProfileName = 44, "profile-name", Text(profiles::MAX_NAME_LEN);
     }
 }
 
@@ -195,6 +205,20 @@ attributes! {
         InsideRanges = 37, "inside-ranges", Nest(PrefixListAttr::SPECS);
         Pair = 38, "pair", U8;
         FlowLog = 39, "flow-log", U8;
+        MaxReservations = 40, "max-reservations", U32;
+    }
+}
+
+attributes! {
+    /// A profile.
+    pub enum ProfileAttr {
+        Name = 1, "name", Text(profiles::MAX_NAME_LEN);
+        MaxMappings = 2, "max-mappings", U32;
+        MaxBlocks = 3, "max-blocks", U32;
+        MaxReservations = 4, "max-reservations", U32;
+        RateUp = 5, "rate-up", Uint;
+        RateDown = 6, "rate-down", Uint;
+        Dscp = 7, "dscp", U8;
     }
 }
 
@@ -242,6 +266,7 @@ attributes! {
         Mode = 15, "mode", U8;
         State = 16, "state", Nest(RowStateAttr::SPECS);
         Dynamic = 17, "dynamic", Flag;
+        Profile = 18, "profile", Text(profiles::MAX_NAME_LEN);
     }
 }
 
@@ -264,6 +289,7 @@ attributes! {
         Draining = 4, "draining", Flag;
         Blocks = 5, "blocks", Uint;
         Ports = 6, "ports", Uint;
+        Profile = 7, "profile", Text(profiles::MAX_NAME_LEN);
     }
 }
 
@@ -280,6 +306,7 @@ attributes! {
         RecentDrop = 8, "recent-drop", Nest(DropAttr::SPECS);
         Upstream = 9, "upstream", Nest(TrafficAttr::SPECS);
         Downstream = 10, "downstream", Nest(TrafficAttr::SPECS);
+        Profile = 11, "profile", Text(profiles::MAX_NAME_LEN);
     }
 }
 
@@ -479,15 +506,19 @@ impl Command {
             Self::RowGet | Self::BlockGet => &[Ifindex, Ipv4, Port],
             Self::RowAdd | Self::RowDel | Self::LoadAppend => &[Ifindex, Row],
             Self::LoadBegin => &[Ifindex, RowCount],
-            Self::PrefixAdd => &[Ifindex, List, Prefix],
+            Self::PrefixAdd | Self::PrefixSet => &[Ifindex, List, Prefix],
             Self::PrefixDel => &[Ifindex, List, Prefix, Force],
-            Self::MappingFlush | Self::ReservationAdd | Self::ReservationDel => &[Ifindex, Mapping],
+            Self::MappingFlush | Self::ReservationDel => &[Ifindex, Mapping],
+            Self::ReservationAdd => &[Ifindex, Mapping, Force],
             Self::SubscriberForget => &[Ifindex, Prefix],
             Self::SubscriberGet => &[Ifindex, Ipv6, WithAddress],
             Self::LeaseSet => &[Ifindex, Lease],
             Self::Trace => &[Ifindex, Packet],
             Self::StateAdd => &[Ifindex, Piece, Age],
             Self::ShareSet => &[Ifindex, Share],
+            Self::ProfileAdd | Self::ProfileSet => &[Ifindex, Profile],
+            Self::ProfileDel => &[Ifindex, ProfileName],
+            Self::SubscriberSet => &[Ifindex, Prefix, ProfileName],
             _ => return None,
         })
     }
@@ -499,7 +530,7 @@ impl Command {
             Self::DeviceGet => Some(&[]),
             Self::RowGet => Some(&[Ifindex, Ipv6, Prefix, WithCounters]),
             Self::LoadCommit => Some(&[Ifindex, Action]),
-            Self::AddressGet | Self::FlowRecordGet => Some(&[Ifindex]),
+            Self::AddressGet | Self::FlowRecordGet | Self::ProfileGet => Some(&[Ifindex]),
             Self::PrefixGet => Some(&[Ifindex, List]),
             Self::BlockGet | Self::UsageGet => Some(&[Ifindex, Prefix]),
             Self::MappingGet => Some(&[Ifindex, Mapping]),

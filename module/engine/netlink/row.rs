@@ -8,6 +8,7 @@ use super::attr::{Attrs, Full, Indexed, ReadError, Writer};
 use super::{Attr, RowAttr};
 use crate::engine::ports::{Form, FormError, PortSet, Run};
 use crate::engine::prefix::HOST_LEN;
+use crate::engine::profiles::ProfileName;
 use crate::engine::table::row::{Row, RowError, Selector};
 use crate::engine::verdict::misses::Miss;
 
@@ -58,8 +59,8 @@ pub fn write(writer: &mut Writer<'_>, row: &Row, label: &[u8]) -> Result<(), Ful
     writer.put_some(RowAttr::Id, Some(label).filter(|label| !label.is_empty()))
 }
 
-/// Reads and checks a row and its label.
-pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
+/// Reads and checks a row, with its label and its profile.
+pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str, Option<ProfileName>), Error> {
     let attrs = &RowAttrs::new(attrs);
     let row = Row {
         b4: attrs.require(RowAttr::Ipv6)?,
@@ -72,7 +73,7 @@ pub fn read(attrs: Attrs<'_>) -> Result<(Row, &str), Error> {
     };
     let label = attrs.get(RowAttr::Id)?.unwrap_or_default();
     row.check(label).map_err(Error::Row)?;
-    Ok((row, label))
+    Ok((row, label, attrs.get(RowAttr::Profile)?))
 }
 
 /// Writes a selector, which is a row with parts left out.

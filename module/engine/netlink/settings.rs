@@ -50,6 +50,7 @@ pub fn write(writer: &mut Writer<'_>, settings: &Settings) -> Result<(), Full> {
     writer.put(DnsTimeout, settings.dns_timeout)?;
     writer.put(Pair, settings.pair)?;
     writer.put(FlowLog, settings.flow_log)?;
+    writer.put(MaxReservations, settings.max_reservations)?;
     write_inside_ranges(writer, &settings.inside_ranges)
 }
 
@@ -119,6 +120,7 @@ pub fn read(attrs: Attrs<'_>, old: &Settings) -> Result<Settings, ReadError> {
         device_max_mappings: number(DeviceMaxMappings, old.device_max_mappings)?,
         block_size: number(BlockSize, old.block_size)?,
         max_blocks: number(MaxBlocks, old.max_blocks)?,
+        max_reservations: number(MaxReservations, old.max_reservations)?,
         block_rest: number(BlockRest, old.block_rest)?,
         max_leases: number(MaxLeases, old.max_leases)?,
         request_rate: number(RequestRate, old.request_rate)?,

@@ -24,6 +24,11 @@ pub fn decapsulated(outer: u8, inner: u8) -> Option<u8> {
     Some((dscp & !ECN_BITS) | ecn)
 }
 
+/// A TOS with another DSCP, and the same ECN.
+pub fn with_dscp(tos: u8, dscp: u8) -> u8 {
+    (dscp << 2) | (tos & ECN_BITS)
+}
+
 /// The DSCP and ECN that the fragments of one datagram have had.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Marks {

@@ -24,6 +24,15 @@ use inside_ranges::InsideRanges;
 /// The highest value of `max-softwires`.
 pub const MAX_SOFTWIRES: u32 = 16;
 
+/// The highest value of `max-mappings`.
+pub const MAX_MAPPINGS: u32 = 3 << 16;
+
+/// The highest value of `max-blocks`.
+pub const MAX_BLOCKS: u32 = 128;
+
+/// The highest value of `max-reservations`: every port of TCP and of UDP.
+pub const MAX_RESERVATIONS: u32 = 2 << 16;
+
 /// The lowest value of `block-size`.
 pub const MIN_BLOCK_SIZE: u32 = 8;
 
@@ -134,6 +143,8 @@ pub struct Settings {
     pub block_size: u32,
     /// The most blocks of one subscriber.
     pub max_blocks: u32,
+    /// The most reservations of one subscriber.
+    pub max_reservations: u32,
     /// Seconds that a block is idle before it goes back.
     pub block_rest: u32,
     /// The most mappings that one subscriber may request by PCP or NAT-PMP.
@@ -190,6 +201,7 @@ impl Settings {
         device_max_mappings: 1 << 20,
         block_size: 512,
         max_blocks: 4,
+        max_reservations: MAX_RESERVATIONS,
         block_rest: 120,
         max_leases: 128,
         request_rate: 50,
@@ -279,11 +291,17 @@ impl Settings {
                 1,
                 MAX_SECONDS,
             ),
-            ("max-mappings", self.max_mappings, 1, 3 << 16),
+            ("max-mappings", self.max_mappings, 1, MAX_MAPPINGS),
             ("mapping-rate", self.mapping_rate, 1, 100_000_000),
             ("device-max-mappings", self.device_max_mappings, 1, 1 << 29),
             ("block-size", self.block_size, MIN_BLOCK_SIZE, USER_PORTS),
-            ("max-blocks", self.max_blocks, 1, 128),
+            ("max-blocks", self.max_blocks, 1, MAX_BLOCKS),
+            (
+                "max-reservations",
+                self.max_reservations,
+                0,
+                MAX_RESERVATIONS,
+            ),
             ("block-rest", self.block_rest, 0, MAX_SECONDS),
             ("max-leases", self.max_leases, 0, 1 << 17),
             ("request-rate", self.request_rate, 1, MAX_ERROR_RATE),

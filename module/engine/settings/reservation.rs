@@ -10,6 +10,10 @@ use crate::engine::address;
 use crate::engine::packet::Protocol;
 use crate::platform::NoMemory;
 
+/// The origin of the reservations that a configuration file makes. Each node of a pair has its own file,
+/// so the removal of such a reservation is not passed on.
+pub const CONFIGURED: u8 = 1;
+
 /// A port that the operator has set aside.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reservation {
@@ -22,8 +26,7 @@ pub struct Reservation {
     /// The inside end that inbound packets are forwarded to. Without one, they pass untranslated
     /// (A+P).
     pub inside: Option<SocketAddrV4>,
-    /// The program that made the reservation, so that each can tell its own. The module only stores
-    /// this.
+    /// The program that made the reservation, so that each can tell its own.
     pub origin: u8,
 }
 
@@ -40,6 +43,8 @@ pub enum ReservationError {
     StrictRow,
     /// A reservation already has this end.
     Taken(SocketAddrV4),
+    /// The subscriber has this many reservations, which is its `max-reservations`.
+    Quota(u32),
     /// No reservation has this end.
     NotFound(SocketAddrV4),
     /// An allocation failed, or the subscriber has mappings in too many rows.
@@ -64,6 +69,7 @@ impl fmt::Display for ReservationError {
                 f.write_str("the port's row is strict; reservations need mode compat")
             }
             Self::Taken(end) => write!(f, "{end} already has a reservation"),
+            Self::Quota(most) => write!(f, "the subscriber may have at most {most} reservations"),
             Self::NotFound(end) => write!(f, "{end} has no reservation"),
             Self::NoMemory => f.write_str("no room for the reservation; nothing was changed"),
         }

@@ -4,26 +4,33 @@
 
 use super::row::Row;
 use crate::engine::collections::sort::sort_by_key;
+use crate::engine::profiles::{ProfileError, ProfileName};
 use crate::platform::{prefetch, NoMemory, Vec};
 
 /// How far ahead rows are fetched into the CPU's cache. That saves a quarter of the kernel's time for a
 /// shuffled table.
 const LOOK_AHEAD: usize = 16;
 
-/// A list of rows and their labels.
+/// A list of rows, with their labels and the names of their profiles.
 #[derive(Default)]
 pub struct RowBatch {
     rows: Vec<(Row, u32)>,
     /// The labels, end to end. The number beside each row says where its label ends.
     labels: Vec<u8>,
+    /// The different profiles that the rows name. They are looked up only when the rows enter a table.
+    pub(super) profile_names: Vec<ProfileName>,
+    /// Each row's place in `profile_names`, counted from 1. The list ends with the last row that has one.
+    profile_places: Vec<u8>,
 }
 
 impl RowBatch {
     /// A batch with room for this many rows.
     pub fn with_capacity(rows: usize) -> Result<Self, NoMemory> {
         let rows = Vec::with_capacity(rows)?;
-        let labels = Vec::default();
-        Ok(Self { rows, labels })
+        Ok(Self {
+            rows,
+            ..Self::default()
+        })
     }
 
     /// Appends a row that has passed [`Row::check`].
@@ -31,6 +38,32 @@ impl RowBatch {
         self.rows.reserve(1)?;
         self.labels.extend_from_slice(label.as_bytes())?;
         self.rows.push((row, self.labels.len() as u32))
+    }
+
+    /// Gives the row that was last appended a profile.
+    pub fn name_profile(&mut self, name: ProfileName) -> Result<(), ProfileError> {
+        let names = &mut self.profile_names;
+        let place = names
+            .iter()
+            .position(|&known| known == name)
+            .unwrap_or(names.len());
+        let number = u8::try_from(place.wrapping_add(1)).map_err(|_| ProfileError::TooMany)?;
+        if place == names.len() {
+            names.push(name)?;
+        }
+        let without = self
+            .count()
+            .saturating_sub(self.profile_places.len())
+            .saturating_sub(1);
+        Ok(self
+            .profile_places
+            .extend((0..without).map(|_| 0).chain([number]))?)
+    }
+
+    /// The rows, each with the place of its profile in `profile_names`, counted from 1.
+    pub(super) fn with_profiles(&self) -> impl Iterator<Item = (&Row, u8)> {
+        let places = self.profile_places.iter().copied();
+        self.rows().zip(places.chain(core::iter::repeat(0)))
     }
 
     /// The number of rows.

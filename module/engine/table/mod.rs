@@ -14,8 +14,10 @@
 //!
 //! The one writer holds the [`Editor`]. An edit replaces the blocks that it touches, and a load
 //! replaces both indexes. A row that a load leaves unchanged keeps its slot, and so its counters.
+//! [`Assignments`] then give the rows their profiles.
 
 mod aftr_set;
+mod assignments;
 mod b4_index;
 mod batch;
 mod busy;
@@ -45,6 +47,7 @@ use port_index::PortIndex;
 use row::Selector;
 use store::Store;
 
+pub use assignments::Assignments;
 pub use b4_index::Key;
 pub use batch::RowBatch;
 pub use editor::Editor;

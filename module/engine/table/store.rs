@@ -4,7 +4,7 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 use core::sync::atomic::{
-    AtomicU64,
+    AtomicU64, AtomicU8,
     Ordering::{Acquire, Relaxed, Release},
 };
 
@@ -15,8 +15,9 @@ use super::{Key, MAX_ROWS};
 use crate::engine::counters::{Direction, RowCounters, Traffic};
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::prefix::{Prefix, HOST_LEN};
+use crate::engine::profiles::ProfileId;
 use crate::engine::settings::Mode;
-use crate::platform::{new_arc, prefetch, NoMemory, RcuArc, ReadGuard, Retired, Vec};
+use crate::platform::{new_arc, prefetch, relax, NoMemory, RcuArc, ReadGuard, Retired, Vec};
 
 pub(super) const CHUNK_ROWS: usize = 4096;
 
@@ -77,7 +78,7 @@ struct StoredRow {
     b4: StoredAddress,
     /// The IPv4 address, then the two numbers of the port set.
     ipv4_and_ports: AtomicU64,
-    /// A 44-bit count of drops, then the flags.
+    /// A 43-bit count of drops, then the flags.
     drops_and_flags: AtomicU64,
     upstream: TrafficCounter,
     downstream: TrafficCounter,
@@ -110,7 +111,7 @@ impl StoredRow {
     }
 }
 
-const FLAG_BITS: u32 = 20;
+const FLAG_BITS: u32 = 21;
 const FORM_FLAGS: u64 = 0b11;
 const HAS_AFTR: u64 = 1 << 2;
 const STRICT: u64 = 1 << 3;
@@ -129,8 +130,10 @@ const DYNAMIC: u64 = 1 << 10;
 const LEARNED_MTU: u64 = 1 << 11;
 /// The subscriber has state, and no other row.
 const ONLY_ROW: u64 = 1 << 12;
+/// The row has a profile, which its chunk names.
+const HAS_PROFILE: u64 = 1 << 13;
 /// The last seven flags hold the number of host bits.
-const HOST_BITS_SHIFT: u32 = 13;
+const HOST_BITS_SHIFT: u32 = 14;
 
 fn flags_of(row: &Row) -> u64 {
     let flag = |is_set: bool, flag: u64| if is_set { flag } else { 0 };
@@ -175,6 +178,8 @@ pub(super) struct Chunk {
     rows: Vec<StoredRow>,
     /// The `aftr` of each row. Allocated when a row of this chunk first has one.
     aftrs: RcuArc<Vec<StoredAddress>>,
+    /// The profile of each row that has the flag for one.
+    profiles: Vec<AtomicU8>,
 }
 
 pub(super) struct Store {
@@ -224,7 +229,12 @@ impl Store {
         let chunk = chunk.hold_or_insert(|| {
             let rows = Vec::from_fn(CHUNK_ROWS, StoredRow::default)?;
             let aftrs = RcuArc::empty();
-            new_arc(Chunk { rows, aftrs })
+            let profiles = Vec::from_fn(CHUNK_ROWS, AtomicU8::default)?;
+            new_arc(Chunk {
+                rows,
+                aftrs,
+                profiles,
+            })
         })?;
         self.busy.forget(id);
         let (form, a, b) = pack_ports(row.ports);
@@ -255,6 +265,22 @@ impl Store {
             Some(flags) => flags.fetch_and(!PUBLISHED, Release),
             None => return,
         };
+    }
+
+    /// The subscriber of a row of the table that has this profile. This may sleep.
+    pub(super) fn user_of(&self, profile: ProfileId) -> Option<Prefix> {
+        (0..MAX_CHUNKS).find_map(|number| {
+            relax();
+            let guard = ReadGuard::new();
+            let chunk = self.chunks.get(number)?.get(&guard)?;
+            let slots = chunk.profiles.iter().zip(0..CHUNK_ROWS);
+            let ids = slots
+                .filter(|(stored, _)| stored.load(Relaxed) == profile.get())
+                .map(|(_, slot)| RowId((number.wrapping_mul(CHUNK_ROWS) | slot) as u32));
+            let mut rows = ids.filter_map(|id| self.get(id, &guard));
+            let user = rows.find(|row| row.flags() & PUBLISHED != 0 && row.profile().is_some());
+            user.map(RowRef::subscriber)
+        })
     }
 
     /// Takes out a chunk that holds no row.
@@ -348,6 +374,29 @@ impl<'a> RowRef<'a> {
         if (self.flags() & ONLY_ROW != 0) != is_only_row {
             self.stored.drops_and_flags.fetch_xor(ONLY_ROW, Relaxed);
         }
+    }
+
+    /// The subscriber's profile. A row without one is told by its own cache line.
+    #[inline(always)]
+    pub fn profile(self) -> Option<ProfileId> {
+        (self.flags() & HAS_PROFILE != 0).then_some(())?;
+        ProfileId::new(self.stored_profile()?.load(Relaxed))
+    }
+
+    /// Changes the row's profile. A packet that meets the change may pass without any.
+    pub(super) fn set_profile(self, profile: Option<ProfileId>) {
+        let number = profile.map_or(0, ProfileId::get);
+        (self.stored_profile()).inspect(|stored| stored.store(number, Relaxed));
+        match profile {
+            Some(_) => self.stored.drops_and_flags.fetch_or(HAS_PROFILE, Release),
+            None => self.stored.drops_and_flags.fetch_and(!HAS_PROFILE, Relaxed),
+        };
+    }
+
+    #[inline(always)]
+    fn stored_profile(self) -> Option<&'a AtomicU8> {
+        let chunk = self.store.chunk_of(self.id, self.guard)?;
+        chunk.profiles.get(self.id.slot())
     }
 
     /// Whether the CPE has ever sent from the public address.

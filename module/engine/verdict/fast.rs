@@ -14,7 +14,7 @@ use super::identifiers::{may_collide, SAFE_SIZE};
 use super::upstream;
 use crate::engine::alg::Alg;
 use crate::engine::counters::Direction;
-use crate::engine::nat::{Context, Translation};
+use crate::engine::nat::{Context, Holder, Translation};
 use crate::engine::packet::ipv6::{self, Tunnel};
 use crate::engine::packet::{ecn, Packet};
 use crate::engine::ports::PortSet;
@@ -48,7 +48,7 @@ impl Candidate {
 /// What changes in the header of an upstream packet, besides its TTL.
 #[derive(Clone, Copy)]
 pub struct Rewrite {
-    /// DSCP and ECN after decapsulation.
+    /// DSCP and ECN after decapsulation and marking.
     pub tos: u8,
     /// The set from which the packet gets a new identifier, if it needs one.
     pub identifiers: Option<PortSet>,
@@ -83,6 +83,7 @@ pub fn upstream(
         // The kernel refuses this source on any real interface.
         && !outer.source.is_loopback()
         && upstream::is_stateless(cx, outer.tunnel(), &candidate.packet, row);
+    let tos = cx.marked(Holder::Row(row), tos);
     is_ordinary.then_some(Rewrite { tos, identifiers })
 }
 
@@ -112,7 +113,7 @@ pub fn upstream_translated<'a>(
     is_ordinary.then_some(())?;
     let to = upstream::translate_established(cx, outer.tunnel(), packet, lookup)
         .or_else(under_the_lock)?;
-    let identifiers = to.identifiers(ip);
+    let (tos, identifiers) = (cx.marked(to.holder, tos), to.identifiers(ip));
     Some((Rewrite { tos, identifiers }, to))
 }
 

@@ -129,8 +129,9 @@ def compare(work: str, plain: Served, served: Served, finish: Callable[[int], No
             for nat in (served, *others):
                 stack.enter_context(nat.paused())
             # Whichever goes first pays for the guest's untouched memory, so the order alternates.
-            times = {nat: nat.open(part) for nat in (plain, served)[:: (-1) ** turn]}
-            usual, own, before = times[plain], times[served], served.daemon_nanoseconds()
+            order = (-1) ** turn
+            usual, own = [nat.open(part) for nat in (plain, served)[::order]][::order]
+            before = served.daemon_nanoseconds()
         finish((turn + 1) * step)
         forwarding.append(100 * usual / own)
         in_all.append(100 * usual / (own + (served.daemon_nanoseconds() - before) / step))

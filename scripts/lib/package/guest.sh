@@ -19,7 +19,7 @@ export DEBIAN_FRONTEND=noninteractive
 # Hides the host's sdaftr settings.
 make_scratch_root() {
 	local folder
-	for folder in /etc/sdaftr /etc/sdb4 /var/lib/sdaftr; do
+	for folder in /etc/sdaftr /etc/sdaftr-portal /etc/sdb4 /var/lib/sdaftr; do
 		[[ ! -d $folder ]] || mount -t tmpfs -o mode=755 scratch "$folder"
 	done
 	# virtme-ng mounts a blank one, which cannot be replaced when a user is added.
@@ -29,7 +29,7 @@ make_scratch_root() {
 
 # Triggers would index all the host's manual pages.
 install_tools() {
-	expect "the tools install" 'Setting up sdb4' dpkg --no-triggers --install "$packages"/{sdaftr,sdb4}_*.deb
+	expect "the tools install" 'Setting up sdb4' dpkg --no-triggers --install "$packages"/{sdaftr,sdaftr-portal,sdb4}_*.deb
 	expect "installing does not turn forwarding on" '^0$' sysctl --values net.ipv4.ip_forward
 	expect_status 1 "nor does it enable the service" '^disabled$' systemctl --root / is-enabled sdaftr
 }
@@ -61,3 +61,4 @@ forward_with /usr/sbin/sdaftr
 [[ -z $other_program ]] || forward_with "$other_program"
 check_service
 check_b4_service
+check_portal_service

@@ -52,7 +52,7 @@ END
 
 # A warning leaves the status 0, so it is the output that must be empty.
 verify_unit() {
-	echo "[$(systemd-analyze verify --recursive-errors=no sdaftr.service sdb4.service 2>&1 || echo failed)]"
+	echo "[$(systemd-analyze verify --recursive-errors=no {sdaftr,sdaftr-portal,sdb4}.service 2>&1 || echo failed)]"
 }
 
 has_second_row() {
@@ -100,5 +100,26 @@ check_b4_service() {
 	expect "a full-size packet with DF passes" ' 1 received' ip netns exec bob ping -c 1 -w 30 -M 'do' -s 1472 "$SERVER"
 	expect "it stops cleanly" '^inactive$' service_then_state stop
 	expect_status 1 "and its tunnel is gone" 'does not exist' ip -n bob-cpe link show dslite0
+	kill "$daemon"
+	wait "$daemon"
+}
+
+alices_page() {
+	ip netns exec alice-cpe curl --silent --fail --noproxy '*' "http://[$AFTR]/"
+}
+
+# After check_b4_service.
+check_portal_service() {
+	local folder=/etc/sdaftr-portal
+	stop_systemd
+	head -c 24 /dev/urandom | base64 | install -m 640 -g sdaftr-portal /dev/stdin $folder/token
+	printf '[api.token.portal]\nfile = "%s"\nrole = "portal"\n' $folder/token >>$CONFIG
+	printf 'url = "http://[%s]"\ndevice = "sd0"\ntoken-file = "token"\n' "$AFTR" >$folder/portal.toml
+	ip netns exec aftr sdaftr serve $CONFIG 2>/dev/null &
+	local daemon=$!
+	start_systemd aftr sdaftr-portal
+	expect "the portal's service starts" '^active$' service_then_state start
+	expect "it shows a subscriber her ports" '1024.*2047' poll alices_page
+	expect "it stops cleanly" '^inactive$' service_then_state stop
 	kill "$daemon"
 }

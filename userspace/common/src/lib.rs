@@ -20,6 +20,7 @@ pub mod netns;
 pub mod plain;
 pub mod ports;
 pub mod prefix;
+pub mod secret;
 pub mod sockets;
 pub mod text;
 pub mod toml;

@@ -18,7 +18,7 @@ const LOOK_ALIKES: [char; 6] = [
 ];
 
 /// An error does not repeat a line with any of these, since a secret may have been written there.
-const SECRET_WORDS: [&str; 4] = ["secret", "password", "postgres", "key"];
+const SECRET_WORDS: [&str; 6] = ["secret", "password", "postgres", "key", "token", "file"];
 
 /// A file's name and text.
 #[derive(Clone, Copy)]

@@ -90,7 +90,7 @@ fn transcript(seed: u64, always_locks: bool) -> (Vec<String>, usize) {
             false => Content::segment(flags.unwrap_or(ACK), rng.u32(..1 << 22), rng.u32(..1 << 22)),
         };
         let listed = |rig: &Rig, list, prefix| {
-            if lists::add(&rig.nat, list, prefix, &rig.table).is_err() {
+            if lists::add(&rig.nat, list, prefix, None, &rig.table).is_err() {
                 lists::remove(&rig.nat, list, prefix, false).unwrap();
             }
         };

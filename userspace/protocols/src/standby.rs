@@ -2,8 +2,8 @@
 
 //! The messages between the two daemons of a pair, inside their encrypted connection.
 //!
-//! Each side first sends a [`Hello`]. From then on they take turns: a *round* is any number of pieces
-//! of state, and then a [`RoundEnd`]. A message is a type, a length in two bytes, and a body. A reader
+//! Each side first sends a [`Hello`]. From then on they take turns: a *round* is any number of changes
+//! and pieces of state, and then a [`RoundEnd`]. A message is a type, a length in two bytes, and a body. A reader
 //! skips unknown types, and bytes after the fields that it knows, so one node can be the newer.
 
 use sdaftr_engine::nat::Share;
@@ -19,6 +19,7 @@ pub const HEADER_LEN: usize = 3;
 const HELLO: u8 = 1;
 const PIECE: u8 = 2;
 const ROUND_END: u8 = 3;
+const CHANGE: u8 = 4;
 
 /// What a node says of itself when a connection begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +80,8 @@ pub enum Message<'a> {
     Hello(Hello),
     /// Some of one subscriber's state, as the module writes it.
     Piece(&'a [u8]),
+    /// An entry of the API's journal, as JSON. It comes before the round's pieces.
+    Change(&'a [u8]),
     /// The last message of a round.
     RoundEnd(RoundEnd),
     /// A message of a later version.
@@ -103,6 +106,7 @@ impl<'a> Message<'a> {
                 })
             }
             PIECE => Self::Piece(body),
+            CHANGE => Self::Change(body),
             ROUND_END => {
                 let [is_active, lends_most, high, low, subscriber_mask] = take(&mut body)?;
                 Self::RoundEnd(RoundEnd {
@@ -130,6 +134,7 @@ impl<'a> Message<'a> {
                 &[hello.version, hello.is_fresh.into(), hello.is_active.into()],
             ),
             Self::Piece(piece) => put(PIECE, piece),
+            Self::Change(entry) => put(CHANGE, entry),
             Self::RoundEnd(end) => {
                 let ([high, low], is_active) = (end.block_size.to_be_bytes(), end.is_active.into());
                 put(

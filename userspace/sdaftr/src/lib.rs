@@ -30,8 +30,8 @@ pub use daemon::{FeedStatus, Feeds, PairStatus, ServiceCount, ServiceCounters, S
 pub use model::{
     Block, BlockStatus, Counter, Device, DirectionCounters, InterfaceNames, Ipv4Prefixes,
     ListedPrefix, Mapping, MappingFilter, MappingUsage, Mode, OptionValue, Options, PoolUsage,
-    Ports, Prefix, PrefixList, Protocol, Refused, Reservation, Row, RowCounters, RowStatus,
-    Selector, Traffic,
+    Ports, Prefix, PrefixList, Profile, Protocol, Refused, Reservation, Row, RowCounters,
+    RowStatus, Selector, Traffic,
 };
 pub use sdaftr_common::error::{Error, Result};
 pub use sdaftr_common::netns::enter_netns;

@@ -113,7 +113,10 @@ fn each_fault_names_its_cause() {
             "write mask=0x4aa0/0x4220",
         ),
         ("::1,192.0.2.1,all,loose", "mode \"loose\""),
-        ("::1,192.0.2.1,all,,,a,b", "field 7, \"b\", is in no column"),
+        (
+            "::1,192.0.2.1,all,,,a,,b",
+            "field 8, \"b\", is in no column",
+        ),
         ("::1,192.0.2.1,all,,,\"a", "a quote is not closed"),
         ("::1,192.0.2.1,all,,,a\u{1b}[2J", "control character"),
         (&long_label, "the id has 66 bytes, and the limit is 64"),

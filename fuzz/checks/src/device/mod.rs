@@ -76,7 +76,7 @@ impl Device {
             (List::Blocked, Prefix::new(b4(BLOCKED, 0), 56)),
             (List::Exempt, Prefix::of_ipv4(EXEMPT, 32)),
         ] {
-            lists::add(&rig.nat, list, prefix, &rig.table).unwrap();
+            lists::add(&rig.nat, list, prefix, None, &rig.table).unwrap();
         }
         let [filters, no_hairpin, no_type, no_algs, few, moves, ..] = bits(options);
         rig.settings = Settings {

@@ -59,7 +59,7 @@ fn check_nest(attrs: Attrs<'_>) {
         |a| {
             row::read(a)
                 .ok()
-                .map(|(row, label)| (row, label.to_owned()))
+                .map(|(row, label, _)| (row, label.to_owned()))
         },
         |w, (read, label)| row::write(w, read, label.as_bytes()),
     );

@@ -88,7 +88,7 @@ impl Node {
         (prefix.to_ipv4().is_some() == list.is_ipv4()).then_some(())?;
         let (rig, mut expected) = (&self.device.rig, self.list(list));
         let result = match adds {
-            true => lists::add(&rig.nat, list, prefix, &rig.table),
+            true => lists::add(&rig.nat, list, prefix, None, &rig.table),
             false => lists::remove(&rig.nat, list, prefix, attrs.has(Attr::Force)),
         };
         if result.is_ok() && !adds {

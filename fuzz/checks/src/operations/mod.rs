@@ -7,6 +7,7 @@
 mod audit;
 mod codecs;
 mod commands;
+mod profiles;
 mod requests;
 mod rows;
 mod traffic;
@@ -35,11 +36,13 @@ pub(crate) enum Step {
     /// Makes one allocation of the next step fail.
     Starve,
     Audit,
+    /// Gives a subscriber a profile, or changes the one that it has.
+    Tier,
 }
 
 use Step::*;
 
-const STEPS: [Step; 20] = [
+const STEPS: [Step; 21] = [
     Up,
     Down,
     Wait,
@@ -60,6 +63,7 @@ const STEPS: [Step; 20] = [
     Request(LeaseSet),
     Request(Trace),
     Up,
+    Tier,
 ];
 
 const MAX_STEPS: usize = 64;
@@ -100,6 +104,7 @@ impl Node {
                 fail_allocation(Some(values.byte().into()));
                 return;
             }
+            Tier => self.give_profile(&mut values),
             Audit => drop(self.audit()),
         }
         fail_allocation(None);
@@ -161,6 +166,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
             .unwrap();
         seeds.push([vec![0], step(Raw, &[number as u8]), chunk(&attrs)].concat());
         seeds.push([vec![0], step(Starve, &[1]), step(kind, &[6; 8]), traffic(6)].concat());
+    }
+    for who in [0, 3, 4] {
+        let tier = step(Tier, &[who, 1, 1, 1, 1, 1, 1]);
+        seeds.push([vec![0], traffic(who), tier, traffic(who), step(Audit, &[])].concat());
     }
     seeds.push([vec![0], step(Raw, &[]), chunk(&codecs::replies())].concat());
     seeds

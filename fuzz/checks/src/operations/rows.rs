@@ -32,7 +32,7 @@ impl Node {
     pub(super) fn add_rows(&mut self, attrs: Attrs<'_>, replaces: bool) -> Option<()> {
         let (mut batch, mut new) = (RowBatch::default(), Vec::new());
         for attrs in attrs.all(Attr::Row) {
-            let (row, label) = row::read(attrs.ok()?).ok()?;
+            let (row, label, _) = row::read(attrs.ok()?).ok()?;
             batch.push(row, label).ok()?;
             new.push((row, label.into()));
         }

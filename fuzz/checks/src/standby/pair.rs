@@ -82,7 +82,7 @@ impl Pair {
                     let share = end.next_share(self.share(to), self.are_active[to]);
                     return self.rig(to).nat.pool.set_share(share);
                 }
-                Some(Message::Hello(_) | Message::Unknown) => {}
+                Some(Message::Hello(_) | Message::Change(_) | Message::Unknown) => {}
                 _ => break,
             }
         }

@@ -5,6 +5,7 @@
 use core::net::Ipv4Addr;
 
 use crate::engine::nat::session::{Kind, Mapping};
+use crate::engine::nat::state::Context;
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
 
@@ -31,6 +32,13 @@ impl Filter {
     pub(super) fn picks_subscriber(&self, subscriber: Prefix) -> bool {
         self.subscriber
             .map_or(true, |prefix| prefix.overlaps(subscriber))
+    }
+
+    /// The only subscriber that the filter can pick, if it names no more than one.
+    pub(super) fn only_subscriber(&self, cx: &Context<'_>) -> Option<Prefix> {
+        let named = self.subscriber?;
+        let holder = cx.identify(named.address())?.subscriber();
+        (holder.length() <= named.length()).then_some(holder)
     }
 
     pub(super) fn picks(&self, mapping: &Mapping) -> bool {

@@ -10,6 +10,7 @@ use crate::engine::nat::session::{Kind, PortSetUsage};
 use crate::engine::nat::state::{Context, PortBlock, Subscriber};
 use crate::engine::packet::Protocol;
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileId;
 use crate::engine::settings::MAX_SOFTWIRES;
 use crate::engine::table::RowRef;
 
@@ -47,6 +48,8 @@ pub struct BlockReport {
     pub mappings: u32,
     /// What was forwarded upstream and downstream, with the traffic of blocks that have gone back.
     pub traffic: [Traffic; 2],
+    /// The subscriber's profile.
+    pub profile: Option<ProfileId>,
 }
 
 /// The state behind a row.
@@ -105,6 +108,7 @@ pub(super) fn describe_block(
         block: subscriber.block_of(set)?,
         mappings: set.mappings,
         traffic: subscriber.lent_block(set)?.traffic(),
+        profile: subscriber.state.profile,
     })
 }
 

@@ -11,6 +11,7 @@ use crate::engine::address;
 use crate::engine::collections::prefix_set::{Change, PrefixSet};
 use crate::engine::nat::state::Nat;
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileId;
 use crate::engine::table::Table;
 use crate::platform::{relax, NoMemory, ReadGuard};
 
@@ -128,7 +129,16 @@ pub fn members(nat: &Nat, list: List) -> &PrefixSet {
 }
 
 /// Adds a prefix. A prefix that is being drained from the pool is taken back into use.
-pub fn add(nat: &Nat, list: List, prefix: Prefix, table: &Table) -> Result<(), ListError> {
+///
+/// Only an allowed prefix can have a profile. The caller must have the subscribers of a new one checked,
+/// since it may be the longest prefix around them.
+pub fn add(
+    nat: &Nat,
+    list: List,
+    prefix: Prefix,
+    profile: Option<ProfileId>,
+    table: &Table,
+) -> Result<(), ListError> {
     list.check(prefix)?;
     let (set, is_pool) = (members(nat, list), list == List::Pool);
     if is_pool {
@@ -146,8 +156,8 @@ pub fn add(nat: &Nat, list: List, prefix: Prefix, table: &Table) -> Result<(), L
     if set.iter(&ReadGuard::new()).len() >= most {
         return Err(ListError::Full(most));
     }
-    let addition = set.prepare(prefix, true)?;
-    let opening = is_pool.then(|| nat.pool.open.prepare(prefix, true));
+    let addition = set.prepare(prefix, Some(profile))?;
+    let opening = is_pool.then(|| nat.pool.open.prepare(prefix, Some(None)));
     let opening = opening.transpose()?;
     addition.apply();
     opening.into_iter().for_each(Change::apply);
@@ -160,12 +170,8 @@ pub fn add(nat: &Nat, list: List, prefix: Prefix, table: &Table) -> Result<(), L
 /// flows do not notice the change.
 pub fn remove(nat: &Nat, list: List, prefix: Prefix, at_once: bool) -> Result<(), ListError> {
     let set = members(nat, list);
-    if !set.has(prefix, &ReadGuard::new()) {
-        let is_wider = |other: &Prefix| other.overlaps(prefix) && other.length() < prefix.length();
-        let wider = set.iter(&ReadGuard::new()).find(is_wider);
-        return Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole));
-    }
-    let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, false));
+    check_member(set, prefix)?;
+    let removal = (list != List::Pool || at_once).then(|| set.prepare(prefix, None));
     let removal = removal.transpose()?;
     if list == List::Pool {
         nat.pool.open.set(prefix, false)?;
@@ -175,6 +181,24 @@ pub fn remove(nat: &Nat, list: List, prefix: Prefix, at_once: bool) -> Result<()
         nat.note_change();
     }
     Ok(())
+}
+
+/// Changes the profile of an allowed prefix. The caller must then have its subscribers checked.
+pub fn set_profile(nat: &Nat, prefix: Prefix, profile: Option<ProfileId>) -> Result<(), ListError> {
+    check_member(&nat.allowed, prefix)?;
+    Ok(nat
+        .allowed
+        .prepare(prefix, Some(profile))
+        .map(Change::apply)?)
+}
+
+fn check_member(set: &PrefixSet, prefix: Prefix) -> Result<(), ListError> {
+    if set.has(prefix, &ReadGuard::new()) {
+        return Ok(());
+    }
+    let is_wider = |other: &Prefix| other.overlaps(prefix) && other.length() < prefix.length();
+    let wider = set.iter(&ReadGuard::new()).find(is_wider);
+    Err(wider.map_or(ListError::NotFound(prefix), ListError::OnlyWhole))
 }
 
 /// Whether the pool has this prefix only until its blocks are back.

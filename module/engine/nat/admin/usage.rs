@@ -43,7 +43,7 @@ pub(super) fn describe(subscriber: &Subscriber<'_, '_>, protocol: Protocol) -> O
         subscriber: subscriber.prefix,
         protocol,
         mappings,
-        limit: ports(subscriber).min(subscriber.cx.settings.max_mappings),
+        limit: ports(subscriber).min(subscriber.quotas().mappings),
     })
 }
 
@@ -59,9 +59,9 @@ pub(super) fn is_near_limit(subscriber: &Subscriber<'_, '_>) -> bool {
 fn ports(subscriber: &Subscriber<'_, '_>) -> u32 {
     let (cx, state) = (subscriber.cx, &*subscriber.state);
     match state.mappings.port_sets.iter().next() {
-        _ if !state.has_rows => cx
-            .settings
-            .max_blocks
+        _ if !state.has_rows => subscriber
+            .quotas()
+            .blocks
             .saturating_mul(cx.settings.block_size),
         Some((_, set)) if state.has_one_row && set.block().is_none() => set.ports.shape().size(),
         first => (cx.table)

@@ -209,6 +209,21 @@ impl Walk {
         count: impl FnOnce(&Mappings) -> u32,
         mut report: impl FnMut(&Subscriber<'_, '_>, u32) -> Result<(), E>,
     ) -> Result<(), E> {
+        // Subscribers' pages ask for one subscriber at a time, and must not each cost a whole walk.
+        match filter
+            .only_subscriber(cx)
+            .map(|only| cx.nat.shard_of(only) as u32)
+        {
+            Some(own) if own != self.shard => {
+                let shard = if own > self.shard { own } else { SHARDS as u32 };
+                *self = Self {
+                    shard,
+                    ..Self::default()
+                };
+                return Ok(());
+            }
+            _ => {}
+        }
         let mut result = Ok(());
         self.step(cx, |subscriber, remaining| {
             if !filter.picks_subscriber(subscriber.prefix) {

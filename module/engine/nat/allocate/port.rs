@@ -180,7 +180,7 @@ fn choose_in_blocks<'a>(subscriber: &Subscriber<'_, 'a>, flow: &Flow) -> Option<
             }
         }
     }
-    (held < cx.settings.max_blocks).then_some(Allocation::NewBlock(address))
+    (held < subscriber.quotas().blocks).then_some(Allocation::NewBlock(address))
 }
 
 #[cold]

@@ -16,7 +16,7 @@ const SESSIONS_PER_MAPPING: u32 = 4;
 /// subscriber's `mapping-rate`.
 pub fn check_new_mapping(subscriber: &Subscriber<'_, '_>, flow: &Flow) -> Result<(), Reason> {
     let (cx, settings) = (subscriber.cx, subscriber.cx.settings);
-    if subscriber.state.mappings.counts(flow.protocol).mappings >= settings.max_mappings {
+    if subscriber.state.mappings.counts(flow.protocol).mappings >= subscriber.quotas().mappings {
         return Err(Reason::MappingQuota);
     } else if cx.nat.mappings() >= settings.device_max_mappings {
         return Err(Reason::DeviceFull);
@@ -48,7 +48,7 @@ pub fn check_sessions(
         |sessions: u32, quota: u32| sessions >= quota.saturating_mul(SESSIONS_PER_MAPPING);
     let reason = if is_full(
         mappings.counts(flow.protocol).sessions,
-        settings.max_mappings,
+        subscriber.quotas().mappings,
     ) {
         Reason::MappingQuota
     } else if is_full(subscriber.cx.nat.sessions(), settings.device_max_mappings) {
@@ -69,5 +69,9 @@ pub fn mappings_left(subscriber: &Subscriber<'_, '_>, protocol: Protocol) -> u32
     let devices = settings
         .device_max_mappings
         .saturating_sub(cx.nat.mappings());
-    settings.max_mappings.saturating_sub(own).min(devices)
+    subscriber
+        .quotas()
+        .mappings
+        .saturating_sub(own)
+        .min(devices)
 }

@@ -2,12 +2,13 @@
 
 //! A block of ports that is lent.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
 
 use crate::engine::counters::{Direction, Traffic};
 use crate::engine::packet::Protocol;
 use crate::engine::ports::{Run, Word};
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileId;
 use crate::engine::table::traffic_counter::TrafficCounter;
 use crate::platform::{AtomicVec, NoMemory};
 
@@ -21,6 +22,8 @@ pub struct Block {
     pub subscriber: Prefix,
     /// The ports.
     pub ports: Run,
+    /// The number of the subscriber's profile, or 0.
+    profile: AtomicU8,
     /// A bit for each port and protocol that may have a mapping. A flood at the others takes no lock.
     mapped: AtomicVec<[AtomicU64; Protocol::ALL.len()]>,
 }
@@ -37,8 +40,23 @@ impl Block {
             downstream: TrafficCounter::default(),
             subscriber,
             ports,
+            profile: AtomicU8::new(0),
             mapped,
         })
+    }
+
+    /// The subscriber's profile, from the block's first mapping on.
+    #[inline(always)]
+    pub fn profile(&self) -> Option<ProfileId> {
+        ProfileId::new(self.profile.load(Relaxed))
+    }
+
+    /// Notes the subscriber's profile. The caller must hold the subscriber's lock.
+    pub fn set_profile(&self, profile: Option<ProfileId>) {
+        if self.profile() != profile {
+            self.profile
+                .store(profile.map_or(0, ProfileId::get), Relaxed);
+        }
     }
 
     /// The counts of the packets that were forwarded in a direction.

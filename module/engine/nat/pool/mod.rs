@@ -177,6 +177,15 @@ impl Pool {
         number.is_some_and(|number| self.share(settings).has(settings.pair, address, number))
     }
 
+    /// The ports of the block that would hold a public end, if this node may lend that block.
+    pub(super) fn block_in_share(&self, end: SocketAddrV4, settings: &Settings) -> Option<Run> {
+        let step =
+            u32::from(end.port().checked_sub(FIRST_USER_PORT)?).checked_rem(settings.block_size)?;
+        let first = end.port().checked_sub(step as u16)?;
+        let last = first.checked_add(settings.block_size.checked_sub(1)? as u16)?;
+        Some(Run { first, last }).filter(|&ports| self.has_in_share(*end.ip(), ports, settings))
+    }
+
     /// Lends a block that the subscriber has had elsewhere, in whichever share it lies.
     pub(super) fn lend_exactly(
         &self,

@@ -19,6 +19,7 @@ use crate::engine::collections::hash_table::{hash, HashTable};
 use crate::engine::collections::position_index::PositionIndex;
 use crate::engine::packet::Protocol;
 use crate::engine::ports::Word;
+use crate::engine::settings::reservation::CONFIGURED;
 use crate::platform::{random, NoMemory};
 
 /// What counts toward the quotas, for one protocol or for all.
@@ -69,6 +70,11 @@ impl Mappings {
     pub fn counts(&self, protocol: Protocol) -> Counts {
         let counts = self.by_protocol.get(protocol as usize);
         counts.copied().unwrap_or_default()
+    }
+
+    /// The number of reservations.
+    pub fn reserved(&self) -> u32 {
+        self.reserved
     }
 
     /// The number of mappings that PCP or NAT-PMP has made.
@@ -186,10 +192,10 @@ impl Mappings {
     }
 
     /// Leaves a tombstone for the mapping at `position`, which a command is about to end or has just
-    /// ended. A reservation that a program has made is for that program on each node to remove.
+    /// ended. A reservation of a configuration is for each node's own file to remove.
     pub fn note_ended(&mut self, position: u32, mapping: &Mapping) {
         let (ends, tombstones) = (Ends::of(mapping), &mut self.changes.tombstones);
-        if self.slots.marks(position).is_shared && mapping.origin == 0 {
+        if self.slots.marks(position).is_shared && mapping.origin != CONFIGURED {
             tombstones.remove(&ends);
             // Without memory, the partner's copy lasts until its timer runs out.
             let _ = tombstones.insert(ends, None);

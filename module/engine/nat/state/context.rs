@@ -11,8 +11,10 @@ use crate::engine::collections::rate_limit::{Instant, SECOND};
 use crate::engine::counters::{Direction, Event, Traffic};
 use crate::engine::nat::pool::{Block, Share};
 use crate::engine::nat::session::{Seconds, CLOCK_START};
+use crate::engine::packet::ecn;
 use crate::engine::ports::PortSet;
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::{Profile, ProfileId, ProfileName};
 use crate::engine::settings::{Mode, Settings};
 use crate::engine::table::{Reader, RowRef};
 
@@ -118,6 +120,56 @@ impl<'a> Context<'a> {
     pub fn is_current(&self, row: RowRef<'_>) -> bool {
         let owner = self.table.owner(row.ipv4(), row.ports().shape().first());
         owner.is_some_and(|owner| owner.id() == row.id())
+    }
+
+    /// The place of a subscriber's profile.
+    #[inline(always)]
+    pub fn profile_id(&self, holder: Holder<'_>) -> Option<ProfileId> {
+        match holder {
+            Holder::Row(row) => row.profile(),
+            Holder::Block(block) => block.profile(),
+            Holder::Pool(prefix) => self.nat.allowed.tag_for(prefix, self.table.guard()),
+        }
+    }
+
+    /// The profile at a place, if there is a place.
+    #[inline(always)]
+    pub fn profile(&self, id: Option<ProfileId>) -> Option<&'a Profile> {
+        self.nat.profiles.get(id?, self.table.guard())
+    }
+
+    /// The name of the profile at a place, if there is a place.
+    pub fn profile_name(&self, id: Option<ProfileId>) -> Option<ProfileName> {
+        self.nat.profiles.name_of(id, self.table.guard())
+    }
+
+    /// The DS field with which a subscriber's packet leaves: `tos`, with any DSCP of the profile.
+    #[inline(always)]
+    pub fn marked(&self, holder: Holder<'_>, tos: u8) -> u8 {
+        let dscp = self
+            .profile(self.profile_id(holder))
+            .and_then(|profile| profile.dscp);
+        dscp.map_or(tos, |dscp| ecn::with_dscp(tos, dscp))
+    }
+
+    /// Whether traffic fits in its subscriber's rate. If so, it is counted, so this must be the last check
+    /// that could send the packet to the other path.
+    #[inline(always)]
+    pub fn is_within_rate(
+        &self,
+        holder: Holder<'_>,
+        direction: Direction,
+        traffic: Traffic,
+    ) -> bool {
+        self.profile_id(holder).map_or(true, |id| {
+            let (now, guard) = (self.environment.now(), self.table.guard());
+            (self.nat.profiles).allow(
+                (holder.subscriber(), id),
+                (direction, traffic.bytes),
+                now,
+                guard,
+            )
+        })
     }
 
     /// Whether the operator has shut this B4 out.

@@ -19,6 +19,7 @@ use crate::engine::nat::pool::Pool;
 use crate::engine::nat::session::store::{Resize, Store};
 use crate::engine::nat::session::{Mappings, Slots, Spis};
 use crate::engine::prefix::{address_of, Prefix, HOST_LEN};
+use crate::engine::profiles::Profiles;
 use crate::engine::settings::FlowLogging;
 use crate::platform::{new_arc, random, relax, spread, Arc, LockArray, NoMemory};
 
@@ -44,7 +45,7 @@ struct Totals {
 
 /// All that a device has besides its table and its options.
 pub struct Nat {
-    /// The B4s that may use the pool.
+    /// The B4s that may use the pool, each prefix with its profile as its tag.
     pub(in crate::engine::nat) allowed: PrefixSet,
     /// The B4s that are shut out.
     pub(in crate::engine::nat) blocked: PrefixSet,
@@ -54,6 +55,8 @@ pub struct Nat {
     pub dynamic_ipv6: PrefixSet,
     /// The addresses whose missing rows are reported.
     pub dynamic_ipv4: PrefixSet,
+    /// The tiers of service.
+    pub profiles: Profiles,
     /// The ports for subscribers without a row.
     pub pool: Pool,
     /// When each subscriber last lost a lease.
@@ -83,6 +86,7 @@ impl Nat {
             exempt: PrefixSet::default(),
             dynamic_ipv6: PrefixSet::default(),
             dynamic_ipv4: PrefixSet::default(),
+            profiles: Profiles::default(),
             pool: Pool::new()?,
             epochs: Epochs::new()?,
             partner: Partner::default(),
@@ -131,12 +135,17 @@ impl Nat {
         self.changes.fetch_add(1, Release);
     }
 
+    /// Checks one subscriber's state against the table, the lists and the options now.
+    pub fn recheck(&self, cx: &Context<'_>, subscriber: Prefix) {
+        self.with(cx, subscriber, |subscriber| subscriber.reconcile());
+    }
+
     /// Checks the state that an edit of a subscriber's rows bears on. Each edit must be followed by this,
     /// since only a load makes all state be checked again.
     ///
     /// Returns whether the subscriber's prefix is so wide that a new row in it needs a walk through all state.
     pub fn refresh(&self, cx: &Context<'_>, subscriber: Prefix) -> bool {
-        self.with(cx, subscriber, |subscriber| subscriber.reconcile());
+        self.recheck(cx, subscriber);
         // A row also shuts out of the pool each subscriber whose prefix overlaps its own.
         let mask = cx.settings.subscriber_mask;
         if self.pool.blocks() == 0 || subscriber.length() == mask {
@@ -155,7 +164,7 @@ impl Nat {
             };
             let host = [high, number.checked_shl(shift)].map(|bits| bits.unwrap_or(0));
             let prefix = Prefix::new(address_of(subscriber.with_host(host)), mask);
-            self.with(cx, prefix, |subscriber| subscriber.reconcile());
+            self.recheck(cx, prefix);
         }
         false
     }
@@ -189,7 +198,7 @@ impl Nat {
         let result = self.shards.with(self.shard_of(prefix), |shard| {
             let (position, is_new) = match shard.position(&prefix) {
                 Some(position) => (position, false),
-                None => (self.insert_blank(shard, holder)?, true),
+                None => (self.insert_blank(cx, shard, holder)?, true),
             };
             // A row without the flag is new, and the refresh after its edit is yet to come.
             if holder.row().is_some_and(|row| !row.has_state()) {
@@ -223,7 +232,7 @@ impl Nat {
         hash(&prefix, !self.secret)
     }
 
-    fn shard_of(&self, prefix: Prefix) -> usize {
+    pub(in crate::engine::nat) fn shard_of(&self, prefix: Prefix) -> usize {
         hash(&prefix, self.secret) as usize % SHARDS
     }
 
@@ -306,10 +315,11 @@ impl Nat {
 
     /// Inserts blank state for a subscriber, and returns its position.
     #[cold]
-    fn insert_blank(&self, shard: &mut Shard, holder: Holder<'_>) -> Option<u32> {
+    fn insert_blank(&self, cx: &Context<'_>, shard: &mut Shard, holder: Holder<'_>) -> Option<u32> {
         let begin = |state: &mut State| {
             state.mappings.slots = Slots::new(&self.store);
             state.has_rows = holder.row().is_some();
+            state.profile = cx.profile_id(holder);
         };
         shard.insert_with(holder.subscriber(), begin).ok()
     }

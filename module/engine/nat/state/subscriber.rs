@@ -2,7 +2,7 @@
 
 //! One subscriber's state, and how it is kept true to the table and the options.
 
-use core::net::{Ipv6Addr, SocketAddrV4};
+use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
 use super::context::{Context, Holder};
 use super::notice::{Notice, PortBlock};
@@ -14,7 +14,9 @@ use crate::engine::nat::session::{
     PortSetId, PortSetUsage, Seconds, Sharing, Softwires, Source,
 };
 use crate::engine::packet::Protocol;
+use crate::engine::ports::Run;
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::{ProfileId, Quotas};
 use crate::engine::settings::FlowLogging;
 use crate::engine::table::RowRef;
 use crate::platform::NoMemory;
@@ -29,6 +31,8 @@ pub struct State {
     pub new_mappings: [Limiter; Protocol::MAPPED.len()],
     /// The version of the table and the options that the state was last checked against.
     pub(super) checked: Option<u64>,
+    /// The profile of the subscriber's rows, or of its allowed prefix.
+    pub profile: Option<ProfileId>,
     /// Whether the subscriber has rows, as opposed to using the pool.
     pub has_rows: bool,
     /// Whether the subscriber has exactly one row, which spares a search of the table for others.
@@ -63,6 +67,12 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             state,
             now,
         }
+    }
+
+    /// The subscriber's quotas.
+    #[inline(always)]
+    pub fn quotas(&self) -> Quotas {
+        Quotas::of(self.cx.profile(self.state.profile), self.cx.settings)
     }
 
     /// The B4 address that sent last, or else the configured one.
@@ -104,6 +114,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         let set = self.state.mappings.port_sets.get(mapping.outside.port_set);
         if let Some(block) = set.and_then(|set| self.lent_block(set)) {
             block.note_mapped(mapping.outside.protocol, mapping.outside.port);
+            block.set_profile(self.state.profile);
         }
         Ok(position)
     }
@@ -202,6 +213,23 @@ impl<'s, 'a> Subscriber<'s, 'a> {
         self.note_lost_leases();
     }
 
+    /// Borrows a certain block, in whichever share it lies, and announces that.
+    pub fn borrow_exactly(&mut self, address: Ipv4Addr, ports: Run) -> Option<PortSetId> {
+        let (cx, prefix, now) = (self.cx, self.prefix, self.now);
+        let id = self.state.mappings.port_sets.insert_with(|| {
+            (cx.nat.pool).lend_exactly(address, ports, prefix, cx.table.guard())?;
+            Ok(PortSetUsage::of_block(address, ports, now))
+        });
+        self.announce_block(id.ok()?)
+    }
+
+    /// Announces that the subscriber has a block from now on.
+    pub fn announce_block(&self, id: PortSetId) -> Option<PortSetId> {
+        let block = self.block_of(self.state.mappings.port_sets.get(id)?)?;
+        self.cx.environment.notify(&Notice::BlockAssigned(block));
+        Some(id)
+    }
+
     /// Gives up a port set with all its mappings. A block goes back to the pool at once.
     pub fn release(&mut self, id: PortSetId) {
         self.vacate(id);
@@ -275,6 +303,7 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             self.forget();
         }
         (self.state.has_rows, self.state.has_one_row) = (rows != 0, rows == 1);
+        self.reconcile_profile();
         if rows > 1 {
             // Another row may have become the one that decides about the subscriber's packets.
             self.state.mappings.slots.withdraw_all();
@@ -286,6 +315,20 @@ impl<'s, 'a> Subscriber<'s, 'a> {
             self.state.mappings.close_softwire(closed, heir, self.now);
         }
         self.note_lost_leases();
+    }
+
+    #[inline(never)]
+    fn reconcile_profile(&mut self) {
+        let cx = self.cx;
+        let present = || {
+            let row = cx.table.rows_of(self.prefix, None).next();
+            cx.profile_id(row.map_or(Holder::Pool(self.prefix), Holder::Row))
+        };
+        let has_profiles = !cx.nat.profiles.is_empty(cx.table.guard());
+        self.state.profile = has_profiles.then(present).flatten();
+        for (_, set) in self.state.mappings.port_sets.iter() {
+            (self.lent_block(set)).inspect(|block| block.set_profile(self.state.profile));
+        }
     }
 
     fn reconcile_port_set(&mut self, id: PortSetId) {

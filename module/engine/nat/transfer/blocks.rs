@@ -15,7 +15,7 @@ use super::tally::{Count, Tally};
 use crate::engine::collections::fields::Encoder;
 use crate::engine::nat::pool::Share;
 use crate::engine::nat::session::{has_lapsed, Part, PortSetId, PortSetUsage, Sharing, Source};
-use crate::engine::nat::state::{Context, Notice, Subscriber};
+use crate::engine::nat::state::{Context, Subscriber};
 
 /// Writes a record for each block. `round` is set if the partner gets them.
 pub(super) fn write(
@@ -130,7 +130,7 @@ pub(super) fn import(importer: &mut Importer<'_, '_, '_>, record: &BlockRecord) 
             {
                 return Some(());
             }
-            let id = borrow(subscriber, record)?;
+            let id = subscriber.borrow_exactly(record.address, record.ports)?;
             subscriber.state.mappings.port_sets.get_mut(id)?.idle_since = since.unwrap_or(now);
             importer.tally.add(Count::Blocks, 1);
             id
@@ -174,20 +174,5 @@ fn take_back_into_use(
 ) -> Option<PortSetId> {
     *subscriber.state.mappings.port_sets.get_mut(id)? =
         PortSetUsage::of_block(record.address, record.ports, subscriber.now);
-    announce(subscriber, id)
-}
-
-fn borrow(subscriber: &mut Subscriber<'_, '_>, record: &BlockRecord) -> Option<PortSetId> {
-    let (cx, prefix, now) = (subscriber.cx, subscriber.prefix, subscriber.now);
-    let id = subscriber.state.mappings.port_sets.insert_with(|| {
-        (cx.nat.pool).lend_exactly(record.address, record.ports, prefix, cx.table.guard())?;
-        Ok(PortSetUsage::of_block(record.address, record.ports, now))
-    });
-    announce(subscriber, id.ok()?)
-}
-
-fn announce(subscriber: &Subscriber<'_, '_>, id: PortSetId) -> Option<PortSetId> {
-    let block = subscriber.block_of(subscriber.state.mappings.port_sets.get(id)?)?;
-    (subscriber.cx.environment).notify(&Notice::BlockAssigned(block));
-    Some(id)
+    subscriber.announce_block(id)
 }

@@ -13,7 +13,7 @@ use crate::engine::collections::fields::{Encoder, Field};
 use crate::engine::nat::session::{
     Ends, Lease, Mapping, Mappings, Marks, Outside, Part, Seconds, Selection, Session, SessionKey,
 };
-use crate::engine::nat::state::{Nat, State, Subscriber};
+use crate::engine::nat::state::{Context, Nat, State, Subscriber};
 use crate::engine::table::{Editor, RowRef};
 
 /// The most items that one piece looks at, which bounds the time under the lock.
@@ -178,7 +178,7 @@ impl<'e> Export<'e> {
         if is_first_piece && row.is_some_and(|row| row.row().is_dynamic) {
             rows()
                 .take(MAX_ROWS)
-                .try_for_each(|row| write_row(row, self.editor.label(row), out))?;
+                .try_for_each(|row| write_row(subscriber.cx, row, self.editor.label(row), out))?;
         }
         let round = (self.scope != Scope::Save).then_some(self.round);
         blocks::write(subscriber, round, is_first_piece, out)
@@ -334,7 +334,12 @@ pub(super) fn owner_of(label: &[u8]) -> u64 {
 }
 
 #[inline(never)]
-fn write_row(stored: RowRef<'_>, label: &[u8], out: &mut Encoder<'_>) -> Option<()> {
+fn write_row(
+    cx: &Context<'_>,
+    stored: RowRef<'_>,
+    label: &[u8],
+    out: &mut Encoder<'_>,
+) -> Option<()> {
     let row = stored.row();
     let record = RowRecord {
         b4: row.b4,
@@ -342,6 +347,7 @@ fn write_row(stored: RowRef<'_>, label: &[u8], out: &mut Encoder<'_>) -> Option<
         ipv4: row.ipv4,
         ports: row.ports,
         label: Label::new(label),
+        profile: cx.profile_name(stored.profile()),
     };
     match row.is_dynamic {
         true => put(out, Tag::Row, &record),

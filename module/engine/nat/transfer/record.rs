@@ -14,6 +14,7 @@ use crate::engine::nat::session::{Connection, Ends, Kind, RemoteFilters, Seconds
 use crate::engine::packet::Protocol;
 use crate::engine::ports::{Form, PortSet, Run};
 use crate::engine::prefix::Prefix;
+use crate::engine::profiles::ProfileName;
 use crate::engine::table::row::{Row, MAX_LABEL_LEN};
 
 /// A time, as the seconds by which it lies after the export. No two nodes need agree on a clock.
@@ -95,6 +96,8 @@ pub struct RowRecord {
     pub(super) ipv4: Ipv4Addr,
     pub(super) ports: PortSet,
     pub(super) label: Label,
+    /// The row's profile.
+    pub profile: Option<ProfileName>,
 }
 
 #[allow(dead_code, reason = "for the tools")]
@@ -221,7 +224,7 @@ fields! {
     SoftwiresRecord { changed_at, is_own, latest, last_change }
     SoftwireRecord { id, address, is_configured, last_used }
     BlockRecord { address, ports, is_retired, is_returned, idle_since }
-    RowRecord { b4, prefix_len, ipv4, ports, label }
+    RowRecord { b4, prefix_len, ipv4, ports, label, profile }
     Ends { protocol, inside, outside }
     MappingRecord { ends, softwire, kind, origin, flags, last_used, connection, filter_entry, lease }
     LeaseRecord { nonce, filters, open_until, held_until, pinhole_timeout, run, made_at }

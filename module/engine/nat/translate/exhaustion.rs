@@ -26,7 +26,7 @@ pub(super) fn report(
     let (cx, settings) = (subscriber.cx, subscriber.cx.settings);
     let limit = match reason {
         _ if cx.dry_run => return,
-        Reason::MappingQuota => settings.max_mappings,
+        Reason::MappingQuota => subscriber.quotas().mappings,
         Reason::MappingRate => settings.mapping_rate,
         Reason::DeviceFull => settings.device_max_mappings,
         Reason::NoFreePort | Reason::NoFreeBlock => 0,

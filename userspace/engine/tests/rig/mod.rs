@@ -105,7 +105,7 @@ impl Rig {
 
     /// Lets every subscriber use these addresses.
     pub fn add_pool(&self, address: Ipv4Addr, len: u8) {
-        let add = |list, prefix| lists::add(&self.nat, list, prefix, &self.table).unwrap();
+        let add = |list, prefix| lists::add(&self.nat, list, prefix, None, &self.table).unwrap();
         add(List::Allowed, Prefix::new(b4(0, 0), 32));
         add(List::Pool, Prefix::of_ipv4(address, len));
     }

@@ -48,6 +48,7 @@ pub mod attribute {
     pub const NAS_PORT: u8 = 5;
     pub const SERVICE_TYPE: u8 = 6;
     pub const FRAMED_IP_ADDRESS: u8 = 8;
+    pub const FILTER_ID: u8 = 11;
     pub const STATE: u8 = 24;
     pub const SESSION_TIMEOUT: u8 = 27;
     pub const NAS_IDENTIFIER: u8 = 32;

@@ -7,14 +7,17 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::pool::PoolChange;
 use super::present::Present;
+use super::profiles;
 use super::reservations;
 use super::restore;
 use super::step::{Item, Step};
+use super::subscriptions::Merged;
 use super::vrfs::{AddressPlace, Placement};
 use super::watch::{samples, Service};
 use crate::client::health::is_off;
 use crate::client::{check_not_cut_off, Client};
 use crate::config::DeviceConfig;
+use crate::history::Journal;
 use crate::model::ranges::Ranges;
 use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
 use crate::table::{Difference, MapRule};
@@ -25,15 +28,26 @@ pub(super) fn plan<'a>(
     client: &mut Client,
     config: &'a DeviceConfig,
     mut present: Present,
+    journal: Option<&Journal>,
     force: bool,
 ) -> Result<(Vec<Step<'a>>, Service)> {
     let set_options = set_options(client, config, &present)?;
     let placement = Placement::plan(&mut client.rtnetlink, config, &present)?;
-    let rows = config.rows.as_ref().unwrap_or(&present.rows);
+    let merged = Merged::of(config, &present, journal)?;
+    let rows = merged.rows.as_deref().unwrap_or(&present.rows);
     let table = Ranges::of_rows(rows).union(&Ranges::of_prefixes(config.dynamic_ipv4()));
     let radius = config.services.radius.as_ref();
     let pool = PoolChange::plan(&present.pool, &config.pool, &table)?;
-    let [unreserved, reserved] = reservations::plan(config, &present)?;
+    let [unreserved, reserved] = reservations::plan(config, &present, rows)?;
+    let displaced = displaced_by(rows, &present.dynamic_rows);
+    let (stray, dynamic): (Vec<_>, Vec<_>) = std::mem::take(&mut present.dynamic_rows)
+        .into_iter()
+        .partition(|row| {
+            displaced.contains(&row.place()) || !radius.is_some_and(|radius| radius.covers(row))
+        });
+    let [new_profiles, old_profiles] =
+        profiles::plan(config, &present, rows.iter().chain(&dynamic))?;
+    let [new_allowed, old_allowed] = profiles::plan_allowed(&present.allowed, &merged.allowed);
     let service = service(
         config,
         rows,
@@ -61,10 +75,6 @@ pub(super) fn plan<'a>(
         .into_iter()
         .partition(|route| route.table == service.table);
     let lists = [
-        (
-            PrefixList::Allowed,
-            differences(&present.allowed, &config.allowed),
-        ),
         (
             PrefixList::Exempt,
             differences(&present.exempt, &config.exempt),
@@ -116,23 +126,20 @@ pub(super) fn plan<'a>(
             .chain(unreserved.into_iter().map(Item::Reservation))
             .map(Step::Remove),
     );
-    let mut stray = std::mem::take(&mut present.dynamic_rows);
-    let displaced = displaced_by(rows, &stray);
-    stray.retain(|row| {
-        displaced.contains(&row.place()) || !radius.is_some_and(|radius| radius.covers(row))
-    });
     steps.extend((!stray.is_empty()).then_some(Step::Remove(Item::DynamicRows(stray))));
+    steps.extend(new_profiles);
     steps.extend(load(
         config,
+        merged,
         std::mem::take(&mut present.rows),
         kept,
         force,
     )?);
     // A load can take minutes, so the device changes its VRF only when its new routes come next.
     steps.extend(set_options.into_iter().chain(set_vrf));
-    let additions = (new_forwarding.into_iter().map(Item::Route))
-        .chain(in_pool(pool.added))
-        .chain(in_lists(0))
+    let additions = (new_forwarding.into_iter().map(Item::Route)).chain(in_pool(pool.added));
+    steps.extend(additions.map(Step::Add).chain(new_allowed));
+    let additions = in_lists(0)
         .chain(reserved.into_iter().map(Item::Reservation))
         .chain(new_announced.into_iter().map(Item::Route));
     steps.extend(additions.map(Step::Add));
@@ -143,9 +150,10 @@ pub(super) fn plan<'a>(
         .filter(|(address, is_ours)| *is_ours && (has_moved || !service.aftrs.contains(address)));
     steps.extend(
         in_pool(pool.drained.clone())
-            .chain(in_lists(1))
-            .map(Step::Remove),
+            .map(Step::Remove)
+            .chain(old_allowed),
     );
+    steps.extend(in_lists(1).map(Step::Remove).chain(old_profiles));
     steps.extend(old_routes.into_iter().map(|route| {
         let is_at_stake = |prefix: &Prefix| {
             prefix.bits.overlaps(route.prefix.bits) && !pool.in_use.covers(*prefix)
@@ -224,23 +232,32 @@ fn new_addresses(client: &mut Client, present: &Present, service: &Service) -> R
         .collect())
 }
 
-fn load(
+fn load<'a>(
     config: &DeviceConfig,
+    Merged {
+        rows: new,
+        from_api,
+        ..
+    }: Merged<'a>,
     old: Vec<Row>,
     reservations: Vec<Reservation>,
     force: bool,
-) -> Result<Option<Step<'_>>> {
-    let Some(new) = &config.rows else {
+) -> Result<Option<Step<'a>>> {
+    let Some(new) = new else {
         return Ok(None);
     };
-    let difference = Difference::between(&old, new);
+    let difference = Difference::between(&old, &new);
     if difference.is_empty() {
         return Ok(None);
     } else if !force {
         check_not_cut_off(old.len(), new.len())?;
-        // The many rows of MAP rules would hide that the table's file is cut off.
-        let [old, new] =
-            [&old, new].map(|rows| MapRule::count_others(&config.rules_beside_table, rows));
+        // The rows of MAP rules and of the API would hide that the table's file is cut off.
+        let [old, new] = [&old[..], &new].map(|rows| {
+            let of_api = rows
+                .iter()
+                .filter(|row| from_api.contains(&row.subscriber()));
+            MapRule::count_others(&config.rules_beside_table, rows).saturating_sub(of_api.count())
+        });
         if old > 0 {
             check_not_cut_off(old, new)?;
         }

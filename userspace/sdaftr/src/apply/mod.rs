@@ -2,8 +2,9 @@
 
 //! Brings a network namespace in line with a configuration.
 //!
-//! [`Changes::plan`] reads each device's `present` state, compares it with the configuration
-//! (`device`, `pool`, `reservations`, `addresses`, `vrfs`) and lists a `step` for each difference.
+//! [`Changes::plan`] reads each device's `present` state, compares it with the configuration and the
+//! API's `subscriptions` (`device`, `pool`, `profiles`, `reservations`, `addresses`, `vrfs`) and lists a `step`
+//! for each difference.
 //! [`Changes::carry_out`] takes the steps, and takes them back if one fails. Afterwards a [`Watch`]
 //! checks the devices' health, and announces the routes of the healthy ones. A new device gets
 //! its saved state in `restore`, and an [`Upgrade`] uses that to replace the module.
@@ -12,9 +13,11 @@ mod addresses;
 mod device;
 mod pool;
 mod present;
+mod profiles;
 mod reservations;
 mod restore;
 mod step;
+mod subscriptions;
 mod upgrade;
 mod vrfs;
 mod watch;
@@ -25,6 +28,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use crate::client::health::Addresses;
 use crate::client::Client;
 use crate::config::Config;
+use crate::history::journal::Gate;
 use crate::model::ranges::Ranges;
 use crate::model::{ListedPrefix, Prefix, PrefixList};
 use present::Present;
@@ -39,6 +43,8 @@ pub use watch::Watch;
 pub struct Changes<'a> {
     steps: Vec<(&'a str, Step<'a>)>,
     services: Vec<Service>,
+    /// Keeps the API waiting until the changes are made, so that none of its own is undone.
+    _gate: Option<Gate>,
 }
 
 impl<'a> Changes<'a> {
@@ -47,9 +53,10 @@ impl<'a> Changes<'a> {
     /// `force` allows a table that looks like a cut-off export.
     pub fn plan(client: &mut Client, config: &'a Config, force: bool) -> Result<Self> {
         let (mut steps, mut services) = (Vec::new(), Vec::new());
+        let (journal, gate) = subscriptions::open(config)?;
         for wanted in &config.devices {
             let (name, present) = (wanted.name.as_str(), Present::read(client, &wanted.name)?);
-            let planned = device::plan(client, wanted, present, force);
+            let planned = device::plan(client, wanted, present, journal.as_ref(), force);
             let (own, service) =
                 planned.map_err(|error| Error::Invalid(format!("{name}: {error}")))?;
             steps.extend(own.into_iter().map(|step| (name, step)));
@@ -63,7 +70,11 @@ impl<'a> Changes<'a> {
                 .into_iter()
                 .map(|(position, step)| (name_at(position), step)),
         );
-        Ok(Self { steps, services })
+        Ok(Self {
+            steps,
+            services,
+            _gate: gate,
+        })
     }
 
     /// The device's name and a description, for each change in order.

@@ -29,7 +29,10 @@ impl PoolChange {
         }
         let pool = Ranges::of_prefixes(wanted);
         let (mut change, mut staying, needed) = (Self::default(), Vec::new(), pool.union(table));
-        for &ListedPrefix { prefix, ref usage } in present {
+        for &ListedPrefix {
+            prefix, ref usage, ..
+        } in present
+        {
             let (blocks, is_draining) = usage
                 .as_ref()
                 .map_or((0, false), |usage| (usage.blocks, usage.draining));

@@ -5,7 +5,10 @@
 use std::net::Ipv6Addr;
 
 use crate::client::Client;
-use crate::model::{Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Reservation, Row};
+use crate::config::Allowed;
+use crate::model::{
+    Device, ListedPrefix, MappingFilter, Prefix, PrefixList, Profile, Reservation, Row,
+};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::Route;
 use sdaftr_common::netlink::vrf::Vrf;
@@ -21,7 +24,8 @@ pub(super) struct Present {
     pub(super) dynamic_ipv6: Vec<Prefix>,
     pub(super) dynamic_ipv4: Vec<Prefix>,
     pub(super) pool: Vec<ListedPrefix>,
-    pub(super) allowed: Vec<Prefix>,
+    pub(super) profiles: Vec<Profile>,
+    pub(super) allowed: Allowed,
     pub(super) exempt: Vec<Prefix>,
     pub(super) reservations: Vec<Reservation>,
     /// The device's addresses, each with whether a configuration added it.
@@ -52,7 +56,10 @@ impl Present {
             dynamic_ipv6: bare(client.prefixes(&device, PrefixList::DynamicIpv6)?),
             dynamic_ipv4: bare(client.prefixes(&device, PrefixList::DynamicIpv4)?),
             pool: client.prefixes(&device, PrefixList::Pool)?,
-            allowed: bare(client.prefixes(&device, PrefixList::Allowed)?),
+            profiles: client.profiles(&device)?,
+            allowed: (client.prefixes(&device, PrefixList::Allowed)?.into_iter())
+                .map(|member| (member.prefix, member.profile))
+                .collect(),
             exempt: bare(client.prefixes(&device, PrefixList::Exempt)?),
             reservations: reservations
                 .iter()

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddrV4;
 
 use sdaftr_engine::packet::Protocol;
+use sdaftr_engine::settings::reservation::CONFIGURED;
 
 use crate::client::Client;
 use crate::config::DeviceConfig;
@@ -14,14 +15,16 @@ use sdaftr_common::error::{Error, Result};
 
 use super::present::Present;
 
-/// The origin of the reservations that a configuration makes.
-const CONFIGURED: u8 = 1;
-
-/// The reservations to remove before the table is loaded, and those to add after.
-pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Reservation>; 2]> {
+/// The reservations to remove before the table is loaded, and those to add after. `rows` are those that
+/// the table will have.
+pub(super) fn plan(
+    config: &DeviceConfig,
+    present: &Present,
+    rows: &[Row],
+) -> Result<[Vec<Reservation>; 2]> {
     let (old_rows, new_rows) = (
         ByAddress::new(config, &present.rows),
-        ByAddress::new(config, config.rows.as_ref().unwrap_or(&present.rows)),
+        ByAddress::new(config, rows),
     );
     let is_same = |a: &Reservation, b: &Reservation| {
         key(a) == key(b) && a.0.inside.unwrap_or(a.0.outside) == b.0.inside.unwrap_or(b.0.outside)
@@ -35,7 +38,12 @@ pub(super) fn plan(config: &DeviceConfig, present: &Present) -> Result<[Vec<Rese
         old.0.origin == CONFIGURED && !wanted.get(&key(old)).is_some_and(|new| is_same(old, new))
     });
     // A row that changes takes its reservations with it.
-    staying.retain(|old| old_rows.holding(old) == new_rows.holding(old));
+    staying.retain(
+        |port| match (old_rows.holding(port), new_rows.holding(port)) {
+            (Some(old), Some(new)) => old.binds_as(new),
+            (old, new) => old == new,
+        },
+    );
 
     let inside = |port: &Reservation| {
         let subscriber = new_rows.holding(port).map(Row::subscriber);

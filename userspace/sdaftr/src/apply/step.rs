@@ -2,6 +2,7 @@
 
 //! One change to a device, which can be taken back.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -12,7 +13,7 @@ use crate::client::underlay::Holder;
 use crate::client::Client;
 use crate::config::DeviceConfig;
 use crate::model::options::NONE;
-use crate::model::{MappingFilter, Options, Prefix, PrefixList, Reservation, Row};
+use crate::model::{MappingFilter, Options, Prefix, PrefixList, Profile, Reservation, Row};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::netlink::placement::{Route, MAIN_TABLE};
 use sdaftr_common::netlink::vrf::Vrf;
@@ -28,6 +29,9 @@ pub(super) enum Item {
     Address(Ipv6Addr, Option<Holder>),
     Route(Route),
     Member(PrefixList, Prefix),
+    /// An allowed prefix, and its profile.
+    Allowed(Prefix, Option<String>),
+    Profile(Profile),
     Reservation(Reservation),
     DynamicRows(Vec<Row>),
 }
@@ -44,6 +48,15 @@ pub(super) enum Step<'a> {
         old: Options,
         new: Options,
     },
+    SetProfile {
+        old: Profile,
+        new: Profile,
+    },
+    SetAllowed {
+        prefix: Prefix,
+        old: Option<String>,
+        new: Option<String>,
+    },
     /// Moves the device to another VRF. Its addresses and routes stay as they are.
     SetVrf {
         old: Option<Vrf>,
@@ -53,7 +66,7 @@ pub(super) enum Step<'a> {
         old: Vec<Row>,
         /// The reservations that end because their rows change. Taking the step back restores them.
         reservations: Vec<Reservation>,
-        new: &'a [Row],
+        new: Cow<'a, [Row]>,
         added: usize,
         removed: usize,
     },
@@ -70,6 +83,14 @@ impl Step<'_> {
             Self::Set { old, new } => {
                 let device = client.device(name)?;
                 client.write_options(&device, if forward { new } else { old })
+            }
+            Self::SetProfile { old, new } => {
+                let device = client.device(name)?;
+                client.set_profile(&device, if forward { new } else { old })
+            }
+            Self::SetAllowed { prefix, old, new } => {
+                let device = client.device(name)?;
+                client.set_allowed(&device, *prefix, if forward { new } else { old }.as_deref())
             }
             Self::SetVrf { old, new } => {
                 let (from, to) = if forward { (old, new) } else { (new, old) };
@@ -100,7 +121,11 @@ impl Step<'_> {
                 let mut lost = reservations
                     .iter()
                     .filter(|port| !left.contains(&place(port)));
-                lost.try_for_each(|port| client.add_reservation(&device, port))
+                // Only a module that has quotas of reservations knows how to restore one.
+                lost.try_for_each(|port| match device.can_have_profiles() {
+                    true => client.restore_reservation(&device, port),
+                    false => client.add_reservation(&device, port),
+                })
             }
         }
     }
@@ -145,6 +170,14 @@ impl Item {
                 .set_route(device.ifindex, route, is_present),
             Self::Member(list, prefix) if is_present => client.add_prefix(&device, list, prefix),
             Self::Member(list, prefix) => client.delete_prefix(&device, list, prefix, false),
+            Self::Allowed(prefix, ref profile) if is_present => {
+                client.allow(&device, prefix, profile.as_deref())
+            }
+            Self::Allowed(prefix, _) => {
+                client.delete_prefix(&device, PrefixList::Allowed, prefix, false)
+            }
+            Self::Profile(ref profile) if is_present => client.add_profile(&device, profile),
+            Self::Profile(ref profile) => client.delete_profile(&device, profile.name()),
             Self::DynamicRows(ref rows) if is_present => client.add_bindings(&device, rows),
             Self::DynamicRows(ref rows) => client.delete_bindings(&device, rows),
             Self::Reservation(ref port) if is_present => client.add_reservation(&device, port),
@@ -166,6 +199,14 @@ impl fmt::Display for Step<'_> {
                 return new
                     .iter()
                     .try_for_each(|(name, value)| write!(f, " {name} {value}"));
+            }
+            Self::SetProfile { new, .. } => return write!(f, "set profile {new}"),
+            Self::SetAllowed { prefix, new, .. } => {
+                return write!(
+                    f,
+                    "set allowed {prefix} profile {}",
+                    new.as_deref().unwrap_or(NONE)
+                )
             }
             Self::SetVrf { new, .. } => {
                 return write!(f, "set vrf {}", new.as_ref().map_or(NONE, |vrf| &vrf.name))
@@ -201,6 +242,11 @@ impl fmt::Display for Step<'_> {
             Item::Member(list, prefix) => {
                 write!(f, "{verb} {} {prefix}", list.on_the_wire().name())
             }
+            Item::Allowed(prefix, None) => write!(f, "{verb} allowed {prefix}"),
+            Item::Allowed(prefix, Some(name)) => {
+                write!(f, "{verb} allowed {prefix} profile {name}")
+            }
+            Item::Profile(profile) => write!(f, "{verb} profile {profile}"),
             Item::DynamicRows(rows) => write!(f, "{verb} rows from RADIUS: {}", rows.len()),
             Item::Reservation(reservation) => write!(f, "{verb} reservation {reservation}"),
         }

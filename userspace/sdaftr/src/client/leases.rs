@@ -10,11 +10,13 @@ use sdaftr_engine::netlink::attr::{ReadError, Writer};
 use sdaftr_engine::netlink::{lease, Attr, Command};
 
 use super::Client;
-use crate::model::Device;
+use crate::model::{Device, Prefix};
 use sdaftr_common::error::{Error, Result};
 
 /// What the module knows of a B4's subscriber.
 pub(crate) struct Served {
+    pub(crate) subscriber: Prefix,
+    pub(crate) profile: Option<String>,
     /// PCP's epoch: the seconds since the subscriber last lost a lease.
     pub(crate) epoch: u32,
     /// The public address of the subscriber's hosts, if the request asked for it.
@@ -41,6 +43,8 @@ impl Client {
             .query(Command::SubscriberGet, NlmF::empty(), select, |attrs| {
                 let read = || {
                     Ok::<_, ReadError>(Served {
+                        subscriber: Prefix::of_ipv6(attrs.require(Attr::Prefix)?),
+                        profile: attrs.get::<&str>(Attr::ProfileName)?.map(String::from),
                         epoch: attrs.require(Attr::Epoch)?,
                         address: attrs.get(Attr::Ipv4)?,
                     })

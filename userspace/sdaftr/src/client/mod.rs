@@ -2,7 +2,7 @@
 
 //! Talks to the module over netlink.
 //!
-//! A [`Client`] has a method for each command, spread by subject over `rows`, `nat`, `leases`,
+//! A [`Client`] has a method for each command, spread by subject over `rows`, `nat`, `profiles`, `leases`,
 //! `transfer` and `trace`. Each method writes attributes, sends them through `family`, and reads the reply into a
 //! type of `model`. `monitor` and `listener` receive notifications. `health` combines the module's
 //! answers with rtnetlink's, to say what would stop traffic.
@@ -14,6 +14,7 @@ mod leases;
 pub(crate) mod listener;
 mod monitor;
 mod nat;
+pub(crate) mod profiles;
 mod rows;
 mod trace;
 pub(crate) mod transfer;

@@ -171,6 +171,18 @@ impl Client {
         })
     }
 
+    /// Makes a reservation again on a new device. A subscriber of the pool borrows the port's block for it.
+    pub(crate) fn restore_reservation(
+        &mut self,
+        device: &Device,
+        reservation: &Reservation,
+    ) -> Result<()> {
+        self.command(Command::ReservationAdd, device, |writer| {
+            writer.put(Attr::Force, ())?;
+            write_reservation(writer, reservation)
+        })
+    }
+
     /// Removes the reservation of a public address and port, whichever host it forwards to.
     pub fn delete_reservation(&mut self, device: &Device, reservation: &Reservation) -> Result<()> {
         self.command(Command::ReservationDel, device, |writer| {

@@ -8,8 +8,9 @@ use std::path::Path;
 use neli::consts::nl::NlmF;
 use nix::errno::Errno;
 use sdaftr_engine::netlink::attr::{Attrs, Full, Writer};
-use sdaftr_engine::netlink::{nat, row, Attr, Command, LoadAction};
+use sdaftr_engine::netlink::{nat, row, Attr, Command, LoadAction, RowAttr};
 
+use super::profiles::check_known;
 use super::Client;
 use crate::model::{Device, Prefix, Row, RowStatus, Selector};
 use crate::table::{looks_cut_off, Pieces};
@@ -31,7 +32,8 @@ impl Client {
         progress: impl FnMut(usize),
     ) -> Result<()> {
         check_size(device, rows.len(), force)?;
-        self.send_rows(device, rows, LoadAction::Replace, progress)
+        let rows = self.as_loaded(device, rows)?;
+        self.send_rows(device, &rows, LoadAction::Replace, progress)
     }
 
     /// Tries to do what [`Client::load`] does while it reads the file, which saves time and memory.
@@ -52,9 +54,11 @@ impl Client {
         };
         let mut load = || {
             check_size(device, pieces.rows, force)?;
+            let profiles = self.profiles(device)?;
             self.begin_load(device, pieces.rows)?;
             let mut earlier = 0;
             pieces.read(|rows| {
+                check_known(rows, &profiles)?;
                 self.append_rows(device, rows, |sent| progress(earlier + sent, pieces.rows))?;
                 earlier += rows.len();
                 Ok(())
@@ -72,12 +76,14 @@ impl Client {
 
     /// Adds any number of rows, all or none.
     pub fn add_bindings(&mut self, device: &Device, rows: &[Row]) -> Result<()> {
-        self.send_rows(device, rows, LoadAction::Add, |_| {})
+        let rows = self.as_loaded(device, rows)?;
+        self.send_rows(device, &rows, LoadAction::Add, |_| {})
     }
 
     /// Removes the rows that match the given rows in subscriber, address and ports, all or none.
     pub fn delete_bindings(&mut self, device: &Device, rows: &[Row]) -> Result<()> {
-        self.send_rows(device, rows, LoadAction::Delete, |_| {})
+        let bare: Vec<_> = rows.iter().map(|row| Row::of(row.fields, "")).collect();
+        self.send_rows(device, &bare, LoadAction::Delete, |_| {})
     }
 
     fn send_rows(
@@ -133,9 +139,13 @@ impl Client {
         }
     }
 
-    /// Adds one row.
+    /// Adds one row. Any profile of it goes to all rows of its subscriber, and without one it takes theirs.
     pub fn add_row(&mut self, device: &Device, row: &Row) -> Result<()> {
-        self.command(Command::RowAdd, device, |writer| write_binding(writer, row))
+        let fill = |writer: &mut Writer<'_>| write_binding(writer, row);
+        match row.profile {
+            Some(_) => self.profile_command(Command::RowAdd, device, fill),
+            None => self.command(Command::RowAdd, device, fill),
+        }
     }
 
     /// Removes the selected rows. Fails if there are none.
@@ -245,7 +255,8 @@ fn read_with_status(attrs: Attrs<'_>) -> Result<(Row, RowStatus), row::Error> {
 
 fn write_binding(writer: &mut Writer<'_>, row: &Row) -> Result<(), Full> {
     writer.nest(Attr::Row, |writer| {
-        row::write(writer, &row.fields, row.label.as_bytes())
+        row::write(writer, &row.fields, row.label.as_bytes())?;
+        writer.put_some(RowAttr::Profile, row.profile().map(str::as_bytes))
     })
 }
 

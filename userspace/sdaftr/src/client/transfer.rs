@@ -9,6 +9,7 @@ use sdaftr_engine::nat::{FlowEntry, Share};
 use sdaftr_engine::netlink::attr::{Attrs, Bytes, Writer};
 use sdaftr_engine::netlink::{logs, Attr, Command, TallyAttr};
 
+use super::profiles::is_known;
 use super::Client;
 use crate::model::{Device, Prefix, PrefixList, Restored, Row};
 use sdaftr_common::error::{Error, Result};
@@ -128,8 +129,7 @@ impl Client {
         let read = pieces.flat_map(|piece| piece.rows()).filter_map(|record| {
             let (fields, label) = (record.row(), std::str::from_utf8(record.label()).ok()?);
             fields.check(label).ok()?;
-            let label = label.into();
-            Some(Row { fields, label })
+            Some(Row::of(fields, label).with_profile(record.profile))
         });
         let mut rows: Vec<_> = read.collect();
         if rows.is_empty() {
@@ -146,9 +146,14 @@ impl Client {
         self.add_those_that_fit(device, &rows)
     }
 
-    /// Adds the rows that clash with no other, and tells whether there were any.
+    /// Adds the rows that clash with no other, and tells whether there were any. A row whose profile the
+    /// device lacks is added without one.
     pub(crate) fn add_those_that_fit(&mut self, device: &Device, rows: &[Row]) -> Result<bool> {
-        if rows.len() > 1 && self.add_bindings(device, rows).is_ok() {
+        let (profiles, mut rows) = (self.profiles(device)?, rows.to_vec());
+        for row in &mut rows {
+            row.profile.take_if(|name| !is_known(name, &profiles));
+        }
+        if rows.len() > 1 && self.add_bindings(device, &rows).is_ok() {
             return Ok(true);
         }
         rows.iter()

@@ -8,17 +8,19 @@ use sdaftr_engine::netlink::SettingsAttr;
 use sdaftr_engine::settings::interfaces::Name;
 use sdaftr_protocols::map::Version;
 
+use super::profiles::{self, Allowed};
 use super::services::{self, ServiceConfig};
 use super::standby::StandbyConfig;
+use crate::client::profiles::{check_known, column_is_ignored};
 use crate::model::options::{parse_name, NONE};
 use crate::model::ranges::Ranges;
-use crate::model::{Options, Prefix, PrefixList, Reservation, Row};
+use crate::model::{Options, Prefix, PrefixList, Profile, Reservation, Row};
 use crate::table::{MapRule, Table};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::netlink::route::check_name;
 use sdaftr_common::toml::{Node, Section};
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "table",
     "map-rules",
     "map-version",
@@ -31,6 +33,7 @@ const KEYS: [&str; 12] = [
     "vrf",
     "state-file",
     "standby",
+    "profile",
 ];
 
 /// The kernel's own routing tables: `unspec`, `default`, `main` and `local`.
@@ -65,7 +68,8 @@ pub(crate) struct DeviceConfig {
     /// The device's VRF. With `None`, a device that the operator has put in a VRF stays there.
     pub(crate) vrf: Option<VrfChoice>,
     pub(crate) pool: Vec<Prefix>,
-    pub(crate) allowed: Vec<Prefix>,
+    pub(crate) profiles: Vec<Profile>,
+    pub(crate) allowed: Allowed,
     pub(crate) exempt: Vec<Prefix>,
     pub(crate) reservations: Vec<Reservation>,
     pub(crate) services: ServiceConfig,
@@ -122,6 +126,7 @@ impl DeviceConfig {
             prefix.of_family(true, "a route").map(|_| prefix)
         })?;
         let inside_ranges = options.inside_ranges();
+        let profiles = profiles::read(&section)?;
         let mut config = Self {
             name: node.key.into(),
             options,
@@ -131,7 +136,8 @@ impl DeviceConfig {
             announce_table: section.value("announce-table", parse_routing_table)?,
             vrf: section.value("vrf", parse_vrf)?,
             pool: members(&section, "pool", PrefixList::Pool)?,
-            allowed: members(&section, "allow", PrefixList::Allowed)?,
+            allowed: profiles::read_allowed(&section, &profiles)?,
+            profiles,
             exempt: members(&section, "exempt", PrefixList::Exempt)?,
             reservations: section.list("reserve", |text| {
                 let reservation = parse_reservation(text)?;
@@ -148,7 +154,14 @@ impl DeviceConfig {
                 (table.warnings().count() > 0)
                     .then(|| table.warnings().report(table.name(), "warning")),
             );
-            config.rows = Some(table.into_rows()?);
+            let (name, mut rows) = (table.name().to_owned(), table.into_rows()?);
+            if config.profiles.is_empty() && rows.iter().any(|row| row.profile.is_some()) {
+                warnings.push(column_is_ignored(node.key));
+                rows.iter_mut().for_each(|row| row.profile = None);
+            }
+            check_known(&rows, &config.profiles)
+                .map_err(|error| Error::Invalid(format!("{name}: {error}")))?;
+            config.rows = Some(rows);
         }
         let version = section.choice("map-version", &Version::NAMED)?;
         let version = version.map(Into::into).unwrap_or_default();

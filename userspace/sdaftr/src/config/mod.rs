@@ -2,12 +2,14 @@
 
 //! Reads and checks the configuration file, which `docs/configuration.md` describes.
 //!
-//! A [`Config`] has a `device` section for each device, with its tables already read. `services`,
-//! `standby` and `feeds` have the sections that only `sdaftr serve` acts on. Nothing here changes the kernel: `apply` does
-//! that.
+//! A [`Config`] has a `device` section for each device, with its tables and `profiles` already read.
+//! `services`, `standby`, `feeds` and `api` have the sections that only `sdaftr serve` acts on. Nothing here
+//! changes the kernel: `apply` does that.
 
+mod api;
 mod device;
 mod feeds;
+mod profiles;
 mod services;
 mod standby;
 mod values;
@@ -21,7 +23,9 @@ use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::text::Text;
 use sdaftr_common::toml::{Section, Source};
 
+pub(crate) use api::{ApiConfig, Role, Token};
 pub(crate) use device::{DeviceConfig, VrfChoice};
+pub(crate) use profiles::Allowed;
 pub(crate) use services::{DhcpConfig, PcpConfig, RadiusConfig, ServiceConfig, ThirdParty};
 
 pub use feeds::{parse_node, HistoryConfig};
@@ -49,6 +53,7 @@ pub struct Config {
     pub warnings: Vec<String>,
     pub(crate) devices: Vec<DeviceConfig>,
     pub(crate) feeds: FeedsConfig,
+    pub(crate) api: Option<ApiConfig>,
 }
 
 impl Config {
@@ -72,6 +77,7 @@ impl Config {
                 .unwrap_or(Some(DEFAULT_LISTEN)),
             warnings: Vec::new(),
             devices: Vec::new(),
+            api: None,
         };
         for node in root
             .get("device")
@@ -85,6 +91,9 @@ impl Config {
                     .history
                     .clone()
                     .filter(|_| radius.accounting_listen.is_some());
+            }
+            if let Some(standby) = &mut device.standby {
+                standby.history.clone_from(&config.history);
             }
             let has_taker = config
                 .feeds
@@ -103,6 +112,20 @@ impl Config {
                 return Err(node.fault("each device needs a state-file of its own"));
             }
             config.devices.push(device);
+        }
+        let api = root
+            .get("api")
+            .map(|node| ApiConfig::read(node, folder, &config));
+        config.api = api.transpose()?;
+        if let Some(api) = config
+            .api
+            .as_ref()
+            .filter(|api| !api.listen.ip().is_loopback())
+        {
+            config.warnings.push(format!(
+                "{name}: warning: the API has no TLS, so tokens reach {} in the clear",
+                api.listen
+            ));
         }
         match config.devices.is_empty() {
             true => Err(Error::Invalid(format!(
@@ -125,9 +148,10 @@ fn with_document<T>(
         text: &text,
     };
     let document = source.parse()?;
-    let root = source
-        .root(&document)
-        .section(&["device", "history", "collector", "metrics"])?;
+    let root =
+        source
+            .root(&document)
+            .section(&["device", "history", "collector", "metrics", "api"])?;
     let folder = path.parent().filter(|folder| *folder != Path::new(""));
     read(source.name, &root, folder.unwrap_or(Path::new(".")))
 }

@@ -3,24 +3,23 @@
 //! A device's section `standby`.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use sdaftr_protocols::radius::Secret;
 
-use super::values::{parse_endpoint, read_secret};
+use super::values::{parse_endpoint, read_key};
 use sdaftr_common::error::{Error, Result};
 use sdaftr_common::toml::Node;
 
 const PORT: u16 = 9787;
-
-/// Whoever sees a handshake can try keys at leisure, so a key must be too long to guess.
-const MIN_KEY_LEN: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct StandbyConfig {
     pub(crate) local: SocketAddr,
     pub(crate) peer: SocketAddr,
     pub(crate) key: Secret,
+    /// The history's file, whose journal the nodes keep in step too.
+    pub(crate) history: Option<PathBuf>,
 }
 
 impl StandbyConfig {
@@ -36,16 +35,13 @@ impl StandbyConfig {
             });
             end?.ok_or_else(|| needs(key))
         };
-        let key = section.value("key-file", |path| match read_secret("key-file", &folder.join(path))? {
-            key if key.0.len() >= MIN_KEY_LEN => Ok(key),
-            _ => Err(Error::Invalid(format!(
-                "key-file: the key needs at least {MIN_KEY_LEN} characters. `openssl rand -hex 32` makes one"
-            ))),
-        });
+        // Whoever sees a handshake can try keys at leisure.
+        let key = section.value("key-file", |path| read_key("key-file", &folder.join(path)));
         let config = Self {
             local: end("local")?,
             peer: end("peer")?,
             key: key?.ok_or_else(|| needs("key-file"))?,
+            history: None,
         };
         match config.local.is_ipv4() == config.peer.is_ipv4()
             && config.local.ip() != config.peer.ip()

@@ -8,7 +8,9 @@ use std::path::Path;
 use sdaftr_protocols::radius::Secret;
 
 use sdaftr_common::error::{quoted, Error, Result};
-use sdaftr_common::text::Text;
+use sdaftr_common::secret;
+
+const MIN_KEY_LEN: usize = 32;
 
 pub(super) fn parse_endpoint(text: &str, usual_port: u16) -> Result<SocketAddr> {
     let bare = || {
@@ -32,24 +34,16 @@ pub(super) fn host_name() -> String {
         .into()
 }
 
-/// Reads a shared secret from a file. Errors leave out the path, since a secret may have been
-/// written in its place.
 pub(super) fn read_secret(key: &str, path: &Path) -> Result<Secret> {
-    let fault = |cause: &dyn std::fmt::Display| Error::Invalid(format!("{key}: {cause}"));
-    if path.is_dir() {
-        return Err(fault(&"name a file, and not a folder"));
-    }
-    let file = std::fs::File::open(path).map_err(|error| fault(&error))?;
-    let text = Text::new(key, file, 1)?.whole()?;
-    let lines = text
-        .split(['\r', '\n'])
-        .filter(|line| !line.trim().is_empty());
-    match lines.collect::<Vec<_>>()[..] {
-        [] => Err(fault(&"the file is empty")),
-        [secret] if secret.trim() != secret => {
-            Err(fault(&"the secret begins or ends with white space"))
-        }
-        [secret] => Ok(Secret(secret.into())),
-        _ => Err(fault(&"the file must hold the secret alone, on one line")),
+    secret::read(key, path).map(|secret| Secret(secret.into()))
+}
+
+/// Reads a secret that is too long to guess.
+pub(super) fn read_key(key: &str, path: &Path) -> Result<Secret> {
+    match read_secret(key, path)? {
+        secret if secret.0.len() >= MIN_KEY_LEN => Ok(secret),
+        _ => Err(Error::Invalid(format!(
+            "{key}: the key needs at least {MIN_KEY_LEN} characters. `openssl rand -hex 32` makes one"
+        ))),
     }
 }

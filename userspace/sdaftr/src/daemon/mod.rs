@@ -7,11 +7,14 @@
 //! keep their state in the module, through a `Client`. `transport` keeps replies within the
 //! underlay, and `report` counts and logs. A device of a pair also has the threads of `standby`.
 //!
-//! [`Feeds`] is apart from any device. It sends the history and the logs of flows off the node.
+//! The `api` serves all devices, and changes them through `provisioning`. [`Feeds`] is apart from any device
+//! too. It sends the history and the logs of flows off the node.
 
+mod api;
 mod dhcp;
 mod feeds;
 mod pcp;
+mod provisioning;
 mod radius;
 mod report;
 mod sender_limits;
@@ -22,8 +25,9 @@ mod worker;
 use std::path::PathBuf;
 
 use crate::client::Client;
-use crate::config::{Config, RadiusConfig, ServiceConfig, StandbyConfig};
+use crate::config::{ApiConfig, Config, RadiusConfig, ServiceConfig, StandbyConfig};
 use crate::history::accounts::AccountStore;
+use api::Api;
 use report::{Reporter, Sink};
 use sdaftr_common::error::Result;
 use standby::Standby;
@@ -37,6 +41,7 @@ pub use standby::PairStatus;
 pub struct Services {
     workers: Vec<Worker>,
     standbys: Vec<Standby>,
+    api: Option<Api>,
     /// Each device that has a `state-file`, with that file.
     state_files: Vec<(String, PathBuf)>,
     counters: ServiceCounters,
@@ -57,6 +62,7 @@ impl Services {
         Self {
             workers: Vec::new(),
             standbys: Vec::new(),
+            api: None,
             state_files: Vec::new(),
             counters,
             log: Sink(None),
@@ -87,20 +93,25 @@ impl Services {
         let new_pairs = (config.devices.iter())
             .filter_map(|device| Some((device.name.clone(), device.standby.clone()?)))
             .collect();
+        let old_api = self.api.as_ref().map(|api| api.config.clone());
         self.run_only(new)
             .and_then(|()| self.pair_only(new_pairs))
+            .and_then(|()| self.serve_api(config.api.clone()))
             .and_then(|()| then())
             .inspect(|_| {
                 self.adopt_state_files(config);
                 self.standbys
                     .iter()
                     .for_each(|standby| drop(standby.shared.look()));
+                self.note_configured(config);
+                self.api.iter().for_each(|api| api.keeper.look_again());
                 self.end_unreported_accounts(config);
                 self.workers.iter().for_each(Worker::look_again);
                 self.workers.iter().for_each(Worker::wait_until_current);
             })
             .inspect_err(|_| {
-                if let Err(error) = self.run_only(old).and_then(|()| self.pair_only(old_pairs)) {
+                let back = self.run_only(old).and_then(|()| self.pair_only(old_pairs));
+                if let Err(error) = back.and_then(|()| self.serve_api(old_api)) {
                     self.log.write(
                         log::Level::Error,
                         &format!("the old services cannot come back: {error}"),
@@ -109,8 +120,27 @@ impl Services {
             })
     }
 
-    /// Saves the state of each device that has a `state-file`, and logs what becomes of that.
-    pub fn save_state(&self) {
+    fn note_configured(&self, config: &Config) {
+        for device in config
+            .devices
+            .iter()
+            .filter(|device| config.api.is_some() || device.standby.is_some())
+        {
+            let noted = config
+                .history
+                .iter()
+                .try_for_each(|path| provisioning::note_configured(path, device));
+            if let Err(error) = noted {
+                self.log
+                    .write(log::Level::Warn, &format!("{}: api: {error}", device.name));
+            }
+        }
+    }
+
+    /// Saves the state of each device that has a `state-file`, and logs what becomes of that. The API stops
+    /// first, since the files would undo its later changes.
+    pub fn save_state(&mut self) {
+        self.api = None;
         for (name, path) in &self.state_files {
             let saved = Client::connect().and_then(|mut client| {
                 let device = client.device(name)?;
@@ -135,6 +165,18 @@ impl Services {
             .filter_map(|device| Some((device.name.clone(), device.state_file.clone()?)))
             .collect();
         (self.state_files.iter()).for_each(|(_, path)| drop(std::fs::remove_file(path)));
+    }
+
+    fn serve_api(&mut self, wanted: Option<ApiConfig>) -> Result<()> {
+        if self.api.as_ref().map(|api| &api.config) != wanted.as_ref() {
+            // The old socket closes first, since the new one may have its address.
+            self.api = None;
+            let reporter = Reporter::new("", self.counters.clone(), self.log);
+            self.api = wanted
+                .map(|config| Api::start(config, reporter))
+                .transpose()?;
+        }
+        Ok(())
     }
 
     fn pair_only(&mut self, wanted: Vec<(String, StandbyConfig)>) -> Result<()> {

@@ -21,7 +21,7 @@ pub(super) type Event = (&'static str, &'static str);
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServiceCount {
-    /// The device's name.
+    /// The device's name. Empty for the API, which serves all devices.
     pub device: String,
     /// The service's name.
     pub service: &'static str,
@@ -128,8 +128,9 @@ impl Reporter {
 
     /// Logs what is not counted.
     pub(super) fn say(&self, level: Level, service: &str, message: impl Display) {
-        self.log
-            .write(level, &format!("{}: {service}: {message}", self.device));
+        let line = format!("{}: {service}: {message}", self.device);
+        // The API belongs to no device.
+        self.log.write(level, line.trim_start_matches(": "));
     }
 
     /// Counts an event that outsiders can repeat, and logs it only once a minute.

@@ -2,7 +2,7 @@
 
 //! Rate limits that keep one sender from using up a service.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
 use std::time::Instant;
 
@@ -37,6 +37,11 @@ impl SenderLimits {
             IpAddr::V4(address) => address.to_bits().into(),
             IpAddr::V6(address) => address.to_bits() >> (u128::BITS - SITE_LEN),
         };
+        self.allow_for(key, per_second)
+    }
+
+    /// Does what [`Self::allow`] does, for a sender that is known better than by its address.
+    pub(super) fn allow_for(&self, key: impl Hash, per_second: u32) -> bool {
         let limiter = &self.limiters[self.hasher.hash_one(key) as usize % LIMITERS];
         limiter.allow(self.started.elapsed().as_nanos() as u64, per_second)
     }

@@ -111,7 +111,7 @@ impl AccountStore {
                 row.try_into()?;
             Ok(Entry::Account(Account {
                 prefix: prefix.parse().ok(),
-                row: Row::parse(&binding.split(' ').collect::<Vec<_>>()).ok(),
+                row: read_binding(&binding),
                 name,
                 nas: read_nas(&nas),
                 session,
@@ -173,7 +173,18 @@ fn insert(connection: &Connection, device: &str, account: &Account) -> Result<()
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
          ON CONFLICT DO UPDATE SET name = ?3, binding = ?6, last_event = ?7, ended = ?9",
     )?;
-    let binding = |row: &Row| format!("{} {} {}", row.written_ipv6(), row.ipv4(), row.ports());
+    let binding = |row: &Row| {
+        let profile = row
+            .profile()
+            .map(|name| format!(" {name}"))
+            .unwrap_or_default();
+        format!(
+            "{} {} {}{profile}",
+            row.written_ipv6(),
+            row.ipv4(),
+            row.ports()
+        )
+    };
     insert.execute(params![
         device,
         account
@@ -189,6 +200,12 @@ fn insert(connection: &Connection, device: &str, account: &Account) -> Result<()
         account.ended,
     ])?;
     Ok(())
+}
+
+fn read_binding(text: &str) -> Option<Row> {
+    let words: Vec<_> = text.split(' ').collect();
+    let (needed, profile) = words.split_at_checked(3)?;
+    Row::parse(&[needed, &["", "", ""], profile].concat()).ok()
 }
 
 fn read_nas(text: &str) -> Nas {

@@ -13,7 +13,7 @@ CREATE TABLE IF NOT EXISTS accounts (
     -- The BNG's identifier, IPv4 address and IPv6 address, with a tab between them.
     nas TEXT NOT NULL,
     session TEXT NOT NULL,
-    -- The row that the records have carried, as its ipv6, ipv4 and ports. Empty if they had none.
+    -- The row that the records have carried, as its ipv6, ipv4, ports and any profile. Empty if they had none.
     binding TEXT NOT NULL,
     -- The time of the last record, by the BNG's clock if it gave one. It serves only to order records.
     last_event INTEGER NOT NULL,

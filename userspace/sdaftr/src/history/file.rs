@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use nix::fcntl::{Flock, FlockArg};
+use nix::unistd::{eaccess, AccessFlags};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
@@ -76,11 +77,10 @@ pub(super) fn open_to_write(path: &Path) -> Result<Connection> {
 }
 
 pub(super) fn open_to_read(path: &Path) -> Result<Connection> {
-    // The file is opened here first, because SQLite's error would not name the cause.
-    File::open(path).map_err(Error::io(format!(
-        "the history {}, which `sdaftr serve` keeps",
-        path.display()
-    )))?;
+    // SQLite's error would not name the cause. The file is not opened here, for the sake of SQLite's locks.
+    (eaccess(path, AccessFlags::R_OK).map_err(std::io::Error::from)).map_err(Error::io(
+        format!("the history {}, which `sdaftr serve` keeps", path.display()),
+    ))?;
     match open(path, OpenFlags::SQLITE_OPEN_READ_ONLY)? {
         (_, true) => Err(Error::Invalid(format!(
             "{}: the history is empty",

@@ -8,10 +8,12 @@
 //! `accounts` that the daemon's RADIUS accounting has stored in the same file.
 //!
 //! The `outbox` has the `stored` records that are yet to be sent off the node, and `shared` is the history of
-//! all nodes in PostgreSQL. `list` reads the questions of an abuse desk.
+//! all nodes in PostgreSQL. `list` reads the questions of an abuse desk, and a [`Statement`] is a line of an
+//! answer. The [`Journal`] has the changes that were made through the API.
 
 pub(crate) mod accounts;
 mod file;
+pub(crate) mod journal;
 mod ledger;
 mod list;
 pub(crate) mod outbox;
@@ -21,16 +23,19 @@ mod recorder;
 mod run;
 pub(crate) mod shared;
 mod snapshot;
+mod statement;
 mod stored;
 mod time;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use accounts::account_now;
+pub use journal::{Journal, JournalEntry};
 pub use list::{DateOrder, List, ListHints, ListLine};
 pub use query::{Answer, Gap, History, Holding, Tenure};
 pub use recorder::Recorder;
 pub use shared::{Findings, Server, SharedHistory};
+pub use statement::Statement;
 pub use time::{format_time, parse_time, Retention};
 
 /// Where the history is, unless the configuration says otherwise.

@@ -44,9 +44,12 @@ pub(super) fn prune(connection: &mut Connection, retention: &Retention) -> Resul
     let is_old = "ended < ?1 AND ended_run <= coalesce((SELECT min(id) FROM runs), ended_run)";
     let start = Instant::now();
     let accounts = has_accounts(connection)?.then_some(("accounts", "ended < ?1"));
+    let is_outdated = "ended < ?1 OR (value IS NULL AND began < ?1)";
+    let changes = (connection.table_exists(None, "changes")?).then_some(("changes", is_outdated));
     for (table, is_old) in [("holdings", is_old), ("moves", is_old)]
         .into_iter()
         .chain(accounts)
+        .chain(changes)
     {
         let delete = format!(
             "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE {is_old} LIMIT {BATCH})"

@@ -51,6 +51,7 @@ pub(crate) fn explain_reason(reason: Reason) -> (Option<Direction>, &'static str
         ),
         WrongUnderlay => (UP, "The tunnel packet came by another VRF or interface than `underlay`."),
         IpsecPolicy => (UP, "An inbound IPsec policy refuses the tunnel packet."),
+        OverRate => (None, "The subscriber is above the rate of its profile."),
         OutputFailed => (
             DOWN,
             "The firewall, a full queue or the next device refused the tunnel packet.",

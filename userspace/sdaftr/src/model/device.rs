@@ -61,6 +61,11 @@ impl Device {
         self.share.unwrap_or(Share::All).name()
     }
 
+    /// Whether the module is new enough for profiles, which came with `max-reservations`.
+    pub(crate) fn can_have_profiles(&self) -> bool {
+        self.options.get("max-reservations").is_some()
+    }
+
     /// Reads the module's reply. The device's name and state are left for rtnetlink to fill in.
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, ReadError> {
         Ok(Self {

@@ -58,6 +58,9 @@ pub struct ListedPrefix {
     /// How much of the prefix is lent, if the list is the pool.
     #[serde(flatten)]
     pub usage: Option<PoolUsage>,
+    /// The profile of the subscribers of an allowed prefix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
 }
 
 /// The use of a prefix of the pool.
@@ -89,6 +92,11 @@ impl ListedPrefix {
             })
         });
         let usage = usage.transpose()?;
-        Ok(Self { prefix, usage })
+        let profile = attrs.get::<&str>(PrefixAttr::Profile)?.map(String::from);
+        Ok(Self {
+            prefix,
+            usage,
+            profile,
+        })
     }
 }

@@ -7,12 +7,14 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use sdaftr_engine::netlink::{self, attr::Attrs};
 use sdaftr_engine::prefix::HOST_LEN;
+use sdaftr_engine::profiles::ProfileName;
 use sdaftr_engine::settings;
 use sdaftr_engine::table::row::{self, Row as RowFields};
 use sdaftr_protocols::map::Version;
 use sdaftr_protocols::Softwire;
 use serde::ser::SerializeStruct;
 
+use super::profile::{is_none, parse_choice};
 use super::{Ports, Prefix};
 use sdaftr_common::error::{quoted, Error, Result};
 use sdaftr_common::prefix::{parse_b4, Written};
@@ -44,12 +46,14 @@ impl fmt::Display for Mode {
 pub struct Row {
     pub(crate) fields: RowFields,
     pub(crate) label: Box<str>,
+    /// In a table file, this can be any text: see `Client::as_loaded`.
+    pub(crate) profile: Option<Box<str>>,
 }
 
 impl Row {
     /// Parses the values of the table's columns, in their usual order.
     ///
-    /// `ipv6`, `ipv4` and `ports` are needed. `mode`, `aftr` and `id` may be empty or left out.
+    /// `ipv6`, `ipv4` and `ports` are needed. `mode`, `aftr`, `id` and `profile` may be empty or left out.
     pub fn parse(values: &[&str]) -> Result<Self> {
         let value = |column: usize| values.get(column).copied().filter(|text| !text.is_empty());
         let needed = |column, name| {
@@ -68,22 +72,52 @@ impl Row {
         let label = value(5).unwrap_or_default();
         row.check(label)
             .map_err(|error| Error::Invalid(error.to_string()))?;
-        let label = label.into();
-        Ok(Self { fields: row, label })
+        Ok(Self::of(row, label).with_profile(parse_choice(value(6))?))
     }
 
-    /// Parses the three needed values, and pairs of `mode NAME`, `aftr ADDR` and `id LABEL`.
+    /// A row without a profile, whose fields and label have been checked.
+    pub(crate) fn of(fields: RowFields, label: &str) -> Self {
+        Self {
+            fields,
+            label: label.into(),
+            profile: None,
+        }
+    }
+
+    pub(crate) fn with_profile(self, name: Option<ProfileName>) -> Self {
+        Self {
+            profile: name.map(|name| name.to_string().into()),
+            ..self
+        }
+    }
+
+    /// The row as a device without profiles loads it.
+    pub fn without_profile(self) -> Self {
+        self.with_profile(None)
+    }
+
+    /// The row with the unchecked text of a table file's column `profile`.
+    pub(crate) fn with_profile_cell(self, text: &str) -> Self {
+        Self {
+            profile: (!text.is_empty() && !is_none(text)).then(|| text.into()),
+            ..self
+        }
+    }
+
+    /// Whether the rows differ in nothing but their profile, so that one keeps the other's flows.
+    pub(crate) fn binds_as(&self, other: &Self) -> bool {
+        (self.fields, &self.label) == (other.fields, &other.label)
+    }
+
+    /// Parses the three needed values, and pairs of `mode NAME`, `aftr ADDR`, `id LABEL` and `profile NAME`.
     pub fn parse_words(needed: [&str; 3], options: &[impl AsRef<str>]) -> Result<Self> {
-        let optional = named_values(options, ["mode", "aftr", "id"])?;
-        Self::parse(&[needed, optional.map(Option::unwrap_or_default)].concat())
+        let optional = named_values(options, ["mode", "aftr", "id", "profile"])?;
+        Self::parse(&[&needed[..], &optional.map(Option::unwrap_or_default)].concat())
     }
 
     pub(crate) fn read(attrs: Attrs<'_>) -> Result<Self, netlink::row::Error> {
-        let (row, label) = netlink::row::read(attrs)?;
-        Ok(Self {
-            fields: row,
-            label: label.into(),
-        })
+        let (row, label, profile) = netlink::row::read(attrs)?;
+        Ok(Self::of(row, label).with_profile(profile))
     }
 
     /// Gives a bare prefix without a PSID the B4 address of RFC 7596, section 5.1, with PSID 0. A row
@@ -168,6 +202,11 @@ impl Row {
     pub fn id(&self) -> Option<&str> {
         Some(&*self.label).filter(|label| !label.is_empty())
     }
+
+    /// The name of the subscriber's profile.
+    pub fn profile(&self) -> Option<&str> {
+        self.profile.as_deref()
+    }
 }
 
 impl serde::Serialize for Row {
@@ -179,6 +218,9 @@ impl serde::Serialize for Row {
         fields.serialize_field("mode", &self.mode())?;
         fields.serialize_field("aftr", &self.aftr())?;
         fields.serialize_field("id", &self.id())?;
+        if let Some(profile) = self.profile() {
+            fields.serialize_field("profile", profile)?;
+        }
         if self.is_dynamic() {
             fields.serialize_field("dynamic", &true)?;
         }

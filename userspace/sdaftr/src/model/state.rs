@@ -88,6 +88,9 @@ pub struct BlockStatus {
     /// The subscriber's drops by reason, while the module remembers them.
     #[serde(serialize_with = "by_name")]
     pub recent_drops: Vec<Counter>,
+    /// The name of the subscriber's profile.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
 }
 
 impl BlockStatus {
@@ -100,6 +103,7 @@ impl BlockStatus {
             upstream: traffic(BlockAttr::Upstream)?,
             downstream: traffic(BlockAttr::Downstream)?,
             recent_drops: read_drops([].into_iter(), attrs.all(BlockAttr::RecentDrop))?,
+            profile: attrs.get::<&str>(BlockAttr::Profile)?.map(String::from),
         })
     }
 }

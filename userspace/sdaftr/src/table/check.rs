@@ -2,6 +2,7 @@
 
 //! Checks that need more than one row.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::ops::ControlFlow;
 
@@ -9,6 +10,7 @@ use sdaftr_engine::ports::Run;
 use sdaftr_engine::table::overlap::OverlapFinder;
 
 use super::{Findings, Lines};
+use crate::model::profile::parse_name;
 use crate::model::Row;
 use sdaftr_common::error::{Error, Result};
 
@@ -62,6 +64,24 @@ pub(super) fn overlaps(rows: &[Row], lines: &Lines, faults: &mut Findings) -> Re
         });
     }
     Ok(())
+}
+
+/// Warns about profiles that a device with profiles refuses. Any other device ignores the column.
+pub(super) fn profiles(rows: &[Row], lines: &Lines, warnings: &mut Findings) {
+    if rows.iter().all(|row| row.profile.is_none()) {
+        return;
+    }
+    let mut first_rows = HashMap::new();
+    for (index, row) in rows.iter().enumerate() {
+        let first = *first_rows.entry(row.subscriber()).or_insert(index);
+        if let Some(Err(error)) = row.profile().map(parse_name) {
+            warnings.add(lines.of(index), || format!("warning: {error}"));
+        } else if rows[first].profile != row.profile {
+            warnings.add(lines.of(index), || {
+                format!("warning: line {} gives this subscriber another profile, and all its rows need the same", lines.of(first))
+            });
+        }
+    }
 }
 
 /// Whether a row's ports are too few in a run for a CPE, unless another row adds to them.

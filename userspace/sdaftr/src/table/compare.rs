@@ -65,7 +65,11 @@ pub fn looks_cut_off(old_rows: usize, new_rows: usize) -> bool {
 /// Nodes of different versions are compared by it, so what is hashed may never change.
 pub fn digest(rows: &[Row]) -> String {
     fn owner(row: &Row) -> impl PartialEq + '_ {
-        let Row { fields, label } = row;
+        let Row {
+            fields,
+            label,
+            profile,
+        } = row;
         (
             fields.ipv4,
             fields.subscriber(),
@@ -73,6 +77,7 @@ pub fn digest(rows: &[Row]) -> String {
             fields.mode,
             fields.aftr,
             label,
+            profile,
         )
     }
     let continues = |a: &&Row, b: &&Row| {
@@ -82,7 +87,11 @@ pub fn digest(rows: &[Row]) -> String {
     };
     let mut hash = Sha256::new();
     for joined in by_place(rows).chunk_by(continues) {
-        let Row { fields: row, label } = joined[0];
+        let Row {
+            fields: row,
+            label,
+            profile,
+        } = joined[0];
         let last = joined[joined.len() - 1].fields.ports.shape().last();
         let ports = match row.ports.shape() {
             // Ranges that add up to all ports hash differently from `all`, since only `all` carries
@@ -103,9 +112,13 @@ pub fn digest(rows: &[Row]) -> String {
         hash.update([
             row.prefix_len,
             row.mode.map_or(u8::MAX, |mode| mode.number()),
-            label.len() as u8,
+            // No label is long enough for the highest bit.
+            label.len() as u8 | (u8::from(profile.is_some()) << 7),
         ]);
         hash.update(label.as_bytes());
+        profile
+            .iter()
+            .for_each(|name| hash.update([name.as_bytes(), &[0]].concat()));
     }
     hash.finalize()
         .iter()

@@ -93,7 +93,11 @@ impl MapRule {
                 let in_rule = |error| Error::Invalid(format!("the MAP rule {map}: {error}"));
                 fields.check("").map_err(in_rule)?;
                 let label = Box::default();
-                table.push(Row { fields, label });
+                table.push(Row {
+                    fields,
+                    label,
+                    profile: None,
+                });
             }
         }
         Ok(table)

@@ -63,5 +63,6 @@ fn updated(old: &Row, who: &Row) -> Row {
             ..old.fields
         },
         label: who.id().map_or(&old.label, |_| &who.label).clone(),
+        profile: who.profile.clone().or(old.profile.clone()),
     }
 }

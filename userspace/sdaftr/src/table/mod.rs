@@ -159,6 +159,7 @@ impl Table {
     fn checked(mut self) -> Result<Self> {
         check::overlaps(&self.rows, &self.lines, &mut self.faults)?;
         nesting::check(&self.rows, &self.lines, &mut self.faults);
+        check::profiles(&self.rows, &self.lines, &mut self.warnings);
         check::narrow_sets(&self.rows, &self.lines, &mut self.warnings);
         Ok(self)
     }

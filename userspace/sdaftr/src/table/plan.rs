@@ -210,6 +210,6 @@ fn place(who: &Row, ipv4: Ipv4Addr, ports: PortSet) -> Result<Row> {
         .map_err(|error| Error::Invalid(format!("pool: {error}")))?;
     Ok(Row {
         fields: row,
-        label: who.label.clone(),
+        ..who.clone()
     })
 }

@@ -8,7 +8,7 @@ use super::Table;
 use crate::model::Row;
 use sdaftr_common::error::{quoted, Result};
 
-const COLUMNS: [&str; 6] = ["ipv6", "ipv4", "ports", "mode", "aftr", "id"];
+const COLUMNS: [&str; 7] = ["ipv6", "ipv4", "ports", "mode", "aftr", "id", "profile"];
 
 pub(super) struct Shown;
 
@@ -26,7 +26,8 @@ impl Model for Shown {
     }
 
     fn take(&mut self, entry: &Entry, table: &mut Table) -> Result<()> {
-        let row = Row::parse(&COLUMNS.map(|column| entry.get(column).unwrap_or_default()));
+        let [values @ .., profile] = COLUMNS.map(|column| entry.get(column).unwrap_or_default());
+        let row = Row::parse(&values).map(|row| row.with_profile_cell(profile));
         table.push(entry.line, row.map_err(|error| error.to_string()))
     }
 

@@ -23,7 +23,7 @@ pub(super) const UNPLACED: [&str; 2] = ["192.0.2.1", "all"];
 pub struct Subscribers(pub(super) Vec<Row>);
 
 impl Subscribers {
-    /// Reads CSV with the column `ipv6`, and optionally `id`, `mode` and `aftr`.
+    /// Reads CSV with the column `ipv6`, and optionally `id`, `mode`, `aftr` and `profile`.
     pub fn read(path: &Path) -> Result<Self> {
         Self::from_text(Text::open(path, MAX_MIB)?)
     }

@@ -80,7 +80,12 @@ pub fn print_row_line(out: &mut Text, row: &Row) -> io::Result<()> {
     if let Some(aftr) = row.aftr() {
         write!(out, " aftr {aftr}")?;
     }
-    row.id().map_or(Ok(()), |id| print_name(out, "id", id))
+    row.id().map_or(Ok(()), |id| print_name(out, "id", id))?;
+    print_profile(out, row.profile())
+}
+
+pub fn print_profile(out: &mut Text, name: Option<&str>) -> io::Result<()> {
+    name.map_or(Ok(()), |name| print_name(out, "profile", name))
 }
 
 /// Prints a keyword and a user's text, in quotes unless the text is one plain word.
@@ -101,6 +106,7 @@ pub fn print_block(out: &mut Text, block: &Block) -> io::Result<()> {
 
 pub fn print_block_status(out: &mut Text, status: &BlockStatus) -> io::Result<()> {
     print_block(out, &status.block)?;
+    print_profile(out, status.profile.as_deref())?;
     let blocked = if status.blocked { ", blocked" } else { "" };
     writeln!(out, ", mappings {}{blocked}", status.mappings)
 }

@@ -6,14 +6,29 @@ use std::io::{self, Write};
 
 use sdaftr::{ListedPrefix, Prefix, PrefixList};
 
-use crate::format::print_block_status;
+use crate::format::{print_block_status, print_profile};
 use crate::open;
 use crate::output::{invalid, Outcome, Output, Text};
+use crate::profile::Assignment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Add a prefix
     Add(Member),
+    /// Remove a prefix
+    #[command(visible_alias = "delete")]
+    Del(Member),
+    /// Show the prefixes
+    #[command(visible_alias = "list")]
+    Show(Selection),
+}
+
+#[derive(clap::Subcommand)]
+pub enum AllowCommand {
+    /// Add a prefix, with any profile for its subscribers
+    Add(Assignment),
+    /// Change the profile of a prefix
+    Set(Assignment),
     /// Remove a prefix
     #[command(visible_alias = "delete")]
     Del(Member),
@@ -60,6 +75,24 @@ pub fn run(list: PrefixList, command: Command, out: &mut Output) -> Outcome {
         Command::Add(member) => add(list, &member),
         Command::Del(member) => del(list, &member, false),
         Command::Show(selection) => show(list, &selection, out),
+    }
+}
+
+pub fn run_allow(command: AllowCommand, out: &mut Output) -> Outcome {
+    let list = PrefixList::Allowed;
+    match command {
+        AllowCommand::Add(member) => {
+            let (prefix, profile) = (parse(list, &member.prefix)?, member.profile()?);
+            let (mut client, device) = open(&member.dev)?;
+            Ok(client.allow(&device, prefix, profile)?)
+        }
+        AllowCommand::Set(member) => {
+            let (prefix, profile) = (parse(list, &member.prefix)?, member.needed_profile()?);
+            let (mut client, device) = open(&member.dev)?;
+            Ok(client.set_allowed(&device, prefix, profile)?)
+        }
+        AllowCommand::Del(member) => del(list, &member, false),
+        AllowCommand::Show(selection) => show(list, &selection, out),
     }
 }
 
@@ -116,9 +149,19 @@ pub fn show(list: PrefixList, Selection { dev, prefix }: &Selection, out: &mut O
     }
 }
 
-fn print(out: &mut Text, ListedPrefix { prefix, usage, .. }: &ListedPrefix) -> io::Result<()> {
+fn print(
+    out: &mut Text,
+    ListedPrefix {
+        prefix,
+        usage,
+        profile,
+        ..
+    }: &ListedPrefix,
+) -> io::Result<()> {
     let Some(usage) = usage else {
-        return writeln!(out, "{prefix}");
+        write!(out, "{prefix}")?;
+        print_profile(out, profile.as_deref())?;
+        return writeln!(out);
     };
     let (blocks, lent, ports) = (usage.blocks, usage.ports_lent, usage.ports);
     let draining = if usage.draining { ", draining" } else { "" };

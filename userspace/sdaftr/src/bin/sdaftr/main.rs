@@ -12,6 +12,7 @@ mod monitor;
 mod nat;
 mod output;
 mod plan;
+mod profile;
 mod reserve;
 mod serve;
 mod shorthand;
@@ -28,7 +29,7 @@ use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use sdaftr::{Client, Device, PrefixList};
+use sdaftr::{Client, Device};
 
 use output::{Failure, Outcome, Output};
 
@@ -67,7 +68,7 @@ enum Command {
     Subscriber(subscriber::Command),
     /// List the IPv6 prefixes whose B4s may use the pool
     #[command(subcommand)]
-    Allow(lists::Command),
+    Allow(lists::AllowCommand),
     /// Manage the IPv4 addresses for subscribers without a row
     #[command(subcommand)]
     Pool(lists::PoolCommand),
@@ -99,9 +100,12 @@ enum Command {
     Standby(state::StandbyCommand),
     /// Replace the module without a reboot, and keep the NAT's state
     Upgrade(upgrade::Arguments),
-    /// Copy old histories into the shared one
+    /// List the API's changes, and copy old histories into the shared one
     #[command(subcommand)]
     History(history::Command),
+    /// Manage tiers of service: quotas, rates and marking
+    #[command(subcommand)]
+    Profile(profile::Command),
     #[command(flatten)]
     Manual(manual::Command),
 }
@@ -138,7 +142,7 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Link { command } => link::run(command.unwrap_or_default(), &mut out),
         Command::Table(command) => table::run(command, &mut out),
         Command::Subscriber(command) => subscriber::run(command, &mut out),
-        Command::Allow(command) => lists::run(PrefixList::Allowed, command, &mut out),
+        Command::Allow(command) => lists::run_allow(command, &mut out),
         Command::Pool(command) => lists::run_pool(command, &mut out),
         Command::Nat(command) => nat::run(command, &mut out),
         Command::Reserve(command) => reserve::run(command, &mut out),
@@ -153,6 +157,7 @@ fn run(arguments: Arguments) -> Outcome {
         Command::Standby(command) => state::run_standby(command, &mut out),
         Command::Upgrade(arguments) => upgrade::run(arguments),
         Command::History(command) => history::run(command, &mut out),
+        Command::Profile(command) => profile::run(command, &mut out),
         Command::Manual(command) => manual::run(command),
     }?;
     Ok(out.flush()?)

@@ -12,6 +12,7 @@ use crate::format::{
 use crate::lists::{self, Member, Selection};
 use crate::open;
 use crate::output::{invalid, Outcome, Output, Text};
+use crate::profile::Assignment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -24,10 +25,12 @@ pub enum Command {
         ipv4: String,
         /// FIRST-LAST, all, psid=PSID/LENGTH[/OFFSET] or mask=MASK/VALUE
         ports: String,
-        /// `mode strict|compat`, `aftr ADDR` or `id LABEL`
+        /// `mode strict|compat`, `aftr ADDR`, `id LABEL` or `profile NAME`
         #[arg(value_name = "OPTION VALUE")]
         options: Vec<String>,
     },
+    /// Change the profile of a subscriber who has rows
+    Set(Assignment),
     /// Delete a subscriber's rows: all, those on an address, or one. Without rows, forget its state
     #[command(visible_alias = "delete")]
     Del {
@@ -78,10 +81,22 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
             ipv4,
             ports,
         } => del(&dev, &ipv6, ipv4.as_deref(), ports.as_deref()),
+        Command::Set(assignment) => set(&assignment),
         Command::Show { dev, ipv6 } => show(&dev, ipv6.as_deref(), out),
         Command::Block(member) => lists::add(PrefixList::Blocked, &member),
         Command::Unblock(member) => lists::del(PrefixList::Blocked, &member, false),
         Command::Blocked(selection) => lists::show(PrefixList::Blocked, &selection, out),
+    }
+}
+
+fn set(assignment: &Assignment) -> Outcome {
+    let (prefix, profile) = (assignment.prefix.parse()?, assignment.needed_profile()?);
+    let (mut client, device) = open(&assignment.dev)?;
+    match client.assign_profile(&device, prefix, profile) {
+        Err(error) if error.is_not_found() => Err(invalid(format!(
+            "{prefix} has no row. A subscriber of the pool gets its profile from `sdaftr allow`"
+        ))),
+        assigned => Ok(assigned?),
     }
 }
 

@@ -20,7 +20,7 @@ pub enum Command {
     /// Replace a device's table, all or nothing
     Load {
         dev: String,
-        /// CSV with the columns ipv6,ipv4,ports[,mode,aftr,id], Snabb's configuration, or RFC 8676. - is standard input
+        /// CSV with the columns ipv6,ipv4,ports[,mode,aftr,id,profile], Snabb's configuration, or RFC 8676. - is standard input
         file: PathBuf,
         /// Load it even if it is empty, or much smaller than the present table
         #[arg(short, long)]
@@ -58,6 +58,9 @@ pub enum Command {
         /// Leave out the rows from RADIUS, which each node fetches as it needs them
         #[arg(long)]
         no_dynamic: bool,
+        /// Leave out the file's column `profile`, as a device without profiles does
+        #[arg(long, conflicts_with = "dev")]
+        no_profiles: bool,
     },
     /// Make a table from addresses, subscribers and a sharing ratio
     Plan(plan::Arguments),
@@ -77,9 +80,9 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
         Command::Load { dev, file, force } => load(&dev, &file, force),
         Command::Add { dev, file } => {
             let ((mut client, device), table) = (open(&dev)?, Table::read(&file)?);
-            client.add_bindings(&device, table.bindings()?)?;
+            let rows = table.bindings()?;
             print_warnings(&table);
-            Ok(())
+            Ok(client.add_bindings(&device, rows)?)
         }
         Command::Del { dev, file } => {
             let ((mut client, device), table) = (open(&dev)?, Table::read(&file)?);
@@ -93,8 +96,16 @@ pub fn run(command: Command, out: &mut Output) -> Outcome {
         } => show(&dev, rfc8676, no_dynamic, out),
         Command::Diff { dev, file } => diff(&dev, &file, out),
         Command::Digest {
-            file: Some(file), ..
-        } => digest(Table::read(&file)?.bindings()?, out),
+            file: Some(file),
+            no_profiles,
+            ..
+        } => match Table::read(&file)?.bindings()? {
+            rows if no_profiles => digest(
+                &Vec::from_iter(rows.iter().cloned().map(sdaftr::Row::without_profile)),
+                out,
+            ),
+            rows => digest(rows, out),
+        },
         Command::Digest {
             dev, no_dynamic, ..
         } => {
@@ -128,6 +139,9 @@ fn show(dev: &str, rfc8676: bool, no_dynamic: bool, out: &mut Output) -> Outcome
     {
         log::warn!("warning: RFC 8676 has no mode and no id, so those are left out");
     }
+    if rows.iter().any(|row| row.profile().is_some()) {
+        log::warn!("warning: RFC 8676 has no profiles, so those are left out");
+    }
     out.print(&model, |out, model| {
         serde_json::to_writer_pretty(&mut *out, model)?;
         writeln!(out)
@@ -136,12 +150,13 @@ fn show(dev: &str, rfc8676: bool, no_dynamic: bool, out: &mut Output) -> Outcome
 
 fn diff(dev: &str, file: &Path, out: &mut Output) -> Outcome {
     let ((mut client, device), table) = (open(dev)?, Table::read(file)?);
-    let (new, old) = (table.bindings()?, read_table(&mut client, &device, true)?);
+    let new = client.as_loaded(&device, table.bindings()?)?;
+    let old = read_table(&mut client, &device, true)?;
     print_warnings(&table);
     if table::looks_cut_off(old.len(), new.len()) {
         log::warn!("warning: the file looks like a cut-off export, so loading it needs --force");
     }
-    out.print(&Difference::between(&old, new), |out, difference| {
+    out.print(&Difference::between(&old, &new), |out, difference| {
         let signed = [("-", &difference.removed), ("+", &difference.added)];
         let mut lines: Vec<_> = signed
             .iter()

@@ -351,7 +351,8 @@ impl Radius {
                 "its row does not hold what was asked for"
             }
             Some(row) => {
-                let row = rows::named(row, &answer.attributes)?;
+                let mut row = rows::named(row, &answer.attributes)?;
+                row.profile = rows::profile(&answer.attributes, kernel)?;
                 return self.install(kernel, row, query, answer, reporter);
             }
         };

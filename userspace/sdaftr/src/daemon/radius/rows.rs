@@ -3,14 +3,16 @@
 //! Makes rows of a server's answers, and puts them in the table.
 
 use sdaftr_engine::table::row::Row as RowFields;
+use sdaftr_protocols::radius::accounting::printable;
 use sdaftr_protocols::radius::softwire::Configuration;
 use sdaftr_protocols::radius::{attribute, Attributes};
 
+use crate::client::profiles::is_known;
 use crate::config::RadiusConfig;
 use crate::daemon::worker::Kernel;
 use crate::model::ranges::Ranges;
 use crate::model::{Prefix, Row, Selector};
-use sdaftr_common::error::{Error, Result};
+use sdaftr_common::error::{quoted, Error, Result};
 
 /// The row that the attributes give, if any, checked against the configuration. It has no `id` yet.
 pub(super) fn read(
@@ -34,8 +36,7 @@ pub(super) fn read(
     fields
         .check("")
         .map_err(|error| Error::Invalid(error.to_string()))?;
-    let label = Box::default();
-    let row = Row { fields, label }.with_derived_b4();
+    let row = Row::of(fields, "").with_derived_b4();
     let is_local = |&aftr| kernel.device.local() == Some(aftr);
     let cause = if !aftrs.is_empty() && !aftrs.iter().any(is_local) {
         "no Softwire46-BR is the device's local".to_owned()
@@ -62,6 +63,23 @@ pub(super) fn named(row: Row, attributes: &Attributes) -> Result<Row> {
         label: label.into(),
         ..row
     })
+}
+
+/// The profile that a Filter-Id names. It is an error if there are such attributes and none names one,
+/// unless the device has no profiles at all: the attributes are then meant for a BNG.
+pub(super) fn profile(attributes: &Attributes, kernel: &mut Kernel) -> Result<Option<Box<str>>> {
+    let Some(first) = attributes.first(attribute::FILTER_ID) else {
+        return Ok(None);
+    };
+    let profiles = kernel.client.profiles(&kernel.device)?;
+    let mut names = attributes.all(attribute::FILTER_ID).map(printable);
+    match names.find(|name| is_known(name, &profiles)) {
+        None if !profiles.is_empty() => Err(Error::Invalid(format!(
+            "its Filter-Id {} is no profile",
+            quoted(&printable(first))
+        ))),
+        name => Ok(name.map(Box::from)),
+    }
 }
 
 impl RadiusConfig {
@@ -146,7 +164,7 @@ fn rival_at(
 /// Replaces the rows of the new row's subscriber, and the rows of `replaced`. If the kernel refuses
 /// the new row, the old rows stay.
 ///
-/// Returns whether anything changed.
+/// Returns whether anything but the profile changed.
 pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) -> Result<bool> {
     let mut old = present(kernel, new.subscriber())?;
     if let Some(other) = old.iter().find(|row| !row.is_dynamic()) {
@@ -162,8 +180,14 @@ pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) 
     }
     // A row with a wider prefix is another subscriber's, unless it is being replaced.
     old.retain(|row| row.subscriber() == new.subscriber() || Some(row.subscriber()) == replaced);
-    if old == std::slice::from_ref(new) {
-        return Ok(false);
+    // A new row without a profile would take that of the old ones.
+    let changes_profile = old.iter().any(|row| row.profile != new.profile);
+    let assign = |kernel: &mut Kernel| match changes_profile {
+        true => (kernel.client).assign_profile(&kernel.device, new.subscriber(), new.profile()),
+        false => Ok(()),
+    };
+    if matches!(&old[..], [only] if only.binds_as(new)) {
+        return assign(kernel).map(|()| false);
     }
     let (in_the_way, others): (Vec<_>, Vec<_>) =
         old.into_iter().partition(|old| old.conflicts_with(new));
@@ -174,5 +198,6 @@ pub(super) fn install(kernel: &mut Kernel, new: &Row, replaced: Option<Prefix>) 
             .try_for_each(|row| kernel.client.add_row(&kernel.device, row))?;
         return Err(error);
     }
-    remove(kernel, &others).map(|()| true)
+    remove(kernel, &others)?;
+    assign(kernel).map(|()| true)
 }

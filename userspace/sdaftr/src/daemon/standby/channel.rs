@@ -165,10 +165,12 @@ pub(super) struct Channel {
 }
 
 impl Channel {
-    /// Sends a message. A piece may wait for the next message of another kind.
+    /// Sends a message. A piece or a change may wait for the next message of another kind.
     pub(super) fn send(&mut self, message: Message<'_>) -> Result<()> {
         (message.write(&mut self.unsent)).ok_or_else(|| Error::netlink("a piece is too long"))?;
-        if self.unsent.len() >= BUFFER_LEN || !matches!(message, Message::Piece(_)) {
+        if self.unsent.len() >= BUFFER_LEN
+            || !matches!(message, Message::Piece(_) | Message::Change(_))
+        {
             self.stream
                 .get_mut()
                 .write_all(&self.unsent)

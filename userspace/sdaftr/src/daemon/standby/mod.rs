@@ -4,8 +4,9 @@
 //!
 //! The two daemons are equals: each sends what its own packets and commands have changed, and neither
 //! decides which node gets the traffic. `channel` is their encrypted connection, and `rounds` their
-//! exchange over it. `status` watches the device's traffic, which tells the node's role.
+//! exchange over it, with the API's `changes`. `status` watches the device's traffic, which tells the node's role.
 
+mod changes;
 mod channel;
 mod rounds;
 mod status;
@@ -29,7 +30,7 @@ pub(super) use status::Shared;
 
 const SERVICE: &str = "standby";
 
-const EVENTS: [&str; 7] = [
+const EVENTS: [&str; 8] = [
     "connected",
     "disconnected",
     "refused",
@@ -37,6 +38,7 @@ const EVENTS: [&str; 7] = [
     "left-out",
     "block-conflict",
     "options-differ",
+    "change-refused",
 ];
 
 /// The pause before the next attempt to reach the partner.
@@ -57,7 +59,7 @@ impl Standby {
     ) -> Result<Self> {
         reporter.declare(SERVICE, &EVENTS);
         let endpoint = Endpoint::open(&assignment.1)?;
-        let shared = Arc::new(Shared::new(&assignment.0));
+        let shared = Arc::new(Shared::new(&assignment.0, assignment.1.history.clone()));
         let (watched, exchanged) = (shared.clone(), shared.clone());
         let threads = vec![
             std::thread::spawn(move || watched.watch_traffic()),

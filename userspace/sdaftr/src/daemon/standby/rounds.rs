@@ -14,6 +14,7 @@ use sdaftr_engine::nat::transfer::{Count, Scope, Sender, MAX_PIECE_LEN};
 use sdaftr_engine::nat::Share;
 use sdaftr_protocols::standby::{Hello, Message, RoundEnd, VERSION};
 
+use super::changes::Changes;
 use super::channel::Channel;
 use super::status::Shared;
 use super::SERVICE;
@@ -36,7 +37,12 @@ pub(super) struct Rounds<'a> {
     shared: &'a Shared,
     reporter: &'a mut Reporter,
     partner_is_active: bool,
+    /// Whether the partner had its state when the connection began.
+    partner_has_served: bool,
     batch: Batch,
+    changes: Changes,
+    /// Whether state has been left out while the changes that bring its rows were waiting.
+    has_missed_state: bool,
 }
 
 impl<'a> Rounds<'a> {
@@ -54,7 +60,10 @@ impl<'a> Rounds<'a> {
             shared,
             reporter,
             partner_is_active: false,
+            partner_has_served: false,
+            has_missed_state: false,
             batch: Batch::default(),
+            changes: Changes::new(shared.history.clone()),
         }
     }
 
@@ -98,7 +107,7 @@ impl<'a> Rounds<'a> {
                 ))
             }
         };
-        self.partner_is_active = theirs.is_active;
+        (self.partner_is_active, self.partner_has_served) = (theirs.is_active, !theirs.is_fresh);
         // The partner's reserve must be out of this node's share before the partner may lend from it.
         if self.share() == Share::All {
             self.set_share(Share::Most)?;
@@ -113,8 +122,15 @@ impl<'a> Rounds<'a> {
     }
 
     fn send_round(&mut self, scope: Scope) -> Result<()> {
-        let channel = &mut self.channel;
-        let send = |piece: &[u8]| channel.send(Message::Piece(piece));
+        let (channel, changes, name) = (&mut self.channel, &mut self.changes, &self.device.name);
+        changes.begin_round();
+        changes.send(channel, name)?;
+        // A piece can be about a subscriber whom the API has added during this round.
+        let send = |piece: &[u8]| {
+            changes
+                .send(channel, name)
+                .and_then(|()| channel.send(Message::Piece(piece)))
+        };
         (self.client).export(&self.device, scope, self.partner_is_active, send)?;
         self.channel.send(Message::RoundEnd(self.describe()))
     }
@@ -136,6 +152,10 @@ impl<'a> Rounds<'a> {
         let (mut restored, is_fresh) = (Restored::default(), self.share() == Share::Nothing);
         let theirs = loop {
             let message = self.channel.receive()?;
+            // The pieces may need the rows that the changes bring.
+            if !matches!(message, Message::Change(entry) if !self.changes.receive(entry)) {
+                self.changes.adopt(&self.device.name, self.reporter);
+            }
             let is_full = match message {
                 Message::Piece(piece) if piece.len() > MAX_PIECE_LEN => {
                     return Err(Error::Invalid("its piece of state is too long".into()))
@@ -156,13 +176,27 @@ impl<'a> Rounds<'a> {
             match message {
                 Message::Piece(piece) => self.batch.push(piece),
                 Message::RoundEnd(end) => break end,
-                Message::Hello(_) | Message::Unknown => {}
+                Message::Hello(_) | Message::Change(_) | Message::Unknown => {}
             }
         };
         self.client.refresh(&mut self.device)?;
         self.partner_is_active = theirs.is_active;
         self.shared.lock().partner_is_active = theirs.is_active;
         self.report(&restored, theirs);
+        if self.changes.are_waiting() {
+            self.has_missed_state |=
+                restored.get(Count::NotInTable) + restored.get(Count::BlocksLeftOut) != 0;
+        } else if self.has_missed_state {
+            return Err(Error::Invalid(
+                "its state is needed again, for subscribers that came late".into(),
+            ));
+        }
+        if let Some(Err(error)) =
+            (is_fresh && self.partner_has_served).then(|| self.changes.trust_partner(&self.device))
+        {
+            self.reporter
+                .log(Level::Warn, (SERVICE, "change-refused"), error);
+        }
         self.set_share(theirs.next_share(self.share(), self.shared.is_active()))
     }
 

@@ -3,6 +3,7 @@
 //! A node's role and lag, which its threads share with the metrics and the health check.
 
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,7 @@ pub struct PairStatus {
 #[derive(Debug)]
 pub(in crate::daemon) struct Shared {
     pub(super) device: String,
+    pub(super) history: Option<PathBuf>,
     state: Mutex<State>,
 }
 
@@ -61,7 +63,7 @@ pub(super) struct State {
 }
 
 impl Shared {
-    pub(super) fn new(device: &str) -> Self {
+    pub(super) fn new(device: &str, history: Option<PathBuf>) -> Self {
         let state = State {
             is_stopped: false,
             socket: None,
@@ -74,6 +76,7 @@ impl Shared {
         };
         Self {
             device: device.into(),
+            history,
             state: Mutex::new(state),
         }
     }

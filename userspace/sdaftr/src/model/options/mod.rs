@@ -25,7 +25,7 @@ pub(crate) use interfaces::{parse_name, INTERFACE_OPTIONS, NONE};
 pub use prefixes::Ipv4Prefixes;
 
 /// The options that the module of the first release lacks.
-const LATER_OPTIONS: [SettingsAttr; 7] = [
+const LATER_OPTIONS: [SettingsAttr; 8] = [
     SettingsAttr::FastAccess,
     SettingsAttr::FastInternet,
     SettingsAttr::Underlay,
@@ -33,6 +33,7 @@ const LATER_OPTIONS: [SettingsAttr; 7] = [
     SettingsAttr::InsideRanges,
     SettingsAttr::Pair,
     SettingsAttr::FlowLog,
+    SettingsAttr::MaxReservations,
 ];
 
 /// The value of an option.

@@ -105,6 +105,7 @@ pub(super) fn syntax(option: SettingsAttr) -> Syntax {
         DeviceMaxMappings => (&[], Some("N"), "Mappings for the device"),
         BlockSize => (&[], Some("N"), "Ports in a block of the pool"),
         MaxBlocks => (&[], Some("N"), "Blocks for each subscriber"),
+        MaxReservations => (&[], Some("N"), "Reservations for each subscriber"),
         BlockRest => (
             &[],
             SECONDS,

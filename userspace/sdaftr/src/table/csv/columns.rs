@@ -13,7 +13,7 @@ use sdaftr_common::words::trimmed;
 
 use Column::*;
 
-const USUAL: [Column; 6] = [Ipv6, Ipv4, Ports, Mode, Aftr, Id];
+const USUAL: [Column; 7] = [Ipv6, Ipv4, Ports, Mode, Aftr, Id, Profile];
 
 /// The ways to give ports: the columns that each needs.
 const PORT_FORMS: [&[Column]; 3] = [&[Ports], &[FirstPort, LastPort], &[Psid, PsidLength]];
@@ -68,7 +68,7 @@ impl Columns {
         let mut named = record
             .fields()
             .filter_map(recognise)
-            .filter(|named| named.1 != Certainty::Vague);
+            .filter(|named| named.1 != Certainty::Vague && named.0 != Profile);
         !has_address
             && match self.content {
                 Content::Rows => named.count() >= 2,
@@ -211,8 +211,12 @@ impl Columns {
         let mut values = USUAL.map(|column| cells[column as usize]);
         values[Ports as usize] = joined.as_deref().unwrap_or(values[Ports as usize]);
         values[Id as usize] = label::unprotect(values[Id as usize]);
+        let profile = std::mem::take(&mut values[Profile as usize]);
         let row = Row::parse(&values).map_err(|error| {
-            let mut named = NAMES.iter().zip(cells).filter(|(&name, _)| name != "id");
+            let mut named = NAMES
+                .iter()
+                .zip(cells)
+                .filter(|(name, _)| !["id", "profile"].contains(name));
             let is_sound =
                 |name: &str, cell| name.ends_with(" port") && damage::whole_number(cell) != cell;
             let damage = named.find_map(|(name, cell)| {
@@ -220,6 +224,7 @@ impl Columns {
             });
             damage.unwrap_or_else(|| error.to_string())
         })?;
+        let row = row.with_profile_cell(profile);
         repeats::check(&self.repeating, &cells, &row).map(|()| row)
     }
 

@@ -11,6 +11,7 @@ pub(super) enum Column {
     Mode,
     Aftr,
     Id,
+    Profile,
     FirstPort,
     LastPort,
     Psid,
@@ -19,14 +20,15 @@ pub(super) enum Column {
     PortCount,
 }
 
-/// Our names for the columns, in the order of [`Column`]. The first six are the usual ones.
-pub(super) const NAMES: [&str; 12] = [
+/// Our names for the columns, in the order of [`Column`]. The first seven are the usual ones.
+pub(super) const NAMES: [&str; 13] = [
     "ipv6",
     "ipv4",
     "ports",
     "mode",
     "aftr",
     "id",
+    "profile",
     "first port",
     "last port",
     "psid",
@@ -70,6 +72,10 @@ pub(super) fn recognise(name: &str) -> Option<(Column, Certainty)> {
             let letters = name
                 .to_lowercase()
                 .replace(|c: char| !c.is_alphanumeric(), "");
+            // An export's "account profile" is of another kind, so only the bare word counts.
+            if letters == NAMES[Column::Profile as usize] {
+                return Some((Column::Profile, Certainty::Exact));
+            }
             let core = FILLERS
                 .iter()
                 .fold(letters.clone(), |rest, word| rest.replace(word, ""));

@@ -26,8 +26,7 @@ pub(super) fn row(line: &str, separator: u8) -> Option<Row> {
         is_dynamic: false,
     };
     fields.check("").ok()?;
-    let label = Box::default();
-    Some(Row { fields, label })
+    Some(Row::of(fields, ""))
 }
 
 fn ports(text: &str) -> Option<Ports> {

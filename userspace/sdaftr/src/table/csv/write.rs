@@ -7,10 +7,16 @@ use std::io::{self, Write};
 use super::{header, label, record};
 use crate::model::Row;
 
-/// Writes a header and the rows as CSV. A row ends with its last value.
+/// Writes a header and the rows as CSV. A row ends with its last value, and the column `profile` is
+/// there only if a row has one.
 pub fn write(out: &mut impl Write, rows: &[Row]) -> io::Result<()> {
-    writeln!(out, "{}", header::NAMES[..6].join(","))?;
+    let columns = 6 + usize::from(rows.iter().any(|row| row.profile().is_some()));
+    writeln!(out, "{}", header::NAMES[..columns].join(","))?;
     rows.iter().try_for_each(|row| write_row(out, row))
+}
+
+fn as_cell(text: &str) -> String {
+    record::escape(&label::protect(text)).into_owned()
 }
 
 /// Writes one row as a line of CSV.
@@ -19,8 +25,8 @@ pub fn write_row(out: &mut impl Write, row: &Row) -> io::Result<()> {
     let optional = [
         row.mode().map(|mode| mode.to_string()),
         row.aftr().map(|aftr| aftr.to_string()),
-        row.id()
-            .map(|id| record::escape(&label::protect(id)).into_owned()),
+        row.id().map(as_cell),
+        row.profile().map(as_cell),
     ];
     let used = optional
         .iter()

@@ -5,11 +5,11 @@
 use std::io;
 use std::path::Path;
 
-use sdaftr::history::{format_time, DateOrder, Holding, List, ListHints, ListLine};
+use sdaftr::history::{format_time, DateOrder, Holding, List, ListHints, ListLine, Statement};
 use sdaftr::table::as_text_cell;
 
 use super::source::Source;
-use super::{shown, Choice, Shown};
+use super::Choice;
 use crate::output::{invalid, Outcome, Output, Text};
 
 /// The columns that follow the list's own.
@@ -54,7 +54,7 @@ struct Answered {
     /// `held`, `nobody`, `unknown`, `disputed` or `error`.
     result: &'static str,
     utc: Option<String>,
-    answers: Vec<Shown>,
+    answers: Vec<Statement>,
     notes: Vec<String>,
 }
 
@@ -117,7 +117,7 @@ fn answer(
                 (false, true) => "held",
                 (true, true) => "nobody",
             };
-            (result, shown(findings), warnings)
+            (result, Statement::of(findings), warnings)
         }
         Err(sdaftr::Error::Invalid(cause)) => ("error", Vec::new(), vec![cause]),
         Err(error) => return Err(error),
@@ -174,16 +174,16 @@ fn into_io(error: csv::Error) -> io::Error {
     }
 }
 
-fn columns(line: &Answered, answer: Option<&Shown>) -> [String; COLUMNS.len()] {
+fn columns(line: &Answered, answer: Option<&Statement>) -> [String; COLUMNS.len()] {
     let mut cells: [String; COLUMNS.len()] = Default::default();
     let [result, utc, subscriber, ports, id, name, b4, dev, on, began, ended, note] = &mut cells;
     let mut notes = line.notes.clone();
     (*result, *utc) = (line.result.into(), line.utc.clone().unwrap_or_default());
     if let Some(
-        Shown::Owner {
+        Statement::Owner {
             nodes, from, until, ..
         }
-        | Shown::Gap {
+        | Statement::Gap {
             nodes, from, until, ..
         },
     ) = answer
@@ -195,7 +195,7 @@ fn columns(line: &Answered, answer: Option<&Shown>) -> [String; COLUMNS.len()] {
         );
     }
     match answer {
-        Some(Shown::Owner {
+        Some(Statement::Owner {
             device,
             holding,
             account,
@@ -218,7 +218,9 @@ fn columns(line: &Answered, answer: Option<&Shown>) -> [String; COLUMNS.len()] {
                 .map(|address| address.to_string())
                 .unwrap_or_default();
         }
-        Some(Shown::Gap { meaning, .. }) => notes.push(format!("the history has a gap: {meaning}")),
+        Some(Statement::Gap { meaning, .. }) => {
+            notes.push(format!("the history has a gap: {meaning}"))
+        }
         None => {}
     }
     *note = notes.join(". ");

@@ -7,10 +7,9 @@ mod source;
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use sdaftr::history::{self, format_time, parse_time, Findings, Holding};
-use sdaftr::{Client, Selector};
+use sdaftr::history::{parse_time, Holding, Statement};
 
 use crate::format::{print_block, print_name, print_row_line};
 use crate::output::{invalid, Outcome, Output, Text};
@@ -43,34 +42,6 @@ fn parse_address(text: &str) -> Result<(Ipv4Addr, Option<u16>), &'static str> {
         .map_err(|_| "invalid IPv4 address, or port that is not from 0 to 65535")
 }
 
-#[derive(serde::Serialize)]
-#[serde(untagged)]
-enum Shown {
-    Owner {
-        device: String,
-        #[serde(flatten)]
-        holding: Holding,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        account: Option<String>,
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        nodes: Vec<String>,
-        #[serde(skip_serializing_if = "std::ops::Not::not")]
-        disputed: bool,
-        from: Option<String>,
-        until: Option<String>,
-    },
-    Gap {
-        kind: &'static str,
-        cause: &'static str,
-        #[serde(skip)]
-        meaning: &'static str,
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        nodes: Vec<String>,
-        from: Option<String>,
-        until: Option<String>,
-    },
-}
-
 pub fn run(
     Arguments {
         ipv4,
@@ -97,12 +68,15 @@ pub fn run(
             warnings
                 .iter()
                 .for_each(|warning| log::warn!("warning: {warning}"));
-            (shown(findings), "held")
+            (Statement::of(findings), "held")
         }
         None if choice.named_server()?.is_some() => {
             return Err(invalid("the shared history needs --at"))
         }
-        None => (now(choice.history.as_deref(), ipv4, port)?, "holds"),
+        None => (
+            Statement::now(choice.history.as_deref(), ipv4, port)?,
+            "holds",
+        ),
     };
     out.print(&shown, |out, shown| {
         if shown.is_empty() {
@@ -112,71 +86,11 @@ pub fn run(
     })
 }
 
-fn now(history: Option<&Path>, ipv4: Ipv4Addr, port: u16) -> sdaftr::Result<Vec<Shown>> {
-    let mut client = Client::connect()?;
-    let mut owners = Vec::new();
-    for device in client.devices()? {
-        let holding = match client.owner(&device, ipv4, port)? {
-            Some(binding) => {
-                let rows = client.rows(&device, Some(&Selector::from(&binding)))?;
-                let b4 = rows
-                    .first()
-                    .and_then(|(_, status)| status.softwires.first().copied());
-                Some(Holding::Row { binding, b4 })
-            }
-            None => (client.block_at(&device, ipv4, port)?).map(|lent| Holding::Block(lent.block)),
-        };
-        let subscriber = match &holding {
-            Some(Holding::Row { binding, .. }) => binding.subscriber(),
-            Some(Holding::Block(block)) => block.subscriber,
-            _ => continue,
-        };
-        let account =
-            history::account_now(history, &device.name, subscriber).unwrap_or_else(|error| {
-                log::warn!("warning: the account's name cannot be read: {error}");
-                None
-            });
-        let (device, from, until) = (device.name, None, None);
-        owners.extend(holding.map(|holding| Shown::Owner {
-            device,
-            holding,
-            account,
-            nodes: Vec::new(),
-            disputed: false,
-            from,
-            until,
-        }));
-    }
-    Ok(owners)
-}
-
-fn shown(findings: Findings) -> Vec<Shown> {
-    let disputed = findings.is_disputed();
-    let owners = findings.tenures.into_iter().map(|tenure| Shown::Owner {
-        device: tenure.device,
-        holding: tenure.holding,
-        account: tenure.account,
-        nodes: tenure.nodes,
-        disputed,
-        from: Some(format_time(tenure.from)),
-        until: Some(format_time(tenure.until)),
-    });
-    let gaps = findings.gaps.into_iter().map(|gap| Shown::Gap {
-        kind: "gap",
-        cause: gap.cause.name(),
-        meaning: gap.cause.meaning(),
-        nodes: gap.node.into_iter().collect(),
-        from: gap.from.map(format_time),
-        until: gap.until.map(format_time),
-    });
-    owners.chain(gaps).collect()
-}
-
-fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
-    let (Shown::Owner {
+fn print(out: &mut Text, shown: &Statement) -> io::Result<()> {
+    let (Statement::Owner {
         nodes, from, until, ..
     }
-    | Shown::Gap {
+    | Statement::Gap {
         nodes, from, until, ..
     }) = shown;
     let on = |word: &str| match nodes.is_empty() {
@@ -188,14 +102,14 @@ fn print(out: &mut Text, shown: &Shown) -> io::Result<()> {
         .filter_map(|(word, time)| Some(format!(" {word} {}", time.as_ref()?)))
         .collect();
     match shown {
-        Shown::Gap { meaning, .. } => {
+        Statement::Gap { meaning, .. } => {
             writeln!(
                 out,
                 "unknown: the history{} has a gap{period}: {meaning}",
                 on("of")
             )
         }
-        Shown::Owner {
+        Statement::Owner {
             device,
             holding,
             account,

@@ -21,6 +21,7 @@ use sdaftr_protocols::radius::{attribute, code, Attributes, Packet};
 use super::listener::Listener;
 use super::queries::{Query, Question};
 use super::{rows, Cause, Radius, SERVICE};
+use crate::client::profiles::is_known;
 use crate::daemon::report::Reporter;
 use crate::daemon::worker::Kernel;
 use crate::history::accounts::AccountStore;
@@ -106,6 +107,18 @@ impl Accounting {
             .for_each(|prefix| self.sessions.set_row(prefix, None));
     }
 
+    /// Notes a subscriber's new profile in its stored row, which a new device gets.
+    pub(super) fn note_profile(&mut self, subscriber: Prefix, profile: Option<Box<str>>) {
+        let accounts = self.sessions.overlapping(subscriber);
+        let rows: Vec<_> = accounts
+            .filter_map(|(prefix, account)| Some((prefix, account.row.clone()?)))
+            .collect();
+        for (prefix, row) in rows {
+            let profile = profile.clone();
+            self.sessions.set_row(prefix, Some(Row { profile, ..row }));
+        }
+    }
+
     /// Ends the session that has a prefix.
     pub(super) fn disconnect(&mut self, prefix: Prefix) {
         self.uncleared
@@ -153,9 +166,13 @@ impl Radius {
         let lacking: Vec<_> = lacking
             .map(|(prefix, account)| (prefix, account.row.clone()))
             .collect();
+        let profiles = kernel.client.profiles(&kernel.device).unwrap_or_default();
         for (prefix, row) in lacking {
             match row.filter(|row| self.config.covers(row)) {
-                Some(row) => self.add_reported_row(kernel, row, reporter),
+                Some(mut row) => {
+                    row.profile.take_if(|name| !is_known(name, &profiles));
+                    self.add_reported_row(kernel, row, reporter)
+                }
                 None => self
                     .accounting
                     .iter_mut()
@@ -231,7 +248,7 @@ impl Radius {
         attributes: &Attributes,
         reporter: &mut Reporter,
     ) -> Result<()> {
-        let row = rows::read(attributes, &self.config, kernel).unwrap_or_else(|error| {
+        let mut row = rows::read(attributes, &self.config, kernel).unwrap_or_else(|error| {
             let message = format!(
                 "refused the binding of the session {:?}: {error}",
                 record.session
@@ -239,6 +256,10 @@ impl Radius {
             reporter.log_rarely(Level::Warn, (SERVICE, "bad-answer"), message);
             None
         });
+        // A BNG reports its own filters too, so a name that is no profile is passed over.
+        if let Some(row) = &mut row {
+            row.profile = rows::profile(attributes, kernel).ok().flatten();
+        }
         // A B4 can also lie outside the delegated prefix, as on the WAN's link.
         let bound = row.as_ref().map(|row| row.fields.subscriber());
         record
@@ -310,7 +331,7 @@ impl Radius {
             return;
         };
         (row.label, row.fields.is_dynamic) = (accounting.label_for(subscriber), true);
-        match self.force_row(kernel, &row, prefix, reporter) {
+        match self.force_row(kernel, &mut row, prefix, reporter) {
             Ok(()) => self
                 .accounting
                 .iter_mut()
@@ -325,7 +346,7 @@ impl Radius {
     fn force_row(
         &mut self,
         kernel: &mut Kernel,
-        row: &Row,
+        row: &mut Row,
         prefix: Prefix,
         reporter: &Reporter,
     ) -> Result<()> {
@@ -340,6 +361,10 @@ impl Radius {
             true
         } else {
             let replaced = own.pop();
+            // A record that names no profile leaves the one that a CoA request has set.
+            let present = replaced.map(|old| rows::dynamic(kernel, old)).transpose()?;
+            let kept = present.into_iter().flatten().find_map(|old| old.profile);
+            row.profile = row.profile.take().or(kept);
             let is_new = loop {
                 let rival = match rows::rival(kernel, row, replaced)?.filter(Row::is_dynamic) {
                     Some(rival) => rival,

@@ -102,7 +102,9 @@ impl Radius {
         request: &Packet,
         reporter: &mut Reporter,
     ) -> Result<Result<(), Nak>> {
-        if let Some(kind) = unsupported_attribute(request) {
+        let names_profile = request.attributes.first(attribute::FILTER_ID).is_some();
+        let takes_profiles = names_profile && !kernel.client.profiles(&kernel.device)?.is_empty();
+        if let Some(kind) = unsupported_attribute(request, takes_profiles) {
             let message = format!("refused a request, since its attribute {kind} is not supported");
             reporter.log_rarely(Level::Warn, (SERVICE, "order-unsupported"), message);
             return Ok(Err(Nak::UnsupportedAttribute));
@@ -120,6 +122,12 @@ impl Radius {
         let changed = match (subscriber, service, new) {
             (Some(known), ..) if is_disconnect => {
                 return self.disconnect(kernel, &known, reporter).map(Ok)
+            }
+            (Some(known), None, None) if names_profile => {
+                self.assign_profile(kernel, &known, &request.attributes)
+            }
+            (Some(_), Some(AUTHORIZE_ONLY), None) if names_profile => {
+                return Ok(Err(Nak::UnsupportedAttribute))
             }
             (Some(known), None | Some(AUTHORIZE_ONLY), None) if !self.config.servers.is_empty() => {
                 self.refresh_soon(&known, &request.attributes);
@@ -170,6 +178,32 @@ impl Radius {
             .postpone(known.prefix, Duration::from_secs(timeout.into()));
     }
 
+    /// Gives a subscriber the profile that the request names, until the next answer of a server.
+    fn assign_profile(
+        &mut self,
+        kernel: &mut Kernel,
+        known: &Subscriber,
+        attributes: &Attributes,
+    ) -> Result<()> {
+        if known.row.is_none() {
+            let cause = format!(
+                "{} has no row from RADIUS, so its profile cannot be set",
+                known.prefix
+            );
+            return Err(Error::Invalid(cause));
+        }
+        let profile = rows::profile(attributes, kernel)?;
+        (kernel.client).assign_profile(&kernel.device, known.prefix, profile.as_deref())?;
+        if let Some(accounting) = &mut self.accounting {
+            accounting.note_profile(known.prefix, profile);
+        }
+        if attributes.first(attribute::SESSION_TIMEOUT).is_some() && !self.config.servers.is_empty()
+        {
+            self.refresh_soon(known, attributes);
+        }
+        Ok(())
+    }
+
     /// Gives a subscriber a row. One who is not `known` is added (RFC 8658, section 4).
     fn change(
         &mut self,
@@ -182,10 +216,14 @@ impl Radius {
         let old = known.and_then(|known| known.row);
         let refreshes = old.as_ref().map(Row::subscriber);
         // For a known subscriber User-Name only selects, so the row keeps its id.
-        let new = match old {
-            Some(Row { label, .. }) => Row { label, ..new },
+        let mut new = match old {
+            Some(old) => Row {
+                fields: new.fields,
+                ..old
+            },
             None => rows::named(new, &request.attributes)?,
         };
+        new.profile = rows::profile(&request.attributes, kernel)?.or(new.profile);
         let asked = refreshes.and_then(|old| Some(self.refreshes.get(&old)?.0));
         let about = asked.filter(|asked| asked.is_answered_by(&new));
         let about = about.unwrap_or(Question::B4(
@@ -196,12 +234,13 @@ impl Radius {
 }
 
 /// The first attribute that we could not honour. All are mandatory (section 2.3).
-fn unsupported_attribute(request: &Packet) -> Option<u8> {
+fn unsupported_attribute(request: &Packet, takes_profiles: bool) -> Option<u8> {
     let of_its_kind: &[u8] = match request.code {
         code::COA_REQUEST => &[attribute::SERVICE_TYPE, attribute::SESSION_TIMEOUT],
         _ => &[attribute::ACCT_TERMINATE_CAUSE],
     };
     let is_supported = |(kind, value): &(u8, Vec<u8>)| match *kind {
+        attribute::FILTER_ID => takes_profiles && request.code == code::COA_REQUEST,
         attribute::EXTENDED => Configuration::is_in(value),
         _ => [&IDENTIFIERS, &ENVELOPE[..], of_its_kind]
             .iter()
