@@ -759,6 +759,10 @@ attribute-sets:
         type: string
         checks:
           max-len: 32
+      -
+        name: retired
+        doc: It takes no new mappings, and waits to go back.
+        type: flag
   -
     name: usage
     doc: A subscriber's use of TCP, UDP or ICMP.

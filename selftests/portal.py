@@ -111,8 +111,7 @@ def test_a_subscriber_opens_a_port_and_closes_it(homes):
         SHARED,
         "1024\u20132047",
         "home-100, 100 Mbit/s down",
-        "UDP: ",
-        " of 1024 ports",
+        "UDP: 1 of 1024",
         "0 of the 2",
         HELP,
     )
@@ -205,7 +204,7 @@ def test_a_proxy_speaks_for_its_client_alone(homes):
 def test_each_refusal_says_what_to_do(homes):
     contains(homes.ask(STRANGER)[1], "Open it at home")
     contains(homes.ask(POOLED)[1], "Visit any site that uses IPv4")
-    homes.aftr.sdaftr(f"subscriber block sd0 {POOLED}")
+    homes.aftr.sdaftr("subscriber block sd0 2001:db8:100::/56")
     contains(homes.ask(POOLED)[1], "Please contact your provider")
     homes.aftr.sdaftr(f"reserve add sd0 {homes.alice.b4} tcp {SHARED} 1500")
     contains(homes.ask(LAPTOP, "/close", CLOSE)[1], "Ask your provider to close it")

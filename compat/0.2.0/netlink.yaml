@@ -29,7 +29,7 @@ attributes:
   prefix: {profile: 7 string max-len 32}
   prefix-list: {prefix: 1 nest prefix multi}
   interface-list: {name: 1 string max-len 15 multi}
-  block: {upstream: 9 nest traffic, downstream: 10 nest traffic, profile: 11 string max-len 32}
+  block: {upstream: 9 nest traffic, downstream: 10 nest traffic, profile: 11 string max-len 32, retired: 12 flag}
   usage: {subscriber: 1 nest prefix, protocol: 2 u8, mappings: 3 u32, limit: 4 u32}
   outcome: {fast-path: 10 u8}
   traffic: {fast-packets: 4 uint}

@@ -176,6 +176,7 @@ fn describe_block(
             writer.nest(direction, |writer| counters::write_traffic(writer, traffic))?;
         }
         writer.put_some(BlockAttr::Blocked, is_blocked.then_some(()))?;
+        writer.put_some(BlockAttr::Retired, report.is_retired.then_some(()))?;
         writer.put_some(BlockAttr::Profile, cx.profile_name(report.profile))?;
         record.drops().try_for_each(|(reason, count)| {
             writer.nest(BlockAttr::RecentDrop, |writer| {

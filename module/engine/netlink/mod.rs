@@ -307,6 +307,7 @@ attributes! {
         Upstream = 9, "upstream", Nest(TrafficAttr::SPECS);
         Downstream = 10, "downstream", Nest(TrafficAttr::SPECS);
         Profile = 11, "profile", Text(profiles::MAX_NAME_LEN);
+        Retired = 12, "retired", Flag;
     }
 }
 

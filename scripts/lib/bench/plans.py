@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from flows import Flows
 from routes import Routes
-from tables import OneB4, OnePort, Psids, RandomMasks, Table, UnequalRanges
+from tables import OneB4, OnePort, Psids, RandomMasks, Table, Tiered, UnequalRanges
 
 GROUPS = {
     "stateless": ["thousand", "million", "ten-million", "imix"],
@@ -50,6 +50,7 @@ class Plan:
             "psids": Flows(Psids(self.large)),
             "masks": Flows(RandomMasks(self.large)),
             "unequal": Flows(UnequalRanges(self.large)),
+            "rates": Flows(Tiered(self.large)),
             "isp": replace(large, routes=Routes(self.routes)),
             "imix": large,
             "trains": large,

@@ -11,7 +11,7 @@ from lib import nic
 from lib.namespace import Namespace
 from lib.packets import ACK
 from routes import NEXT_HOP_GROUP, Routes
-from tables import BASE_B4, PUBLIC_PREFIX, Table
+from tables import BASE_B4, PUBLIC_PREFIX, Table, Tiered
 
 AFTR, PRIVATE_PREFIX = "2001:db7::1", "10.64.0.0/10"
 FAST_PATH = "fast-access nic fast-internet nic"
@@ -139,6 +139,8 @@ class Sdaftr(Router):
         self.host.ip(f"link set sd0 up\nroute add {PUBLIC_PREFIX} dev sd0")
 
     def load(self) -> None:
+        if isinstance(self.table, Tiered):
+            self.host.sdaftr("profile add sd0 gold rate-up 1gbit rate-down 1gbit")
         self.host.sdaftr("table load sd0", self.table.path, timeout=3600)
 
     def b4(self, row: int) -> str:

@@ -83,6 +83,17 @@ class OnePort(Table):
         return f"{self.rows:,} one-port rows on one address"
 
 
+class Tiered(Table):
+    """Every row has the profile that `Sdaftr.load` makes for this table."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.rows:,} rows with rates"
+
+    def line(self, row: int) -> bytes:
+        return super().line(row).replace(b"\n", b",,,,gold\n")
+
+
 class OneB4(Table):
     @property
     def title(self) -> str:

@@ -54,13 +54,13 @@ pub fn ports(
         problem.is_some(),
         html! {
             @match notice {
-                Notice::Refused(problem) => p.problem #problem role="alert" { (problem.advice()) },
+                Notice::Refused(problem) => p.problem role="alert" { (problem.advice()) },
                 Notice::Done(query) => (confirmation(subscriber, query)),
             }
             (connection(subscriber))
             @if subscriber.blocked {
                 p.problem { (Problem::Blocked.advice()) }
-            } @else if subscriber.ports.is_empty() {
+            } @else if subscriber.ports.iter().all(|own| own.kind == "block" && !own.translates) {
                 p.note { (Problem::NoPorts.advice()) }
             } @else if translates {
                 (usage(subscriber))
@@ -263,12 +263,15 @@ fn form(subscriber: &Subscriber, problem: Option<Problem>, entered: &Form) -> Ma
         .map(|own| own.ipv4)
         .collect();
     let field = |name: &str, label: &str, hint: &str, mode: &str, problems: &[Problem]| {
-        let is_wrong = problem.is_some_and(|problem| problems.contains(&problem));
+        let problem = problem.filter(|problem| problems.contains(problem));
+        let is_wrong = problem.is_some();
         html! {
             label.field {
                 (label) small { (hint) }
+                // The focus scrolls a phone away from the page's head, so the advice is here too.
+                @if let Some(problem) = problem { small.wrong { (problem.advice()) } }
                 input name=(name) value=(entered.get(name)) inputmode=(mode) autocomplete="off" autofocus[is_wrong]
-                    aria-invalid=[is_wrong.then_some("true")] aria-describedby=[is_wrong.then_some("problem")];
+                    aria-invalid=[is_wrong.then_some("true")];
             }
         }
     };

@@ -50,6 +50,8 @@ pub struct BlockReport {
     pub traffic: [Traffic; 2],
     /// The subscriber's profile.
     pub profile: Option<ProfileId>,
+    /// Whether the block takes no new mappings, and waits to go back.
+    pub is_retired: bool,
 }
 
 /// The state behind a row.
@@ -109,6 +111,7 @@ pub(super) fn describe_block(
         mappings: set.mappings,
         traffic: subscriber.lent_block(set)?.traffic(),
         profile: subscriber.state.profile,
+        is_retired: !set.is_active_block(),
     })
 }
 

@@ -113,6 +113,8 @@ pub(super) fn plan<'a>(
         steps.push(Step::Add(Item::Device(config.options.clone())));
         steps.extend(set_vrf.take());
     }
+    // The services take a device that is up to have its profiles.
+    steps.extend(new_profiles);
     steps.extend(up_and_forwarding(config, &present).map(Step::Add));
     steps.extend(
         new_addresses(client, &present, &service)?
@@ -127,7 +129,6 @@ pub(super) fn plan<'a>(
             .map(Step::Remove),
     );
     steps.extend((!stray.is_empty()).then_some(Step::Remove(Item::DynamicRows(stray))));
-    steps.extend(new_profiles);
     steps.extend(load(
         config,
         merged,

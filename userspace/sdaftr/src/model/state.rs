@@ -91,6 +91,9 @@ pub struct BlockStatus {
     /// The name of the subscriber's profile.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub profile: Option<String>,
+    /// Whether the block takes no new mappings, and waits to go back.
+    #[serde(skip)]
+    pub(crate) is_retired: bool,
 }
 
 impl BlockStatus {
@@ -103,6 +106,7 @@ impl BlockStatus {
             upstream: traffic(BlockAttr::Upstream)?,
             downstream: traffic(BlockAttr::Downstream)?,
             recent_drops: read_drops([].into_iter(), attrs.all(BlockAttr::RecentDrop))?,
+            is_retired: attrs.has(BlockAttr::Retired),
             profile: attrs.get::<&str>(BlockAttr::Profile)?.map(String::from),
         })
     }

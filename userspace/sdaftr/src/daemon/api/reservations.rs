@@ -127,7 +127,11 @@ fn choose_port(
 ) -> Result<SocketAddrV4, Refusal> {
     if subscriber.blocked {
         return Err(Kind::Blocked.with("the subscriber is blocked"));
-    } else if subscriber.ports.is_empty() {
+    } else if subscriber
+        .ports
+        .iter()
+        .all(|own| own.kind == "block" && !own.translates)
+    {
         return Err(Kind::NoPorts
             .with("the subscriber has no block of the pool now. Its first flow borrows one"));
     }
@@ -143,7 +147,7 @@ fn choose_port(
         .filter(fits)
         .partition(|own| own.translates);
     match (usable.first(), wanted.port) {
-        (None, _) if strict.is_empty() => {
+        (None, _) if strict.iter().all(|own| own.kind == "block") => {
             return Err(Kind::ForeignPort.with("that address or port is not the subscriber's"))
         }
         (None, _) => {

@@ -48,7 +48,7 @@ pub(super) struct Quotas {
 /// A row, or a block of the pool.
 #[derive(Serialize)]
 pub(super) struct Holding {
-    kind: &'static str,
+    pub(super) kind: &'static str,
     pub(super) ipv4: Ipv4Addr,
     pub(super) ports: Ports,
     count: u32,
@@ -168,7 +168,12 @@ impl Subscriber {
             quotas: Quotas::of(profile, device),
             profile,
             ports: of_rows
-                .chain(blocks.iter().map(Holding::of_block))
+                .chain(
+                    blocks
+                        .iter()
+                        .filter(|lent| !lent.is_retired || lent.mappings != 0)
+                        .map(Holding::of_block),
+                )
                 .collect(),
             usage: usages
                 .map(|own| Usage {
@@ -241,7 +246,10 @@ impl Holding {
 
     fn of_block(lent: &BlockStatus) -> Self {
         let traffic = [lent.upstream, lent.downstream].map(Option::unwrap_or_default);
-        Self::new(lent.block.ipv4, lent.block.ports, lent.mappings, traffic)
+        Self {
+            translates: !lent.is_retired,
+            ..Self::new(lent.block.ipv4, lent.block.ports, lent.mappings, traffic)
+        }
     }
 
     fn new(

@@ -155,8 +155,7 @@ impl Radius {
         self.schedule_rows(kernel, |subscriber| {
             known.remove(&subscriber).map(|(asked, _)| asked)
         })?;
-        self.restore_accounts(kernel, reporter);
-        Ok(())
+        self.restore_accounts(kernel, reporter)
     }
 
     /// Gives a time of refresh to each row from RADIUS that has none. `asked` knows some of their queries.

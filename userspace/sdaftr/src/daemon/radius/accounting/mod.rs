@@ -156,7 +156,11 @@ impl Accounting {
 
 impl Radius {
     /// Brings back the rows of the stored accounts, which a reboot or a new device has lost.
-    pub(super) fn restore_accounts(&mut self, kernel: &mut Kernel, reporter: &mut Reporter) {
+    pub(super) fn restore_accounts(
+        &mut self,
+        kernel: &mut Kernel,
+        reporter: &mut Reporter,
+    ) -> Result<()> {
         let accounts = self
             .accounting
             .iter()
@@ -166,7 +170,14 @@ impl Radius {
         let lacking: Vec<_> = lacking
             .map(|(prefix, account)| (prefix, account.row.clone()))
             .collect();
-        let profiles = kernel.client.profiles(&kernel.device).unwrap_or_default();
+        let profiles = kernel.client.profiles(&kernel.device)?;
+        let mut names = lacking
+            .iter()
+            .filter_map(|(_, row)| row.as_ref()?.profile());
+        // `apply` brings a new device up only when that has its profiles.
+        if !kernel.device.up && names.any(|name| !is_known(name, &profiles)) {
+            return Err(Error::NoSuchDevice(kernel.device.name.clone()));
+        }
         for (prefix, row) in lacking {
             match row.filter(|row| self.config.covers(row)) {
                 Some(mut row) => {
@@ -179,6 +190,7 @@ impl Radius {
                     .for_each(|accounting| accounting.ask_again(prefix)),
             }
         }
+        Ok(())
     }
 
     /// Takes in the records that wait.
