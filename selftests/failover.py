@@ -40,7 +40,7 @@ class Node(Aftr):
     def boot(self, cleanup, table, start_routing):
         self.running = cleanup.enter_context(contextlib.ExitStack())
         self.running.callback(self.ip, "link del sd0\nroute flush table all proto bird")
-        self.nft("flush ruleset\n" + adapted("nftables.conf"))
+        self.nft("flush ruleset\n" + adapted("nftables.conf").replace("#ip6 saddr fe80", "ip6 saddr fe80"))
         folder = scratch(self.running)
         (folder / "key").write_text(KEY)
         (folder / "table.csv").write_text(table)

@@ -103,11 +103,13 @@ def test_a_command_is_carried_out_whole_or_not_at_all(taps):
         requests.send(taps.client, sample)
         new = now = requests.state(taps.client)
         for (index, (command, *_)), burst in itertools.product(enumerate(sample), BURSTS):
+            # A sample that begins by setting options has made its change before its next request.
+            before = new if index and sample[0][0] == "device-set" else old
             for nth in range(1, NEVER):
                 if now != old:
                     taps.refurnish()
                 result, now = attempt(taps, sample, index, nth, burst), requests.state(taps.client)
-                allowed = {"refused": [old], "done": [new] + [old] * (command in ANSWERING)}.get(
+                allowed = {"refused": [before], "done": [new] + [old] * (command in ANSWERING)}.get(
                     result, [old, new]
                 )
                 assert now in allowed, (

@@ -128,11 +128,13 @@ def test_an_unprivileged_socket_in_the_groups_hears_nothing(wire):
     stranger.bind((0, 0))
     client = Client(wire.cleanup, wire.aftr)
     client.call("prefix-add", list=5, prefix={"ipv6": "::", "len": 0})
+    client.call("device-set", settings={"mode": 1, "max_mappings": 1})
     client.join(*client.groups)
     for number in client.groups.values():
         stranger.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, number)
     wire.aftr.sdaftr(f"subscriber del sd0 {BOB}")
     wire.exchange(REQUEST, tunnel(STRANGER, udp((SHARED, 9), SERVER)))
+    wire.exchange(*(tunnel(ALICE, udp(("10.0.0.2", port), SERVER)) for port in (1, 2)))
     for _ in client.groups:
         next(client.replies())
     equal(select.select([client.socket, stranger], [], [], 0)[0], [])

@@ -13,6 +13,7 @@ from lib.browser import ENTER, RIGHT, TAB, Browser
 from lib.cpe import LAN_HOST, Network
 from lib.daemon import Daemon, Logged, scratch
 from lib.ktap import contains, equal
+from lib.namespace import Namespace
 
 NAME, ROUTER, PORT, SHARED, NOBODY = "ports.example.net", "2001:db8::1", 8080, "192.0.2.1", 65534
 HOST, OTHER_SITE, PROXY = f"{NAME}:{PORT}", "other.example.org", "2001:db8:ffff::1"
@@ -199,6 +200,19 @@ def test_a_proxy_speaks_for_its_client_alone(homes):
     contains(homes.ask(PROXY, X_Forwarded_For=f"{LAPTOP}, {NEIGHBOUR}")[1], "2001:db8:2::/56")
     contains(homes.ask(PROXY, X_Forwarded_For=SHARED)[1], "Turn IPv6 on")
     equal(homes.ask(PROXY)[0], 502)
+
+
+def test_it_serves_in_a_vrf_and_asks_the_api_outside(homes):
+    home, file = Namespace(homes.cleanup, "home"), homes.folder / "vrf.toml"
+    homes.aftr.ip(f"""link add blue up type vrf table 10
+        link add line up master blue type veth peer wan netns {home.name}
+        address add 2001:db8:1:2::1/64 dev line""")
+    homes.cleanup.callback(homes.aftr.ip, "link del blue")
+    home.ip("link set wan up\naddress add 2001:db8:1:2::2/64 dev wan")
+    settings = (homes.folder / "portal.toml").read_text().replace(f"[::]:{PORT}", "[::]:8081")
+    file.write_text(f'{settings}vrf = "blue"')
+    Logged(homes.cleanup, homes.aftr, homes.folder / "vrf.log", ("sdaftr-portal", file), "ready", user=NOBODY)
+    contains(request(home, ("2001:db8:1:2::1", 8081), "GET", "/", headers={"Host": HOST}).text, "home-100")
 
 
 def test_each_refusal_says_what_to_do(homes):

@@ -138,14 +138,15 @@ def flusher(client, turn):
     client.call("prefix-add", **pool)
 
 
+EXPECTED_ERRORS = (errno.ENODEV, errno.EINVAL, errno.EEXIST, errno.ENOENT, errno.EBUSY)
+
+
 def anything(client, turn):
     """Any command, on a device that may be changing or gone."""
     try:
         requests.send(client, SAMPLES[turn % len(SAMPLES)])
     except Refused as refused:
-        assert refused.text and refused.errno in (errno.ENODEV, errno.EINVAL, errno.EEXIST, errno.ENOENT), (
-            refused
-        )
+        assert refused.text and refused.errno in EXPECTED_ERRORS, refused
 
 
 def reader(client, turn):

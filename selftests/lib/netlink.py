@@ -99,6 +99,8 @@ def decode_value(spec, payload):
         return decode(payload, spec["nested-attributes"])
     if spec["type"] in FORMATS:
         return struct.unpack("=I" if len(payload) == 4 else FORMATS[spec["type"]], payload)[0]
+    if spec["type"] == "binary":
+        return payload
     return spec["type"] == "flag" or payload.removesuffix(b"\0").decode()
 
 

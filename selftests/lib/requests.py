@@ -81,7 +81,7 @@ def piece(b4, *ports):
     now, no, yes = bytes(4), b"\0", b"\1"
     header = record(1, packed(b4)[:7], bytes(9), bytes([56]), yes, bytes(8), yes, yes, no, no)
     ends = (bytes([UDP]) + end(HOST, port) + end(SHARED, port) for port in ports)
-    return header + b"".join(record(6, both, bytes(3), yes, now, no, no, no) for both in ends)
+    return header + b"".join(record(6, both, no, yes, no, yes, now, no, no, no) for both in ends)
 
 
 # Each is a list of (command, flags, attributes) that a furnished device accepts.

@@ -15,13 +15,14 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{spawn_blocking, AbortHandle};
 use tokio::time::{sleep, timeout};
 
 use crate::connections::{Connections, Permit};
 
 const WORKERS: usize = 4;
+const BACKLOG: u32 = 1024;
 
 /// The most bytes in a request's head, and in its body.
 const MAX_LEN: usize = 16 << 10;
@@ -48,16 +49,17 @@ pub struct Server {
 }
 
 impl Server {
-    /// Listens, and gives each request to `handler` with its client's address. `is_proxy` picks the
-    /// clients that may have any share of the connections.
+    /// Listens, in any `vrf`, and gives each request to `handler` with its client's address. `is_proxy` picks
+    /// the clients that may have any share of the connections.
     pub fn start(
         address: SocketAddr,
+        vrf: Option<&str>,
         is_proxy: impl Fn(IpAddr) -> bool + Send + 'static,
         handler: impl Fn(Request<Body>, IpAddr) -> Response<String> + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let mut builder = tokio::runtime::Builder::new_current_thread();
         let runtime = builder.enable_all().max_blocking_threads(WORKERS).build()?;
-        let listener = runtime.block_on(TcpListener::bind(address))?;
+        let listener = runtime.block_on(listen(address, vrf))?;
         let is_stopping = Arc::new(AtomicBool::new(false));
         let skips = is_stopping.clone();
         // Tokio runs the queued handlers even while it shuts down, and each of them may wait for seconds.
@@ -84,6 +86,18 @@ impl Drop for Server {
         self.accepting.abort();
         let _ = self.thread.take().map(JoinHandle::join);
     }
+}
+
+async fn listen(address: SocketAddr, vrf: Option<&str>) -> io::Result<TcpListener> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+    };
+    socket.set_reuseaddr(true)?;
+    vrf.iter()
+        .try_for_each(|name| socket.bind_device(Some(name.as_bytes())))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 async fn accept(listener: TcpListener, is_proxy: impl Fn(IpAddr) -> bool, handler: Arc<Handler>) {

@@ -12,9 +12,10 @@ use sdaftr_common::secret;
 use sdaftr_common::text::Text;
 use sdaftr_common::toml::Source;
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 9] = [
     "url",
     "listen",
+    "vrf",
     "proxies",
     "api",
     "token-file",
@@ -27,6 +28,7 @@ pub struct Config {
     /// Where subscribers find the page, as browsers write that in the header `Origin`.
     pub origins: Vec<String>,
     pub listen: SocketAddr,
+    pub vrf: Option<String>,
     proxies: Vec<Prefix>,
     pub api: SocketAddr,
     pub token: String,
@@ -50,6 +52,7 @@ impl Config {
         let origins =
             Some(section.list("url", parse_origin)?).filter(|origins| !origins.is_empty());
         let text = |text: &str| Ok(text.to_owned());
+        let interface = |name: &str| check_name(name).map(|_| name.to_owned());
         let token = section.value("token-file", |name| {
             match secret::read("token-file", &path.parent().unwrap_or(path).join(name))? {
                 token if token.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(token),
@@ -63,13 +66,14 @@ impl Config {
             listen: section
                 .value("listen", parse_end)?
                 .unwrap_or((Ipv6Addr::UNSPECIFIED, 80).into()),
+            vrf: section.value("vrf", interface)?,
             proxies: section.list("proxies", str::parse)?,
             api: section
                 .value("api", parse_end)?
                 .unwrap_or((Ipv4Addr::LOCALHOST, 9788).into()),
             token: token.ok_or_else(|| needs("token-file"))?,
             device: section
-                .value("device", |name| check_name(name).map(|_| name.into()))?
+                .value("device", interface)?
                 .ok_or_else(|| needs("device"))?,
             title: section.value("title", text)?.unwrap_or("Your ports".into()),
             help: section.value("help", text)?,

@@ -56,13 +56,15 @@ fn say(text: &str) -> Result<()> {
 
 fn serve(file: &Path) -> Result<Infallible> {
     let config = Arc::new(Config::read(file)?);
-    let (address, guarded) = (config.listen, config.clone());
+    let (address, vrf, guarded) = (config.listen, config.vrf.clone(), config.clone());
     let server = Server::start(
         address,
+        vrf.as_deref(),
         move |client| guarded.is_proxy(client),
         move |request, client| site::answer(&config, &request, client),
     );
-    let _server = server.map_err(Error::io(format!("cannot listen on {address}")))?;
+    let place = vrf.map(|name| format!(" in {name}")).unwrap_or_default();
+    let _server = server.map_err(Error::io(format!("cannot listen on {address}{place}")))?;
     log::info!("ready");
     loop {
         std::thread::park();

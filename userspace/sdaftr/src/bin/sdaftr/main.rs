@@ -90,7 +90,7 @@ enum Command {
     Top(top::Arguments),
     /// Set up devices, tables, addresses and routes from a file
     Apply(apply::Arguments),
-    /// Apply a file, keep the history, serve metrics, DHCP and PCP, and ask RADIUS
+    /// Apply a file, keep the history, and run the services that the file names
     Serve(serve::Arguments),
     /// Save the NAT's state in a file, and restore it
     #[command(subcommand)]

@@ -56,7 +56,7 @@ impl Api {
             visitors: SenderLimits::new(),
         };
         let is_local = |client: IpAddr| client.is_loopback();
-        let server = Server::start(config.listen, is_local, move |request, client| {
+        let server = Server::start(config.listen, None, is_local, move |request, client| {
             shared.answer(&request, client)
         });
         let server = server.map_err(Error::io(format!(
