@@ -290,8 +290,11 @@ fn carry_over(
     }
     let mut named = Vec::collect(batch.rows().map(Row::subscriber))?;
     sort_by_key(&mut named, |&prefix| prefix);
-    // No two named prefixes are nested, or the load fails. So only a neighbour in the order can
-    // overlap.
+    let mut pairs = named.iter().zip(named.iter().skip(1));
+    if let Some((&outer, inner)) = pairs.find(|(a, b)| a != b && a.overlaps(**b)) {
+        return Err(Error::Nested(outer, inner.address()));
+    }
+    // No two named prefixes are nested, so only a neighbour in the order can overlap.
     let is_named = |subscriber: Prefix| {
         let after = named.partition_point(|&prefix| prefix < subscriber);
         let neighbours = [after.wrapping_sub(1), after].map(|at| named.get(at));

@@ -172,5 +172,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seeds.push([vec![0], traffic(who), tier, traffic(who), step(Audit, &[])].concat());
     }
     seeds.push([vec![0], step(Raw, &[]), chunk(&codecs::replies())].concat());
+    // A load of nested prefixes around a row from RADIUS, which must be refused as nested.
+    seeds.push(include_bytes!("nested_load.bin").to_vec());
     seeds
 }
