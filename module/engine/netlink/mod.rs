@@ -462,7 +462,7 @@ attributes! {
 }
 
 attributes! {
-    /// One count of an import.
+    /// A count of what an import of state has added or left out.
     pub enum TallyAttr {
         Kind = 1, "kind", U32;
         Count = 2, "count", U32;

@@ -41,6 +41,13 @@ impl Prefix {
         }
     }
 
+    /// The prefix that holds one address alone.
+    #[doc(hidden)]
+    pub fn host(address: impl Into<IpAddr>) -> Self {
+        let address = address.into();
+        Self::new(address, if address.is_ipv4() { 32 } else { 128 })
+    }
+
     /// The lowest address.
     pub fn address(self) -> IpAddr {
         self.ipv4()

@@ -18,7 +18,7 @@ const SITE_LEN: u32 = 56;
 #[derive(Clone, Default)]
 pub(crate) struct Connections(Arc<Mutex<HashMap<u128, usize>>>);
 
-/// One connection's place, which is free again when this is dropped.
+/// A connection's place in the counts. Dropping the permit frees the place.
 pub(crate) struct Permit(Connections, u128);
 
 impl Connections {

@@ -81,7 +81,7 @@ impl Config {
     }
 
     pub fn is_proxy(&self, client: IpAddr) -> bool {
-        let host = Prefix::new(client, if client.is_ipv4() { 32 } else { 128 });
+        let host = Prefix::host(client);
         self.proxies
             .iter()
             .any(|proxy| proxy.is_ipv4 == host.is_ipv4 && proxy.holds(host))

@@ -2,7 +2,7 @@
 
 //! The records of one subscriber's mappings and sessions, while `flow-log` is on.
 //!
-//! They wait under the subscriber's lock, which their writer holds anyway, until the daemon fetches
+//! Records wait under the subscriber's lock, which their writer holds anyway, until the daemon fetches
 //! them in bulk. A notification for each would cost more than the mapping does.
 
 use core::net::SocketAddrV4;

@@ -8,7 +8,7 @@ use crate::engine::counters::Reason;
 use crate::engine::nat::session::Flow;
 use crate::engine::nat::state::{Exhaustion, Notice, Subscriber};
 
-/// One subscriber is reported once in this time for each limit and protocol.
+/// The least time between two reports about the same subscriber, limit and protocol.
 const QUIET_SECONDS: u32 = 60;
 
 /// The most reports a second of a device.

@@ -305,7 +305,7 @@ fn service(
         .filter_map(Row::aftr)
         .chain(config.options.local())
         .collect();
-    let hosts = aftrs.iter().map(|&aftr| Prefix::new(aftr.into(), 128));
+    let hosts = aftrs.iter().map(|&aftr| Prefix::host(aftr));
     let announcements = (routes.iter().copied().chain(hosts))
         .filter_map(|prefix| config.announce_table.map(|table| Route { table, prefix }))
         .collect();

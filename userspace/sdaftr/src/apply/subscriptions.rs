@@ -111,7 +111,7 @@ fn has_room_for(config: &DeviceConfig, row: &Row) -> bool {
     let holds = |prefixes: &Vec<Prefix>| {
         prefixes
             .iter()
-            .any(|prefix| prefix.holds(Prefix::new(row.ipv4().into(), 32)))
+            .any(|prefix| prefix.holds(Prefix::host(row.ipv4())))
     };
     config.routes.as_ref().is_none_or(holds) && !holds(&config.pool)
 }
@@ -186,7 +186,7 @@ fn clashing(rows: &[Row], subscriptions: &[Subscription]) -> HashSet<Prefix> {
     clashing
 }
 
-/// Those of some disjoint prefixes that overlap another.
+/// The members of `apart` that overlap `prefix`. No two members may overlap each other.
 fn overlapping(apart: &BTreeSet<Prefix>, prefix: Prefix) -> Vec<Prefix> {
     let overlaps = |other: &&Prefix| other.bits.overlaps(prefix.bits);
     let around = apart.range(..prefix).next_back().filter(overlaps);

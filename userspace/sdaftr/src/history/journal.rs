@@ -2,8 +2,8 @@
 
 //! The *journal*: what has been changed through the API, and by whom.
 //!
-//! It lies in the history's file. The last change of each subscriber and reservation is what holds now, so
-//! the journal is also what `apply` and a new device take those from.
+//! The journal lies in the history's file. The last change of each subscriber and reservation is what holds
+//! now, so the journal is also what `apply` and a new device take those from.
 
 use std::fs::File;
 use std::path::Path;

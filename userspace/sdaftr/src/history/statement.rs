@@ -10,7 +10,7 @@ use crate::client::Client;
 use crate::model::Selector;
 use sdaftr_common::error::Result;
 
-/// One line of an answer. Its times are in RFC 3339.
+/// A line of the answer of `who`, with times in RFC 3339.
 #[derive(Clone, Debug, serde::Serialize)]
 #[serde(untagged)]
 pub enum Statement {

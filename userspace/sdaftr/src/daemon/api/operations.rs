@@ -51,7 +51,7 @@ pub(super) fn run(call: &Call<'_>, resource: Resource) -> Answer {
         (Resource::Subscriber(device, address), &Method::PUT) => put(call, &device, address),
         (Resource::Subscriber(device, address), &Method::DELETE) => {
             call.provisioner(&device)?
-                .delete(Prefix::new(address.into(), 128), &call.token.name)?;
+                .delete(Prefix::host(address), &call.token.name)?;
             Ok(no_content())
         }
         (Resource::Subscriber(device, address), _) => Ok(json(

@@ -124,7 +124,7 @@ impl Subscriber {
         let served = client.served(device, address, false)?;
         // Blocks of an address that is not served take a walk to find, which no stranger may cause.
         let blocks = match rows.is_empty() && (served.is_some() || !is_for_portal) {
-            true => client.blocks(device, Some(Prefix::new(address.into(), 128)))?,
+            true => client.blocks(device, Some(Prefix::host(address)))?,
             false => Vec::new(),
         };
         let (ipv6, profile, details) = match (rows.first(), blocks.first(), &served) {
@@ -200,7 +200,7 @@ impl Subscriber {
 fn unserved(client: &mut Client, device: &Device, address: Ipv6Addr) -> Result<Refusal, Refusal> {
     let (blocked, host) = (
         client.prefixes(device, PrefixList::Blocked)?,
-        Prefix::new(address.into(), 128),
+        Prefix::host(address),
     );
     Ok(
         match blocked.iter().any(|member| member.prefix.holds(host)) {

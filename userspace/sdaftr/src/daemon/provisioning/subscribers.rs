@@ -52,7 +52,7 @@ impl Provisioner {
         let is_routed = |row: &&Row| {
             routes
                 .iter()
-                .any(|route| route.holds(Prefix::new(row.ipv4().into(), 32)))
+                .any(|route| route.holds(Prefix::host(row.ipv4())))
         };
         if let Some(row) = new.rows.iter().find(|row| !is_routed(row)) {
             let cause = format!(
@@ -227,7 +227,7 @@ impl Provisioner {
         }
         let loses_rows = old.is_some_and(|old| !old.rows.iter().all(|row| new.has(row)));
         for row in new.rows.iter().filter(|_| loses_rows) {
-            let address = Prefix::new(row.ipv4().into(), 32);
+            let address = Prefix::host(row.ipv4());
             let pool = self.client.prefixes(&self.device, PrefixList::Pool)?;
             if pool.iter().any(|member| member.prefix.holds(address)) {
                 return conflict(format!("{} is an address of the pool", row.ipv4()));

@@ -44,7 +44,7 @@ pub struct ListHints {
     pub columns: Vec<String>,
 }
 
-/// One line of a list.
+/// A line of an abuse desk's list.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ListLine {

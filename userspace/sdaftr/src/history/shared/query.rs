@@ -34,7 +34,7 @@ const RUNS: &str = "
 /// The shared history, open for reading.
 pub struct SharedHistory(Client);
 
-/// One file at the time of a query.
+/// A node's history file, at the time that a query asks about.
 #[derive(Deserialize)]
 struct Moment {
     node: String,
