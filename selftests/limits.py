@@ -166,7 +166,7 @@ def test_the_length_of_a_request_to_the_daemon(wire):
     listener.join("requests")
     for length in (1104, 1105):
         wire.expect(tunnel(ALICE, udp(HOST, (INSIDE, 5351), b"x" * length)))
-        equal(decode(next(listener.replies())[1])["datagram"]["data"], "x" * 1104)
+        equal(decode(next(listener.replies())[1])["datagram"]["data"], b"x" * 1104)
 
 
 def test_a_message_as_large_as_its_socket_allows(wire):
