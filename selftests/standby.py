@@ -106,6 +106,22 @@ def test_a_command_on_either_node_ends_state_on_both(pair):
     equal(pair.agree(), [])
 
 
+def test_a_reservation_that_the_partner_never_saw_ends_its_copies_too(pair):
+    first, second = pair.start()
+    hosts = [(HOST[0], port) for port in (80, 81)]
+    (address, port), _ = [first.sends(ALICE, host) for host in hosts]
+    equal(len(pair.agree()), 2)
+    second.daemon.process.send_signal(signal.SIGSTOP)
+    first.wait_for_metric("standby_lag_seconds", lambda lag: lag > 1)
+    # The first reservation has both ends of a mapping, and the second only its inside end.
+    for host in hosts:
+        reservation = f"sd0 {ALICE} udp {address} {port} to {host[0]} {host[1]}"
+        first.aftr.sdaftr(f"reserve add {reservation}")
+        first.aftr.sdaftr(f"reserve del {reservation}")
+    second.daemon.process.send_signal(signal.SIGCONT)
+    equal(pair.agree(), [])
+
+
 def test_a_copy_lives_as_long_as_its_original_is_used(pair):
     first, second = pair.start(options="udp-timeout = 3")
     used, _ = first.sends(ALICE), first.sends(BOB)

@@ -220,6 +220,12 @@ pub fn seeds() -> Vec<Vec<u8>> {
             ];
             seeds.push([start.clone(), middle, end.concat()].concat());
         }
+        // A reservation ends a mapping, and is gone before the next round.
+        for end in [0, 0x82] {
+            let [add, del] = [ReservationAdd, ReservationDel]
+                .map(|kind| step(On(Request(kind)), 0, &[who, end]));
+            seeds.push([start.clone(), add, del].concat());
+        }
         let mut pair = Pair::new(0);
         pair.exchange(3);
         let steps = [

@@ -141,12 +141,13 @@ fn insert(
     }
     let mappings = &mut subscriber.state.mappings;
     mappings.reserve()?;
-    mappings.remove_where(subscriber.now, |_, mapping| {
-        mapping.inside == inside || mapping.outside == outside
-    });
-    subscriber.insert(&mut Mapping {
+    let was_shared = mappings.displace(inside, outside, subscriber.now);
+    let position = subscriber.insert(&mut Mapping {
         origin: reservation.origin,
         ..Mapping::new(inside, outside, Kind::Reserved, subscriber.now)
     })?;
+    if was_shared {
+        subscriber.state.mappings.note_shared(position);
+    }
     Ok(())
 }

@@ -191,6 +191,15 @@ impl Mappings {
         }
     }
 
+    /// Notes that the partner may have a mapping with the ends of the one at `position`.
+    pub fn note_shared(&mut self, position: u32) {
+        let marks = Marks {
+            is_shared: true,
+            ..self.slots.marks(position)
+        };
+        self.slots.set_marks(position, marks);
+    }
+
     /// Leaves a tombstone for the mapping at `position`, which a command is about to end or has just
     /// ended. A reservation of a configuration is for each node's own file to remove.
     pub fn note_ended(&mut self, position: u32, mapping: &Mapping) {
@@ -258,6 +267,21 @@ impl Mappings {
             }
         }
         self.remove_where(now, |_, mapping| picks(mapping))
+    }
+
+    /// Frees two ends for a reservation, which may be gone again before the partner hears of it.
+    ///
+    /// A mapping with both of those ends leaves no tombstone, since that would name the reservation
+    /// too. Returns whether the partner may have such a mapping.
+    pub fn displace(&mut self, inside: Inside, outside: Outside, now: Seconds) -> bool {
+        let has_both = |old: &Mapping| old.inside.end() == inside.end() && old.outside == outside;
+        let mut was_shared = false;
+        if let Some((position, old)) = self.by_outside(&outside).filter(|(_, old)| has_both(old)) {
+            was_shared = self.slots.marks(position).is_shared;
+            self.remove_with_sessions(position, &old, now);
+        }
+        self.end_where(now, |old| old.inside == inside || old.outside == outside);
+        was_shared
     }
 
     /// Removes one mapping, with its lease and its sessions.
