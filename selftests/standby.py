@@ -115,7 +115,7 @@ def test_a_reservation_that_the_partner_never_saw_ends_its_copies_too(pair):
     first.wait_for_metric("standby_lag_seconds", lambda lag: lag > 1)
     # The first reservation has both ends of a mapping, and the second only its inside end.
     for host in hosts:
-        reservation = f"sd0 {ALICE} udp {address} {port} to {host[0]} {host[1]}"
+        reservation = f"sd0 {ALICE} udp {address} {port} to {host[0]}:{host[1]}"
         first.aftr.sdaftr(f"reserve add {reservation}")
         first.aftr.sdaftr(f"reserve del {reservation}")
     second.daemon.process.send_signal(signal.SIGCONT)

@@ -226,6 +226,17 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 .map(|kind| step(On(Request(kind)), 0, &[who, end]));
             seeds.push([start.clone(), add, del].concat());
         }
+        // One node makes a reservation again, before it has confirmed the other's removal.
+        for rounds_between in 1..=2 {
+            let [add, del, add_again] = [
+                (ReservationAdd, 0),
+                (ReservationDel, 0),
+                (ReservationAdd, 1),
+            ]
+            .map(|(kind, place)| step(On(Request(kind)), place, &[who]));
+            let between = step(Round, 0, &[]).repeat(rounds_between);
+            seeds.push([start.clone(), add, rounds.clone(), del, between, add_again].concat());
+        }
         let mut pair = Pair::new(0);
         pair.exchange(3);
         let steps = [

@@ -247,7 +247,11 @@ impl<'e> Export<'e> {
             Tag::Mapping => {
                 let (mapping, marks) = (mappings.at(position)?, mappings.slots.marks(position));
                 let lease = mappings.leases.get(&mapping.outside);
-                let written = put(out, table, &describe_mapping(&mapping, marks, lease, now));
+                let mut record = describe_mapping(&mapping, marks, lease, now);
+                if self.scope == Scope::Changes {
+                    record.flags |= MappingRecord::IN_ANSWER;
+                }
+                let written = put(out, table, &record);
                 if written.is_some() && is_for_partner {
                     let sent = Marks {
                         is_changed: false,

@@ -38,8 +38,12 @@ fn try_merge(importer: &mut Importer<'_, '_, '_>, record: &MappingRecord) -> Res
         return Err(Count::Expired);
     }
     let mappings = &mut subscriber.state.mappings;
-    if mappings.changes.tombstones.position(&ends).is_some() {
-        return Err(Count::Superseded);
+    let tombstones = &mut mappings.changes.tombstones;
+    match tombstones.get(&ends) {
+        // The partner has ended its copy as it was told, and has made the mapping anew.
+        Some(Some(_)) if record.has(MappingRecord::IN_ANSWER) => drop(tombstones.remove(&ends)),
+        Some(_) => return Err(Count::Superseded),
+        None => {}
     }
     if has_further {
         mappings.await_sessions(now);
