@@ -7,6 +7,7 @@
 //! long as neither has come, the nodes must also agree.
 
 mod pair;
+mod seeds;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
@@ -16,12 +17,13 @@ use sdaftr_engine::nat::{BlockReport, Kind, Share, Walk};
 use sdaftr_engine::netlink::Command::*;
 use sdaftr_engine::packet::Protocol;
 use sdaftr_engine::prefix::Prefix;
-use sdaftr_engine::settings;
+use sdaftr_engine::settings::{self, reservation::CONFIGURED};
 
-use crate::input::{chunk, Input};
+use crate::input::Input;
 use crate::operations::{self, Node, Step::*};
 use crate::rig::Rig;
 use pair::{export, merge, Pair};
+pub use seeds::seeds;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Step {
@@ -157,7 +159,10 @@ fn assert_no_port_is_lent_twice(pair: &Pair) {
 fn assert_agreement(pair: &mut Pair) {
     pair.exchange(6);
     let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
-    if first == second {
+    // A configuration's reservation is for each node's daemon to remove, and there is none here.
+    let has_configured =
+        |place| (pair.rig(place).mappings().iter()).any(|mapping| mapping.origin == CONFIGURED);
+    if first == second || (0..2).any(has_configured) {
         return;
     }
     for seconds in [GRACE_SECONDS / 2 + 1; 2] {
@@ -183,89 +188,6 @@ fn dismantle(mut node: Node) {
     rig.settings.pair = settings::Pair::None;
     rig.nat.note_change();
     rig.walk(Walk::reconcile);
+    rig.wait(0);
     node.dismantle();
-}
-
-fn step(kind: Step, place: u8, values: &[u8]) -> Vec<u8> {
-    let number = STEPS.iter().position(|&other| other == kind).unwrap() as u8;
-    let values = match kind {
-        On(_) => Input(values).array::<8>().to_vec(),
-        _ => values.to_vec(),
-    };
-    [vec![number + 128 * place], values].concat()
-}
-
-/// Inputs to start from.
-pub fn seeds() -> Vec<Vec<u8>> {
-    let traffic = |place, who: u8| {
-        let up = |protocol, remote| step(On(Up), place, &[who, protocol, 0, 0, remote]);
-        let down = step(On(Down), place, &[0x80, 0, 1]);
-        [up(0, 0), down, up(0, 1), up(0, 8), up(1, 0), up(2, 0)].concat()
-    };
-    let (rounds, mut seeds) = (step(Round, 0, &[]).repeat(3), Vec::new());
-    for who in [0, 3, 4] {
-        let start = [vec![0], traffic(0, who), rounds.clone()].concat();
-        for (kind, place) in STEPS[..14].iter().flat_map(|&kind| [(kind, 0), (kind, 1)]) {
-            let middle = match kind {
-                On(_) => step(kind, place, &[who, 0x80, 0, 0, 2]),
-                Pass => step(kind, place, &[6]),
-                Cut => step(kind, place, &[0, 100]),
-                _ => step(kind, place, &[]),
-            };
-            let end = [
-                traffic(1, who),
-                traffic(0, 6),
-                traffic(1, 7),
-                rounds.clone(),
-            ];
-            seeds.push([start.clone(), middle, end.concat()].concat());
-        }
-        // A reservation ends a mapping, and is gone before the next round.
-        for end in [0, 0x82] {
-            let [add, del] = [ReservationAdd, ReservationDel]
-                .map(|kind| step(On(Request(kind)), 0, &[who, end]));
-            seeds.push([start.clone(), add, del].concat());
-        }
-        // One node makes a reservation again, before it has confirmed the other's removal.
-        for rounds_between in 1..=2 {
-            let [add, del, add_again] = [
-                (ReservationAdd, 0),
-                (ReservationDel, 0),
-                (ReservationAdd, 1),
-            ]
-            .map(|(kind, place)| step(On(Request(kind)), place, &[who]));
-            let between = step(Round, 0, &[]).repeat(rounds_between);
-            seeds.push([start.clone(), add, rounds.clone(), del, between, add_again].concat());
-        }
-        let mut pair = Pair::new(0);
-        pair.exchange(3);
-        let steps = [
-            traffic(0, who),
-            step(On(Request(LeaseSet)), 0, &[who, 1, 1, 1, 1, 1, 1, 1]),
-        ];
-        for step in steps.concat().chunks(9) {
-            take(
-                &mut pair,
-                STEPS[usize::from(step[0])],
-                0,
-                &mut Input(&step[1..]),
-            );
-        }
-        for piece in export(pair.rig(0), Scope::Save) {
-            let saved = step(ForeignPiece, 1, &[vec![0, 9], chunk(&piece)].concat());
-            seeds.extend(vec![
-                [vec![0], saved, traffic(1, who), rounds.clone()]
-                    .concat();
-                8
-            ]);
-        }
-        pair.connection = Some((0, 0));
-        let stream = step(ForeignStream, 1, &chunk(&pair.send_round().1));
-        seeds.extend(vec![
-            [start, stream, traffic(1, who), rounds.clone()]
-                .concat();
-            8
-        ]);
-    }
-    seeds
 }

@@ -112,6 +112,9 @@ fn outside_of(
             row.note_public_source();
         }
         port_sets.get_or_add_row(row).map_err(|_| Count::NoRoom)?
+    } else if !subscriber.state.softwires.has_learned() {
+        // A command has made this node forget the subscriber, and the sender will follow.
+        return Err(Count::Superseded);
     } else {
         let block = port_sets.holding(end).filter(|(_, set)| !set.is_returned());
         block.ok_or(Count::NotInPool)?.0
