@@ -76,12 +76,11 @@ configure_kernel() {
 	local wanted=$KERNEL_BUILD/wanted.config dropped
 	mkdir -p "$KERNEL_BUILD"
 	config_settings "$@" >"$wanted"
+	# Linux 7.3 knows CONFIG_PROC_SYSCTL as CONFIG_SYSCTL, and CONFIG_CFI_CLANG as CONFIG_CFI.
+	grep -q '^config PROC_SYSCTL' "$KERNEL_SOURCE/fs/proc/Kconfig" || sed -i 's/_PROC_SYSCTL=/_SYSCTL=/' "$wanted"
+	! grep -qx 'config CFI' "$KERNEL_SOURCE/arch/Kconfig" || sed -i 's/_CFI_CLANG=/_CFI=/' "$wanted"
 	long_step "Configuring the kernel" kernel_make KCONFIG_ALLCONFIG="$wanted" allnoconfig
 
-	# Linux 7.3 knows this one as CONFIG_SYSCTL.
-	grep -q '^config PROC_SYSCTL' "$KERNEL_SOURCE/fs/proc/Kconfig" || sed -i 's/_PROC_SYSCTL=/_SYSCTL=/' "$wanted"
-	# And this one as CONFIG_CFI.
-	! grep -qx 'config CFI' "$KERNEL_SOURCE/arch/Kconfig" || sed -i 's/_CFI_CLANG=/_CFI=/' "$wanted"
 	# Kconfig silently drops an option whose dependencies are missing.
 	dropped=$(grep '^CONFIG_' "$wanted" | grep -vxFf "$KERNEL_BUILD/.config" || true)
 	[[ -z $dropped ]] || die "the kernel's configuration lost these options: ${dropped//$'\n'/ }"
