@@ -46,7 +46,8 @@ install:
 	umask 022 && sed 's|/usr/sbin/|$(PREFIX)/sbin/|' packaging/sdaftr.service >$(DESTDIR)$(units)/sdaftr.service
 	install -D -m 644 packaging/sdaftr.sysusers $(prefix)/lib/sysusers.d/sdaftr.conf
 	install -D -m 644 -t $(share)/doc/sdaftr README.md CHANGELOG.md CONTRIBUTING.md docs/*.*
-	sed -Ei 's,\]\((docs|\.\.)/,](,g' $(share)/doc/sdaftr/*.md
+	sed -Ei -e 's,\]\((docs|\.\.)/,](,g' \
+		-e 's,\[([^][]+)\]\(((compat/|module/|userspace/|LICENSE-)[^)]*)\),\1 (*\2* in the source),g' $(share)/doc/sdaftr/*.md
 	install -D -m 644 -t $(share)/doc/sdaftr/examples examples/*.*
 	install -D -m 644 -t $(share)/doc/sdaftr/examples/freeradius examples/freeradius/*
 

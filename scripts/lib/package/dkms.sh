@@ -23,7 +23,16 @@ has_module() {
 	expect "without a warning" '^\[\]$' build_warnings "$1"
 }
 
+dead_links() {
+	local file dead=()
+	while read -r file; do
+		[[ -e /usr/share/doc/sdaftr/$file ]] || dead+=("$file")
+	done < <(grep -ohP '\]\(\K[^)#:]+(?=[)#])' /usr/share/doc/sdaftr/*.md)
+	echo "[${dead[*]}]"
+}
+
 installed() {
+	expect "the installed manual has no dead link" '^\[\]$' dead_links
 	has_module "$release" "for Linux $release"
 	expect "and signed it for Secure Boot" 'DKMS module signing key' modinfo -k "$release" --field signer sdaftr
 }
