@@ -42,6 +42,7 @@ pub struct Holding {
     pub ranges: Vec<[u16; 2]>,
     pub translates: bool,
     pub stateful: bool,
+    pub retired: bool,
 }
 
 #[derive(Deserialize)]

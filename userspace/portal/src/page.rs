@@ -60,7 +60,7 @@ pub fn ports(
             (connection(subscriber))
             @if subscriber.blocked {
                 p.problem { (Problem::Blocked.advice()) }
-            } @else if subscriber.ports.iter().all(|own| own.kind == "block" && !own.translates) {
+            } @else if subscriber.ports.iter().all(|own| own.retired) {
                 p.note { (Problem::NoPorts.advice()) }
             } @else if translates {
                 (usage(subscriber))

@@ -307,7 +307,7 @@ components:
           type: array
           items:
             type: object
-            required: [kind, ipv4, ports, count, ranges, translates, stateful, mappings, upstream, downstream]
+            required: [kind, ipv4, ports, count, ranges, translates, stateful, retired, mappings, upstream, downstream]
             properties:
               kind: {type: string, enum: [row, block]}
               ipv4: {type: string, format: ipv4}
@@ -319,6 +319,7 @@ components:
                 items: {type: array, minItems: 2, maxItems: 2, items: {$ref: "#/components/schemas/Port"}}
               translates: {type: boolean, description: "Whether the AFTR may translate into these ports, which reservations need"}
               stateful: {type: boolean, description: Whether the AFTR translates into them now}
+              retired: {type: boolean, description: "Whether this is a block that gets no new mappings, and is on its way back to the pool"}
               mappings: {type: integer}
               upstream: {$ref: "#/components/schemas/Traffic"}
               downstream: {$ref: "#/components/schemas/Traffic"}

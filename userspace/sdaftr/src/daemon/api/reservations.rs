@@ -127,11 +127,7 @@ fn choose_port(
 ) -> Result<SocketAddrV4, Refusal> {
     if subscriber.blocked {
         return Err(Kind::Blocked.with("the subscriber is blocked"));
-    } else if subscriber
-        .ports
-        .iter()
-        .all(|own| own.kind == "block" && !own.translates)
-    {
+    } else if subscriber.ports.iter().all(|own| own.retired) {
         return Err(Kind::NoPorts
             .with("the subscriber has no block of the pool now. Its first flow borrows one"));
     }

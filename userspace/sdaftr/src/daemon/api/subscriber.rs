@@ -57,6 +57,8 @@ pub(super) struct Holding {
     pub(super) translates: bool,
     /// Whether the AFTR translates into them now.
     stateful: bool,
+    /// Whether this is a block that gets no new mappings, and is on its way back to the pool.
+    pub(super) retired: bool,
     mappings: u32,
     upstream: Traffic,
     downstream: Traffic,
@@ -248,6 +250,7 @@ impl Holding {
         let traffic = [lent.upstream, lent.downstream].map(Option::unwrap_or_default);
         Self {
             translates: !lent.is_retired,
+            retired: lent.is_retired,
             ..Self::new(lent.block.ipv4, lent.block.ports, lent.mappings, traffic)
         }
     }
@@ -271,6 +274,7 @@ impl Holding {
                 .collect(),
             translates: true,
             stateful: true,
+            retired: false,
             mappings,
             upstream,
             downstream,
