@@ -78,12 +78,13 @@ CREATE TABLE changes (
     actor TEXT NOT NULL,
     began INTEGER NOT NULL,
     ended INTEGER,
-    seen_in TEXT
+    seen_in TEXT,
+    is_configured INTEGER NOT NULL
 );
 CREATE UNIQUE INDEX present_changes ON changes (device, subscriber, port) WHERE ended IS NULL;
 CREATE INDEX changes_by_subscriber ON changes (subscriber, began);
-INSERT INTO "changes" VALUES(1,'sd9','2001:db8:9::/56','','{"address":"2001:db8:9::","terms":{"prefix_length":56,"rows":[{"ipv4":"198.18.9.1","ports":"7168-8191"}],"mode":"compat","id":"dave","profile":"gold"}}','billing',1772366400000000,NULL,'an earlier boot');
-INSERT INTO "changes" VALUES(2,'sd9','2001:db8:9::/56','tcp 198.18.9.1:7200','{"protocol":"tcp","public":"198.18.9.1:7200","to":"10.0.0.2:80","origin":"portal","b4":"2001:db8:9::b4","id":"dave"}','portal',1772366460000000,NULL,'an earlier boot');
+INSERT INTO "changes" VALUES(1,'sd9','2001:db8:9::/56','','{"address":"2001:db8:9::","terms":{"prefix_length":56,"rows":[{"ipv4":"198.18.9.1","ports":"7168-8191"}],"mode":"compat","id":"dave","profile":"gold"}}','billing',1772366400000000,NULL,'an earlier boot',0);
+INSERT INTO "changes" VALUES(2,'sd9','2001:db8:9::/56','tcp 198.18.9.1:7200','{"protocol":"tcp","public":"198.18.9.1:7200","to":"10.0.0.2:80","origin":"portal","b4":"2001:db8:9::b4","id":"dave"}','portal',1772366460000000,NULL,'an earlier boot',0);
 DELETE FROM "sqlite_sequence";
 INSERT INTO "sqlite_sequence" VALUES('changes',2);
 INSERT INTO "sqlite_sequence" VALUES('runs',1);

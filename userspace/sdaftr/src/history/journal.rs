@@ -24,9 +24,6 @@ use sdaftr_common::error::{Error, Result};
 const OF_SUBSCRIBERS: &str = "device = ?1 AND ended IS NULL AND port = ''";
 const OF_RESERVATIONS: &str = "device = ?1 AND ended IS NULL AND port != ''";
 
-/// The `seen_in` of a subscriber that the configuration has too.
-const CONFIGURED: &str = "configuration";
-
 /// A change of a subscriber, or of one of its reservations.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[non_exhaustive]
@@ -48,6 +45,9 @@ pub struct JournalEntry {
     pub(crate) began: Micros,
     #[serde(skip)]
     pub(crate) seen_in: Option<String>,
+    /// Whether the configuration has this subscriber too, so that what the device has is the configuration's.
+    #[serde(skip)]
+    pub(crate) is_configured: bool,
 }
 
 impl JournalEntry {
@@ -66,17 +66,13 @@ impl JournalEntry {
             actor: actor.into(),
             began: micros(SystemTime::now()),
             seen_in: None,
+            is_configured: false,
         }
     }
 
     /// When the change was made.
     pub fn time(&self) -> SystemTime {
         time_of(self.began)
-    }
-
-    /// Whether the configuration has this subscriber too, so that what the device has is the configuration's.
-    pub(crate) fn is_configured(&self) -> bool {
-        self.seen_in.as_deref() == Some(CONFIGURED)
     }
 
     pub(crate) fn parsed<T: DeserializeOwned>(&self) -> Result<Option<T>> {
@@ -193,7 +189,7 @@ impl Journal {
     /// The subscribers from the partner that the device has not taken yet.
     pub(crate) fn unseen_subscribers(&self, device: &str) -> Result<Vec<JournalEntry>> {
         self.select(
-            &format!("{OF_SUBSCRIBERS} AND value IS NOT NULL AND seen_in IS NULL ORDER BY id"),
+            &format!("{OF_SUBSCRIBERS} AND value IS NOT NULL AND seen_in IS NULL AND NOT is_configured ORDER BY id"),
             [device],
         )
     }
@@ -240,15 +236,23 @@ impl Journal {
             actor,
             began,
             seen_in,
+            is_configured,
             ..
         } = entry;
         let end = "UPDATE changes SET ended = ? WHERE device = ? AND subscriber = ? AND port = ? AND ended IS NULL";
         (self.0.prepare_cached(end)?).execute(params![began, device, subscriber, port])?;
         (self
             .0
-            .prepare_cached("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?)")?)
+            .prepare_cached("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?, ?)")?)
         .execute(params![
-            device, subscriber, port, value, actor, began, seen_in
+            device,
+            subscriber,
+            port,
+            value,
+            actor,
+            began,
+            seen_in,
+            is_configured
         ])?;
         Ok(())
     }
@@ -261,7 +265,11 @@ impl Journal {
     }
 
     pub(crate) fn note_configured(&self, entry: &JournalEntry, is_configured: bool) -> Result<()> {
-        self.note_seen(entry, if is_configured { CONFIGURED } else { "" })
+        let update = "UPDATE changes SET is_configured = ? WHERE id = ?";
+        Ok(self
+            .0
+            .execute(update, params![is_configured, entry.id])
+            .map(drop)?)
     }
 
     /// Notes that a device has all the reservations that it should have, so that none is brought back.
@@ -274,10 +282,11 @@ impl Journal {
 
     fn select(&self, condition: &str, values: impl Params) -> Result<Vec<JournalEntry>> {
         let mut query = self.0.prepare_cached(&format!(
-            "SELECT id, device, subscriber, port, value, actor, began, seen_in FROM changes WHERE {condition}"
+            "SELECT id, device, subscriber, port, value, actor, began, seen_in, is_configured FROM changes WHERE {condition}"
         ))?;
         let entries = query.query_map(values, |row| {
-            let (id, device, subscriber, port, value, actor, began, seen_in) = row.try_into()?;
+            let (id, device, subscriber, port, value, actor, began, seen_in, is_configured) =
+                row.try_into()?;
             Ok(JournalEntry {
                 id,
                 device,
@@ -287,6 +296,7 @@ impl Journal {
                 actor,
                 began,
                 seen_in,
+                is_configured,
             })
         })?;
         Ok(entries.collect::<Result<_, _>>()?)

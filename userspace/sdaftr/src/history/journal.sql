@@ -18,8 +18,9 @@ CREATE TABLE IF NOT EXISTS changes (
     -- When the next change came.
     ended INTEGER,
     -- The boot, namespace and index of the last device that is known to have had the value.
-    -- 'configuration' for a subscriber that the configuration has too.
-    seen_in TEXT
+    seen_in TEXT,
+    -- 1 for a subscriber that the configuration has too, which the API leaves alone.
+    is_configured INTEGER NOT NULL
 );
 CREATE UNIQUE INDEX IF NOT EXISTS present_changes ON changes (device, subscriber, port) WHERE ended IS NULL;
 CREATE INDEX IF NOT EXISTS changes_by_subscriber ON changes (subscriber, began);

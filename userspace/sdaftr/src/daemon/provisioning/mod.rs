@@ -8,6 +8,7 @@
 //! device is new. The `keeper` sees to that every few seconds.
 
 mod keeper;
+mod partner;
 mod refusal;
 mod reservations;
 mod subscribers;

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use super::{Kind, Provisioner, Refusal};
 use crate::client::profiles::is_known;
 use crate::config::DeviceConfig;
-use crate::history::{Journal, JournalEntry};
+use crate::history::Journal;
 use crate::model::subscription::Subscription;
 use crate::model::{OptionValue, Prefix, PrefixList, Row};
 use sdaftr_common::error::Result;
@@ -34,8 +34,8 @@ pub(in crate::daemon) fn note_configured(history: &Path, device: &DeviceConfig) 
                 .parsed()?
                 .as_ref()
                 .is_some_and(Subscription::is_pooled);
-        if entry.is_configured() != (is_configured || is_allowed) {
-            Journal::open(history)?.note_configured(&entry, !entry.is_configured())?;
+        if entry.is_configured != (is_configured || is_allowed) {
+            Journal::open(history)?.note_configured(&entry, !entry.is_configured)?;
         }
     }
     Ok(())
@@ -104,83 +104,7 @@ impl Provisioner {
         let last = self
             .journal
             .last(&self.device.name, &prefix.to_string(), "")?;
-        Ok(last.is_some_and(|entry| entry.is_configured()))
-    }
-
-    /// Takes over those of the partner's entries that are later than this node's. Returns why the device
-    /// does not take some of them.
-    pub(in crate::daemon) fn adopt(&mut self, entries: &[JournalEntry]) -> Result<Vec<String>> {
-        self.journal.begin()?;
-        for theirs in entries {
-            let (Ok(prefix), Ok(new)) = (
-                theirs.subscriber.parse::<Prefix>(),
-                theirs.parsed::<Subscription>(),
-            ) else {
-                continue;
-            };
-            let ours = self
-                .journal
-                .last(&self.device.name, &prefix.to_string(), "")?;
-            let is_outdated =
-                |ours: &JournalEntry| (ours.began, &ours.value) >= (theirs.began, &theirs.value);
-            if ours.as_ref().is_some_and(is_outdated)
-                || new.as_ref().is_some_and(|new| new.prefix() != prefix)
-            {
-                continue;
-            }
-            let configured = ours
-                .as_ref()
-                .filter(|ours| ours.is_configured())
-                .and_then(|ours| ours.seen_in.clone());
-            let old = ours
-                .map(|ours| ours.parsed::<Subscription>())
-                .transpose()?
-                .flatten();
-            let is_taken = configured.is_none()
-                && new.as_ref().is_some_and(|new| {
-                    self.check(old.as_ref(), new).is_ok()
-                        && self.change(prefix, old.as_ref(), Some(new)).is_ok()
-                });
-            if !is_taken && configured.is_none() {
-                // The old ports may be what another of the entries is waiting for.
-                let kept = old
-                    .as_ref()
-                    .zip(new.as_ref())
-                    .and_then(|(old, new)| old.kept_by(new));
-                if kept != old {
-                    self.change(prefix, old.as_ref(), kept.as_ref())?;
-                }
-            }
-            self.journal.append(&JournalEntry {
-                device: self.device.name.clone(),
-                subscriber: prefix.to_string(),
-                seen_in: is_taken
-                    .then(|| self.incarnation.clone())
-                    .or(configured.filter(|_| new.is_some())),
-                ..theirs.clone()
-            })?;
-        }
-        self.journal.commit()?;
-        self.retry_unseen()
-    }
-
-    /// Tries the partner's subscribers again that the device has not taken, and returns the causes.
-    pub(super) fn retry_unseen(&mut self) -> Result<Vec<String>> {
-        let mut causes = Vec::new();
-        for entry in self.journal.unseen_subscribers(&self.device.name)? {
-            let Some(new) = entry.parsed::<Subscription>()? else {
-                continue;
-            };
-            let checked = self.check(Some(&new), &new);
-            match checked.and_then(|()| Ok(self.change(new.prefix(), Some(&new), Some(&new))?)) {
-                Ok(()) => self.journal.note_seen(&entry, &self.incarnation)?,
-                Err(cause) => causes.push(format!(
-                    "{} from the partner is not served: {cause}",
-                    new.prefix()
-                )),
-            }
-        }
-        Ok(causes)
+        Ok(last.is_some_and(|entry| entry.is_configured))
     }
 
     fn replace(
@@ -204,7 +128,11 @@ impl Provisioner {
     }
 
     /// Checks all that could be refused after the subscriber has lost a row, and with it some flows.
-    fn check(&mut self, old: Option<&Subscription>, new: &Subscription) -> Result<(), Refusal> {
+    pub(super) fn check(
+        &mut self,
+        old: Option<&Subscription>,
+        new: &Subscription,
+    ) -> Result<(), Refusal> {
         let (prefix, conflict) = (
             new.prefix(),
             |cause: String| Err(Kind::Conflict.with(cause)),
@@ -292,7 +220,7 @@ impl Provisioner {
     }
 
     /// Brings the device from one state of a subscriber to another, or else back.
-    fn change(
+    pub(super) fn change(
         &mut self,
         prefix: Prefix,
         old: Option<&Subscription>,
