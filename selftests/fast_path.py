@@ -268,7 +268,21 @@ def test_upstream_ecmp_picks_as_the_kernel_does(wire):
             equal((wire.exchange(*sent).inet, other.inet()), general)
 
 
+def receivers(capture, count):
+    """The MAC addresses that the next packets go to. A busy kernel sends them after `send` has returned."""
+    found = []
+
+    def have_come():
+        found.extend(frame[:6].hex(":") for frame in capture.frames() if frame.endswith(b"data"))
+        return len(found) >= count
+
+    wait_for("the packets", have_come)
+    return found
+
+
 def test_a_neighbour_that_changes_or_fails(wire):
+    # A slow machine needs longer than the three seconds for which the kernel asks for a neighbour.
+    wire.aftr.sysctl({"ipv4.neigh.v4.mcast_solicit": 300, "ipv6.neigh.v6.mcast_solicit": 300})
     for peer, device, far, packet in (
         (PEER_V4, "v4", "inet", tunnel(ALICE, UP)),
         (PEER_V6, "v6", "access", DOWN),
@@ -277,20 +291,25 @@ def test_a_neighbour_that_changes_or_fails(wire):
         restore = f"neighbour replace {peer} lladdr {PEER_MAC} dev {device} nud permanent"
         wire.cleanup.callback(wire.aftr.ip, restore)
 
-        def receivers(
-            state, packet=packet, capture=capture, command=f"neighbour replace {peer} dev {device}"
-        ):
+        def send(state, packet=packet, command=f"neighbour replace {peer} dev {device}"):
             wire.aftr.ip(f"{command} {state}")
             wire.send(packet)
-            return [frame[:6].hex(":") for frame in capture.frames() if frame.endswith(b"data")]
 
-        equal(receivers("lladdr 02:00:00:00:00:77 nud permanent"), ["02:00:00:00:00:77"])
-        equal(receivers("lladdr 02:00:00:00:00:78 nud stale"), ["02:00:00:00:00:78"])
-        assert "STALE" not in wire.aftr.ip(f"neighbour show {peer}"), "the stale entry is not being checked"
+        def shown(peer=peer):
+            return wire.aftr.ip(f"neighbour show {peer}")
+
+        send("lladdr 02:00:00:00:00:77 nud permanent")
+        equal(receivers(capture, 1), ["02:00:00:00:00:77"])
+        send("lladdr 02:00:00:00:00:78 nud stale")
+        equal(receivers(capture, 1), ["02:00:00:00:00:78"])
+        assert "STALE" not in shown(), "the stale entry is not being checked"
         with wire.aftr.counting_fast():
-            equal(receivers("nud failed"), [])
-        # The general path has asked for the neighbour, and holds the packet until it is known.
-        equal(receivers(f"lladdr {PEER_MAC} nud reachable"), [PEER_MAC] * 2)
+            send("nud failed")
+            wait_for("the general path's question", lambda: "INCOMPLETE" in shown())
+        equal(receivers(capture, 0), [])
+        # The general path holds the packet until the neighbour is known.
+        send(f"lladdr {PEER_MAC} nud reachable")
+        equal(receivers(capture, 2), [PEER_MAC] * 2)
         wire.aftr.ip(restore)
         wire.exchange()
 
