@@ -174,5 +174,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds.push([vec![0], step(Raw, &[]), chunk(&codecs::replies())].concat());
     // A load of nested prefixes around a row from RADIUS, which must be refused as nested.
     seeds.push(include_bytes!("nested_load.bin").to_vec());
+    // A row whose wide prefix covers a subscriber of the pool, whose established flow must end.
+    seeds.push(include_bytes!("wide_row.bin").to_vec());
     seeds
 }

@@ -2,6 +2,8 @@
 
 //! Changes of the table, against a list of rows. Each takes effect whole, or for a true reason not at all.
 
+use std::ops::BitOr;
+
 use sdaftr_engine::nat::{lists, Walk};
 use sdaftr_engine::netlink::attr::Attrs;
 use sdaftr_engine::netlink::{row, Attr};
@@ -83,7 +85,10 @@ impl Node {
 
     fn refresh(&self, subscribers: impl Iterator<Item = Prefix>) {
         let rig = &self.device.rig;
-        rig.with_context(|cx| subscribers.for_each(|prefix| _ = rig.nat.refresh(cx, prefix)));
+        let refresh = |prefix| rig.with_context(|cx| rig.nat.refresh(cx, prefix));
+        if subscribers.map(refresh).fold(false, BitOr::bitor) {
+            rig.walk(Walk::reconcile);
+        }
     }
 
     /// `new` is what the table would hold after the change.
