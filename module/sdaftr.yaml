@@ -153,11 +153,12 @@ definitions:
   -
     name: scope
     doc: |
-      What a dump of state is for. The scope save changes nothing. The other two are a round with
-      the partner, and only one program may ask for those. A round of changes confirms that the
-      partner has answered the round before it.
+      What a dump of state is for. The scope save changes nothing. The others are a round with
+      the partner, and only one program may ask for those. The first round of a connection is
+      whole, and the partner's first is an answer. A round of changes confirms that the partner has
+      answered the round before it.
     type: enum
-    entries: [save, whole, changes]
+    entries: [save, whole, changes, answer]
   -
     name: tally-kind
     doc: What became of imported state. Each mapping counts under one of the first nine.

@@ -9,7 +9,7 @@ enums:
   pair: {none: 0, first: 1, second: 2}
   flow-log: {"off": 0, mappings: 1, destinations: 2}
   share: {nothing: 0, reserve: 1, most: 2, all: 3}
-  scope: {save: 0, whole: 1, changes: 2}
+  scope: {save: 0, whole: 1, changes: 2, answer: 3}
   tally-kind: {mappings: 1, leases: 2, reservations: 3, present: 4, expired: 5, not-in-table: 6,
     not-in-pool: 7, superseded: 8, no-room: 9, blocks: 10, blocks-left-out: 11, blocks-displaced: 12,
     b4-addresses: 13, b4-addresses-left-out: 14}

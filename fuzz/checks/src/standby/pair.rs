@@ -54,7 +54,7 @@ impl Pair {
         let (from, rounds) = self.connection.unwrap_or_else(|| (self.leader(), 0));
         let (rig, to, mut stream) = (self.rig(from), 1 - from, Vec::new());
         rig.with_context(|cx| (cx.nat.partner).begin_round(self.are_active[to], cx.seconds()));
-        let scope = [Scope::Whole, Scope::Changes][usize::from(rounds >= 2)];
+        let scope = [Scope::Whole, Scope::Answer, Scope::Changes][rounds.min(2) as usize];
         for piece in export(rig, scope) {
             Message::Piece(&piece).write(&mut stream).unwrap();
         }

@@ -75,7 +75,14 @@ fn crossings(who: u8) -> Vec<Vec<u8>> {
             [command(add, 0, end), command(del, 0, end)].concat(),
             // One node makes a reservation again that the other has just removed.
             [removed.clone(), rounds(1), command(add, other, 0)].concat(),
-            [removed, rounds(2), command(add, other, 0)].concat(),
+            [removed.clone(), rounds(2), command(add, other, 0)].concat(),
+            [
+                removed,
+                step(Cut, 0, &[0, 0]),
+                rounds(1),
+                command(add, other, 0),
+            ]
+            .concat(),
             // One node forgets a subscriber, for whom the other makes a mapping.
             [
                 command(SubscriberForget, place, 0),

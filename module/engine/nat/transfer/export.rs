@@ -44,6 +44,8 @@ numbered! {
         Whole = 1, "whole";
         /// What the partner has yet to learn, as a later round.
         Changes = 2, "changes";
+        /// All state, as the answer to the partner's first round.
+        Answer = 3, "answer";
     }
 }
 
@@ -69,7 +71,7 @@ impl<'e> Export<'e> {
         shard: u32,
     ) -> Self {
         let selection = match scope {
-            Scope::Save | Scope::Whole => Selection::All,
+            Scope::Save | Scope::Whole | Scope::Answer => Selection::All,
             Scope::Changes => nat.partner.selection(shard),
         };
         Self {
@@ -248,7 +250,7 @@ impl<'e> Export<'e> {
                 let (mapping, marks) = (mappings.at(position)?, mappings.slots.marks(position));
                 let lease = mappings.leases.get(&mapping.outside);
                 let mut record = describe_mapping(&mapping, marks, lease, now);
-                if self.scope == Scope::Changes {
+                if matches!(self.scope, Scope::Answer | Scope::Changes) {
                     record.flags |= MappingRecord::IN_ANSWER;
                 }
                 let written = put(out, table, &record);

@@ -174,7 +174,7 @@ impl MappingRecord {
     pub(super) const DNS_ONLY: u8 = 4;
     /// [`SessionRecord`]s of the mapping follow, perhaps in a later piece.
     pub(super) const FURTHER_SESSIONS: u8 = 8;
-    /// The record is in a round of changes, so the sender has read every tombstone that it was sent.
+    /// The sender is answering a round, so it has read every tombstone that it was sent.
     pub(super) const IN_ANSWER: u8 = 16;
 
     pub(super) fn has(&self, flag: u8) -> bool {

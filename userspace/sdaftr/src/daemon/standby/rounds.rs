@@ -73,7 +73,7 @@ impl<'a> Rounds<'a> {
         if !leads {
             self.receive_round()?;
         }
-        let mut scope = Scope::Whole;
+        let mut scope = if leads { Scope::Whole } else { Scope::Answer };
         loop {
             let began = Instant::now();
             self.send_round(scope)?;
