@@ -166,6 +166,9 @@ def test_an_end_that_has_expired_unsent_leaves_no_holding_open(it):
             return not file.execute("SELECT * FROM holdings WHERE ipv6 = ?", [ALICE]).fetchall()
 
     wait_for("the pruning", has_expired)
+    # Under the short retention, the time in question could be forgotten before it is asked about.
+    node.daemon.stop()
+    it.serve(node)
     it.server.start()
     equal(it.who(PORT, it.fed(node)), [])
     assert node.metric("feed_lost_records_total", feed="postgresql")
