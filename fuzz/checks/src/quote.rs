@@ -159,7 +159,7 @@ fn check_refusal(packet: &[u8]) {
 
 /// Inputs to start from.
 pub fn seeds() -> Vec<Vec<u8>> {
-    use subscriber::{COMPAT, POOLED, STRICT};
+    use subscriber::{COMPAT, POOLED, STRICT, WHOLE};
     let seed = |who: u16, packet: &[u8], len: u8, extension: &str| {
         let error = |header: &str| [hex(header), vec![0, len, 0], chunk(&[])].concat();
         let parts = [
@@ -183,5 +183,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
             seed(STRICT, &probe(SHARED, protocol, 7).unwrap(), 28, ""),
         ]);
     }
+    // SCTP from a private host, whose row has a whole address.
+    let sctp = samples::ipv4(*private(0).ip(), *SERVER.ip(), ipv4::SCTP, &[7; 12]);
+    seeds.push(seed(WHOLE, &sctp, 255, ""));
     seeds
 }

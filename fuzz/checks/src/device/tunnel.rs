@@ -86,12 +86,12 @@ impl Device {
             .with_context(|cx| Some(holder_behind(cx, &error, &quote)?.1))?;
 
         // Nobody may have us send errors about the packets of another subscriber.
+        let quoted_port = quote.ports.map(|ports| ports.destination);
         let (address, port) = match public {
+            // A whole address translates SCTP and its like without touching their ports.
+            Some(public) if public.port() == 0 => (*public.ip(), quoted_port.or(Some(0))),
             Some(public) => (*public.ip(), Some(public.port())),
-            None => (
-                quote.destination,
-                quote.ports.map(|ports| ports.destination),
-            ),
+            None => (quote.destination, quoted_port),
         };
         self.assert_owns(error.tunnel.b4, address, port);
         let mut message = write_error(relayed(error.problem, &ip, &quote)?, about, &ip, public)?;
