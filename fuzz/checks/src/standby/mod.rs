@@ -96,6 +96,7 @@ pub fn check(input: &[u8]) {
 fn take(pair: &mut Pair, step: Step, place: usize, input: &mut Input<'_>) {
     match step {
         On(step) => {
+            pair.note_news(place);
             pair.nodes[place].take(step, input);
             pair.nodes[1 - place].ends = pair.nodes[place].ends.clone();
         }
@@ -156,6 +157,9 @@ fn assert_no_port_is_lent_twice(pair: &Pair) {
 }
 
 /// After a few rounds, a mapping that only one node has must be about to end.
+///
+/// After changes have crossed, the next refresh may bring it to the other node instead. That node has
+/// refused it for a rival, which was gone before the next round.
 fn assert_agreement(pair: &mut Pair) {
     pair.exchange(6);
     let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
@@ -170,14 +174,12 @@ fn assert_agreement(pair: &mut Pair) {
         pair.exchange(2);
     }
     for (own, other, place) in [(&first, &second, 0), (&second, &first, 1)] {
-        let later = ends(pair.rig(place));
-        let mut lone = own
-            .iter()
-            .filter(|(end, holder)| other.get(end) != Some(holder));
-        assert_eq!(
-            lone.find(|(end, holder)| later.get(end) == Some(holder)),
-            None
-        );
+        let [later, others_later] = [place, 1 - place].map(|place| ends(pair.rig(place)));
+        let stays_alone = |&(end, holder): &(_, _)| {
+            let has_arrived = pair.has_crossed && others_later.get(end) == Some(holder);
+            other.get(end) != Some(holder) && later.get(end) == Some(holder) && !has_arrived
+        };
+        assert_eq!(own.iter().find(stays_alone), None);
     }
 }
 

@@ -20,6 +20,10 @@ pub(super) struct Pair {
     pub(super) are_active: [bool; 2],
     /// The node that sends next, and the rounds so far. `None` without a connection.
     pub(super) connection: Option<(usize, u32)>,
+    /// Whether each node may have changes that no whole round has carried yet.
+    has_news: [bool; 2],
+    /// Whether both nodes have ever had such changes at once.
+    pub(super) has_crossed: bool,
 }
 
 impl Pair {
@@ -29,6 +33,8 @@ impl Pair {
             nodes: [0, 1].map(|place| boot(options, place)),
             are_active: [false; 2],
             connection: None,
+            has_news: [false; 2],
+            has_crossed: false,
         }
     }
 
@@ -39,6 +45,11 @@ impl Pair {
     pub(super) fn share(&self, place: usize) -> Share {
         let rig = self.rig(place);
         rig.nat.pool.share(&rig.settings)
+    }
+
+    pub(super) fn note_news(&mut self, place: usize) {
+        self.has_news[place] = true;
+        self.has_crossed |= self.has_news[1 - place];
     }
 
     /// Gives a node a new device, and returns the old one.
@@ -79,6 +90,7 @@ impl Pair {
             match Message::read(header, body) {
                 Some(Message::Piece(bytes)) if merge(self.rig(to), bytes, Sender::Partner) => {}
                 Some(Message::RoundEnd(end)) => {
+                    self.has_news[1 - to] = false;
                     let share = end.next_share(self.share(to), self.are_active[to]);
                     return self.rig(to).nat.pool.set_share(share);
                 }
