@@ -7,30 +7,41 @@ readonly TWO_CPU_TOPICS=(marking races races+fast)
 readonly MEMORY_TOPICS=(fragments table)
 # Between them, these take every lock and make every allocation.
 readonly DEBUG_TOPICS=(fast_path faults isolation marking mutations mutations+fast races races+fast)
+# USERSPACE_TOPICS spend their time in Chromium, PostgreSQL and schemathesis, which are too slow on an emulated CPU.
+# Other topics give the module the same commands.
+readonly USERSPACE_TOPICS=(api portal shared_history)
 
 # topics_except TOPIC...
 topics_except() {
 	"$ROOT/selftests/run" --list | grep -vxFf <(printf '%s\n' "$@")
 }
 
-# User-Mode Linux has one CPU, so two of them share the work. The second's output comes last.
-selftests_with_kasan() {
-	local topics cpus index second status=0 half=() later=$CARGO_TARGET_DIR/second-half.log
-	mapfile -t topics < <(topics_except "${TWO_CPU_TOPICS[@]}")
-	mapfile -t cpus < <(python3 -c 'import os; print(*sorted(os.sched_getaffinity(0)), sep="\n")')
+# in_two_vms TOPICS CPUS VM_OPTION...: most topics keep one CPU busy, so two VMs share them. TOPICS has
+# one on each line. One VM stays on CPUS, and its output comes last.
+in_two_vms() {
+	local topics index second status=0 half=() later=$CARGO_TARGET_DIR/second-half.log
+	mapfile -t topics <<<"$1"
 	for index in "${!topics[@]}"; do
 		half[index % 2]+=" ${topics[index]}"
 	done
-	prepare kasan
-	# shellcheck disable=SC2086 # They are lists.
+	# shellcheck disable=SC2086 # The halves are lists.
 	{
-		taskset --cpu-list "${cpus[0]}" scripts/vm --kasan --timeout 2400 selftests/run ${half[1]} >"$later" 2>&1 &
+		taskset --cpu-list "$2" scripts/vm "${@:3}" selftests/run ${half[1]} >"$later" 2>&1 &
 		second=$!
-		scripts/vm --kasan --timeout 2400 selftests/run ${half[0]} || status=$?
+		scripts/vm "${@:3}" selftests/run ${half[0]} || status=$?
 	}
 	wait "$second" || status=$?
 	cat "$later"
 	return "$status"
+}
+
+allowed_cpus() {
+	python3 -c 'import os; print(*sorted(os.sched_getaffinity(0)), sep=",")'
+}
+
+selftests_with_kasan() {
+	prepare kasan
+	in_two_vms "$(topics_except "${TWO_CPU_TOPICS[@]}")" "$(allowed_cpus | cut -d, -f1)" --kasan --timeout 2400
 }
 
 selftests_with_every_detector() {
@@ -38,9 +49,9 @@ selftests_with_every_detector() {
 		selftests/run "${DEBUG_TOPICS[@]}"
 }
 
-# The plain kernel cannot inject faults.
+# selftests_without_detectors [VM_OPTION]...: such a kernel cannot inject faults.
 selftests_without_detectors() {
-	local topics
-	mapfile -t topics < <(topics_except faults)
-	scripts/vm --timeout 5400 selftests/run "${topics[@]}"
+	local status=0 vm=("$@" --timeout 10800 env SDAFTR_TEST_TIMEOUT=2400)
+	in_two_vms "$(topics_except faults "${TWO_CPU_TOPICS[@]}" "${USERSPACE_TOPICS[@]}")" "$(allowed_cpus)" "${vm[@]}" || status=$?
+	scripts/vm "${vm[@]}" selftests/run "${TWO_CPU_TOPICS[@]}" && return "$status"
 }
