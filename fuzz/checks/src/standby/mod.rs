@@ -116,7 +116,8 @@ fn take(pair: &mut Pair, step: Step, place: usize, input: &mut Input<'_>) {
             pair.rig(place).wait(0);
             let (pieces, before) = (export(pair.rig(place), Scope::Save), ends(pair.rig(place)));
             dismantle(pair.reboot(place));
-            assert!((pieces.iter()).all(|piece| merge(pair.rig(place), piece, Sender::File(0))));
+            assert!((pieces.iter())
+                .all(|piece| merge(pair.rig(place), piece, Sender::File(0)).is_some()));
             let after = ends(pair.rig(place));
             assert!(after.iter().all(|(end, new)| before.get(end) == Some(new)));
         }
@@ -157,16 +158,15 @@ fn assert_no_port_is_lent_twice(pair: &Pair) {
 }
 
 /// After a few rounds, a mapping that only one node has must be about to end.
-///
-/// After changes have crossed, the next refresh may bring it to the other node instead. That node has
-/// refused it for a rival, which was gone before the next round.
 fn assert_agreement(pair: &mut Pair) {
+    // A conflict's winner can end before its round. The loser then stays until its refresh or its timer.
+    let may_differ = pair.had_conflict;
     pair.exchange(6);
     let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
     // A configuration's reservation is for each node's daemon to remove, and there is none here.
     let has_configured =
         |place| (pair.rig(place).mappings().iter()).any(|mapping| mapping.origin == CONFIGURED);
-    if first == second || (0..2).any(has_configured) {
+    if first == second || may_differ || (0..2).any(has_configured) {
         return;
     }
     for seconds in [GRACE_SECONDS / 2 + 1; 2] {
@@ -174,10 +174,9 @@ fn assert_agreement(pair: &mut Pair) {
         pair.exchange(2);
     }
     for (own, other, place) in [(&first, &second, 0), (&second, &first, 1)] {
-        let [later, others_later] = [place, 1 - place].map(|place| ends(pair.rig(place)));
+        let later = ends(pair.rig(place));
         let stays_alone = |&(end, holder): &(_, _)| {
-            let has_arrived = pair.has_crossed && others_later.get(end) == Some(holder);
-            other.get(end) != Some(holder) && later.get(end) == Some(holder) && !has_arrived
+            other.get(end) != Some(holder) && later.get(end) == Some(holder)
         };
         assert_eq!(own.iter().find(stays_alone), None);
     }

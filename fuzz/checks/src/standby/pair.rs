@@ -3,7 +3,7 @@
 //! Two nodes, and what their daemons do in `daemon/standby/rounds.rs`.
 
 use sdaftr_engine::nat::transfer::record::Piece;
-use sdaftr_engine::nat::transfer::{import, Scope, Sender, Tally};
+use sdaftr_engine::nat::transfer::{import, Count, Scope, Sender, Tally};
 use sdaftr_engine::nat::Share;
 use sdaftr_engine::settings;
 use sdaftr_protocols::standby::{body_len, Hello, Message, RoundEnd, VERSION};
@@ -23,7 +23,9 @@ pub(super) struct Pair {
     /// Whether each node may have changes that no whole round has carried yet.
     has_news: [bool; 2],
     /// Whether both nodes have ever had such changes at once.
-    pub(super) has_crossed: bool,
+    has_crossed: bool,
+    /// Whether a node has since refused a mapping of the other's for a rival.
+    pub(super) had_conflict: bool,
 }
 
 impl Pair {
@@ -35,6 +37,7 @@ impl Pair {
             connection: None,
             has_news: [false; 2],
             has_crossed: false,
+            had_conflict: false,
         }
     }
 
@@ -57,6 +60,7 @@ impl Pair {
         let new = boot(self.options, place);
         new.device.rig.seconds.set(self.rig(place).seconds.get());
         self.connection = None;
+        self.has_news[1 - place] = true;
         std::mem::replace(&mut self.nodes[place], new)
     }
 
@@ -88,7 +92,13 @@ impl Pair {
             };
             stream = rest;
             match Message::read(header, body) {
-                Some(Message::Piece(bytes)) if merge(self.rig(to), bytes, Sender::Partner) => {}
+                Some(Message::Piece(bytes)) => {
+                    let Some(tally) = merge(self.rig(to), bytes, Sender::Partner) else {
+                        break;
+                    };
+                    let has_refused = |(count, number)| count == Count::Superseded && number != 0;
+                    self.had_conflict |= self.has_crossed && tally.iter().any(has_refused);
+                }
                 Some(Message::RoundEnd(end)) => {
                     self.has_news[1 - to] = false;
                     let share = end.next_share(self.share(to), self.are_active[to]);
@@ -137,10 +147,9 @@ pub(super) fn export(rig: &Rig, scope: Scope) -> Vec<Vec<u8>> {
     pieces
 }
 
-/// Tells whether the piece could be read.
-pub(super) fn merge(rig: &Rig, bytes: &[u8], sender: Sender) -> bool {
-    let merge = |piece| {
-        rig.with_context(|cx| import(cx, &rig.editor, &piece, sender, &mut Tally::default()))
-    };
-    Piece::parse(bytes).map(merge).is_some()
+/// `None` says that the piece could not be read.
+pub(super) fn merge(rig: &Rig, bytes: &[u8], sender: Sender) -> Option<Tally> {
+    let (piece, mut tally) = (Piece::parse(bytes)?, Tally::default());
+    rig.with_context(|cx| import(cx, &rig.editor, &piece, sender, &mut tally));
+    Some(tally)
 }
