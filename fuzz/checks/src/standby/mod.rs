@@ -102,6 +102,10 @@ fn take(pair: &mut Pair, step: Step, place: usize, input: &mut Input<'_>) {
         }
         Pass => {
             let seconds = input.pick(&[1, 3, 33, 61, 121, 241, 301, 7441]);
+            // A connection does not last so long without a round.
+            if seconds > 3 && pair.connection.is_some() {
+                pair.exchange(2);
+            }
             (0..2).for_each(|place| pair.rig(place).wait(seconds));
         }
         Round => pair.exchange(1),
