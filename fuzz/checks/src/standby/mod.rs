@@ -178,7 +178,10 @@ fn assert_agreement(pair: &mut Pair) {
         pair.exchange(2);
     }
     for (own, other, place) in [(&first, &second, 0), (&second, &first, 1)] {
-        let later = ends(pair.rig(place));
+        let mut later = ends(pair.rig(place));
+        // Each node drops needless claims by itself, and one that stays only keeps a port unused.
+        let claims = (pair.rig(place).mappings().into_iter()).filter(|m| m.kind == Kind::Claimed);
+        claims.for_each(|claim| _ = later.remove(&(claim.protocol, claim.outside)));
         let stays_alone = |&(end, holder): &(_, _)| {
             other.get(end) != Some(holder) && later.get(end) == Some(holder)
         };
