@@ -182,8 +182,11 @@ fn assert_agreement(pair: &mut Pair) {
         // Each node drops needless claims by itself, and one that stays only keeps a port unused.
         let claims = (pair.rig(place).mappings().into_iter()).filter(|m| m.kind == Kind::Claimed);
         claims.for_each(|claim| _ = later.remove(&(claim.protocol, claim.outside)));
+        let others_later = ends(pair.rig(1 - place));
         let stays_alone = |&(end, holder): &(_, _)| {
-            other.get(end) != Some(holder) && later.get(end) == Some(holder)
+            // In the last rounds, only another conflict can end a winner. A refresh then brings the loser.
+            let is_refreshed = pair.had_conflict && others_later.get(end) == Some(holder);
+            other.get(end) != Some(holder) && later.get(end) == Some(holder) && !is_refreshed
         };
         assert_eq!(own.iter().find(stays_alone), None);
     }
