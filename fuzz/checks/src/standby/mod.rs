@@ -163,14 +163,13 @@ fn assert_no_port_is_lent_twice(pair: &Pair) {
 
 /// After a few rounds, a mapping that only one node has must be about to end.
 fn assert_agreement(pair: &mut Pair) {
-    // A conflict's winner can end before its round. The loser then stays until its refresh or its timer.
-    let may_differ = pair.had_conflict;
     pair.exchange(6);
     let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
     // A configuration's reservation is for each node's daemon to remove, and there is none here.
     let has_configured =
         |place| (pair.rig(place).mappings().iter()).any(|mapping| mapping.origin == CONFIGURED);
-    if first == second || may_differ || (0..2).any(has_configured) {
+    // A conflict's winner can end before its round. The loser then stays until its refresh or its timer.
+    if first == second || pair.had_conflict || (0..2).any(has_configured) {
         return;
     }
     for seconds in [GRACE_SECONDS / 2 + 1; 2] {
@@ -182,11 +181,8 @@ fn assert_agreement(pair: &mut Pair) {
         // Each node drops needless claims by itself, and one that stays only keeps a port unused.
         let claims = (pair.rig(place).mappings().into_iter()).filter(|m| m.kind == Kind::Claimed);
         claims.for_each(|claim| _ = later.remove(&(claim.protocol, claim.outside)));
-        let others_later = ends(pair.rig(1 - place));
         let stays_alone = |&(end, holder): &(_, _)| {
-            // In the last rounds, only another conflict can end a winner. A refresh then brings the loser.
-            let is_refreshed = pair.had_conflict && others_later.get(end) == Some(holder);
-            other.get(end) != Some(holder) && later.get(end) == Some(holder) && !is_refreshed
+            other.get(end) != Some(holder) && later.get(end) == Some(holder)
         };
         assert_eq!(own.iter().find(stays_alone), None);
     }
