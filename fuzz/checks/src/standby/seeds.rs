@@ -22,7 +22,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let mut rng = Rng::with_seed(1);
     let planned = [0, 3, 4].map(|who| [each_step(who), crossings(who), foreign(who)].concat());
     let random = (0..RANDOM_SEEDS).map(|_| random_steps(&mut rng));
-    planned.concat().into_iter().chain(random).collect()
+    // Both nodes have made the same mapping, and one ends it before it has sent its own version.
+    let found = [include_bytes!("made_twice.bin").to_vec()];
+    planned
+        .concat()
+        .into_iter()
+        .chain(random)
+        .chain(found)
+        .collect()
 }
 
 fn step(kind: Step, place: u8, values: &[u8]) -> Vec<u8> {

@@ -60,6 +60,7 @@ fn try_merge(importer: &mut Importer<'_, '_, '_>, record: &MappingRecord) -> Res
         if is_newer_version((&new, theirs), (&old, ours)) {
             replace(mappings, (position, &old), &new, lease, now).ok_or(Count::NoRoom)?;
         }
+        mappings.note_shared(position);
         return Ok(Count::Present);
     }
     let in_the_way = [at_outside, mappings.by_inside(&new.inside)];
