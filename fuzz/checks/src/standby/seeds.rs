@@ -80,7 +80,7 @@ fn crossings(who: u8) -> Vec<Vec<u8>> {
         [
             // A reservation ends a mapping, and is gone before the next round.
             [command(add, 0, end), command(del, 0, end)].concat(),
-            // One node makes a reservation again that the other has just removed.
+            // A node adds the reservation that its partner has just removed.
             [removed.clone(), rounds(1), command(add, other, 0)].concat(),
             [removed.clone(), rounds(2), command(add, other, 0)].concat(),
             [
@@ -90,7 +90,7 @@ fn crossings(who: u8) -> Vec<Vec<u8>> {
                 command(add, other, 0),
             ]
             .concat(),
-            // One node forgets a subscriber, for whom the other makes a mapping.
+            // A node forgets a subscriber while its partner makes a mapping for that subscriber.
             [
                 command(SubscriberForget, place, 0),
                 step(On(Up), other, &[who, 1, 0, 1]),
