@@ -70,6 +70,9 @@ const MAX_STEPS: usize = 64;
 /// Longer than a copy can outlive its original.
 const GRACE_SECONDS: u32 = 41;
 
+/// Longer than any timer or lease that a step can set.
+const LONGEST_SECONDS: u32 = 100_000;
+
 /// Checks one input.
 pub fn check(input: &[u8]) {
     let mut input = Input(input);
@@ -88,7 +91,12 @@ pub fn check(input: &[u8]) {
         }
     }
     if must_agree {
-        assert_agreement(&mut pair);
+        pair.exchange(6);
+        // A configuration's reservation is for each node's daemon to remove, and there is none here.
+        if !has_configured(&pair) {
+            assert_prompt_agreement(&mut pair);
+            assert_final_agreement(&mut pair);
+        }
     }
     pair.nodes.into_iter().for_each(dismantle);
 }
@@ -161,15 +169,16 @@ fn assert_no_port_is_lent_twice(pair: &Pair) {
     }
 }
 
-/// After a few rounds, a mapping that only one node has must be about to end.
-fn assert_agreement(pair: &mut Pair) {
-    pair.exchange(6);
+fn has_configured(pair: &Pair) -> bool {
+    let mut mappings = (0..2).flat_map(|place| pair.rig(place).mappings());
+    mappings.any(|mapping| mapping.origin == CONFIGURED)
+}
+
+/// A mapping that only one node has must be about to end.
+fn assert_prompt_agreement(pair: &mut Pair) {
     let [first, second] = [0, 1].map(|place| ends(pair.rig(place)));
-    // A configuration's reservation is for each node's daemon to remove, and there is none here.
-    let has_configured =
-        |place| (pair.rig(place).mappings().iter()).any(|mapping| mapping.origin == CONFIGURED);
     // A conflict's winner can end before its round. The loser then stays until its refresh or its timer.
-    if first == second || pair.had_conflict || (0..2).any(has_configured) {
+    if first == second || pair.had_conflict {
         return;
     }
     for seconds in [GRACE_SECONDS / 2 + 1; 2] {
@@ -186,6 +195,15 @@ fn assert_agreement(pair: &mut Pair) {
         };
         assert_eq!(own.iter().find(stays_alone), None);
     }
+}
+
+/// What no timer ends must come to be the same on both nodes, after a conflict too.
+fn assert_final_agreement(pair: &mut Pair) {
+    for seconds in [LONGEST_SECONDS, GRACE_SECONDS] {
+        (0..2).for_each(|place| pair.rig(place).wait(seconds));
+        pair.exchange(4);
+    }
+    assert_eq!(ends(pair.rig(0)), ends(pair.rig(1)));
 }
 
 /// A node without a partner must be able to end all its state.
