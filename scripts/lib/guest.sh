@@ -19,15 +19,17 @@ HARMLESS+='|ip6_tunnel: .* xmit: Local address not yet configured|ip6_tnl_xmit_c
 HARMLESS+='|ICMPv6: NA: .* advertised our address|ndisc_recv_na: [0-9]+ callbacks suppressed'
 readonly HARMLESS
 
-# The root is mounted without a cache, which makes every program slow to start.
-cache_usr() {
+# The root is mounted without a cache, which makes every program slow to start. So /usr and the peers
+# come from a second mount, which has one.
+cache_programs() {
 	grep -qw 9p /proc/filesystems || return 0
 	local modules
 	modules=$(realpath --quiet "/lib/modules/$(uname -r)")
-	mkdir -p /run/usr/{host,changes,work} &&
-		mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=loose,ro usr /run/usr/host &&
-		mount -t overlay -o lowerdir=/run/usr/host,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr || return
-	# That has hidden the link to the guest kernel's modules.
+	mkdir -p /run/host /run/usr/{changes,work} &&
+		mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=loose,ro host /run/host &&
+		mount -t overlay -o lowerdir=/run/host/usr,upperdir=/run/usr/changes,workdir=/run/usr/work usr /usr || return
+	[[ ! -d $PEERS ]] || mount --bind "/run/host$(realpath "$PEERS")" "$PEERS" || return
+	# The overlay has hidden the link to the guest kernel's modules.
 	[[ -z $modules || $modules == /usr/* ]] ||
 		{ mkdir -p /lib/modules && mount -t tmpfs modules /lib/modules && ln -s "$modules" "/lib/modules/$(uname -r)"; }
 }
@@ -49,7 +51,7 @@ add_sdaftr() {
 }
 
 run() {
-	cache_usr && cd "$folder" && add_sdaftr || return
+	cache_programs && cd "$folder" && add_sdaftr || return
 	if [[ -e $job/input ]]; then
 		"$@" < <(follow_input 2>/dev/null)
 	else

@@ -30,7 +30,7 @@ prepare() {
 
 prepare_machine() {
 	is_user_mode "$flavour" || ensure_python_tools "${PYTHON_TOOLS[@]}"
-	[[ $flavour != stock ]] || ensure_newer_qemu
+	is_user_mode "$flavour" || ensure_newer_qemu
 	[[ $scope == bare ]] || ensure_peers
 }
 

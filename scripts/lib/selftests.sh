@@ -10,6 +10,7 @@ readonly DEBUG_TOPICS=(fast_path faults isolation marking mutations mutations+fa
 # USERSPACE_TOPICS spend their time in Chromium, PostgreSQL and schemathesis, which are too slow on an emulated CPU.
 # Other topics give the module the same commands.
 readonly USERSPACE_TOPICS=(api portal shared_history)
+readonly EMULATED_VM_SECONDS=10800
 
 # topics_except TOPIC...
 topics_except() {
@@ -51,7 +52,7 @@ selftests_with_every_detector() {
 
 # selftests_without_detectors [VM_OPTION]...: such a kernel cannot inject faults.
 selftests_without_detectors() {
-	local status=0 vm=("$@" --timeout 10800 env SDAFTR_TEST_TIMEOUT=2400)
+	local status=0 vm=("$@" --timeout "$EMULATED_VM_SECONDS" env SDAFTR_TEST_TIMEOUT=2400)
 	in_two_vms "$(topics_except faults "${TWO_CPU_TOPICS[@]}" "${USERSPACE_TOPICS[@]}")" "$(allowed_cpus)" "${vm[@]}" || status=$?
 	scripts/vm "${vm[@]}" selftests/run "${TWO_CPU_TOPICS[@]}" && return "$status"
 }
