@@ -4,7 +4,7 @@
 //!
 //! C header: `include/linux/netfilter_netdev.h`
 
-use core::ffi::{c_void, CStr};
+use core::ffi::c_void;
 use core::ptr::NonNull;
 
 use kernel::error::to_result;
@@ -139,8 +139,9 @@ impl<'a> Wiring<'a> {
     /// The name of the interface that has this index.
     pub fn name_of(&self, ifindex: u32) -> Option<&[u8]> {
         let interface = self.with_index(ifindex)?.as_ptr();
-        // SAFETY: By the invariant, RTNL keeps the interface and its name, which ends with a zero.
-        Some(unsafe { CStr::from_ptr(c::netdev_name(interface).cast()) }.to_bytes())
+        // SAFETY: By the invariant, RTNL keeps the interface and its name, an array of this size.
+        let name = unsafe { &*c::netdev_name(interface).cast::<[u8; c::IFNAMSIZ as usize]>() };
+        name.split(|&byte| byte == 0).next()
     }
 
     fn with_index(&self, ifindex: u32) -> Option<NonNull<c::net_device>> {

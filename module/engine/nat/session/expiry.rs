@@ -187,7 +187,7 @@ pub fn is_alive(
         })
     };
     let has_own_timer = mapping.inside.protocol != Protocol::Tcp
-        && !lease.is_some_and(|lease| lease.made_at == Some(mapping.last_used));
+        && lease.and_then(|lease| lease.made_at) != Some(mapping.last_used);
     mapping.kind == Kind::Reserved
         || lease.is_some_and(|lease| lease.is_open(now) || lease.is_held(now))
         || mapping.own_session_keys().any(goes_on)
