@@ -58,6 +58,9 @@ ensure_peers() {
 	locked peers unpack_peers
 	ensure_python_tools "${PYTHON_PEERS[@]}"
 	ln -sf "$CACHE/venv/bin/schemathesis" "$PEERS/usr/bin"
+	# Debian 13's keepalived needs this file in the real /etc, or else beside the program.
+	local options=$PEERS/etc/keepalived/keepalived.config-opts
+	[[ ! -e $options ]] || ln -sf "$options" "$PEERS/usr/sbin"
 }
 
 ensure_linters() {
