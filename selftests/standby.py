@@ -189,7 +189,13 @@ def test_the_role_and_most_of_the_pool_follow_the_traffic(pair):
         equal(
             (share(idle), idle.metric("standby_active"), idle.metric("standby_connected")), ("reserve", 0, 1)
         )
-        idle.wait_for_metric("standby_partner_active", bool)
+
+        def is_seen_as_active(active=active, idle=idle):
+            # A node is active for only three seconds after a packet.
+            pair.activate(active)
+            return idle.metric("standby_partner_active")
+
+        wait_for("the partner's role", is_seen_as_active)
         # The connection may be one whose copy is still on its way.
         idle.drops("up.no-mapping", tunnel(ALICE, tcp(HOST, SERVER)))
 
