@@ -19,6 +19,7 @@ from lib.ktap import equal, wait_for
 from lib.live_flows import LiveFlows
 from lib.namespace import Namespace
 from lib.nodes import KEY, standby_section
+from lib.peers import PEERS
 from lib.routing_daemons import Bird, start_routers
 from lib.wire import INSIDE
 
@@ -171,7 +172,9 @@ def test_with_keepalived(pair):
         folder, example = scratch(node.running), (EXAMPLES / "keepalived.conf").read_text()
         (folder / "conf").write_text(example.replace("=150", "=100") if node.number == 2 else example)
         files = ("--use-file", folder / "conf", "--pid", folder / "pid", "--vrrp_pid", folder / "vrrp")
-        command = ("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", *files)
+        # Debian 13's keepalived finds its build options by the path that it was started with.
+        program = f"{PEERS}/usr/sbin/keepalived"
+        command = (program, "--dont-fork", "--log-console", "--no-syslog", "--vrrp", *files)
         node.running.callback(Logged(node.running, node, folder / "log", command, "Startup complete").stop)
 
     def has_both_addresses():

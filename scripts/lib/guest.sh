@@ -64,7 +64,7 @@ run() {
 look_for_leaks() {
 	local kmemleak=/sys/kernel/debug/kmemleak
 	[[ -n $SDAFTR_MODULE && -e $kmemleak ]] || return 0
-	rmmod sdaftr testnic 2>&1
+	rmmod sdaftr ${NIC_MODULE:+testnic} 2>&1
 	echo scan >$kmemleak && sleep 5 && echo scan >$kmemleak && echo scan >$kmemleak && cat $kmemleak ||
 		echo "kmemleak has stopped working"
 }
