@@ -114,7 +114,7 @@ fn take(pair: &mut Pair, step: Step, place: usize, input: &mut Input<'_>) {
             if seconds > 3 && pair.connection.is_some() {
                 pair.exchange(2);
             }
-            (0..2).for_each(|place| pair.rig(place).wait(seconds));
+            pair.wait(seconds);
         }
         Round => pair.exchange(1),
         Cut => {
@@ -182,7 +182,7 @@ fn assert_prompt_agreement(pair: &mut Pair) {
         return;
     }
     for seconds in [GRACE_SECONDS / 2 + 1; 2] {
-        (0..2).for_each(|place| pair.rig(place).wait(seconds));
+        pair.wait(seconds);
         pair.exchange(2);
     }
     for (own, other, place) in [(&first, &second, 0), (&second, &first, 1)] {
@@ -200,7 +200,7 @@ fn assert_prompt_agreement(pair: &mut Pair) {
 /// What no timer ends must come to be the same on both nodes, after a conflict too.
 fn assert_final_agreement(pair: &mut Pair) {
     for seconds in [LONGEST_SECONDS, GRACE_SECONDS] {
-        (0..2).for_each(|place| pair.rig(place).wait(seconds));
+        pair.wait(seconds);
         pair.exchange(4);
     }
     assert_eq!(ends(pair.rig(0)), ends(pair.rig(1)));

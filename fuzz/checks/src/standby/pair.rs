@@ -50,6 +50,10 @@ impl Pair {
         rig.nat.pool.share(&rig.settings)
     }
 
+    pub(super) fn wait(&self, seconds: u32) {
+        (0..2).for_each(|place| self.rig(place).wait(seconds));
+    }
+
     pub(super) fn note_news(&mut self, place: usize) {
         self.has_news[place] = true;
         self.has_crossed |= self.has_news[1 - place];
